@@ -1,0 +1,1 @@
+"""The `cspcr` command: arguments, progress and reports."""

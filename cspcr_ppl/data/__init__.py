@@ -1,0 +1,1 @@
+"""Data, its validation and encoding, and the reading and writing of files."""

@@ -1,0 +1,36 @@
+"""One integer seed from whatever the user gives as `rng`."""
+
+import secrets
+from typing import Any
+
+import numpy as np
+
+from cspcr_ppl.data.errors import InputError
+
+
+def as_seed(rng: Any) -> int:
+    """Return a seed that reproduces the run. None gives a fresh one."""
+    if rng is None:
+        return secrets.randbits(32)
+    if isinstance(rng, int | np.integer) and not isinstance(rng, bool) and rng >= 0:
+        return int(rng)
+    # 53 bits survive a trip through JSON readers that hold numbers as doubles.
+    if isinstance(rng, np.random.Generator | np.random.SeedSequence):
+        return int(np.random.default_rng(rng).integers(2**53))
+    if type(rng).__module__.startswith("jax"):
+        import jax
+
+        words = np.asarray(jax.random.key_data(rng)).ravel()
+        return as_seed(np.random.default_rng(words))
+    raise InputError(
+        f"rng must be a non-negative integer, a NumPy Generator, a JAX key or None, got {rng!r}."
+    )
+
+
+def stream(seed: int, *path: int) -> np.random.Generator:
+    """A generator that is independent of `default_rng(seed)` and of every other path.
+
+    Users often simulate data with the seed that they then pass as `rng`; sharing that stream
+    would make the counterfeits copies of their data.
+    """
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0xC5BC, *path)))

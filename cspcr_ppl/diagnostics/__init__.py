@@ -1,0 +1,1 @@
+"""Checks on weights, fits and posteriors, and their plots."""
