@@ -46,6 +46,7 @@ def locate_table(
     names = _fit_names(grid, names, body, has_text, row_names, notes)
     body = _drop_units(grid, body, notes)
     body = _drop_unlabelled_total(grid, body, notes)
+    _note_hash_rows(grid, body, notes)
     return {
         column: name or f"(column {column + 1})"
         for column, name in enumerate(names)
@@ -163,6 +164,17 @@ def _fit_names(
     )
 
 
+def _note_hash_rows(grid: Grid, body: np.ndarray, notes: list[str]) -> None:
+    """A few full rows that start with # may have been commented out, or may be data."""
+    codes = grid.column_codes(body, 0)
+    marked = as_mask(pc.starts_with(grid.texts.take(codes), "#")) & ~grid.readings.missing[codes]
+    if 0 < marked.sum() < len(body) / 2:
+        notes.append(
+            f"Read {marked.sum()} row(s) that start with # as data, the first on line "
+            f"{grid.lines[body[marked][0]]}. Delete them if they are comments."
+        )
+
+
 def _drop_units(grid: Grid, body: np.ndarray, notes: list[str]) -> np.ndarray:
     start = 0
     while start < min(2, len(body) - 1) and is_units(grid, body[start], body[start + 1 :]):
@@ -179,7 +191,7 @@ def _drop_unlabelled_total(grid: Grid, body: np.ndarray, notes: list[str]) -> np
     for column in np.flatnonzero(last.numeric).tolist():
         cells = grid.readings.take(grid.column_codes(body, column))
         values = np.where(np.isnan(cells.point), cells.comma, cells.point)
-        values = values[np.isfinite(values)]
+        values = values[np.abs(values) < 1e300]  # no NaN, and no overflow in the sum
         if not len(values) or not np.isclose(values[-1], values[:-1].sum(), rtol=1e-6, atol=0):
             return body
         proven |= bool(np.count_nonzero(values) > 5 and values[-1] > values[:-1].max())

@@ -42,7 +42,7 @@ def read_table(
     decimal : {".", ","}, optional
         The decimal mark of numbers written as text. Detected by default.
     sheet : str or int, optional
-        A workbook's sheet, by name or by number from 1. By default, the first with content.
+        A workbook's sheet, by name or by number from 1. By default, the first with a table.
     text_columns : iterable of str
         Columns to keep as trimmed text, such as sample IDs. Names that are absent are ignored.
 

@@ -83,10 +83,15 @@ def _choose(workbook: Any, wanted: str | int | None, notes: list[str]) -> Any:
             raise InputError(
                 f"it has no sheet {wanted!r}. Give --sheet one of {listing}, or a number from 1."
             )
-    for name in candidates:
-        sheet = workbook.get_sheet_by_name(name)
-        if sheet.height:
-            if len(names) > 1 and name != wanted:
-                notes.append(f"Read the sheet {name!r} of {listing}; --sheet chooses another.")
-            return sheet
-    raise InputError(f"the sheet is empty. Choose one of {listing} with --sheet.")
+    chosen = None
+    for sheet in map(workbook.get_sheet_by_name, candidates):
+        if min(sheet.height, sheet.width) > 1:  # not a cover sheet with a few lines of text
+            chosen = sheet
+            break
+        if chosen is None and sheet.height:
+            chosen = sheet
+    if chosen is None:
+        raise InputError(f"the sheet is empty. Choose one of {listing} with --sheet.")
+    if len(names) > 1 and chosen.name != wanted:
+        notes.append(f"Read the sheet {chosen.name!r} of {listing}; --sheet chooses another.")
+    return chosen

@@ -223,6 +223,12 @@ def test_rows_of_data_are_never_taken_for_decoration(read, content):
     assert read(content).index.tolist() == [2, 3, 4]
 
 
+def test_a_row_that_may_be_commented_out_is_kept_and_noted(read):
+    frame = read("id,x\na,1\n#b,2\nc,3\n")
+    assert frame["x"].tolist() == [1, 2, 3]
+    assert "# as data, the first on line 3" in notes(frame)
+
+
 def test_unlabelled_totals(read):
     frame = read("a,b\n" + "".join(f"{i},{2 * i}\n" for i in range(1, 7)) + "21,42\n")
     assert frame["a"].tolist() == [1, 2, 3, 4, 5, 6]
@@ -252,6 +258,7 @@ def test_raw_trial_file_equals_its_csv():
 
 def test_workbook(tmp_path):
     book = openpyxl.Workbook()
+    book.active.append(["Read me first"])
     sheet = book.create_sheet("Data")
     for row in (
         [],
