@@ -34,3 +34,13 @@ def stream(seed: int, *path: int) -> np.random.Generator:
     would make the counterfeits copies of their data.
     """
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0xC5BC, *path)))
+
+
+def seeded_clone(estimator: Any, rng: np.random.Generator) -> Any:
+    """An unfitted copy of a scikit-learn estimator, with `rng` behind any seed left unset."""
+    from sklearn.base import clone
+
+    copy, seed = clone(estimator, safe=False), int(rng.integers(2**31))
+    params = copy.get_params() if hasattr(copy, "get_params") else {}
+    unset = {k: seed for k, value in params.items() if k.endswith("random_state") and value is None}
+    return copy.set_params(**unset) if unset else copy

@@ -1,0 +1,28 @@
+"""Small array routines that every layer needs."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+
+def row_chunks(n: int, size: int = 8192) -> Iterator[slice]:
+    """Slices that cover n rows, to keep memory bounded."""
+    return (slice(start, min(start + size, n)) for start in range(0, n, size))
+
+
+def spread_rows(n: int, most: int) -> slice | np.ndarray:
+    """All rows, or `most` of them picked at random, the same on every call."""
+    if n <= most:
+        return slice(None)
+    return np.sort(np.random.default_rng(n).choice(n, most, replace=False))
+
+
+def standardise(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Standard columns, their means, and 1 / sd. A constant column becomes zeros."""
+    centre = matrix.mean(axis=0)
+    centred = matrix - centre
+    sd = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(matrix))
+    varies = sd > 1e-13 * np.abs(centre)
+    inverse = np.divide(1, sd, out=np.zeros_like(sd), where=varies)
+    centred *= inverse
+    return centred, centre, inverse

@@ -1,0 +1,187 @@
+"""`Data`: the rows of one population, checked once."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cspcr_ppl.data.columns import find_column
+from cspcr_ppl.data.encoding import encode
+from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.data.schema import Column, Schema
+
+Names = str | Sequence[str] | None
+
+
+class Data:
+    """The rows of one population. Immutable.
+
+    Parameters
+    ----------
+    x : array or Series
+        The treatment: one column.
+    z, v : array, DataFrame or dict of columns, optional
+        The confounders and the surrogates.
+    y : array or Series, optional
+        The outcome: continuous, binary, a count or ordered categories.
+
+    Attributes
+    ----------
+    x, y : (n,) arrays
+        Categories are coded 0, 1, … in sorted order, or in a pandas Categorical's order.
+    z : (n, p) array
+        What models receive: a text column becomes an indicator for each category but the first.
+    v : (n,) or (n, d) array, or None
+
+    Examples
+    --------
+    >>> data = Data(x=[True, False, True], z={"age": [31, 45, 52], "site": ["b", "a", "c"]})
+    >>> data.z_names
+    ['age', 'site=b', 'site=c']
+    """
+
+    schema: Schema
+    codes: dict[str, np.ndarray]
+    outcome: Column | None
+
+    def __init__(self, *, x: Any, z: Any = None, v: Any = None, y: Any = None) -> None:
+        if x is None:
+            raise InputError("x must be given: it is the variable under test.")
+        given = {"x": x, "z": z, "v": v, "y": y}
+        found = {role: encode(values, role) for role, values in given.items() if values is not None}
+        found = {role: pair for role, pair in found.items() if len(pair[0])}
+        lengths = {role: len(codes) for role, (_, codes) in found.items()}
+        if len(set(lengths.values())) > 1:
+            raise InputError(f"x, z, v and y must have the same length, got rows {lengths}.")
+        if lengths["x"] == 0:
+            raise InputError("The data has no rows.")
+        _check_indexes(given)
+        outcome = found["y"][0].columns[0] if "y" in found else None
+        if outcome is not None and outcome.nominal:
+            raise InputError(
+                f"Y must be continuous, binary, a count or ordered, but column {outcome.name!r} has "
+                f"{len(outcome.levels or ())} unordered categories. Order them, or test one "
+                "against the rest."
+            )
+        schema = Schema(**{role: block for role, (block, _) in found.items() if role != "y"})
+        self._set(schema, {role: codes for role, (_, codes) in found.items()}, outcome)
+
+    @classmethod
+    def from_frame(
+        cls, frame: pd.DataFrame, *, x: str, z: Names = None, v: Names = None, y: str | None = None
+    ) -> "Data":
+        """Take each role's columns from a DataFrame, by name."""
+        labels = resolve_roles(frame, {"x": x, "z": z, "v": v, "y": y})
+        blocks = {role: frame[names] for role, names in labels.items() if names}
+        return cls(x=blocks.get("x"), z=blocks.get("z"), v=blocks.get("v"), y=blocks.get("y"))
+
+    @classmethod
+    def _build(
+        cls, schema: Schema, codes: dict[str, np.ndarray], outcome: Column | None = None
+    ) -> "Data":
+        """Wrap codes that are already checked."""
+        data = object.__new__(cls)
+        data._set(schema, codes, outcome)
+        return data
+
+    def _set(self, schema: Schema, codes: dict[str, np.ndarray], outcome: Column | None) -> None:
+        empty = np.empty((len(codes["x"]), 0))
+        codes = {"z": empty, "v": empty, **codes}
+        for array in codes.values():
+            array.flags.writeable = False
+        vars(self).update(schema=schema, codes=codes, outcome=outcome)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("Data is immutable; build a new one.")
+
+    def __len__(self) -> int:
+        return len(self.codes["x"])
+
+    def __repr__(self) -> str:
+        widths = ", ".join(f"{role}: {codes.shape[1]}" for role, codes in self.codes.items())
+        return f"Data({len(self)} rows; columns {widths})"
+
+    def __getitem__(self, rows: Any) -> "Data":
+        """The rows picked by a slice, a mask or an array of positions."""
+        rows = [rows] if isinstance(rows, int | np.integer) else rows
+        return self._build(self.schema, {k: c[rows] for k, c in self.codes.items()}, self.outcome)
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.codes["x"][:, 0]
+
+    @cached_property
+    def z(self) -> np.ndarray:
+        return self.schema.z.design(self.codes["z"])
+
+    @property
+    def z_names(self) -> list[str]:
+        """The name of each column of `z`."""
+        return list(self.schema.z.design_names)
+
+    @property
+    def v(self) -> np.ndarray | None:
+        codes = self.codes["v"]
+        return None if not codes.shape[1] else codes[:, 0] if codes.shape[1] == 1 else codes
+
+    @property
+    def y(self) -> np.ndarray | None:
+        return self.codes["y"][:, 0] if "y" in self.codes else None
+
+
+def resolve_roles(
+    frame: pd.DataFrame, roles: dict[str, Names], table: str = "the table"
+) -> dict[str, list[Any]]:
+    """Each role's column labels in `frame`. No column may serve twice."""
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"Expected a pandas DataFrame for {table}, got {type(frame).__name__}.")
+    labels: dict[str, list[Any]] = {}
+    owners: dict[Any, str] = {}
+    for role, names in roles.items():
+        wanted = [] if names is None else [names] if np.isscalar(names) else list(names)
+        labels[role] = [find_column(frame, name, table=table) for name in wanted]
+        for label in labels[role]:
+            if label in owners:
+                raise InputError(
+                    f"Column {label!r} is given twice, as {owners[label].upper()} and as "
+                    f"{role.upper()}. Give each column one role."
+                )
+            owners[label] = role
+    return labels
+
+
+def aligned(data: Data, schema: Schema) -> Data:
+    """`data` in the column order and category codes of `schema`, which a model was fitted with."""
+    if data.schema == schema:
+        return data
+    codes, blocks = dict(data.codes), {}
+    for role in "zxv":
+        own, wanted = data.schema[role], schema[role]
+        if role == "v" and not len(wanted):  # a model without V has no opinion on it
+            blocks[role] = own
+            continue
+        wanted.check_same_columns(own, role)
+        blocks[role], codes[role] = wanted, own.translate(data.codes[role], wanted)
+        for row, k in np.argwhere(np.isnan(codes[role]))[:1]:
+            place = own.names.index(wanted.names[k])
+            raise InputError(
+                f"Column {wanted.names[k]!r} has the category "
+                f"{own.columns[place].show(data.codes[role][row, place])} in row {row}, which the "
+                "source or the model's own data lacks. Merge that category or drop its rows."
+            )
+    return Data._build(replace(schema, **blocks), codes, data.outcome)
+
+
+def _check_indexes(given: dict[str, Any]) -> None:
+    """Rows are matched by position, so pandas objects in different orders are a mistake."""
+    indexes = {k: v.index for k, v in given.items() if isinstance(v, pd.Series | pd.DataFrame)}
+    first = next(iter(indexes), "")
+    for role, index in indexes.items():
+        if not index.equals(indexes[first]) and set(index) == set(indexes[first]):
+            raise InputError(
+                f"{first} and {role} have the same row labels in different orders. Sort them "
+                "alike, or pass arrays to match rows by position."
+            )

@@ -1,0 +1,128 @@
+"""Turning the arrays and frames that users give into checked float64 codes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cspcr_ppl.data import limits
+from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.data.schema import Block, Column
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal"}
+
+
+def encode(values: Any, role: str) -> tuple[Block, np.ndarray]:
+    """Return the role's columns and a fresh (rows, columns) array of their codes."""
+    if isinstance(values, Mapping):
+        return _encode_columns({k: _series(v, str(k)) for k, v in values.items()}, role)
+    if isinstance(values, pd.DataFrame):
+        if values.columns.has_duplicates:
+            name = values.columns[values.columns.duplicated()][0]
+            raise InputError(f"Column {name!r} appears twice in {role.upper()}; keep one.")
+        return _encode_columns(dict(values.items()), role)
+    if isinstance(values, pd.Series | pd.Categorical):
+        series = pd.Series(values)
+        name = role if series.name is None else series.name
+        block, codes = _encode_columns({name: series}, role)
+        return Block(block.columns, named=series.name is not None, flat=True), codes
+    array = _array(values, role)
+    if array.ndim not in (1, 2):
+        raise InputError(f"{role} must be a vector or a matrix of rows, got shape {array.shape}.")
+    matrix = array[:, None] if array.ndim == 1 else array
+    _check_size(role, *matrix.shape)
+    block = Block.unnamed(role, matrix.shape[1], flat=array.ndim == 1)
+    if matrix.dtype.kind in "biuf":
+        codes = np.array(matrix, dtype=float, order="C")
+        if np.isfinite(codes).all():
+            return block, codes
+    found, codes = _encode_columns(
+        dict(zip(block.names, map(pd.Series, matrix.T), strict=True)), role
+    )
+    return Block(found.columns, named=False, flat=block.flat), codes
+
+
+def _array(values: Any, name: str) -> np.ndarray:
+    if np.ma.is_masked(values):
+        row = np.argwhere(np.ma.getmaskarray(values))[0][0]
+        raise InputError(f"{name} has a masked value in row {row}. Drop or impute such rows.")
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} must have the same number of values in each row.") from error
+    # NumPy would turn the NaN in a list of words into the word "nan".
+    return np.asarray(values, dtype=object) if array.dtype.kind == "U" else array
+
+
+def _series(values: Any, name: str) -> pd.Series:
+    if isinstance(values, pd.Series | pd.Categorical):
+        return pd.Series(values)
+    array = _array(values, name)
+    if array.ndim != 1 and array.shape[1:] != (1,):
+        raise InputError(f"Column {name!r} must be a vector, got shape {array.shape}.")
+    return pd.Series(array.ravel())
+
+
+def _check_size(role: str, rows: int, width: int) -> None:
+    widest = {"z": limits.MAX_Z_COLUMNS, "v": limits.MAX_V_COLUMNS}.get(role)
+    if widest is None and width != 1:
+        raise InputError(f"{role} must be one column, got shape {(rows, width)}.")
+    what = f"The number of columns in {role.upper()}, with one for each category,"
+    limits.check_limit(what, width, widest or 1, "Select or combine columns.")
+    limits.check_limit("The number of rows", rows, limits.MAX_ROWS, "Use a random subset.")
+    limits.check_limit(
+        f"Rows times columns in {role.upper()}", rows * width, limits.MAX_CELLS, "Use fewer."
+    )
+
+
+def _encode_columns(columns: dict[Any, pd.Series], role: str) -> tuple[Block, np.ndarray]:
+    lengths = {str(name): len(series) for name, series in columns.items()}
+    if len(set(lengths.values())) > 1 or len(lengths) < len(columns):
+        raise InputError(
+            f"The columns of {role.upper()} must have distinct names and one length, got {lengths}."
+        )
+    rows = max(lengths.values(), default=0)
+    _check_size(role, rows, len(columns))
+    codes = np.empty((rows, len(columns)))
+    found = []
+    for k, (name, series) in enumerate(columns.items()):
+        column, codes[:, k] = _encode_column(series, str(name), role)
+        found.append(column)
+    block = Block(tuple(found))
+    if role == "z":
+        _check_size(role, rows, len(block.design_names))
+    return block, codes
+
+
+def _encode_column(series: pd.Series, name: str, role: str) -> tuple[Column, np.ndarray]:
+    where = f"Column {name!r} of {role.upper()}"
+    _refuse_rows(series, series.isna().to_numpy(), f"{where} has a missing value")
+    kind = pd.api.types.infer_dtype(series)
+    if kind in _NUMBERS or series.empty:
+        numbers = series.to_numpy(dtype=float)
+        _refuse_rows(series, ~np.isfinite(numbers), f"{where} has an infinite value")
+        return Column(name), numbers
+    if kind not in ("string", "categorical"):
+        raise InputError(
+            f"{where} must hold numbers, booleans or text categories, got {kind} values such as "
+            f"{series.iloc[0]!r}. Convert it to one of these."
+        )
+    categories = pd.Categorical(series)
+    # Declared categories that no row uses still count, so that populations can share them.
+    levels = tuple(map(str, categories.categories))
+    limits.check_limit(
+        f"The number of categories in column {name!r}",
+        len(levels),
+        limits.MAX_CATEGORIES,
+        "If it holds numbers, convert it; if it is an ID, leave it out; otherwise merge some.",
+    )
+    return Column(name, levels, bool(categories.ordered)), categories.codes
+
+
+def _refuse_rows(series: pd.Series, bad: np.ndarray, problem: str) -> None:
+    if bad.any():
+        raise InputError(
+            f"{problem} in row {series.index[bad.argmax()]} ({bad.sum()} of {len(bad)} rows). "
+            "Drop or impute those rows first."
+        )

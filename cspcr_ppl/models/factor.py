@@ -1,0 +1,103 @@
+"""The interface that every kind of factor offers once its columns and parameters are known."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cspcr_ppl.data.errors import ModelError
+from cspcr_ppl.models.laws import Law
+from cspcr_ppl.models.posterior import Parameters, Posterior
+
+TITLES = {"z": "Z", "x": "X|Z", "v": "V|X,Z"}
+
+
+@dataclass(frozen=True)
+class Support:
+    """For each column: whether it is discrete, and its ends (NaN where they vary or are hidden)."""
+
+    discrete: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Factor(ABC):
+    """The law of one role given its parents.
+
+    Parents are z (n, p) and, for V, x (..., n). For Z itself, z is (n, 0) and gives only n.
+    """
+
+    role: str
+    posterior: Posterior | None
+    params: Parameters
+    support: Support
+    key: Hashable  # equal for factors that are the same law
+    nominal: bool = False
+
+    @abstractmethod
+    def given(self, z: np.ndarray, x: np.ndarray | None = None) -> Law: ...
+
+    def audit(self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None) -> None:
+        """Refuse a density that these rows show not to be exact. The library's own always are."""
+        return
+
+    def gradient(
+        self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None, cotangent: np.ndarray
+    ) -> np.ndarray:
+        """∇ Σ cotangent[k] · log p at the Gaussian posterior's mean: (K, coordinates)."""
+        raise NotImplementedError
+
+    def constrain(self, coordinates: np.ndarray) -> list[Parameters]:
+        """Rows of the Gaussian posterior's coordinates, as parameters."""
+        raise NotImplementedError
+
+    def at(self, params: Parameters) -> "Factor":
+        """The same factor at other parameter values."""
+        other = copy.copy(self)
+        other.params = params
+        return other
+
+    @property
+    def uncertain(self) -> bool:
+        return self.posterior is not None and self.posterior.uncertain
+
+    def parameter_draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
+        """Up to `count` posterior draws; a Gaussian's come in mirrored halves."""
+        assert self.posterior is not None
+        gaussian = self.posterior.gaussian
+        if gaussian is None:
+            return self.posterior.thinned(count)
+        steps = rng.standard_normal((count // 2, gaussian.root.shape[1])) @ gaussian.root.T
+        return self.constrain(gaussian.mean + np.concatenate([steps, -steps]))
+
+    def effects(
+        self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None, cotangent: np.ndarray
+    ) -> np.ndarray:
+        """E (K, R) such that E Eᵀ is the posterior mean square error of Σ cotangent[k] · log p.
+
+        It is taken about θ̂, not about the posterior mean, so it also covers a θ̂ that is a draw.
+        """
+        assert self.posterior is not None
+        if self.posterior.gaussian is not None:
+            effects = self.gradient(value, z, x, cotangent) @ self.posterior.gaussian.root
+        else:
+            rows = cotangent.reshape(len(cotangent), -1)
+            used = rows.any(axis=0)
+            rows = rows[:, used]
+
+            def density(params: Parameters) -> np.ndarray:
+                return self.at(params).given(z, x).log_prob(value).ravel()[used]
+
+            base, draws = density(self.params), self.posterior.thinned()
+            with np.errstate(invalid="ignore"):
+                effects = np.column_stack([rows @ (density(draw) - base) for draw in draws])
+            effects /= np.sqrt(len(draws))
+        if not np.isfinite(effects).all():
+            raise ModelError(
+                f"The log density of {TITLES[self.role]} is not finite across its posterior, so its "
+                "uncertainty cannot be carried into the p-value. Use a model whose support does "
+                "not depend on its parameters."
+            )
+        return effects

@@ -1,0 +1,279 @@
+"""`CovariateModel`: one population's law of Z, X | Z and V | X, Z."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cspcr_ppl.data import limits
+from cspcr_ppl.data.arrays import row_chunks, spread_rows
+from cspcr_ppl.data.data import Data, aligned
+from cspcr_ppl.data.encoding import encode
+from cspcr_ppl.data.errors import InputError, ModelError
+from cspcr_ppl.data.schema import Block, Schema
+from cspcr_ppl.data.seeds import as_seed, stream
+from cspcr_ppl.models.declared import Declared, arguments, warn_if_rounded
+from cspcr_ppl.models.factor import Factor
+from cspcr_ppl.models.population import Population
+from cspcr_ppl.models.posterior import FitOptions
+from cspcr_ppl.models.recoding import Recoded
+from cspcr_ppl.models.supplied import Origin, read_supplied
+
+_KEPT_ROWS = 5000  # of the fitting data, for the model-fit diagnostics
+_METHODS = ("laplace", "nuts", "svi")
+_FIT, _SAMPLE, _COUNTERFEITS = 1, 2, 3  # random streams
+
+
+class CovariateModel:
+    """The law of the covariates in one population. Immutable.
+
+    Parameters
+    ----------
+    z : callable or Gaussian, optional
+        A NumPyro model `(n)` of the confounders.
+    x : callable or family
+        A NumPyro model `(z)` of the treatment.
+    v : callable, family or dict of families by column, optional
+        A NumPyro model `(z, x)` of the surrogates.
+
+    Examples
+    --------
+    >>> from cspcr_ppl import Data, models
+    >>> z = np.random.default_rng(0).normal(size=(200, 2))
+    >>> data = Data(x=z[:, 0] + z[:, 1] > 0.5 * np.cos(np.arange(200)), z=z)
+    >>> model = CovariateModel(x=models.Logistic()).fit(data, rng=0)
+    >>> model.counterfeits(data.z, 59, rng=0).shape
+    (200, 59)
+    """
+
+    _declared: dict[str, Declared]
+    _origin: Origin | None
+    _rows: Data | None
+
+    def __init__(self, *, z: Any = None, x: Any, v: Any = None) -> None:
+        specs = {"z": z, "x": x, "v": dict(v) if isinstance(v, Mapping) else v}
+        declared = {k: Declared(k, s) for k, s in specs.items() if s is not None or k == "x"}
+        vars(self).update(_declared=declared, _origin=None, _rows=None)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("CovariateModel is immutable; `fit` returns a new one.")
+
+    def __repr__(self) -> str:
+        parts = ", ".join(f"{role}={part.describe()}" for role, part in self._declared.items())
+        return f"CovariateModel({parts})"
+
+    def _with(self, **changes: Any) -> "CovariateModel":
+        model = object.__new__(CovariateModel)
+        vars(model).update(vars(self) | changes)
+        return model
+
+    def fit(
+        self,
+        data: Data,
+        *,
+        method: str = "laplace",
+        rng: Any = None,
+        chains: int = 4,
+        draws: int = 500,
+    ) -> "CovariateModel":
+        """Return a model whose parameters have a posterior given `data`. Y is not used.
+
+        Parameters
+        ----------
+        method : {"laplace", "nuts", "svi"}
+            Laplace suits regressions. Prefer NUTS for hierarchical priors.
+        chains, draws : int
+            For NUTS: the number of chains, and of draws kept from each.
+
+        Factors whose posterior came from `with_posterior` keep it.
+        """
+        if method not in _METHODS:
+            raise InputError(f"method must be one of {_METHODS}, got {method!r}.")
+        limits.check_count("chains", chains, 1)
+        limits.check_count("draws", draws, 20)
+        check_data(data, self)
+        if len(data) < limits.MIN_FIT_ROWS:
+            raise InputError(
+                f"Too few rows to fit: {len(data)}, of at least {limits.MIN_FIT_ROWS}."
+            )
+        if np.ptp(data.x) == 0:
+            raise InputError(f"X (column {data.schema.x.names[0]!r}) is constant; it must vary.")
+        kept = [part.known for part in self._declared.values()]
+        if self._origin and any(getattr(known, "origin", None) for known in kept):
+            data = aligned(data, self._origin.schema)
+        if any(part.is_program for part in self._declared.values()):
+            warn_if_rounded(data)
+        seed, options, declared, integer_x = (
+            as_seed(rng),
+            FitOptions(method, chains, draws),
+            {},
+            False,
+        )
+        for k, (role, part) in enumerate(self._declared.items()):
+            declared[role] = part.fit(data, integer_x, options, stream(seed, _FIT, k))
+            integer_x = _is_integer(declared[role].bind(data.schema, integer_x))
+        schema = data.schema if "v" in declared else replace(data.schema, v=Block())
+        rows = data[spread_rows(len(data), _KEPT_ROWS)]
+        return self._with(_declared=declared, _origin=Origin(schema, _seen(data)), _rows=rows)
+
+    def with_posterior(self, *, z: Any = None, x: Any = None, v: Any = None) -> "CovariateModel":
+        """Return a model with the given parameters for some factors.
+
+        Each is a dict, a NumPyro MCMC object or an ArviZ object. A dict's arrays may lead with a
+        draw axis, or chain and draw axes; without either, the values are taken as known exactly.
+        """
+        declared, origin = dict(self._declared), self._origin
+        for role, source in {"z": z, "x": x, "v": v}.items():
+            if source is None:
+                continue
+            if role not in declared:
+                raise ModelError(f"A posterior was given for {role!r}, which the model lacks.")
+            known = read_supplied(source, role)
+            if origin and known.origin and origin.schema != known.origin.schema:
+                raise ModelError(
+                    f"The posterior for {role!r} was fitted with other columns or categories than "
+                    "the rest of the model."
+                )
+            declared[role], origin = replace(declared[role], known=known), origin or known.origin
+        return self._with(_declared=declared, _origin=origin)
+
+    def log_prob(self, data: Data) -> np.ndarray:
+        """Each row's log density (n,) under the declared factors; −inf if it is ruled out."""
+        data, (population,) = bind(data, self)
+        total = np.zeros(len(data))
+        for role in population.factors:
+            alive = total > -np.inf  # a later factor need not make sense at an impossible parent
+            if alive.any():
+                total[alive] += population.log_prob(role, data if alive.all() else data[alive])
+        return total
+
+    def sample(self, n: int | None = None, *, rng: Any = None, z: Any = None) -> Data:
+        """Draw `n` rows, or draw X and V for the rows of `z`, at the point estimate."""
+        generator = stream(as_seed(rng), _SAMPLE)
+        if z is not None:
+            population, codes = self._given_z(z)
+            if n not in (None, len(codes)):
+                raise InputError(
+                    f"n must be left out or match the {len(codes)} rows of z, got {n}."
+                )
+            return population.draw(codes, generator)
+        limits.check_count("n", n, 1)
+        assert n is not None
+        limits.check_limit("n", n, limits.MAX_ROWS, "Draw fewer rows.")
+        if "z" not in self._declared:
+            raise ModelError("The model has no factor for Z. Declare one, or pass `z=` to sample.")
+        population = own_population(self)
+        return population.draw(population.draw_z(n, generator), generator)
+
+    def counterfeits(self, z: Any, count: int, *, rng: Any = None) -> np.ndarray:
+        """Draw `count` values of X for each row of `z`: an (n, count) array, coded as `Data.x`."""
+        limits.check_count("count", count, 1)
+        population, codes = self._given_z(z, roles="x")
+        limits.check_limit("Rows times count", len(codes) * count, limits.MAX_CELLS, "Draw fewer.")
+        generator, result = stream(as_seed(rng), _COUNTERFEITS), np.empty((len(codes), count))
+        for rows in row_chunks(len(codes)):
+            law = population.factors["x"].given(population.schema.z.design(codes[rows]))
+            result[rows] = law.draw(generator, count)[..., 0].T
+        return result
+
+    def _given_z(self, z: Any, roles: str = "xv") -> tuple[Population, np.ndarray]:
+        """`z` is a frame of Z's columns, or the array `Data.z`."""
+        block, codes = encode(z, "z")
+        if self._origin is not None:
+            own = self._origin.schema.z
+            if block.named or not block.numeric:
+                rows = Data._build(
+                    replace(self._origin.schema, z=block, v=Block()),
+                    {"z": codes, "x": np.zeros((len(codes), 1))},
+                )
+                codes = aligned(rows, replace(self._origin.schema, v=Block())).codes["z"]
+            elif len(block) == len(own.design_names):
+                codes = own.codes(codes)
+            else:
+                raise InputError(
+                    f"z must have the {len(own.design_names)} columns that the model was fitted "
+                    f"with, got shape {codes.shape}."
+                )
+        population = own_population(self, block, roles)
+        some = codes[spread_rows(len(codes), 64)]
+        _audit(population.factors, population.draw(some, stream(0)))
+        return population, codes
+
+
+def own_population(model: CovariateModel, z: Block | None = None, roles: str = "zxv") -> Population:
+    """Bind a model without data: to the columns that it was fitted with, or that it draws."""
+    schema = model._origin.schema if model._origin else Schema(z=z or Block())
+    factors: dict[str, Factor] = {}
+    for role, part in model._declared.items():
+        integer_x = "x" in factors and _is_integer(factors["x"])
+        if role in roles and not len(schema[role]):
+            schema = replace(schema, **{role: part.default_block(schema, integer_x)})
+        if role in roles:
+            factors[role] = part.bind(schema, integer_x)
+    return Population(schema if "v" in factors else replace(schema, v=Block()), factors)
+
+
+def bind(data: Data, *models: CovariateModel, roles: str = "zxv") -> tuple[Data, list[Population]]:
+    """Bring the data and the models to one encoding: that of the first fitted model."""
+    check_data(data, *models)
+    origins = [model._origin for model in models if model._origin]
+    data = aligned(data, origins[0].schema) if origins else data
+    if any(part.is_program for model in models for part in model._declared.values()):
+        warn_if_rounded(data)
+    return data, [_population(model, data, roles) for model in models]
+
+
+def _population(model: CovariateModel, data: Data, roles: str) -> Population:
+    common = data.schema
+    own = model._origin.schema if model._origin else common
+    own = own if "v" in model._declared else replace(own, v=common.v)
+    if own != common:
+        for role in "zxv":
+            own[role].check_same_columns(common[role], role)
+    factors: dict[str, Factor] = {}
+    for role, part in model._declared.items():
+        if role in roles:
+            factors[role] = part.bind(own, "x" in factors and _is_integer(factors["x"]))
+    if own == common:
+        _audit(factors, data)
+    else:
+        factors = {role: Recoded(factor, own, common) for role, factor in factors.items()}
+    return Population(common, factors, model._origin.seen if model._origin else {}, model._rows)
+
+
+def _audit(factors: dict[str, Factor], data: Data) -> None:
+    for role, factor in factors.items():
+        factor.audit(*arguments(data, role))
+
+
+def check_model(model: CovariateModel) -> None:
+    if not isinstance(model, CovariateModel):
+        raise InputError(f"Expected a CovariateModel, got {type(model).__name__}.")
+
+
+def check_data(data: Data, *models: CovariateModel) -> None:
+    if not isinstance(data, Data):
+        raise InputError(
+            f"data must be a Data, got {type(data).__name__}. Use Data(...) or Data.from_frame(...)."
+        )
+    for model in models:
+        check_model(model)
+        for role in model._declared:
+            if not len(data.schema[role]):
+                raise InputError(f"The model declares {role.upper()}, but the data has no {role}.")
+
+
+def _is_integer(factor: Factor) -> bool:
+    """Whether X reaches V's model as integers, which it may then use as an index."""
+    levels = factor.params.get("levels", 0)
+    return bool(factor.support.discrete[0] and np.all(np.mod(levels, 1) == 0))
+
+
+def _seen(data: Data) -> dict[str, list[str]]:
+    return {
+        column.name: [column.levels[int(code)] for code in np.unique(data.codes[role][:, k])]
+        for role in "zxv"
+        for k, column in enumerate(data.schema[role].columns)
+        if column.levels
+    }

@@ -1,0 +1,51 @@
+"""A model bound to columns: its factors, ready to score and to draw."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cspcr_ppl.data.arrays import row_chunks
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.schema import Schema
+from cspcr_ppl.models.declared import arguments
+from cspcr_ppl.models.factor import Factor
+
+
+@dataclass(frozen=True)
+class Population:
+    """`seen` has the categories that a fitted model's rows showed, and `rows` some of those rows."""
+
+    schema: Schema
+    factors: dict[str, Factor]
+    seen: dict[str, list[str]] = field(default_factory=dict)
+    rows: Data | None = None
+
+    def log_prob(self, role: str, data: Data) -> np.ndarray:
+        pieces = []
+        for rows in row_chunks(len(data), 16384):
+            value, z, x = arguments(data[rows], role)
+            pieces.append(self.factors[role].given(z, x).log_prob(value))
+        return np.concatenate(pieces)
+
+    def unseen_z(self, data: Data) -> np.ndarray:
+        """Rows in a category of Z that this population's own rows never showed."""
+        unseen = np.zeros(len(data), dtype=bool)
+        for k, column in enumerate(data.schema.z.columns if self.seen else ()):
+            if column.levels and column.name in self.seen:
+                known = np.isin(column.levels, self.seen[column.name])
+                unseen |= ~known[data.codes["z"][:, k].astype(int)]
+        return unseen
+
+    def draw_z(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        return self.factors["z"].given(np.empty((n, 0))).draw(rng, 1)[0]
+
+    def draw(self, z_codes: np.ndarray, rng: np.random.Generator) -> Data:
+        """Rows with the given Z, and X and V drawn from their factors."""
+        pieces: dict[str, list[np.ndarray]] = {role: [] for role in "xv" if role in self.factors}
+        for rows in row_chunks(len(z_codes), 16384):
+            z = self.schema.z.design(z_codes[rows])
+            pieces["x"].append(x := self.factors["x"].given(z).draw(rng, 1)[0])
+            if "v" in pieces:
+                pieces["v"].append(self.factors["v"].given(z, x[:, 0]).draw(rng, 1)[0])
+        codes = {role: np.concatenate(parts) for role, parts in pieces.items()}
+        return Data._build(self.schema, {"z": z_codes, **codes})

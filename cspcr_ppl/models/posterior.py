@@ -1,0 +1,137 @@
+"""What is known about a factor's parameters: a point, and the uncertainty around it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cspcr_ppl.data.errors import ModelError
+from cspcr_ppl.data.fingerprint import fingerprint
+
+Parameters = dict[str, np.ndarray]
+Shapes = Mapping[str, tuple[int, ...]]
+
+_MOST_DRAWS = 400  # each costs a pass over the rows; 400 give a variance to about 7%
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """mean + root @ N(0, I), in the factor's own unconstrained coordinates."""
+
+    mean: np.ndarray
+    root: np.ndarray
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    method: str = "laplace"
+    chains: int = 4
+    draws: int = 500
+
+
+@dataclass(frozen=True)
+class FitReport:
+    """How a posterior was made. `curvature` is 1 where a Gaussian describes it well."""
+
+    method: str
+    n_rows: int | None = None
+    converged: bool = True
+    divergences: int | None = None
+    curvature: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A point estimate θ̂, with a Gaussian or (chain, draw, ...) draws around it, or neither."""
+
+    point: Parameters
+    report: FitReport
+    gaussian: Gaussian | None = None
+    draws: Parameters | None = None
+    notes: dict[str, Any] = field(default_factory=dict)  # what is worked out once and kept
+
+    @property
+    def uncertain(self) -> bool:
+        return self.gaussian is not None or self.draws is not None
+
+    @cached_property
+    def identity(self) -> str:
+        """Equal for one posterior used by both populations, whose errors then cancel."""
+        return fingerprint((self.point, self.gaussian, self.draws))
+
+    def thinned(self, most: int = _MOST_DRAWS) -> list[Parameters]:
+        flat = _pooled(self.draws or {})
+        total = len(next(iter(flat.values())))
+        picks = np.linspace(0, total - 1, min(most, total)).round().astype(int)
+        return [{name: values[k] for name, values in flat.items()} for k in picks]
+
+    @classmethod
+    def from_draws(cls, draws: Parameters, report: FitReport) -> "Posterior":
+        return cls(_point_estimate(_pooled(draws)), report, draws=draws)
+
+
+def stack_draws(draws: list[Parameters], chains: int) -> Parameters:
+    """A list of draws, chain after chain, as arrays of (chain, draw, ...)."""
+    shape = chains, len(draws) // chains
+    return {
+        name: np.reshape([draw[name] for draw in draws], shape + np.shape(first))
+        for name, first in draws[0].items()
+    }
+
+
+def _pooled(draws: Parameters) -> Parameters:
+    return {k: v.reshape(v.shape[0] * v.shape[1], *v.shape[2:]) for k, v in draws.items()}
+
+
+def _point_estimate(draws: Parameters) -> Parameters:
+    """The mean, unless it falls between modes; then the draw with the closest neighbours."""
+    matrix = np.column_stack([values.reshape(len(values), -1) for values in draws.values()])
+    matrix = matrix[:, np.ptp(matrix, axis=0) > 0]
+    matrix = (matrix - matrix.mean(axis=0)) / matrix.std(axis=0)
+    # One mode puts 28% (uniform) or more of its draws within half an sd of the mean.
+    near = (np.abs(matrix) < 0.5).mean(axis=0)
+    hollow = near < 0.28 - 4 * np.sqrt(0.2 / len(matrix))
+    discrete = any(v.dtype.kind != "f" and (v != v[0]).any() for v in draws.values())
+    if not hollow.any() and not discrete:
+        return {k: v[0] if (v == v[0]).all() else v.mean(axis=0) for k, v in draws.items()}
+    picks = np.arange(0, len(matrix), len(matrix) // 1000 + 1)
+    points = matrix[picks]
+    norms = (points**2).sum(axis=1)
+    distances = np.sort(norms[:, None] + norms - 2 * points @ points.T, axis=1)
+    best = picks[distances[:, len(points) // 10].argmin()]
+    return {name: values[best] for name, values in draws.items()}
+
+
+def shaped_posterior(values: Parameters, shapes: Shapes, report: FitReport, role: str) -> Posterior:
+    """Read supplied values against the model's parameter shapes; other entries are ignored."""
+    if not shapes:
+        raise ModelError(
+            f"A posterior with {sorted(values)} was given for {role!r}, but that factor has no "
+            "parameters. Parameters are the sample sites outside the row plate."
+        )
+    picked = {}
+    for name, shape in shapes.items():
+        if name not in values:
+            raise ModelError(
+                f"The posterior for {role!r} lacks the parameter {name!r}; it has {sorted(values)}."
+            )
+        value = values[name]
+        extra = value.ndim - len(shape)
+        if not 0 <= extra <= 2 or value.shape[extra:] != shape or 0 in value.shape[:extra]:
+            raise ModelError(
+                f"Parameter {name!r} of {role!r} must have shape {shape}, after any chain and draw "
+                f"axes, got {value.shape}."
+            )
+        if not np.isfinite(value).all():
+            raise ModelError(f"Parameter {name!r} of {role!r} has a NaN or infinite value.")
+        picked[name] = value.reshape((1,) * (2 - extra) + value.shape)
+    counts = {name: value.shape[:2] for name, value in picked.items() if value.shape[:2] != (1, 1)}
+    if len(set(counts.values())) > 1:
+        raise ModelError(f"The parameters of {role!r} must have equally many draws, got {counts}.")
+    if not counts:
+        return Posterior({name: value[0, 0] for name, value in picked.items()}, report)
+    lead = next(iter(counts.values()))
+    draws = {name: np.broadcast_to(value, lead + shapes[name]) for name, value in picked.items()}
+    return Posterior.from_draws(draws, report)

@@ -1,0 +1,1 @@
+"""Factors that users write as NumPyro functions."""

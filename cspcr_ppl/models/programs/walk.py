@@ -1,0 +1,194 @@
+"""Effect handlers that run a model: to sample it, to score it, or to read its distributions.
+
+They interpret `scan` themselves, so that a chain's latents are summed out by a forward pass.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from numpyro.distributions import biject_to
+from numpyro.ops.pytree import PytreeTrace
+from numpyro.primitives import Messenger
+
+from cspcr_ppl.data.errors import ModelError
+from cspcr_ppl.models.programs import sites
+from cspcr_ppl.models.programs.layout import Layout, Site
+
+Step = Callable[[Any, Any], tuple[Any, Any]]
+
+
+class Handler(Messenger):
+    """Routes sample sites to `site` and scans to `scan`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.n_scans = 0
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample":
+            msg["value"] = self.site(msg)
+        elif msg["type"] == "control_flow":
+            if msg["fn"].__name__ != "scan_wrapper":
+                raise ModelError("`cond` is not supported in a factor; use `jnp.where`.")
+            body, init, xs, length, reverse = msg["args"]
+            length = len(jax.tree.leaves(xs)[0]) if length is None else length
+            self.n_scans += 1
+            carry, ys = self.scan(self.n_scans - 1, body, init, xs, length, reverse)
+            msg["value"] = (length, None, carry), (PytreeTrace({}), ys)
+        msg["stop"] = True
+
+    def site(self, msg: dict[str, Any]) -> Any:
+        raise NotImplementedError
+
+    def scan(self, index: int, body: Step, init: Any, xs: Any, length: int, reverse: bool) -> Any:
+        raise NotImplementedError
+
+
+def unrolled_scan(step: Step, init: Any, xs: Any, length: int, reverse: bool) -> tuple[Any, Any]:
+    """`lax.scan` with the first step apart, so that the carry may grow to the rows' shape."""
+    order = slice(None, None, -1 if reverse else 1)
+    xs = jax.tree.map(lambda leaf: jnp.asarray(leaf)[order], xs)
+    carry, first = step(init, jax.tree.map(lambda leaf: leaf[0], xs))
+    carry, rest = jax.lax.scan(step, carry, jax.tree.map(lambda x: x[1:], xs), length=length - 1)
+
+    def join(head: Any, tail: Any) -> Any:
+        return jnp.concatenate([jnp.broadcast_to(head, (1, *tail.shape[1:])), tail])[order]
+
+    return carry, jax.tree.map(join, first, rest)
+
+
+def to_columns(site: Site, value: jax.Array) -> jax.Array:
+    """A site's values as (n, width)."""
+    value = jnp.moveaxis(value, site.row_axis + (site.scan is not None), 0)
+    return value.reshape(len(value), -1)
+
+
+def _from_columns(site: Site, data: jax.Array) -> jax.Array:
+    steps = () if site.scan is None else (site.steps,)
+    value = data if len(site.columns or ()) == data.shape[1] else data[:, site.columns]
+    return jnp.moveaxis(value.reshape(-1, *steps, *site.shape), 0, site.row_axis + len(steps))
+
+
+def _all_rows(site: Site, state: jax.Array, n: int) -> jax.Array:
+    return jnp.moveaxis(jnp.broadcast_to(state, (n, *site.shape)), 0, site.row_axis).astype(float)
+
+
+class Walk(Handler):
+    """Supplies parameters, which are unconstrained if `free`, and records argument checks."""
+
+    def __init__(self, layout: Layout, params: dict[str, Any], free: bool = False) -> None:
+        super().__init__()
+        self.layout, self.params, self.free = layout, dict(params), free
+        self.log_prior: Any = 0.0
+        self.valid: dict[tuple[str, str], Any] = {}
+
+    def site(self, msg: dict[str, Any]) -> Any:
+        name, fn = msg["name"], msg["fn"]
+        if name in self.layout.sites:
+            self.valid.update({(name, k): ok for k, ok in sites.valid_arguments(fn).items()})
+            return self.row_site(self.layout.sites[name], fn)
+        value = self.params.get(name, msg["value"])
+        if self.free and name in self.params:
+            transform = biject_to(fn.support)
+            free, value = value, transform(value)
+            self.params[name] = value
+            self.log_prior += jnp.sum(transform.log_abs_det_jacobian(free, value))
+        if self.free and (name in self.params or msg["is_observed"]):
+            self.log_prior += jnp.sum(fn.log_prob(value))
+        return value
+
+    def row_site(self, site: Site, fn: Any) -> Any:
+        raise NotImplementedError
+
+
+class Sampler(Walk):
+    def __init__(self, layout: Layout, params: dict[str, Any], key: jax.Array) -> None:
+        super().__init__(layout, params)
+        self.key = key
+        self.values: dict[str, Any] = {}
+
+    def row_site(self, site: Site, fn: Any) -> Any:
+        self.key, key = jax.random.split(self.key)
+        self.values[site.name] = fn.sample(key)
+        return self.values[site.name]
+
+    def scan(self, index: int, body: Step, init: Any, xs: Any, length: int, reverse: bool) -> Any:
+        values, valid, keys = self.values, self.valid, jax.random.split(self.key, length + 1)
+
+        def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
+            self.values, self.valid, self.key = {}, {}, inputs[1]
+            carry, y = body(carry, inputs[0])
+            return carry, (y, self.values, self.valid)
+
+        carry, (ys, drawn, checks) = unrolled_scan(step, init, (xs, keys[1:]), length, reverse)
+        self.values, self.key = values | drawn, keys[0]
+        self.valid = valid | jax.tree.map(jnp.all, checks)
+        return carry, ys
+
+
+class Density(Walk):
+    """Scores `data` (n, columns), with the latents outside scans held at `state`.
+
+    After a scan the model goes on with what the chain's `witness` state would have returned.
+    The audit compares two witnesses, to refuse a model whose later sites read those values.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        params: dict[str, Any],
+        data: jax.Array,
+        state: dict[str, Any],
+        free: bool = False,
+        witness: Any = 0,
+    ) -> None:
+        super().__init__(layout, params, free)
+        self.n, self.witness = len(data), witness
+        self.values = {site.name: _from_columns(site, data) for site in layout.observed}
+        self.values |= self._spread(state)
+        self.terms: dict[str, Any] = {}
+        self.distributions: dict[str, Any] = {}
+
+    def _spread(self, state: dict[str, Any]) -> dict[str, Any]:
+        return {k: _all_rows(self.layout.sites[k], value, self.n) for k, value in state.items()}
+
+    def row_site(self, site: Site, fn: Any) -> Any:
+        value = self.values[site.name]
+        self.distributions[site.name] = fn
+        density = jnp.moveaxis(sites.log_density(fn, value), site.row_axis, 0)
+        self.terms[site.name] = density.reshape(self.n, -1).sum(axis=1)
+        return value.astype(int) if site.discrete else value
+
+    def scan(self, index: int, body: Step, init: Any, xs: Any, length: int, reverse: bool) -> Any:
+        values, terms, valid = self.values, self.terms, self.valid
+        names = [name for name, site in self.layout.sites.items() if site.scan == index]
+        states, count = self.layout.joint_states(index), self.layout.n_states(index)
+
+        def step(forward: Any, inputs: Any) -> tuple[Any, Any]:
+            def transition(carry: Any, state: Any) -> tuple[Any, ...]:
+                self.values, self.terms, self.valid = inputs[1] | self._spread(state), {}, {}
+                carry, y = body(carry, inputs[0])
+                return carry, y, sum(self.terms.values(), jnp.zeros(self.n)), self.valid
+
+            carries, alpha = forward
+            to_each = jax.vmap(transition, (None, 0), axis_size=count)
+            carries, y, density, checks = jax.vmap(to_each, (0, None), axis_size=len(alpha))(
+                carries, states
+            )
+            checks = jax.tree.map(jnp.all, checks)
+            if states:  # the forward pass is exact only if a step forgets the state before it
+                same = [jnp.all(leaf == leaf[:1]) for leaf in jax.tree.leaves(carries)]
+                checks[next(iter(states)), "carry"] = jnp.all(jnp.array(same))
+            alpha = jnp.maximum(logsumexp(alpha[:, None] + density, axis=0), sites.IMPOSSIBLE)
+            y = jax.tree.map(lambda leaf: leaf[0, self.witness], y)
+            return (jax.tree.map(lambda leaf: leaf[0], carries), alpha), (y, checks)
+
+        start = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], init), jnp.zeros((1, self.n))
+        observed = {name: values[name] for name in names if name in values}
+        (carries, alpha), (ys, checks) = unrolled_scan(step, start, (xs, observed), length, reverse)
+        self.values, self.terms = values, terms | {k: logsumexp(alpha, axis=0) for k in names[-1:]}
+        self.valid = valid | jax.tree.map(jnp.all, checks)
+        return jax.tree.map(lambda leaf: leaf[self.witness], carries), ys

@@ -1,0 +1,186 @@
+"""The regression families that users declare."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from cspcr_ppl.data import limits
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.errors import InputError, ModelError
+from cspcr_ppl.data.schema import Column
+from cspcr_ppl.models.regression import likelihoods
+from cspcr_ppl.models.regression.factor import Regression, lay_out
+from cspcr_ppl.models.regression.problem import Problem
+
+_NO_LEVELS = np.empty(0)
+
+
+@dataclass(frozen=True)
+class Family:
+    """A regression of X on Z, or of each column of V on Z, X and the columns before it."""
+
+    likelihood: ClassVar[likelihoods.Likelihood]
+
+    def __call__(self, z: Any, x: Any, v: Any = None) -> None:
+        """Run as a NumPyro model of v given z and x, or without v, of x given z.
+
+        It records its parameters in the data's units, so `with_posterior` takes the result.
+        """
+        import jax.numpy as jnp
+        import numpyro
+
+        from cspcr_ppl.models.regression.program import RegressionProgram
+
+        role = "x" if v is None else "v"
+        data = Data(z=z, x=x, v=v)
+        if len(data.schema[role]) != 1:
+            raise InputError("Called as a model, a family takes one column of v; use `fit`.")
+        regression, problem, levels = self.prepare(role, data, 0)
+        program = RegressionProgram(self.likelihood, len(levels), role)
+        theta = program.model(problem.design, problem.y, problem.scales)
+        for name, value in regression.named(problem.raw(theta), levels, jnp.exp).items():
+            numpyro.deterministic(name, value)
+
+    def prepare(self, role: str, data: Data, index: int) -> tuple[Regression, Problem, np.ndarray]:
+        column, values = data.schema[role].columns[index], data.codes[role]
+        levels = self._levels(column, values[:, index])
+        y = np.searchsorted(levels, values[:, index]) if len(levels) else values[:, index]
+        regression = lay_out(role, data.schema, index, self.likelihood, len(levels))
+        others = regression.others(data.x if role == "v" else None, values[:, :index])
+        problem = Problem.build(column.name, self.likelihood, y, len(levels), data.z, others)
+        return regression, problem, levels
+
+    def point_estimate(self, problem: Problem, rng: np.random.Generator) -> np.ndarray:
+        return problem.laplace().mean
+
+    def _levels(self, column: Column, values: np.ndarray) -> np.ndarray:
+        """Check that the column suits the family; return its levels, if it has finitely many."""
+        if column.levels is not None:
+            raise self._unsuited(column, "holds categories", "Logistic, Ordinal or Categorical")
+        if np.ptp(values) == 0:
+            raise InputError(f"Column {column.name!r} is constant, so it cannot be modelled.")
+        return _NO_LEVELS
+
+    def _unsuited(self, column: Column, problem: str, better: str) -> ModelError:
+        return ModelError(
+            f"{type(self).__name__} cannot model column {column.name!r}, which {problem}. "
+            f"Use {better}."
+        )
+
+
+@dataclass(frozen=True)
+class Linear(Family):
+    """A normal response. Parameters: `intercept`, `slopes`, `scale`."""
+
+    likelihood = likelihoods.NormalLikelihood()
+
+    def _levels(self, column: Column, values: np.ndarray) -> np.ndarray:
+        levels = super()._levels(column, values)
+        if ((values == values.min()) | (values == values.max())).all():
+            raise self._unsuited(column, "has only two values", "Logistic")
+        return levels
+
+
+@dataclass(frozen=True)
+class ElasticNet(Linear):
+    """The paper's estimator: an elastic net with 5-fold cross-validation and normal residuals.
+
+    It has no posterior, so p-values leave out its error, and the diagnostics say so.
+    """
+
+    def point_estimate(self, problem: Problem, rng: np.random.Generator) -> np.ndarray:
+        from sklearn.linear_model import ElasticNetCV
+
+        width = len(problem.offset) - 1  # without the columns that only the priors need
+        order = rng.permutation(len(problem.y))
+        features, y = np.asfortranarray(problem.design[order, 1:width]), problem.y[order]
+        largest = max(2 * np.abs(features.T @ y).max() / len(y), 1e-6)
+        net = ElasticNetCV(
+            l1_ratio=0.5, alphas=largest * np.logspace(0, -3, 20), cv=5, max_iter=10_000
+        )
+        net.fit(features, y)
+        theta = np.zeros(len(problem.scales))
+        theta[0], theta[1:width] = net.intercept_, net.coef_
+        theta[-1] = np.log(np.std(y - net.predict(features)))
+        return theta
+
+
+@dataclass(frozen=True)
+class Count(Family):
+    """A negative binomial with a log link. Parameters: `intercept`, `slopes`, `concentration`."""
+
+    likelihood = likelihoods.CountLikelihood()
+
+    def _levels(self, column: Column, values: np.ndarray) -> np.ndarray:
+        levels = super()._levels(column, values)
+        for row in np.flatnonzero((values < 0) | (values != np.floor(values)))[:1]:
+            raise self._unsuited(column, f"has {values[row]:g} in row {row}", "Linear")
+        return levels
+
+
+@dataclass(frozen=True)
+class _Finite(Family):
+    levels: Sequence[Any] | None = None
+    most_levels: ClassVar[int] = limits.MAX_MODELLED_CATEGORIES
+
+    def _levels(self, column: Column, values: np.ndarray) -> np.ndarray:
+        levels = np.unique(values)
+        if self.levels is not None:
+            declared = self._declared(column)
+            for value in np.setdiff1d(levels, declared)[:1]:
+                raise self._unsuited(
+                    column, f"has {column.show(value)}", "`levels` that include it"
+                )
+            levels = declared
+        elif len(levels) == 1 and levels[0] in (0, 1) and len(column.levels or "01") == 2:
+            levels = np.array([0.0, 1.0])  # a rare event that these rows happen not to show
+        if len(levels) == 1:
+            raise InputError(f"Column {column.name!r} is constant, so it cannot be modelled.")
+        if len(levels) > self.most_levels:
+            problem = f"has {len(levels)} values (its limit is {self.most_levels})"
+            raise self._unsuited(column, problem, "another family, or merge categories")
+        return levels
+
+    def _declared(self, column: Column) -> np.ndarray:
+        if column.levels is None:
+            return np.unique(np.asarray(self.levels, dtype=float))
+        return np.flatnonzero(np.isin(column.levels, list(map(str, self.levels or ())))).astype(
+            float
+        )
+
+
+@dataclass(frozen=True)
+class Categorical(_Finite):
+    """Multinomial logit for unordered values. Parameters: `intercept`, `slopes`, `levels`.
+
+    The values that the rows do not show are ruled out, unless `levels` lists them.
+    """
+
+    likelihood = likelihoods.CategoricalLikelihood()
+
+
+@dataclass(frozen=True)
+class Logistic(_Finite):
+    """Logistic regression for two values. Parameters: `intercept`, `slopes`, `levels`."""
+
+    likelihood = Categorical.likelihood
+    most_levels = 2
+
+
+@dataclass(frozen=True)
+class Ordinal(_Finite):
+    """Proportional odds for ordered values. Parameters: `intercept`, `slopes`, `gaps`, `levels`.
+
+    The values that the rows do not show are ruled out, unless `levels` lists them.
+    """
+
+    likelihood = likelihoods.OrdinalLikelihood()
+
+    def _levels(self, column: Column, values: np.ndarray) -> np.ndarray:
+        if column.nominal:
+            raise self._unsuited(
+                column, "has unordered categories", "Categorical, or an ordered pandas Categorical"
+            )
+        return super()._levels(column, values)

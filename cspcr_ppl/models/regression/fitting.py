@@ -1,0 +1,96 @@
+"""Fit ready-made regressions, or attach supplied parameters to them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.errors import ModelError
+from cspcr_ppl.data.schema import Schema
+from cspcr_ppl.models.optimise import curvature_ratio
+from cspcr_ppl.models.posterior import FitOptions, FitReport, Gaussian, Posterior, stack_draws
+from cspcr_ppl.models.regression.factor import RegressionFactor, column_prefix, lay_out, name_all
+from cspcr_ppl.models.regression.families import ElasticNet, Family
+from cspcr_ppl.models.regression.problem import Problem
+from cspcr_ppl.models.supplied import Supplied
+
+
+def fit_regressions(
+    role: str, families: Sequence[Family], data: Data, options: FitOptions, rng: np.random.Generator
+) -> Posterior:
+    regressions, problems, levels = zip(
+        *(family.prepare(role, data, index) for index, family in enumerate(families)), strict=True
+    )
+
+    def named(thetas: Sequence[np.ndarray]) -> Any:
+        flat = np.concatenate([p.raw(theta) for p, theta in zip(problems, thetas, strict=True)])
+        return name_all(list(regressions), flat, list(levels))
+
+    report = FitReport(options.method, len(data))
+    if any(isinstance(family, ElasticNet) for family in families):
+        thetas = [f.point_estimate(p, rng) for f, p in zip(families, problems, strict=True)]
+        return Posterior(named(thetas), replace(report, method="elastic net"))
+    frames = [problem.laplace() for problem in problems]
+    if options.method == "nuts":
+        runs = [_nuts(p, frame, options, rng) for p, frame in zip(problems, frames, strict=True)]
+        draws = [named(thetas) for thetas in zip(*(run[0] for run in runs), strict=True)]
+        report = replace(report, divergences=sum(run[1] for run in runs))
+        return Posterior.from_draws(stack_draws(draws, options.chains), report)
+    if options.method == "svi":
+        from cspcr_ppl.models import samplers
+
+        fits = [samplers.svi(*_potential(p), f, rng) for p, f in zip(problems, frames, strict=True)]
+        frames, report = (
+            [fit[0] for fit in fits],
+            replace(report, converged=all(f[1] for f in fits)),
+        )
+    pairs = list(zip(problems, frames, strict=True))
+    gaussian = Gaussian(
+        np.concatenate([problem.raw(frame.mean) for problem, frame in pairs]),
+        block_diag(*(problem.to_raw @ frame.root for problem, frame in pairs)),
+    )
+    curvature = min(curvature_ratio(problem.objective, frame) for problem, frame in pairs)
+    return Posterior(
+        named([f.mean for f in frames]), replace(report, curvature=curvature), gaussian
+    )
+
+
+def _potential(problem: Problem) -> tuple[Any, Any]:
+    from cspcr_ppl.models.regression.program import RegressionProgram
+
+    program = RegressionProgram(problem.likelihood, problem.n_levels)
+    return program, (problem.design, problem.y, problem.scales)
+
+
+def _nuts(
+    problem: Problem, frame: Gaussian, options: FitOptions, rng: np.random.Generator
+) -> tuple[np.ndarray, int]:
+    from cspcr_ppl.models import samplers
+
+    starts = 2 * rng.standard_normal((options.chains, len(frame.mean)))
+    draws, divergences = samplers.nuts(*_potential(problem), frame, starts, options.draws, rng)
+    return draws.reshape(-1, len(frame.mean)), divergences
+
+
+def bind_regressions(
+    role: str, families: Sequence[Family], schema: Schema, known: Posterior | Supplied
+) -> RegressionFactor:
+    values = known.point if isinstance(known, Posterior) else known.values
+    regressions = []
+    for index, family in enumerate(families):
+        levels = values.get(column_prefix(schema[role], index) + "levels", np.zeros(2))
+        regressions.append(lay_out(role, schema, index, family.likelihood, np.shape(levels)[-1]))
+    if isinstance(known, Supplied):
+        flat = np.zeros(sum(part.size for part in regressions))
+        blank = name_all(regressions, flat, [np.zeros(part.n_levels) for part in regressions])
+        known = known.posterior({name: np.shape(value) for name, value in blank.items()}, role)
+        for part in regressions:
+            positive = f"{part.prefix}{part.likelihood.extra_name}"
+            if np.any(values.get(positive, 1) <= 0):
+                raise ModelError(f"Parameter {positive!r} of {role!r} must be positive.")
+            if np.any(np.diff(known.point.get(part.prefix + "levels", [])) <= 0):
+                raise ModelError(f"Parameter '{part.prefix}levels' of {role!r} must increase.")
+    return RegressionFactor(role, regressions, known)
