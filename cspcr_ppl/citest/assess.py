@@ -1,0 +1,228 @@
+"""Gather a run's diagnostics, and judge them."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from cspcr_ppl.citest.setting import Setting, custom_log_ratio
+from cspcr_ppl.data.data import Data, aligned
+from cspcr_ppl.data.seeds import stream
+from cspcr_ppl.diagnostics import verdict
+from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES, Assumption, check_assumption
+from cspcr_ppl.diagnostics.direction import Direction
+from cspcr_ppl.diagnostics.fit import ModelFit, check_fit
+from cspcr_ppl.diagnostics.posterior import Convergence, describe_convergence, ess_interval
+from cspcr_ppl.diagnostics.report import Check, Control, Deferred, Diagnostics, Extras
+from cspcr_ppl.diagnostics.sensitivity import Sensitivity
+from cspcr_ppl.diagnostics.weights import Overlap, balance, describe_weights, unseen_share
+from cspcr_ppl.models.estimators import EstimatedRatio
+from cspcr_ppl.models.factor import TITLES, Factor
+from cspcr_ppl.models.population import Population
+from cspcr_ppl.models.ratio import log_ratios
+
+_OVERLAP, _FIT, _ASSUMPTION, _BALANCE, _SUPPORT = range(20, 25)  # random streams
+_PROBES = 2048
+_PROBED: OrderedDict[Any, dict[str, np.ndarray]] = OrderedDict()
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a test found that its diagnostics need. `influence` is each row's part of the variance."""
+
+    influence: np.ndarray
+    direction: list[Direction]
+    control: Control = field(default_factory=lambda: Control(None, None))
+    variance_shares: dict[str, float] = field(default_factory=lambda: {"sampling": 1.0})
+    counts_posterior: bool = False
+    sensitivity: Callable[[], list[Sensitivity]] = list
+    checks: list[Check] = field(default_factory=list)
+
+
+def working_rows(setting: Setting, count: int, rng: np.random.Generator) -> Data | None:
+    """Rows from the working law, or None if a black-box ratio comes with no way to get them."""
+    working, data = setting.working, setting.data
+    if setting.kind == "custom" and setting.target_data is not None:
+        return setting.target_data
+    if len(data.schema.v) and "v" not in working.factors:
+        return None
+    if "z" in working.factors:
+        return working.draw(working.draw_z(count, rng), rng)
+    if setting.kind == "custom" and len(data.schema.z):
+        return None
+    chances = setting.z_weights / setting.z_weights.sum()
+    return working.draw(data.codes["z"][rng.choice(len(data), count, p=chances)], rng)
+
+
+def measure_overlap(setting: Setting, seed: int) -> Overlap | None:
+    """Judge overlap from working-law draws. A draw that the source rules out is an error."""
+    source, target, rng = setting.source, setting.target, stream(seed, _OVERLAP)
+    if target is None:
+        return None
+    if setting.kind == "custom":
+        rows = working_rows(setting, _PROBES, rng)
+        if rows is None or setting.ratio is None:
+            return None
+        terms = {"ratio": custom_log_ratio(setting.ratio, rows, "weights")}
+    else:
+        assert source is not None
+        terms = _probe_models(setting, source, target, rng)
+    total, n = np.sum(list(terms.values()), axis=0), len(setting.data)
+    rest = np.sum([term for role, term in terms.items() if role != "z"], axis=0)
+    return Overlap(unseen_share(total, n), unseen_share(rest, n))
+
+
+def _probe_models(
+    setting: Setting, source: Population, target: Population, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    own_z = setting.kind == "full" and setting.ratio is None
+    if "z" in source.factors and "z" in target.factors:
+        terms = _probe_target(source, target)
+        if own_z:
+            return terms
+    without_z = [
+        replace(p, factors={k: p.factors[k] for k in p.factors if k != "z"})
+        for p in (source, target)
+    ]
+    rows = working_rows(setting, _PROBES, rng)
+    assert rows is not None
+    if setting.kind == "surrogate":
+        if source.factors["x"].key != target.factors["x"].key:
+            log_ratios(
+                without_z[0], without_z[1], without_z[1].draw(rows.codes["z"], rng), drawn=True
+            )
+        without_z[1] = setting.working
+    terms = log_ratios(without_z[0], without_z[1], rows, drawn=True)
+    if setting.ratio is not None:
+        terms["z"] = custom_log_ratio(setting.ratio, rows, "z_ratio") - np.log(
+            setting.z_weights.mean()
+        )
+    return terms
+
+
+def _probe_target(source: Population, target: Population) -> dict[str, np.ndarray]:
+    """Log ratios at draws from the target. They depend on the models alone, so they are kept."""
+    key = tuple(
+        factor.key for population in (source, target) for factor in population.factors.values()
+    )
+    terms = _PROBED.pop(key, None)
+    if terms is None:
+        rng = stream(0, _SUPPORT)
+        terms = log_ratios(
+            source, target, target.draw(target.draw_z(_PROBES, rng), rng), drawn=True
+        )
+    _PROBED[key] = terms
+    if len(_PROBED) > 16:
+        _PROBED.popitem(last=False)
+    return terms
+
+
+def assess(setting: Setting, overlap: Overlap | None, evidence: Evidence, seed: int) -> Diagnostics:
+    data, relative = setting.data, evidence.counts_posterior
+    baseline = setting.z_weights if relative else np.ones(len(data))
+    weights = describe_weights(setting.terms, baseline, evidence.influence)
+    fits, assumption = _model_fits(setting, seed), _assumption(setting, seed)
+    used = _factors_used(setting, relative)
+    convergence = [found for name, f in used if (found := describe_convergence(name, f))]
+    checks = [
+        *evidence.checks,
+        *verdict.weight_checks(weights, overlap, setting.kind),
+        *_rarity_checks(setting),
+        *verdict.fit_checks(fits),
+        *_posterior_checks(setting, convergence, evidence),
+        *([verdict.assumption_check(assumption)] if assumption else []),
+    ]
+
+    def extras() -> Extras:
+        reference = (
+            None
+            if setting.kind == "none"
+            else working_rows(setting, 20_000, stream(seed, _BALANCE))
+        )
+        signs = {"source": -1.0, "target": 1.0}
+        moving = [
+            (f, signs[name]) for name, f in _factors_used(setting, False) if f.role in setting.terms
+        ]
+        return Extras(
+            [] if reference is None else balance(data, setting.weights, reference),
+            ess_interval(data, setting.log_weights, moving, seed),
+            evidence.sensitivity(),
+        )
+
+    return Diagnostics(
+        checks=checks,
+        weights=weights,
+        overlap=overlap,
+        model_fit=fits,
+        convergence=convergence,
+        variance_shares=evidence.variance_shares,
+        control=evidence.control,
+        direction=evidence.direction,
+        assumption=assumption,
+        extras=Deferred(extras),
+    )
+
+
+def _factors_used(setting: Setting, default_test: bool) -> list[tuple[str, Factor]]:
+    """The factors whose error can bias the p-value. The default test needs no model of Z."""
+    roles = {"source": "xv", "target": "v"} if default_test else {"source": "zxv", "target": "zxv"}
+    if setting.kind == "custom":
+        roles = {"source": "", "target": "xv"}
+    return [
+        (name, factor)
+        for name, population in (("source", setting.source), ("target", setting.target))
+        for role, factor in (population.factors.items() if population else ())
+        if role in roles[name]
+    ]
+
+
+def _model_fits(setting: Setting, seed: int) -> list[ModelFit]:
+    fits, source, target = [], setting.source, setting.target
+    if source is not None:
+        factors = [factor for role, factor in source.factors.items() if role != "z"]
+        fits += check_fit("source", factors, setting.data, stream(seed, _FIT))
+    if target is not None:
+        rows = setting.target_data or (target.rows and aligned(target.rows, setting.data.schema))
+        roles = "v" if setting.kind == "surrogate" else "xv"
+        factors = [factor for role, factor in target.factors.items() if role in roles]
+        if rows and factors:
+            fits += check_fit("target", factors, rows, stream(seed, _FIT, 1))
+    return fits
+
+
+def _assumption(setting: Setting, seed: int) -> Assumption | None:
+    theirs = setting.target_outcomes
+    if theirs is None or len(theirs) < MIN_OUTCOMES:
+        return None
+    return check_assumption(setting.data, theirs, stream(seed, _ASSUMPTION))
+
+
+def _rarity_checks(setting: Setting) -> list[Check]:
+    data, alive, checks = setting.data, setting.weights > 0, []
+    for role, column in (("x", data.schema.x.columns[0]), ("y", data.outcome)):
+        values = data.codes[role][alive, 0]
+        count = int(
+            np.count_nonzero(values != np.partition(values, len(values) // 2)[len(values) // 2])
+        )
+        if column is not None and count < verdict.RAREST[0]:
+            checks.append(verdict.rarity_check(column.name, count))
+    return checks
+
+
+def _posterior_checks(setting: Setting, fits: list[Convergence], evidence: Evidence) -> list[Check]:
+    checks = [check for fit in fits if (check := verdict.convergence_check(fit))]
+    counted = evidence.counts_posterior and setting.kind != "custom"
+    omitted = [
+        f"{fit.population} {TITLES[fit.factor]}"
+        for fit in fits
+        if (fit.has_uncertainty and not counted) or (fit.n_rows and not fit.has_uncertainty)
+    ]
+    if setting.kind == "custom" and isinstance(setting.ratio, EstimatedRatio):
+        omitted.append("ratio")
+    if omitted:
+        checks.append(verdict.omitted_uncertainty_check(omitted))
+    if len(evidence.variance_shares) > 1:
+        checks.append(verdict.posterior_share_check(evidence.variance_shares))
+    return checks

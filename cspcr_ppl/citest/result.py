@@ -1,0 +1,130 @@
+"""`Result`: a p-value with everything needed to judge it and to reproduce it."""
+
+import json
+import os
+import platform
+from dataclasses import dataclass
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+from cspcr_ppl.citest import records
+from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.data.files import write_text
+from cspcr_ppl.diagnostics.report import Diagnostics
+
+_FORMAT, _VERSION = "cspcr-result", 1
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    statistic : float
+        U. Under the null it follows Σ λ χ²₁ over `eigenvalues`.
+    pvalue : float
+        For the default test, it includes the fitted models' uncertainty.
+    pvalue_plugin : float
+        The p-value with the models taken as exact.
+    seed : int
+        Pass it as `rng` to repeat the run.
+    diagnostics : Diagnostics
+        Its `verdict` is "ok", "caution" or "unreliable".
+    rows, notes
+        How many rows were used or left out, and what was chosen or changed on the way.
+    """
+
+    method: str
+    statistic: float
+    pvalue: float
+    pvalue_plugin: float
+    eigenvalues: list[float]
+    alpha: float
+    seed: int
+    columns: dict[str, list[str]]
+    options: dict[str, Any]
+    models: dict[str, dict[str, str]]
+    diagnostics: Diagnostics
+    rows: dict[str, int]
+    notes: list[str]
+    versions: dict[str, str]
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(method={self.method!r}, statistic={self.statistic:.4g}, "
+            f"pvalue={self.pvalue:.3g}, verdict={self.diagnostics.verdict!r})"
+        )
+
+    def summary(self) -> str:
+        """The conclusion, the checks beside their thresholds, and the advice, on one screen."""
+        from cspcr_ppl.citest.summary import summary_text
+
+        return summary_text(self)
+
+    def _repr_html_(self) -> str:
+        from cspcr_ppl.citest.summary import summary_html
+
+        return summary_html(self)
+
+    def plot(self, which: str | None = None, *, ax: Any = None) -> Any:
+        """Draw the diagnostics.
+
+        With no `which`, return a Matplotlib figure of all plots that apply. Otherwise draw one of
+        "labels", "weights", "balance", "fit", "variance" or "sensitivity", and return its axis.
+        """
+        from cspcr_ppl.diagnostics.plots import plot
+
+        return plot(self.diagnostics, self.alpha, which, ax)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything in the result as plain, versioned data, fit for strict JSON."""
+        record = {"format": _FORMAT, "version": _VERSION, **records.dump(self)}
+        headline = {k: getattr(self.diagnostics, k) for k in ("verdict", "ess", "pareto_k")}
+        return record | {
+            "verdict": headline["verdict"],
+            "diagnostics": headline | record["diagnostics"],
+        }
+
+    @classmethod
+    def from_dict(cls, record: dict[str, Any]) -> "Result":
+        """The inverse of `to_dict`."""
+        if not isinstance(record, dict) or record.get("format") != _FORMAT:
+            raise InputError(f"This is not a stored result: its 'format' must be {_FORMAT!r}.")
+        if record.get("version") != _VERSION:
+            raise InputError(
+                f"This result has format version {record.get('version')!r}, and this release reads "
+                f"version {_VERSION}. Upgrade cspcr-ppl."
+            )
+        try:
+            result: Result = records.load(cls, record)
+        except (KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"The stored result is damaged: {error!r}.") from error
+        return result
+
+    def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
+        """Return the result as JSON, and with `path`, also write it there."""
+        text = json.dumps(self.to_dict(), indent=1, allow_nan=False)
+        if path is not None:
+            write_text(path, text + "\n")
+        return text
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> "Result":
+        """The inverse of `to_json`. For a file, pass `Path(name).read_text()`."""
+        try:
+            return cls.from_dict(json.loads(text))
+        except json.JSONDecodeError as error:
+            raise InputError(f"Expected the JSON text of a result: {error}.") from error
+
+
+@cache
+def _versions() -> dict[str, str]:
+    names = ("cspcr-ppl", "numpy", "scipy", "jax", "numpyro", "scikit-learn", "arviz")
+    found = {name: metadata.version(name) for name in names}
+    return {**found, "python": platform.python_version()}
+
+
+def installed_versions() -> dict[str, str]:
+    return dict(_versions())

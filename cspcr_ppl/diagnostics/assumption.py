@@ -1,0 +1,70 @@
+"""Is Y | X, Z, V the same in both populations? It can be asked where the target has outcomes.
+
+If it is, Y and the population are independent given (X, Z, V), so their cross-fitted residuals
+are uncorrelated. The bias is the product of the two learners' errors.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from cspcr_ppl.data.arrays import spread_rows, standardise
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.stats.crossfit import cross_fit
+
+MIN_OUTCOMES = 20
+_MOST_ROWS = 25_000
+
+
+@dataclass(frozen=True)
+class Assumption:
+    """`gap` is the target's mean Y minus the source's at equal (X, Z, V), in residual sd.
+
+    `size` also covers differences in Y's spread, and in its slopes on X, V and the fitted mean.
+    """
+
+    n_target: int
+    pvalue: float
+    gap: float
+    size: float
+
+
+def check_assumption(source: Data, target: Data, rng: np.random.Generator) -> Assumption:
+    if (
+        source.outcome is None
+        or target.outcome is None
+        or source.outcome.levels != target.outcome.levels
+    ):
+        raise InputError(
+            "Y has other categories in the target than in the source. Give both one pandas "
+            "CategoricalDtype."
+        )
+    parts = [data[spread_rows(len(data), _MOST_ROWS)] for data in (source, target)]
+    x, v, y = (np.vstack([part.codes[role] for part in parts]) for role in "xvy")
+    z = np.vstack([part.z for part in parts])
+    t = np.hstack([source.schema.x.design(x), source.schema.v.design(v)])
+
+    def residual(values: np.ndarray, forced: np.ndarray) -> np.ndarray:
+        fitted = cross_fit(z, forced, values, None, rng)
+        return values - fitted.predict(z, forced[None], fitted.folds).mean[0]
+
+    level = residual(y[:, 0], t)
+    # Both later learners see Y's fitted mean, so that what matters to Y is balanced.
+    mean = y - level[:, None]
+    group = residual(np.repeat([0.0, 1.0], [len(part) for part in parts]), np.hstack([t, mean]))
+    slopes = standardise(np.hstack([t[:, :6], mean]))[0].clip(-3, 3)
+    signals = [level, *(level * slopes.T)]
+    if len(np.unique(y)) > 2:
+        signals.append(residual(np.abs(level), t))
+    products = np.array([signal / signal.std() * group for signal in signals if signal.std() > 0])
+    if not len(products):
+        return Assumption(len(target), 1.0, 0.0, 0.0)
+    # The larger of the robust and the pooled variance, as rare outcomes make the first too small.
+    variance = np.maximum((products**2).sum(axis=1), group @ group)
+    statistics = products.sum(axis=1) / np.sqrt(variance)
+    gaps = products.sum(axis=1) / (group @ group)
+    strongest = int(np.abs(statistics).argmax())
+    pvalue = min(1.0, 2 * special.ndtr(-abs(statistics[strongest])) * len(statistics))
+    return Assumption(len(target), float(pvalue), float(gaps[0]), float(abs(gaps[strongest])))

@@ -1,0 +1,87 @@
+"""How the fitted factors' uncertainty enters a result, and whether their fits can be believed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cspcr_ppl.data.arrays import row_chunks
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.diagnostics.arviz_bridge import mixing
+from cspcr_ppl.models.declared import arguments
+from cspcr_ppl.models.factor import Factor
+
+_DRAWS = 100
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """R-hat, ESS and divergences are for draws. `curvature` is for Laplace and SVI, and is 1 where
+    the log posterior falls as a Gaussian's does."""
+
+    population: str
+    factor: str
+    method: str
+    n_rows: int | None
+    has_uncertainty: bool
+    converged: bool
+    n_draws: int | None
+    rhat: float | None
+    ess: float | None
+    divergences: int | None
+    curvature: float | None
+
+
+def describe_convergence(population: str, factor: Factor) -> Convergence | None:
+    posterior = factor.posterior
+    if posterior is None:
+        return None
+    report, n_draws = posterior.report, None
+    if posterior.draws is not None:
+        n_draws = int(np.prod(next(iter(posterior.draws.values())).shape[:2]))
+        if "mixing" not in posterior.notes:
+            posterior.notes["mixing"] = mixing(posterior.draws)
+    rhat, ess = posterior.notes.get("mixing", (None, None))
+    return Convergence(
+        population=population,
+        factor=factor.role,
+        method=report.method,
+        n_rows=report.n_rows,
+        has_uncertainty=posterior.uncertain,
+        converged=report.converged,
+        n_draws=n_draws,
+        rhat=rhat,
+        ess=ess,
+        divergences=report.divergences,
+        curvature=report.curvature,
+    )
+
+
+def ess_interval(
+    data: Data, log_weights: np.ndarray, moving: list[tuple[Factor, float]], seed: int
+) -> list[float] | None:
+    """A 90% posterior interval for the ESS, as each factor in `moving` enters with its sign."""
+    draws = []
+    for factor, sign in moving:
+        if factor.posterior is not None and factor.uncertain:
+            # One posterior used twice gets the same draws, so that its terms cancel.
+            rng = np.random.default_rng([seed, int(factor.posterior.identity, 16)])
+            params = factor.parameter_draws(_DRAWS, rng)
+            draws.append(
+                (factor, sign, [params[k] for k in rng.integers(len(params), size=_DRAWS)])
+            )
+    if not draws:
+        return None
+    alive = np.flatnonzero(log_weights > -np.inf)
+    first, second = np.full((2, _DRAWS), -np.inf)
+    for rows in row_chunks(len(alive)):
+        logs, part = np.tile(log_weights[alive[rows]], (_DRAWS, 1)), data[alive[rows]]
+        for factor, sign, params in draws:
+            value, z, x = arguments(part, factor.role)
+            base = factor.given(z, x).log_prob(value)
+            logs += sign * (
+                np.array([factor.at(p).given(z, x).log_prob(value) for p in params]) - base
+            )
+        logs = np.nan_to_num(logs, nan=0.0, posinf=1e3, neginf=-1e3)
+        first = np.logaddexp(first, np.logaddexp.reduce(logs, axis=1))
+        second = np.logaddexp(second, np.logaddexp.reduce(2 * logs, axis=1))
+    return [float(end) for end in np.quantile(np.exp(2 * first - second), [0.05, 0.95])]

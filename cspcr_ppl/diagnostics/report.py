@@ -1,0 +1,113 @@
+"""`Diagnostics`: everything that says how far a p-value can be believed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from cspcr_ppl.diagnostics.assumption import Assumption
+from cspcr_ppl.diagnostics.direction import Direction
+from cspcr_ppl.diagnostics.fit import ModelFit
+from cspcr_ppl.diagnostics.posterior import Convergence
+from cspcr_ppl.diagnostics.sensitivity import Sensitivity
+from cspcr_ppl.diagnostics.weights import Balance, Overlap, Weights
+
+LEVELS = ("ok", "caution", "unreliable")
+T = TypeVar("T")
+
+
+class Deferred(Generic[T]):
+    """A costly value, computed on first use. It pickles and compares as that value."""
+
+    def __init__(self, compute: Callable[[], T]) -> None:
+        self._compute: Callable[[], T] | None = compute
+
+    def get(self) -> T:
+        if self._compute is not None:
+            self._value: T = self._compute()
+            self._compute = None
+        return self._value
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.get()
+        return vars(self)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Deferred) and self.get() == other.get()
+
+
+@dataclass(frozen=True)
+class Check:
+    """A value beside its threshold. `advice` is a plain sentence, and empty when the level is ok."""
+
+    name: str
+    value: str
+    threshold: str
+    level: str = "ok"
+    advice: str = ""
+
+
+@dataclass(frozen=True)
+class Control:
+    """The share of variance that the control variate removed, and the learner's out-of-fold R²."""
+
+    variance_removed: float | None
+    learner_r2: float | None
+
+
+@dataclass(frozen=True)
+class Extras:
+    balance: list[Balance]
+    ess_interval: list[float] | None
+    sensitivity: list[Sensitivity]
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics:
+    """The checks behind a verdict. `balance`, `ess_interval` and `sensitivity` wait for first use."""
+
+    checks: list[Check]
+    weights: Weights
+    overlap: Overlap | None
+    model_fit: list[ModelFit]
+    convergence: list[Convergence]
+    variance_shares: dict[str, float]
+    control: Control
+    direction: list[Direction]
+    assumption: Assumption | None
+    extras: Deferred[Extras]
+
+    @property
+    def verdict(self) -> str:
+        """The worst level of any check: "ok", "caution" or "unreliable"."""
+        return max((check.level for check in self.checks), key=LEVELS.index, default="ok")
+
+    @property
+    def findings(self) -> list[Check]:
+        """The checks that are not ok, worst first."""
+        found = [check for check in self.checks if check.level != "ok"]
+        return sorted(found, key=lambda check: -LEVELS.index(check.level))
+
+    @property
+    def ess(self) -> float:
+        return self.weights.ess
+
+    @property
+    def pareto_k(self) -> float | None:
+        """None, for "not applicable", where the weights are constant or have few values."""
+        return self.weights.pareto_k
+
+    @property
+    def balance(self) -> list[Balance]:
+        return self.extras.get().balance
+
+    @property
+    def ess_interval(self) -> list[float] | None:
+        return self.extras.get().ess_interval
+
+    @property
+    def sensitivity(self) -> list[Sensitivity]:
+        return self.extras.get().sensitivity
+
+    def __repr__(self) -> str:
+        names = [check.name for check in self.findings]
+        return f"Diagnostics(verdict={self.verdict!r}, ess={self.ess:.0f}, findings={names})"

@@ -1,0 +1,137 @@
+"""What the weights look like, and how much of the working law they cannot reach."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cspcr_ppl.data.arrays import row_chunks
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.diagnostics.arviz_bridge import pareto_k
+
+_CURVE_POINTS = 40
+
+
+@dataclass(frozen=True)
+class InfluentialRow:
+    """`row` is a position in the tested data; `share` is its part of the statistic's variance."""
+
+    row: int
+    weight: float
+    share: float
+
+
+@dataclass(frozen=True)
+class Weights:
+    """`mean` should be 1. Where Z's factor may be any function, it is taken relative to that."""
+
+    n_rows: int
+    n_zero: int
+    ess: float
+    ess_without_z: float
+    pareto_k: float | None
+    largest: float
+    mean: float
+    mean_error: float
+    factor_shares: dict[str, float]
+    influential: list[InfluentialRow]
+    concentration: list[list[float]]  # the heaviest rows' number, and their share of the weight
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """Shares of the working law that lie where the source expects less than one row."""
+
+    unseen: float
+    unseen_without_z: float
+
+
+@dataclass(frozen=True)
+class Balance:
+    """A column's mean in the source minus that in the working law, in pooled sd."""
+
+    column: str
+    before: float
+    after: float
+
+
+def effective_size(weights: np.ndarray) -> float:
+    scaled = weights / weights.max()
+    return float(scaled.sum() ** 2 / (scaled @ scaled))
+
+
+def describe_weights(
+    terms: dict[str, np.ndarray], baseline: np.ndarray, influence: np.ndarray
+) -> Weights:
+    """`terms` are log weights by factor, and `baseline` has the mean that the weights should."""
+    n = len(influence)
+    logs = sum(terms.values(), np.zeros(n))
+    weights, alive = np.exp(logs), logs > -np.inf
+    rest = sum((term[alive] for role, term in terms.items() if role != "z"), np.zeros(alive.sum()))
+    mean = weights.sum() / baseline.sum()
+    top = np.argpartition(influence, -5)[-5:]
+    total = influence.sum() or 1.0
+    counts = np.unique(np.geomspace(1, n, _CURVE_POINTS).round().astype(int))
+    shares = np.cumsum(np.sort(weights)[::-1])[counts - 1] / weights.sum()
+    return Weights(
+        n_rows=n,
+        n_zero=int(n - alive.sum()),
+        ess=effective_size(weights),
+        ess_without_z=effective_size(np.exp(rest - rest.max())),
+        pareto_k=pareto_k(logs),
+        largest=float(weights.max() / weights.mean()),
+        mean=float(mean),
+        mean_error=float(np.linalg.norm(weights - mean * baseline) / baseline.sum()),
+        factor_shares=_factor_shares({role: term[alive] for role, term in terms.items()}),
+        influential=[
+            InfluentialRow(int(row), float(weights[row]), float(influence[row] / total))
+            for row in top[np.argsort(-influence[top])]
+        ],
+        concentration=[counts.tolist(), shares.tolist()],
+    )
+
+
+def _factor_shares(terms: dict[str, np.ndarray]) -> dict[str, float]:
+    """Each factor's covariance with the log weight, over that weight's variance. They sum to 1."""
+    total = sum(terms.values(), np.zeros(1))
+    total = total - total.mean()
+    spread = float(total @ total)
+    return {k: float(term @ total) / spread if spread > 1e-18 else 0.0 for k, term in terms.items()}
+
+
+def unseen_share(log_weights: np.ndarray, n: int) -> float:
+    """From the log weights of working-law draws, the mass beyond the reach of n source rows.
+
+    A draw of weight w stands for n / w source rows, over the number of draws. Counting from the
+    heaviest draw, this is the mass passed before one source row is expected.
+    """
+    with np.errstate(over="ignore"):
+        expected = np.cumsum(np.exp(np.sort(-log_weights))) * n / len(log_weights)
+    return float(np.searchsorted(expected, 1.0) / len(log_weights))
+
+
+def balance(data: Data, weights: np.ndarray, reference: Data) -> list[Balance]:
+    """Compare the source's columns, and X times V, with rows from the working law."""
+    schema = data.schema
+    x_names, v_names = schema.x.design_names, schema.v.design_names
+    names = [*schema.z.design_names, *x_names, *v_names]
+    names += [f"{x} × {v}" for x in x_names[:3] for v in v_names]
+
+    def blocks(rows: Data) -> tuple[np.ndarray, np.ndarray]:
+        return schema.x.design(rows.codes["x"]), schema.v.design(rows.codes["v"])
+
+    centres = [block.mean(axis=0) for block in blocks(reference)]
+
+    def columns(rows: Data) -> np.ndarray:
+        x, v = (block - centre for block, centre in zip(blocks(rows), centres, strict=True))
+        return np.hstack([rows.z, x, v, (x[:, :3, None] * v[:, None]).reshape(len(x), -1)])
+
+    theirs = columns(reference)
+    sums = np.zeros((3, len(names)))
+    for rows in row_chunks(len(data)):
+        gaps = columns(data[rows]) - theirs.mean(axis=0)
+        sums += [gaps.mean(0) * len(gaps), (gaps**2).sum(0), weights[rows] @ gaps]
+    before, square, after = sums / [[len(data)], [len(data)], [weights.sum()]]
+    sd = np.sqrt(np.maximum(square - before**2 + theirs.var(axis=0), 0) / 2)
+    sd[sd == 0] = 1
+    gaps = zip(names, (before / sd).tolist(), (after / sd).tolist(), strict=True)
+    return [Balance(*gap) for gap in gaps]

@@ -1,0 +1,72 @@
+"""From per-row terms to a statistic, its covariance and a p-value."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.stats.tail import weighted_chi2_sf
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A vector that is N(0, covariance) under the null. The statistic U is its squared length."""
+
+    deviation: np.ndarray
+    covariance: np.ndarray
+
+    @classmethod
+    def of_rows(cls, rows: np.ndarray, scale: float) -> "Moments":
+        """Of independent rows c with mean zero; `scale` is L / n."""
+        return cls(np.sqrt(scale) * rows.sum(axis=0), scale * rows.T @ rows)
+
+    def widened(self, extra: np.ndarray) -> "Moments":
+        return Moments(self.deviation, self.covariance + extra)
+
+    def projected(self, matrix: np.ndarray) -> "Moments":
+        return Moments(matrix @ self.deviation, matrix @ self.covariance @ matrix.T)
+
+    @property
+    def statistic(self) -> float:
+        return float(self.deviation @ self.deviation)
+
+    def eigenvalues(self) -> np.ndarray:
+        """Largest first. Negative ones, which small samples can give, are clipped at zero."""
+        if not (np.isfinite(self.covariance).all() and np.isfinite(self.deviation).all()):
+            raise InputError(
+                "The statistic's covariance overflows. The weights or the control variate are too "
+                "large; check that the two populations overlap."
+            )
+        return np.maximum(np.linalg.eigvalsh(self.covariance)[::-1], 0)
+
+    def pvalue(self) -> float:
+        eigenvalues = self.eigenvalues()
+        if eigenvalues[0] == 0:
+            raise InputError(
+                "The statistic's estimated variance is zero, so there is no p-value. Either the "
+                "weights are all nearly zero or X does not vary given Z."
+            )
+        return float(weighted_chi2_sf(self.statistic, eigenvalues))
+
+
+def control_coefficient(terms: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """The γ that minimises the variance of terms − γ · controls.
+
+    It is one number for a per-label control, and one for each label for a scalar control.
+    """
+    size = float(np.sum(controls**2))
+    if size <= 1e-20 * np.sum(terms**2):
+        return np.zeros(1)
+    if controls.shape[1] == 1:
+        return controls[:, 0] @ terms / size
+    return np.array([np.sum(terms * controls) / size])
+
+
+def odd_part(n_labels: int, n_scores: int) -> np.ndarray:
+    """The projection that keeps what changes sign when each score's labels are reversed."""
+    return np.kron(np.eye(n_scores), (np.eye(n_labels) - np.eye(n_labels)[::-1]) / 2)
+
+
+def positive_part(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0)) @ vectors.T
