@@ -74,6 +74,10 @@ class Test(ABC):
         """
         return announced(self._run(data, as_seed(rng), target_data))
 
+    def _pvalue(self, data: Data, seed: int, target_data: Data | None = None) -> float:
+        """`run`'s p-value without its diagnostics, for simulations that need nothing else."""
+        return self._compute(self._prepare(data, target_data, None), seed).corrected.pvalue()
+
     def _run(
         self, data: Data, seed: int, target_data: Data | None, target_outcomes: Data | None = None
     ) -> Result:

@@ -64,19 +64,19 @@ def estimate(terms: Terms, n: int, reference: Data | None) -> Estimate:
             "depend on x, and X must vary given Z."
         )
     plain = w * s
-    if h.shape[1] == 1:
-        gamma = control_coefficient(plain, h)
-    else:
-        gamma = control_coefficient(plain @ projection, h @ projection)
+    pair = (plain, h) if h.shape[1] == 1 else (plain @ projection, h @ projection)
+    gamma, leverage = control_coefficient(*pair)
     rows = plain - gamma * h
 
+    # A heavy row pulls γ towards itself and so hides its own variance; the jackknife restores it.
+    overfit = (rows.T * ((1 - leverage) ** -2 - 1)) @ rows
     # Rare values of X can be missing from just the rows that would show their variance, so the
     # covariance is never less than it would be with X redrawn in every row.
     combine = np.hstack([np.eye(terms.width), -gamma[:, None] * _spread(terms.width, a.shape[1])])
     shortfall = combine @ sums.swapped @ combine.T
     odd, even = projection, np.eye(terms.width) - projection
     floor = positive_part(odd @ shortfall @ odd) + positive_part(even @ shortfall @ even)
-    allowance = scale * (floor + np.outer(gamma, gamma) * noise)
+    allowance = scale * (floor + overfit + np.outer(gamma, gamma) * noise)
     effects = _posterior_effects(setting, plain - gamma * w * a, gamma[:, None] * sums.inner)
     posterior = {name: scale * effect @ effect.T for name, effect in effects.items()}
     moments = Moments.of_rows(rows, scale).widened(allowance)

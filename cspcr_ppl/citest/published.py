@@ -31,22 +31,22 @@ class _HardLabelTest(Test):
         return prepare(self._source, self._target, data, self._weights, None, target_data, outcomes)
 
     def _labels(
-        self, setting: Setting, data: Data, outcomes: list[np.ndarray], rng: np.random.Generator
+        self, setting: Setting, data: Data, rng: np.random.Generator, outcome: str = "y"
     ) -> np.ndarray:
-        """(outcomes, n) labels, with each outcome in turn as Y and one set of counterfeits."""
+        """Each row's label among fresh counterfeits, with the first column of `outcome` as Y."""
         count, factor = self._labelling.n_counterfeits, setting.working.factors["x"]
-        labels, informative = np.empty((len(outcomes), len(data)), dtype=np.intp), False
-        for rows in row_chunks(len(data), max(64, 2**18 // (1 << count.bit_length()))):
-            x, z = data.x[rows], data.z[rows]
+        labels, informative = np.empty(len(data), dtype=np.intp), False
+        for rows in row_chunks(len(data), max(64, 2**18 >> count.bit_length())):
+            x, y, z = data.x[rows], data.codes[outcome][rows, 0], data.z[rows]
             counterfeits = factor.given(z).draw(rng, count)[..., 0]
-            for k, y in enumerate(outcome[rows] for outcome in outcomes):
-                if self._score is None:
-                    below, tied = count_below(y * counterfeits, y * x)
-                else:
-                    scores = score_rows(self._score, np.vstack([x, counterfeits]), y, z)
-                    below, tied = count_below(scores[1:], scores[0])
-                labels[k, rows] = self._labelling.drawn(below, tied, rng)
-                informative = informative or bool(tied.min() < count)
+            if self._score is None:
+                counterfeits *= y
+                below, tied = count_below(counterfeits, y * x)
+            else:
+                scores = score_rows(self._score, np.vstack([x, counterfeits]), y, z)
+                below, tied = count_below(scores[1:], scores[0])
+            labels[rows] = self._labelling.drawn(below, tied, rng)
+            informative = informative or bool(tied.min() < count)
         if not informative:
             raise InputError(
                 "Every row ties with all its counterfeits, so there is nothing to test. The score "
@@ -104,19 +104,17 @@ class PublishedTest(_HardLabelTest):
 
     def _compute(self, setting: Setting, seed: int) -> Outcome:
         data, n_labels = setting.data, self._labelling.n_labels
-        by_v = self._enhanced and self._control is None
-        if by_v and not len(data.schema.v):
+        if self._enhanced and self._control is None and not len(data.schema.v):
             raise InputError("Algorithm 2 needs a surrogate V, or a control_variate of your own.")
-        outcomes = [data.codes[role][:, 0] for role in ("yv" if by_v else "y")]
-        labels = self._labels(setting, data, outcomes, stream(seed, _LABELS))
-        controls = self._controls(setting, labels[-1], seed) if self._enhanced else None
+        labels = self._labels(setting, data, stream(seed, _LABELS))
+        controls = self._controls(setting, seed) if self._enhanced else None
 
         def moments(own: Any = 1.0, theirs: Any = 1.0) -> Moments:
             weights = setting.weights * own
             if controls is None:
-                return published.weighted_counts(labels[0], weights, n_labels)
+                return published.weighted_counts(labels, weights, n_labels)
             mean = controls.mean(theirs)
-            return published.controlled_counts(labels[0], weights, n_labels, controls.own, *mean)
+            return published.controlled_counts(labels, weights, n_labels, controls.own, *mean)
 
         def sensitivity() -> list[Sensitivity]:
             return [
@@ -125,14 +123,14 @@ class PublishedTest(_HardLabelTest):
 
         found, removed = moments(), None
         if controls is not None:
-            plain = published.weighted_counts(labels[0], setting.weights, n_labels)
+            plain = published.weighted_counts(labels, setting.weights, n_labels)
             removed = float(1 - np.trace(found.covariance) / max(plain.eigenvalues().sum(), 1e-300))
         more = {"control": Control(removed, None), "sensitivity": sensitivity}
         return self._outcome(setting, found, setting.weights, len(data), **more)
 
-    def _controls(self, setting: Setting, labels: np.ndarray, seed: int) -> _Controls:
+    def _controls(self, setting: Setting, seed: int) -> _Controls:
         data, n_labels, rng = setting.data, self._labelling.n_labels, stream(seed, _REFERENCE)
-        count = int(np.clip(10 * len(data), 5000, 200_000))
+        count = int(np.clip(4 * len(data), 2000, 200_000))
         paired = setting.kind == "full" and "z" not in setting.working.factors
         if paired:
             z = np.tile(data.codes["z"], (max(1, count // len(data)), 1))
@@ -144,14 +142,14 @@ class PublishedTest(_HardLabelTest):
                 "With a black-box ratio, Algorithm 2 needs the target's covariates. Pass "
                 "run(..., target_data=), or declare Z and V in the target's model."
             )
-        if self._control is None:
-            theirs = self._labels(setting, rows, [rows.codes["v"][:, 0]], rng)[0]
-            return _Controls(np.eye(n_labels)[labels], rows, np.eye(n_labels)[theirs], paired)
-        own, theirs = (
-            control_rows(self._control, part.x[None], part.z, part.codes["v"][None], n_labels)[0]
-            for part in (data, rows)
-        )
-        return _Controls(own, rows, theirs, paired)
+
+        def control(part: Data) -> np.ndarray:
+            if self._control is None:
+                return np.eye(n_labels)[self._labels(setting, part, rng, "v")]
+            v = part.codes["v"][None]
+            return control_rows(self._control, part.x[None], part.z, v, n_labels)[0]
+
+        return _Controls(control(data), rows, control(rows), paired)
 
     def _curve(
         self,
@@ -178,7 +176,7 @@ class ResampledTest(_HardLabelTest):
     def _compute(self, setting: Setting, seed: int) -> Outcome:
         kept = published.resample(setting.weights, stream(seed, _RESAMPLE))
         data, count = setting.data[kept], int(kept.sum())
-        labels = self._labels(setting, data, [data.codes["y"][:, 0]], stream(seed, _LABELS))[0]
+        labels = self._labels(setting, data, stream(seed, _LABELS))
         check = verdict.graded(
             "rows kept",
             f"{count} of {len(kept)}",
@@ -200,7 +198,7 @@ class SourceOnlyTest(_HardLabelTest):
 
     def _compute(self, setting: Setting, seed: int) -> Outcome:
         data = setting.data
-        labels = self._labels(setting, data, [data.codes["y"][:, 0]], stream(seed, _LABELS))[0]
+        labels = self._labels(setting, data, stream(seed, _LABELS))
         check = Check(
             "population tested",
             "source",

@@ -49,17 +49,17 @@ class Moments:
         return float(weighted_chi2_sf(self.statistic, eigenvalues))
 
 
-def control_coefficient(terms: np.ndarray, controls: np.ndarray) -> np.ndarray:
-    """The γ that minimises the variance of terms − γ · controls.
+def control_coefficient(terms: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The γ that minimises the variance of terms − γ · controls, and each row's leverage on it.
 
-    It is one number for a per-label control, and one for each label for a scalar control.
+    γ is one number for a per-label control, and one for each label for a scalar control.
     """
-    size = float(np.sum(controls**2))
+    sizes = np.einsum("ij,ij->i", controls, controls)
+    size = float(sizes.sum())
     if size <= 1e-20 * np.sum(terms**2):
-        return np.zeros(1)
-    if controls.shape[1] == 1:
-        return controls[:, 0] @ terms / size
-    return np.array([np.sum(terms * controls) / size])
+        return np.zeros(1), np.zeros(len(terms))
+    products = controls[:, 0] @ terms if controls.shape[1] == 1 else np.sum(terms * controls)
+    return np.atleast_1d(products / size), np.minimum(sizes / size, 0.99)
 
 
 def odd_part(n_labels: int, n_scores: int) -> np.ndarray:
