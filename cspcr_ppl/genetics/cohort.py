@@ -1,0 +1,223 @@
+"""Joining a table of phenotypes to genotyped people by sample ID."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cspcr_ppl.data.columns import clean_column, find_column, match_value, row_name
+from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.data.spelling import listing, quoted
+from cspcr_ppl.genetics.regression import Design, spline
+
+MIN_SPARE_PEOPLE = 20  # beyond one for each column of the models
+_MAX_CATEGORIES = 200
+_MIN_OFF_MODE = 10
+
+
+@dataclass(frozen=True)
+class Population:
+    """The people of one population, in the order of their genotype file."""
+
+    rows: np.ndarray  # their places in that file
+    z: np.ndarray  # standardised covariates; for the source, then its groups' indicators
+    v: np.ndarray
+    basis: np.ndarray  # the splines of V that the outcome model uses
+
+
+@dataclass(frozen=True)
+class Cohort:
+    source: Population
+    target: Population
+    y: np.ndarray  # 0 and 1 if binary; otherwise standardised
+    y_scale: float
+    binary: bool
+
+    @property
+    def has_v(self) -> bool:
+        return self.source.v.shape[1] > 0
+
+    def spare_people(self) -> dict[str, int]:
+        """For each population with a fitted model, the degrees of freedom left for SNPs."""
+        used = {"source": self.source} | ({"target": self.target} if self.has_v else {})
+        return {name: len(p.rows) - p.z.shape[1] - p.basis.shape[1] for name, p in used.items()}
+
+
+def join(
+    table: pd.DataFrame,
+    samples: np.ndarray,
+    target_samples: np.ndarray | None,
+    *,
+    id: str,
+    population: str,
+    target: Any,
+    y: str,
+    v: Sequence[str],
+    z: Sequence[str],
+) -> tuple[Cohort, pd.DataFrame, list[str]]:
+    """Return the cohort, the people left out with the reason, and notes for the user."""
+    names = [
+        find_column(table, name, table="the phenotypes") for name in (id, population, y, *v, *z)
+    ]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Column {quoted(repeated[0])} is given twice; each has one role.")
+    ids = _ids(table[names[0]])
+    groups, outcome, *others = columns = [clean_column(table[name]) for name in names[1:]]
+    surrogates, covariates = others[: len(v)], others[len(v) :]
+    notes = [*table.attrs.get("notes", ()), *(n for c in columns for n in c.attrs["notes"])]
+    in_target = match_value(groups, str(target))
+
+    files = [samples] if target_samples is None else [samples, target_samples]
+    places = np.where(in_target, _places(ids, files[-1]), _places(ids, files[0]))
+    faults = {"no ID": ids == "", f"missing {groups.name}": groups.isna().to_numpy()}
+    faults["no genotypes"] = places < 0
+    faults[f"missing {outcome.name}"] = outcome.isna().to_numpy() & ~in_target
+    faults |= {f"missing {column.name}": column.isna().to_numpy() for column in others}
+    reasons = np.select(list(faults.values()), list(faults), "")
+    unlisted = pd.unique(np.concatenate([file[~pd.Index(file).isin(ids)] for file in files]))
+    excluded = pd.DataFrame(
+        {
+            "ID": [*ids[reasons != ""], *unlisted],
+            "REASON": [*reasons[reasons != ""], *["no phenotypes"] * len(unlisted)],
+        },
+        dtype=str,
+    )
+    for reason, people in excluded.groupby("REASON", sort=False)["ID"]:
+        notes.append(f"Left out {len(people):,} with {reason}: {_some(people)}.")
+    if (places < 0).all():
+        raise InputError(
+            f"No ID in column {quoted(names[0])} ({_some(ids)}) is a sample of the genotypes "
+            f"({_some(samples)}). Give the column that holds the genotype file's sample IDs."
+        )
+
+    kept = np.flatnonzero(reasons == "")
+    kept = kept[np.lexsort((places[kept], in_target[kept]))]
+    count = int((~in_target[kept]).sum())
+    if count < MIN_SPARE_PEOPLE or count == len(kept):
+        raise InputError(
+            f"A scan needs at least {MIN_SPARE_PEOPLE} usable people in the source and some in "
+            f"the target, got {count} and {len(kept) - count}. {' '.join(notes)}".strip()
+        )
+    if outcome.iloc[kept[count:]].notna().any():
+        notes.append(f"The target's values of {quoted(outcome.name)} are not used.")
+    strata = _numbers(groups.iloc[kept[:count]].astype("category"))
+    if strata.shape[1]:
+        notes.append(
+            f"Adjusted for the source's {strata.shape[1] + 1} groups in {quoted(groups.name)}."
+        )
+    z_all, v_all = (_standardised(part, kept) for part in (covariates, surrogates))
+    basis = np.hstack([v_all[:, :0], *(spline(column, column[:count]) for column in v_all.T)])
+    cohort = Cohort(
+        Population(
+            places[kept[:count]], np.c_[z_all[:count], strata], v_all[:count], basis[:count]
+        ),
+        Population(places[kept[count:]], z_all[count:], v_all[count:], basis[count:]),
+        *_outcome(outcome.iloc[kept[:count]], notes),
+    )
+    _check(cohort, [column.name for column in surrogates])
+    if not cohort.has_v:
+        notes.append(
+            "With no V, the scan tests in the source and assumes that the SNPs' effects carry "
+            "over; the target only decides which SNPs are common enough."
+        )
+    return cohort, excluded, notes
+
+
+def _some(ids: Any) -> str:
+    shown = ", ".join(map(quoted, list(ids[:3])))
+    return f"{shown}, …" if len(ids) > 3 else shown
+
+
+def _ids(column: pd.Series) -> np.ndarray:
+    def spell(value: Any) -> str:
+        # One missing ID turns a column of integers into floats.
+        whole = isinstance(value, float) and value.is_integer()
+        return "" if pd.isna(value) else str(int(value) if whole else value).strip()
+
+    ids = np.array([spell(value) for value in column], dtype=str)
+    if (again := pd.Index(ids).duplicated() & (ids != "")).any():
+        raise InputError(
+            f"Column {quoted(column.name)}, {row_name(column.index, again.argmax())}: the ID "
+            f"{quoted(ids[again.argmax()])} appears twice. Keep one row for each person."
+        )
+    return ids
+
+
+def _places(ids: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    index = pd.Index(samples)
+    if index.has_duplicates:
+        raise InputError(
+            f"The sample ID {quoted(index[index.duplicated()][0])} appears twice in the "
+            "genotypes. Give each person their own ID; for PLINK, in column 2 of the .fam file."
+        )
+    return index.get_indexer(ids)
+
+
+def _numbers(column: pd.Series) -> np.ndarray:
+    """The column itself, or indicators of all its categories but the first."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return column.to_numpy(float)[:, None]
+    used = column.cat.remove_unused_categories().cat
+    if len(used.categories) > _MAX_CATEGORIES:
+        raise InputError(
+            f"Column {quoted(column.name)} must have at most {_MAX_CATEGORIES} categories, got "
+            f"{len(used.categories)}. Merge some, or leave it out."
+        )
+    return (used.codes.to_numpy()[:, None] == np.arange(1, len(used.categories))).astype(float)
+
+
+def _standardised(columns: list[pd.Series], kept: np.ndarray) -> np.ndarray:
+    values = np.hstack([np.empty((len(kept), 0)), *(_numbers(c.iloc[kept]) for c in columns)])
+    varies = np.ptp(values, axis=0) > 0
+    return (values - values.mean(0)) * varies / np.where(varies, values.std(0), 1)
+
+
+def _outcome(column: pd.Series, notes: list[str]) -> tuple[np.ndarray, float, bool]:
+    name = quoted(column.name)
+    codes, levels = pd.factorize(column, sort=True)
+    if len(codes) - np.bincount(codes).max() < _MIN_OFF_MODE:
+        raise InputError(
+            f"Column {name} hardly varies in the source: at least {_MIN_OFF_MODE} people must "
+            f"differ from its commonest value, got {len(codes) - np.bincount(codes).max()}."
+        )
+    if len(levels) == 2:
+        notes.append(f"{name} is binary: effects are on the chance of {quoted(levels[1])}.")
+        return codes.astype(float), 1.0, True
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if categorical and not column.cat.ordered:
+        raise InputError(
+            f"Column {name} must be numbers or two categories, got {listing(list(levels))}. "
+            "Code it as numbers, or scan one category against the rest."
+        )
+    values = codes.astype(float) if categorical else column.to_numpy(float)
+    # A function of Y alone leaves the null as it is, and one wild value would hide every SNP.
+    low, high = np.quantile(values, [0.02, 0.98])
+    if high > low:
+        pulled = values.clip(2 * low - high, 2 * high - low)
+        if moved := int((pulled != values).sum()):
+            notes.append(
+                f"Pulled {moved:,} extreme values of {name} in to between {pulled.min():.4g} and "
+                f"{pulled.max():.4g}. Check that they are not codes for missing values."
+            )
+        values = pulled
+    return (values - values.mean()) / values.std(), float(values.std()), False
+
+
+def _check(cohort: Cohort, surrogates: list[Any]) -> None:
+    for name, spare in cohort.spare_people().items():
+        people = getattr(cohort, name)
+        if spare < MIN_SPARE_PEOPLE:
+            raise InputError(
+                f"The {name} must have at least {len(people.rows) - spare + MIN_SPARE_PEOPLE} "
+                f"usable people for these columns of V and Z, got {len(people.rows)}."
+            )
+    if not surrogates:
+        return
+    width = cohort.source.v.shape[1]
+    if not width or not Design(cohort.source.v, cohort.source.z).spread[:width].all():
+        raise InputError(
+            f"In the source, a column of V ({listing(surrogates)}) is constant or determined by "
+            "the other columns. Leave it out."
+        )

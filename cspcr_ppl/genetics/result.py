@@ -1,0 +1,202 @@
+"""The table that a scan returns."""
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from cspcr_ppl.data.files import atomic_path
+from cspcr_ppl.data.spelling import listing
+from cspcr_ppl.diagnostics.verdict import ESS
+from cspcr_ppl.genetics.cohort import Cohort
+from cspcr_ppl.genetics.genotypes import chromosome_key
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CORRECTIONS = ("bh", "by", "bonferroni")
+_COLUMNS = [
+    *("CHROM", "POS", "ID", "REF", "ALT", "P", "Q", "LOG10P", "DIRECTION", "BETA", "SE"),
+    *("AF_SOURCE", "AF_TARGET", "ESS", "CLUSTER", "MEMBERS", "VERDICT", "REASON"),
+]
+_ESTIMATES = ["effect", "error", "z", "ess", "capped", "people"]
+_MEDIAN_CHI2 = float(special.chdtri(1, 0.5))
+_HIGH_INFLATION = 1.1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ScanResult:
+    """The outcome of `scan`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each variant, in the order of the genome. `P` is missing unless the variant was
+        tested; `VERDICT` and `REASON` then say why.
+    inflation : float
+        The genomic inflation factor λ: the tested SNPs' median χ², over its value under the null.
+    n_source, n_target : int
+        The people used.
+    excluded : DataFrame
+        The `ID` of each person left out, and the `REASON`.
+    notes : tuple of str
+        What the scan left out, changed or assumed.
+    warnings : tuple of str
+        Reasons to doubt the scan as a whole.
+    """
+
+    table: pd.DataFrame
+    inflation: float
+    n_source: int
+    n_target: int
+    excluded: pd.DataFrame
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def top(self, n: int = 10) -> pd.DataFrame:
+        """The `n` tested SNPs with the strongest evidence, strongest first."""
+        return self.table.dropna(subset="LOG10P").nlargest(n, "LOG10P")
+
+    def summary(self, n: int = 5) -> str:
+        """What was tested, the `n` strongest SNPs, the notes and the warnings."""
+        table = self.table
+        tested, members = table["P"].notna().sum(), (table["VERDICT"] == "clustered").sum()
+        lines = [
+            f"People: {self.n_source:,} in the source, {self.n_target:,} in the target",
+            f"Variants: {tested:,} tested, {members:,} in their clusters, "
+            f"{len(table) - tested - members:,} skipped",
+        ]
+        skipped = table.loc[table["VERDICT"] == "skipped", "REASON"].value_counts()
+        lines += [f"  {count:>9,}  {reason}" for reason, count in skipped.items()]
+        if tested:
+            verdicts = table.loc[table["P"].notna(), "VERDICT"].value_counts()
+            shown = ["CHROM", "POS", "ID", "P", "Q", "BETA", "SE", "VERDICT"]
+            lines += [
+                "Verdicts: " + ", ".join(f"{count:,} {name}" for name, count in verdicts.items()),
+                f"Genomic inflation factor: {self.inflation:.2f}",
+                "",
+                self.top(n)[shown].to_string(index=False, float_format="{:.3g}".format),
+            ]
+        remarks = [f"Note: {note}" for note in self.notes]
+        remarks += [f"Warning: {warning}" for warning in self.warnings]
+        return "\n".join([*lines, "", *remarks]).rstrip()
+
+    def plot(self) -> "Figure":
+        """The Manhattan plot and the QQ plot, side by side."""
+        from cspcr_ppl.genetics.plots import plot_scan
+
+        return plot_scan(self.table, self.inflation)
+
+    def to_tsv(self, path: str | os.PathLike[str]) -> None:
+        """Write `table`, with `NA` for missing; compressed if the name ends in `.gz`."""
+        with atomic_path(path) as scratch:
+            filled = self.table.replace("", np.nan)
+            filled.to_csv(scratch, sep="\t", index=False, na_rep="NA", float_format="%.8g")
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def assemble(
+    variants: pd.DataFrame,
+    estimates: pd.DataFrame,
+    added: list[int],
+    cohort: Cohort,
+    correction: str,
+    excluded: pd.DataFrame,
+    notes: list[str],
+) -> ScanResult:
+    """Join the representatives' estimates to all the variants."""
+    found = estimates.reindex(index=variants.index, columns=_ESTIMATES).astype(float)
+    z = found["z"].to_numpy()
+    tested = ~np.isnan(z)
+    log_p = np.log(2) + special.log_ndtr(-np.abs(z))
+    # A p-value of 0 would be a false statement; LOG10P goes on where P stops.
+    p, q = np.exp(log_p).clip(np.finfo(float).tiny, 1), np.full(len(z), np.nan)
+    if correction == "bonferroni":
+        q = np.minimum(1, p * tested.sum())
+    elif tested.any():
+        q[tested] = stats.false_discovery_control(p[tested], method=correction)
+
+    # A member may have been tested in its representative's place.
+    successors = dict(zip(variants["LEADER"][estimates.index], estimates.index, strict=True))
+    leaders = variants["LEADER"].map(successors | {-1: -1}).to_numpy(int)
+    names = _unique_names(variants)
+    member = (leaders >= 0) & (leaders != variants.index)
+    clusters = np.where(leaders >= 0, names.to_numpy()[leaders], "")
+    table = variants.assign(
+        P=p,
+        Q=q,
+        LOG10P=np.abs(log_p) / np.log(10),
+        DIRECTION=np.select([found["effect"] > 0, found["effect"] < 0], ["+", "-"], ""),
+        BETA=found["effect"] * cohort.y_scale,
+        SE=found["error"] * cohort.y_scale,
+        ESS=found["ess"],
+        CLUSTER=clusters,
+        MEMBERS=names[member].groupby(leaders[member]).agg(",".join),
+    ).fillna({"MEMBERS": ""})
+    cases = [
+        (member, "clustered", "represented by " + table["CLUSTER"]),
+        (leaders < 0, "skipped", variants["REASON"]),
+        (~tested, "skipped", "determined by its neighbours or the other columns"),
+        *_concerns(found, len(cohort.y)),
+    ]
+    flags, verdicts, reasons = zip(*cases, strict=True)
+    table["VERDICT"] = np.select(flags, verdicts, "ok")
+    table["REASON"] = np.select(flags, [np.asarray(reason, object) for reason in reasons], "")
+    chromosomes, _ = pd.factorize(table["CHROM"].map(chromosome_key))
+    table = table.iloc[np.lexsort((table["POS"].abs(), chromosomes))].reset_index(drop=True)
+
+    if added := [row for row in added if not tested[row]]:
+        notes = [
+            *notes,
+            "These untested variants have strong effects beyond their neighbours', which were "
+            f"tested given them too: {listing(names[added].tolist())}.",
+        ]
+    inflation = float(np.median(z[tested] ** 2) / _MEDIAN_CHI2) if tested.any() else np.nan
+    people = len(cohort.source.rows), len(cohort.target.rows)
+    table = table[_COLUMNS].astype({"MEMBERS": str, "REASON": str})
+    return ScanResult(
+        table, inflation, *people, excluded, tuple(notes), _warnings(table, inflation)
+    )
+
+
+def _unique_names(variants: pd.DataFrame) -> pd.Series:
+    """The ID, or CHROM:POS:REF:ALT where the ID is absent or shared."""
+    ids = variants["ID"]
+    places = variants["CHROM"].str.cat(
+        [variants["POS"].astype(str), variants["REF"], variants["ALT"]], ":"
+    )
+    return ids.where((ids != ".") & ~ids.duplicated(keep=False), places)
+
+
+def _concerns(found: pd.DataFrame, n_source: int) -> list[tuple[pd.Series, str, str]]:
+    """When a p-value is in doubt, how much, and why; the gravest first."""
+    few_weights, few_people = "the effective sample size is small", "a few people decide the result"
+    return [
+        (found["ess"] < ESS[1], "unreliable", few_weights),
+        (found["people"] < 3, "unreliable", few_people),
+        (found["ess"] < max(ESS[0], n_source / 10), "caution", few_weights),
+        (found["people"] < 10, "caution", few_people),
+        (found["capped"] > 0.5, "caution", "the target's V lies far from the source's"),
+    ]
+
+
+def _warnings(table: pd.DataFrame, inflation: float) -> tuple[str, ...]:
+    tested = table[table["P"].notna()]
+    if tested.empty:
+        return ("No variant could be tested; the column REASON says why.",)
+    found = []
+    # The median of a few dozen SNPs is often high by chance.
+    below_half = stats.binomtest(int((tested["P"] < 0.5).sum()), len(tested), alternative="greater")
+    if inflation > _HIGH_INFLATION and below_half.pvalue < 0.001:
+        found.append(
+            f"The genomic inflation factor is {inflation:.2f}. Unless many SNPs have real effects, "
+            "the p-values are too small: add ancestry components to Z, and remove relatives."
+        )
+    if count := int(((tested["Q"] < 0.1) & (tested["VERDICT"] == "unreliable")).sum()):
+        found.append(f"The p-value is unreliable for {count:,} of the SNPs with Q below 0.1.")
+    return tuple(found)

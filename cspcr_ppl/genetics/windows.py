@@ -1,0 +1,176 @@
+"""One block of a scan: a run of representatives, tested given their neighbours."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+from scipy import special
+
+from cspcr_ppl.data.seeds import stream
+from cspcr_ppl.genetics.clusters import squared_correlations
+from cspcr_ppl.genetics.cohort import MIN_SPARE_PEOPLE, Cohort
+from cspcr_ppl.genetics.effects import Fits, estimate
+from cspcr_ppl.genetics.genotypes import MISSING
+from cspcr_ppl.genetics.haplotypes import CLUSTERS, EM_STEPS, conditionals, fit_chain
+from cspcr_ppl.genetics.labels import genotype_law, label_contrasts
+from cspcr_ppl.genetics.regression import Design, imputed, mean_filled
+
+_STRONG = 4.0  # |t| from which a term counts as having a strong effect
+_MAX_STRONG = 6
+_CHUNK = 256
+_MEMBERS_SHARE = 0.01  # of a cluster's error rate; the rest is its representative's
+
+
+@dataclass(frozen=True)
+class Window:
+    number: int
+    calls: np.ndarray  # (variants, people), the source's people first
+    leaders: np.ndarray  # the rows of `calls` that are representatives
+    tested: np.ndarray  # places in `leaders`
+    clusters: np.ndarray  # for each row, its representative's place in `tested`, or −1
+    members: np.ndarray  # for each of `tested`, how many other variants it represents
+
+
+@dataclass(frozen=True)
+class WindowTest:
+    """What all the windows of a scan share. Calling it tests one."""
+
+    cohort: Cohort
+    x_model: str
+    r2: float
+    seed: int
+
+    def __call__(self, window: Window) -> dict[str, np.ndarray]:
+        """The estimates, the `row` that each is for, and the untested rows `added` to Z."""
+        found, added = self._test(window)
+        found["z"] = _corrected(found["z"], np.where(window.members, 1 / (1 - _MEMBERS_SHARE), 1))
+        rows = window.leaders[window.tested]
+        # A representative may tag a strong member poorly. The member then takes its place, if
+        # it is still the stronger after paying for having been chosen.
+        for row in added[window.clusters[added] >= 0]:
+            place, leaders = window.clusters[row], window.leaders.copy()
+            leaders[window.tested[place]] = row
+            member, _ = self._test(replace(window, leaders=leaders, tested=window.tested[[place]]))
+            member["z"] = _corrected(member["z"], window.members[place] / _MEMBERS_SHARE)
+            if abs(member["z"][0]) > np.nan_to_num(abs(found["z"][place])):
+                rows[place] = row
+                for name, values in member.items():
+                    found[name][place] = values[0]
+        return found | {"row": rows, "added": added}
+
+    def _test(self, window: Window) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        cohort, tested = self.cohort, window.tested
+        leaders = window.calls[window.leaders]
+        fits = self._fit(leaders)
+        labels = self._labels(window, leaders[:, : len(cohort.y)].T, fits)
+        found = estimate(cohort, fits, tested, labels, risks=tested[:0])
+
+        # Real LD follows no model of X | Z exactly, so a strong effect that the outcome model
+        # lacks would leak into its neighbours. They are tested again with that effect added.
+        strong = _strong_snps(cohort, fits)
+        terms, owners, rows = self._missed_terms(window, fits, strong)
+        if not len(terms) and not (cohort.binary and strong):
+            return found, rows
+        # A SNP's own terms are functions of X, or stand in for it, so they are not part of Z.
+        special = np.isin(tested, [*strong, *(snp for own in owners for snp in own)])
+        for places in (np.flatnonzero(~special), *np.flatnonzero(special)[:, None]):
+            these = set(tested[places])
+            given = [k for k, own in enumerate(owners) if not own & these]
+            risks = [*(k for k in strong if k not in these), *len(leaders) + np.arange(len(given))]
+            if len(places) and (given or (cohort.binary and risks)):
+                wider = self._fit(np.r_[leaders, terms[given]]) if given else fits
+                again = estimate(cohort, wider, tested[places], labels[:, places], np.array(risks))
+                # The terms were chosen by looking at Y, so they may only weaken the evidence.
+                weaker = np.abs(again["z"]) < np.abs(found["z"][places])
+                weaker |= np.isnan(again["z"])
+                for name, values in again.items():
+                    found[name][places[weaker]] = values[weaker]
+        return found, rows
+
+    def _fit(self, calls: np.ndarray) -> Fits:
+        cohort = self.cohort
+        source, target = np.split(calls.T, [len(cohort.y)])
+        return Fits.build(
+            cohort,
+            imputed(source, cohort.source.z),
+            imputed(target, cohort.target.z) if cohort.has_v else None,
+        )
+
+    def _labels(self, window: Window, calls: np.ndarray, fits: Fits) -> np.ndarray:
+        tested = window.tested
+        if self.x_model == "hmm":
+            chain = fit_chain(calls, CLUSTERS, EM_STEPS, stream(self.seed, window.number))
+            none, _, two = np.moveaxis(conditionals(chain, calls)[:, tested], -1, 0)
+        else:
+            means = fits.snps[:, tested] - fits.unexplained(tested)
+            none, two = genotype_law(means, fits.source.spread[tested] / fits.source.df)
+        return label_contrasts(calls[:, tested], none, two)
+
+    def _missed_terms(
+        self, window: Window, fits: Fits, strong: list[int]
+    ) -> tuple[np.ndarray, list[set[int]], np.ndarray]:
+        """Terms with a strong effect beyond the design's: dominance, products, untested variants.
+
+        Returns their values, the representatives that each belongs to, and the rows of the
+        untested variants among them.
+        """
+        cohort, count = self.cohort, len(self.cohort.y)
+        leaders = window.calls[window.leaders]
+        pairs = list(combinations(strong, 2))
+        others = np.setdiff1d(np.arange(len(window.calls)), window.leaders)
+        products = [
+            np.where((leaders[a] < 0) | (leaders[b] < 0), MISSING, leaders[a] * leaders[b])
+            for a, b in pairs
+        ]
+        candidates = np.vstack([leaders * (leaders != 2), *products, window.calls[others]])
+        owners = [{k} for k in range(len(leaders))] + [set(pair) for pair in pairs]
+
+        limit = min(_MAX_STRONG, min(cohort.spare_people().values()) // MIN_SPARE_PEOPLE * 2)
+        chosen = _select(fits.outcome, cohort.y, candidates[:, :count], limit)
+        if fits.target is not None:
+            chosen += _select(
+                fits.target, fits.surrogate_index(cohort), candidates[:, count:], limit
+            )
+        chosen = sorted(set(chosen))
+        variants = others[[k - len(owners) for k in chosen if k >= len(owners)]]
+        own = [owners[k] for k in chosen if k < len(owners)]
+        if len(variants):
+            ld = squared_correlations(window.calls[variants, :count], leaders[:, :count])
+            own += [set(np.flatnonzero(row >= self.r2)) for row in ld]
+        return candidates[chosen], own, variants
+
+
+def _corrected(z: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The deviates whose two-sided p-values are `factor` times as large."""
+    log_tail = np.minimum(special.log_ndtr(-np.abs(z)) + np.log(factor), -np.log(2))
+    return np.copysign(special.ndtri_exp(log_tail), z)
+
+
+def _strong_snps(cohort: Cohort, fits: Fits) -> list[int]:
+    """The representatives with the strongest effects on the source's Y."""
+    design, count = fits.source, fits.snps.shape[1]
+    noise = np.sqrt((design.residuals(cohort.y) ** 2).sum() / design.df)
+    t = np.abs(design.slopes(cohort.y)[:count]) * np.sqrt(design.spread[:count]) / noise
+    return [int(k) for k in np.argsort(-t, kind="stable")[:_MAX_STRONG] if t[k] > _STRONG]
+
+
+def _select(design: Design, response: np.ndarray, candidates: np.ndarray, limit: int) -> list[int]:
+    """Forward selection among rows of calls, given the design."""
+    left = design.residuals(response)
+
+    def strengths(columns: np.ndarray) -> np.ndarray:
+        spread = np.maximum(np.einsum("ij,ij->j", columns, columns), 1e-6)
+        return np.abs(left @ columns) / np.sqrt(spread * (left @ left) / design.df + 1e-300)
+
+    chunks = np.split(candidates, range(_CHUNK, len(candidates), _CHUNK))
+    first = np.concatenate([design.screen(chunk, left) for chunk in chunks])
+    if first.max() <= _STRONG:
+        return []
+    shortlist = np.argsort(-first, kind="stable")[:_CHUNK]
+    columns = design.residuals(mean_filled(candidates[shortlist].T))
+    chosen: list[int] = []
+    while len(chosen) < limit and (t := strengths(columns)).max() > _STRONG:
+        chosen.append(int(shortlist[t.argmax()]))
+        best = columns[:, t.argmax()] / np.linalg.norm(columns[:, t.argmax()])
+        left, columns = left - best * (best @ left), columns - np.outer(best, best @ columns)
+    return chosen
