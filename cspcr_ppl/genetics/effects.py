@@ -10,7 +10,7 @@ which has mean zero under the null if μ is right, or if w and the law of X | Z 
 is least squares, so the sum is linear in the source's Y and its variance needs no resampling.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class Fits:
     source: Design  # for X | Z and V | X, Z
     outcome: Design  # for Y | X, Z, V
     target: Design | None  # for V | X, Z; None without V
+    _unexplained: dict[bytes, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def build(cls, cohort: Cohort, source: np.ndarray, target: np.ndarray | None) -> "Fits":
@@ -45,7 +46,9 @@ class Fits:
 
     def unexplained(self, tested: np.ndarray) -> np.ndarray:
         """x − E[x | z] in the source, a column for each tested SNP."""
-        return self.source.solver(tested) * self.source.spread[tested]
+        if (key := tested.tobytes()) not in self._unexplained:
+            self._unexplained[key] = self.source.solver(tested) * self.source.spread[tested]
+        return self._unexplained[key]
 
     def surrogate_index(self, cohort: Cohort) -> np.ndarray:
         """For each target person, the part of the predicted Y that comes from V."""
@@ -170,9 +173,24 @@ class _Shift:
 
     def influences(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each population's noise in V, times the estimate's slope in the SNP's effect on V."""
-        by_source = self._clipped.T @ terms
-        by_target = by_source - np.array([(terms * shift).sum(0) for shift in self._shifts])
-        return (by_source.T @ self._source_noise.T).T, (by_target.T @ self._target_noise.T).T
+        by_source = [_signal(terms * residual[:, None]) for residual in self._clipped.T]
+        by_target = [
+            _signal(terms * (residual[:, None] - shift))
+            for residual, shift in zip(self._clipped.T, self._shifts, strict=True)
+        ]
+        return (
+            (np.transpose(by_source) @ self._source_noise.T).T,
+            (np.transpose(by_target) @ self._target_noise.T).T,
+        )
+
+
+def _signal(terms: np.ndarray) -> np.ndarray:
+    """Column sums, with their sampling variance taken off their squares.
+
+    When the outcome model is right the sums are pure noise, which the variance already holds.
+    """
+    sums = terms.sum(0)
+    return np.sign(sums) * np.sqrt(np.maximum(sums**2 - np.einsum("ij,ij->j", terms, terms), 0))
 
 
 def _logits(cohort: Cohort, snps: np.ndarray) -> np.ndarray:

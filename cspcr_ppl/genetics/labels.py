@@ -30,7 +30,7 @@ def label_contrasts(x: np.ndarray, none: np.ndarray, two: np.ndarray) -> np.ndar
     """
     # Single precision is ample for finding a cell.
     low, high = none.T.astype(np.float32), 1 - two.T.astype(np.float32)
-    is_zero, is_one, is_two = (x.T == count for count in range(3))
+    is_zero, is_one, is_two = (count == x.T for count in range(3))
     below, at_most = low * is_one + high * is_two, low * is_zero + high * is_one + is_two
     first = (below * (_CELLS - 0.001)).astype(np.intp)
     last = np.maximum((at_most * (_CELLS - 0.001)).astype(np.intp), first) + 1

@@ -4,6 +4,7 @@ import importlib
 import os
 import sys
 import tempfile
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -29,6 +30,7 @@ _PLINK = (".bed", ".bim", ".fam")
 _PLINK_MAGIC = b"\x6c\x1b\x01"
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 _COPY_SECONDS = 2  # an index that was copied with its file may be this much older
+_REDIRECTING = threading.Lock()  # threads share one standard error
 _NO_ALLELE = -2  # htslib pads a call of lower ploidy with this
 
 
@@ -224,7 +226,7 @@ def _htslib(problem: str) -> Iterator[None]:
     failure = None
     if sys.stderr is not None:
         sys.stderr.flush()
-    with tempfile.TemporaryFile() as log, warnings.catch_warnings():
+    with _REDIRECTING, tempfile.TemporaryFile() as log, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "no intervals found")
         original = os.dup(2)
         os.dup2(log.fileno(), 2)
@@ -236,7 +238,9 @@ def _htslib(problem: str) -> Iterator[None]:
             os.dup2(original, 2)
             os.close(original)
         log.seek(0)
-        lines = log.read().decode(errors="replace").splitlines()
-    errors = [line.partition("] ")[2] for line in lines if line.startswith("[E::")]
+        lines = log.read().decode(errors="replace").splitlines(keepends=True)
+        # What other threads wrote meanwhile is passed on.
+        os.write(2, "".join(line for line in lines if line[:4] not in ("[W::", "[E::")).encode())
+    errors = [line.partition("] ")[2].strip() for line in lines if line.startswith("[E::")]
     if errors or failure:
         raise InputError(f"{problem}: {errors[0] if errors else failure}") from failure

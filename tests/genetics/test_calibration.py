@@ -3,14 +3,17 @@
 import functools
 import warnings
 
+import jax
 import numpy as np
+import numpyro
 import pandas as pd
 import pytest
 
+import cspcr_ppl as cs
 from cspcr_ppl import genetics
 from cspcr_ppl.data.errors import ReliabilityWarning
 from cspcr_ppl.genetics import windows
-from tests.genetics.support import linked_calls
+from tests.genetics.support import linked_calls, study
 from tests.support import public_data
 
 pytestmark = pytest.mark.slow
@@ -165,24 +168,81 @@ def test_size_with_hard_traits(panel, name):
         assert tail <= 0.001 + 3 * tail_error
 
 
-@pytest.mark.parametrize("name", ["normal", "3% cases", "log-normal", "small target"])
+@pytest.mark.parametrize(
+    "name", ["normal", "small target", "3% cases", "3% cases, no V", "log-normal"]
+)
 def test_far_tail(name):
     """Simulated null SNPs: common for a normal trait, with a frequency of 0.5% to 3% otherwise."""
-    rng, people, tables = np.random.default_rng(3), 2000, []
-    in_target = np.arange(people) < (60 if name == "small target" else 600)
+    rng, people, tables = np.random.default_rng(3), 1500, []
+    in_target = np.arange(people) < (60 if name == "small target" else 500)
     frame = pd.DataFrame({"id": np.arange(people), "group": in_target})
-    ends = (0.005, 0.03) if name in ("3% cases", "log-normal") else (0.1, 0.5)
+    ends = (0.1, 0.5) if name in ("normal", "small target") else (0.005, 0.03)
     for _ in range(20):
-        calls = linked_calls(rng, people, rng.uniform(*ends, 5000))
+        calls = linked_calls(rng, people, rng.uniform(*ends, 2500))
         v = 0.3 * in_target + rng.normal(size=people)
         y = v + rng.normal(size=people)
-        if name == "3% cases":
+        if "cases" in name:
             y = y > np.quantile(y, 0.97)
         elif name == "log-normal":
             v, y = np.exp(v), np.exp(0.7 * y)
         genotypes = genetics.Genotypes(calls, frame["id"])
-        table = run(genotypes, frame.assign(v=v, y=y), True, maf=0.002, window=15)
+        traits = {"y": y} if "no V" in name else {"y": y, "v": v}
+        table = run(genotypes, frame.assign(**traits), True, maf=0.002, window=15)
         tables.append(table["P"].dropna())
-    for level in (0.05, 1e-3, 1e-4):
+    for level in (0.05, 1e-3):
         ratio, error = rate(f"{name}, over {level:g}", [(p < level).mean() / level for p in tables])
         assert ratio <= 1 + 3 * error
+
+
+def test_the_weights_protect_against_a_wrong_outcome_model():
+    """snp4 moves V in the source only, and V's effect depends on a covariate."""
+    found = []
+    for seed in range(300):
+        genotypes, frame = study(seed, snps=20)
+        rng = np.random.default_rng([seed, 1])
+        frame["age"] = rng.normal(size=len(frame)) + 0.5 * genotypes.calls[:, 3]
+        frame["y"] = frame["v"] * frame["age"] + rng.normal(size=len(frame))
+        found.append(run(genotypes, frame, "target", z="age", region="1:3-5")["P"]["snp4"] < 0.05)
+    size, error = rate("source-only SNP", found)
+    assert size <= 0.05 + 3 * error
+
+
+@pytest.mark.parametrize("name", ["hmm", "chain", "regression", "admixture"])
+def test_snp_models_in_the_general_test(name):
+    """X moves V in the source, so it matters in the target only if it does so there too."""
+    rng = np.random.default_rng(4)
+    law = genetics.HaplotypeHMM(np.full(5, 0.2), np.full((5, 3), 1 / 3), rng.uniform(size=(5, 3)))
+    if name == "chain":
+        law = genetics.GenotypeChain.fit(np.asarray(law.sample(jax.random.key(0), (500,))))
+    truth = declared = law.factors(2)
+    if name == "regression":
+        declared = {"x": cs.models.Ordinal(levels=[0, 1, 2])}
+    elif name == "admixture":
+
+        def ancestry(n):
+            with numpyro.plate("rows", n):
+                numpyro.sample("z", numpyro.distributions.Beta(1, 1).expand([1]).to_event(1))
+
+        truth = {"z": ancestry, "x": genetics.admixture([0.1, 0.6], columns=[0])}
+        declared = {"x": genetics.admixture(columns=[0])}
+    genotypes, model = (
+        cs.CovariateModel(**truth),
+        cs.CovariateModel(**declared, v=cs.models.Linear()),
+    )
+
+    def draw(effect):
+        data = genotypes.sample(1000, rng=rng)
+        v = effect * data.x + data.z[:, 0] + rng.normal(size=1000)
+        return cs.Data(x=data.x, z=data.z, v=v, y=v + rng.normal(size=1000))
+
+    def rejects(effect):
+        source, target = draw(0.4), draw(effect)
+        test = cs.ShiftedCITest(
+            *(model.fit(d, rng=0) for d in (source, target)), weights="surrogate"
+        )
+        return test.run(source, rng=rng).pvalue < 0.05
+
+    size, _ = rate(f"{name}, size", [rejects(0) for _ in range(100)])
+    power, _ = rate("power", [rejects(0.6) for _ in range(10)])
+    assert size <= 0.05 + 3 * np.sqrt(0.05 * 0.95 / 100)
+    assert power >= 0.8

@@ -1,0 +1,66 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import typer
+from typer.testing import CliRunner
+
+from cspcr_ppl import InputError
+from cspcr_ppl.cli.scan import scan
+from tests.genetics.support import run, study, write_vcf
+
+pytest.importorskip("cyvcf2")
+GENOTYPES, FRAME = study(source=400, target=200, snps=21)
+GENOTYPES.calls[:, 0] = 0
+# IDs that a reader of numbers would spoil.
+GENOTYPES.samples = np.array([f"{k:04}" for k in range(600)])
+FRAME = FRAME.assign(id=GENOTYPES.samples, age=np.arange(600) % 47, sex=["f", "m"] * 300)
+
+
+@pytest.fixture
+def invoke(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_vcf(tmp_path / "calls.vcf", GENOTYPES)
+    FRAME[:0:-1].to_csv("people.csv", index=False)
+    (app := typer.Typer()).command()(scan)
+    fixed = "--genotypes calls.vcf --phenotypes people.csv --id id --population group --y y"
+    return lambda more: CliRunner().invoke(
+        app, f"{fixed} --target target {more}", catch_exceptions=False
+    )
+
+
+def test_the_command_writes_what_python_returns(invoke, tmp_path):
+    done = invoke("--v v --z age,sex --out s.tsv --plot s.png --excluded out.tsv --correction by")
+    assert done.exit_code == 0
+    assert "Left out 1 with no phenotypes: '0000'" in done.stdout
+    assert "Genomic inflation factor" in done.stdout
+    written = pd.read_csv("s.tsv", sep="\t")
+    expected = run(GENOTYPES, FRAME[1:], z=["age", "sex"], correction="by").table
+    assert list(written)[:7] == ["CHROM", "POS", "ID", "REF", "ALT", "P", "Q"]
+    np.testing.assert_allclose(written[["P", "Q"]], expected[["P", "Q"]], rtol=1e-6)
+    assert written["REASON"][0] == "monomorphic in the source"
+    assert (tmp_path / "s.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "out.tsv").read_text() == "ID\tREASON\n0000\tno phenotypes\n"
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ("--out people.csv", "is an input"),
+        ("--out absent/s.tsv", "does not exist"),
+        ("--out s.tsv --plot s.doc", "--plot must end in"),
+        ("--out s.tsv --v ldl", "no column 'ldl'"),
+        ("--out s.tsv --region 9", "no variants in the region 9"),
+    ],
+)
+def test_bad_input_writes_nothing(invoke, tmp_path, more, message):
+    with pytest.raises(InputError, match=message):
+        invoke(more)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["calls.vcf", "people.csv"]
+
+
+def test_the_module_imports_nothing_heavy():
+    code = "import sys, cspcr_ppl.cli.scan; print(sorted({'numpy', 'jax'} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
