@@ -212,14 +212,14 @@ def _rarity_checks(setting: Setting) -> list[Check]:
 
 
 def _posterior_checks(setting: Setting, fits: list[Convergence], evidence: Evidence) -> list[Check]:
-    checks = [check for fit in fits if (check := verdict.convergence_check(fit))]
+    checks = verdict.convergence_checks(fits)
     counted = evidence.counts_posterior and setting.kind != "custom"
     omitted = [
         f"{fit.population} {TITLES[fit.factor]}"
         for fit in fits
         if (fit.has_uncertainty and not counted) or (fit.n_rows and not fit.has_uncertainty)
     ]
-    if setting.kind == "custom" and isinstance(setting.ratio, EstimatedRatio):
+    if isinstance(setting.ratio, EstimatedRatio) and not counted:
         omitted.append("ratio")
     if omitted:
         checks.append(verdict.omitted_uncertainty_check(omitted))

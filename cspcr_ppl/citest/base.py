@@ -8,7 +8,7 @@ from typing import Any
 
 from cspcr_ppl.citest.assess import Evidence, assess, measure_overlap
 from cspcr_ppl.citest.result import Result, installed_versions
-from cspcr_ppl.citest.setting import Setting
+from cspcr_ppl.citest.setting import Setting, prepare
 from cspcr_ppl.data import limits
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.errors import InputError, ReliabilityWarning
@@ -36,6 +36,7 @@ class Test(ABC):
         source: CovariateModel | None,
         target: CovariateModel | None,
         weights: str | Callable[..., Any],
+        z_ratio: Callable[..., Any] | None,
         score: Callable[..., Any] | None,
         n_labels: int,
         label_size: int,
@@ -45,6 +46,8 @@ class Test(ABC):
             check_model(source)
         if weights != "none":
             check_model(target)
+        if z_ratio is not None and not (callable(z_ratio) and weights == "full"):
+            raise InputError("z_ratio must be a function of z, and goes only with weights='full'.")
         if score is not None and not callable(score):
             raise InputError(f"score must be a function of (x, y, z) or None, got {score!r}.")
         limits.check_count("n_labels", n_labels, 2)
@@ -56,7 +59,7 @@ class Test(ABC):
         if not (isinstance(alpha, float) and 0 < alpha < 1):
             raise InputError(f"alpha must be between 0 and 1, got {alpha!r}.")
         self._source, self._target, self._weights = source, target, weights
-        self._score, self._alpha = score, alpha
+        self._z_ratio, self._score, self._alpha = z_ratio, score, alpha
         self._labelling = Labelling(int(n_labels), int(label_size))
 
     def run(self, data: Data, *, rng: Any = None, target_data: Data | None = None) -> Result:
@@ -100,6 +103,7 @@ class Test(ABC):
             columns={k: list(schema[k].names) for k in "xzv"} | {"y": [setting.data.outcome.name]},
             options={
                 "weights": setting.kind,
+                "z_ratio": name_of(self._z_ratio),
                 "score": name_of(self._score) or "default",
                 "n_labels": self._labelling.n_labels,
                 "label_size": self._labelling.label_size,
@@ -116,8 +120,11 @@ class Test(ABC):
             versions=installed_versions(),
         )
 
-    @abstractmethod
-    def _prepare(self, data: Data, target_data: Data | None, outcomes: Data | None) -> Setting: ...
+    def _prepare(self, data: Data, target_data: Data | None, outcomes: Data | None) -> Setting:
+        assert self._target is not None
+        return prepare(
+            self._source, self._target, data, self._weights, self._z_ratio, target_data, outcomes
+        )
 
     @abstractmethod
     def _compute(self, setting: Setting, seed: int) -> Outcome: ...

@@ -9,8 +9,8 @@ import numpy as np
 from cspcr_ppl.citest.assess import Evidence, working_rows
 from cspcr_ppl.citest.base import Outcome, Test, contrast_names, name_of
 from cspcr_ppl.citest.scores import control_rows, count_below, score_rows
-from cspcr_ppl.citest.setting import Setting, prepare, unweighted
-from cspcr_ppl.citest.tilting import tilt_ratios, tiltable_columns
+from cspcr_ppl.citest.setting import Setting, unweighted
+from cspcr_ppl.citest.tilting import curve_name, tilt_ratios, tiltable_columns
 from cspcr_ppl.data.arrays import row_chunks
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.errors import InputError
@@ -26,10 +26,6 @@ _LABELS, _REFERENCE, _RESAMPLE = 30, 31, 32  # random streams
 
 
 class _HardLabelTest(Test):
-    def _prepare(self, data: Data, target_data: Data | None, outcomes: Data | None) -> Setting:
-        assert self._target is not None
-        return prepare(self._source, self._target, data, self._weights, None, target_data, outcomes)
-
     def _labels(
         self, setting: Setting, data: Data, rng: np.random.Generator, outcome: str = "y"
     ) -> np.ndarray:
@@ -37,7 +33,8 @@ class _HardLabelTest(Test):
         count, factor = self._labelling.n_counterfeits, setting.working.factors["x"]
         labels, informative = np.empty(len(data), dtype=np.intp), False
         for rows in row_chunks(len(data), max(64, 2**18 >> count.bit_length())):
-            x, y, z = data.x[rows], data.codes[outcome][rows, 0], data.z[rows]
+            part = data[rows]
+            x, y, z = part.x, part.codes[outcome][:, 0], part.z
             counterfeits = factor.given(z).draw(rng, count)[..., 0]
             if self._score is None:
                 counterfeits *= y
@@ -131,7 +128,7 @@ class PublishedTest(_HardLabelTest):
     def _controls(self, setting: Setting, seed: int) -> _Controls:
         data, n_labels, rng = setting.data, self._labelling.n_labels, stream(seed, _REFERENCE)
         count = int(np.clip(4 * len(data), 2000, 200_000))
-        paired = setting.kind == "full" and "z" not in setting.working.factors
+        paired = setting.kind == "full" and "z" not in setting.terms
         if paired:
             z = np.tile(data.codes["z"], (max(1, count // len(data)), 1))
             rows: Data | None = setting.working.draw(z, rng)
@@ -167,7 +164,7 @@ class PublishedTest(_HardLabelTest):
             tilt_ratios(setting, controls.rows, column, seed) if controls else np.ones(len(own))
         )
         found = [moments(*pair) for pair in zip(own, theirs, strict=True)]
-        return trace_curve(setting.data.schema.v.names[column], found, self._alpha)
+        return trace_curve(curve_name(setting, column), found, self._alpha)
 
 
 class ResampledTest(_HardLabelTest):

@@ -64,9 +64,9 @@ class Result:
         return summary_text(self)
 
     def _repr_html_(self) -> str:
-        from cspcr_ppl.citest.summary import summary_html
+        from cspcr_ppl.citest.summary import render_template
 
-        return summary_html(self)
+        return render_template("result.html", self)
 
     def plot(self, which: str | None = None, *, ax: Any = None) -> Any:
         """Draw the diagnostics.

@@ -10,7 +10,7 @@ from cspcr_ppl.citest.base import Outcome, Test, contrast_names, name_of
 from cspcr_ppl.citest.estimate import Estimate, estimate
 from cspcr_ppl.citest.published import PublishedTest, ResampledTest, SourceOnlyTest
 from cspcr_ppl.citest.scores import Score
-from cspcr_ppl.citest.setting import Ratio, Setting, prepare
+from cspcr_ppl.citest.setting import Ratio, Setting
 from cspcr_ppl.citest.terms import Recipe, Terms
 from cspcr_ppl.citest.tilting import default_sensitivity
 from cspcr_ppl.data import limits
@@ -84,22 +84,13 @@ class ShiftedCITest(Test):
     ) -> None:
         _check_choice("weights", weights, ("full", "surrogate"))
         _check_choice("control_variate", control_variate, ("learned", None))
-        super().__init__(source, target, weights, score, n_labels, label_size, alpha)
-        if z_ratio is not None and not (callable(z_ratio) and weights == "full"):
-            raise InputError("z_ratio must be a function of z, and goes only with weights='full'.")
+        super().__init__(source, target, weights, z_ratio, score, n_labels, label_size, alpha)
         usable = hasattr(learner, "fit") and hasattr(learner, "predict")
         if learner is not None and (isinstance(learner, type) or not usable):
             raise InputError(f"learner must be a scikit-learn estimator or None, got {learner!r}.")
         limits.check_count("repeats", repeats, 1)
         limits.check_limit("repeats", repeats, limits.MAX_REPEATS, "10 is usually plenty.")
-        self._z_ratio = z_ratio
         self._recipe = Recipe(self._labelling, score, learner, control_variate, repeats)
-
-    def _prepare(self, data: Data, target_data: Data | None, outcomes: Data | None) -> Setting:
-        assert self._target is not None
-        return prepare(
-            self._source, self._target, data, self._weights, self._z_ratio, target_data, outcomes
-        )
 
     def _compute(self, setting: Setting, seed: int) -> Outcome:
         n, live = len(setting.data), setting.z_weights > 0
@@ -145,7 +136,6 @@ class ShiftedCITest(Test):
         return {
             "control_variate": name_of(self._recipe.control),
             "learner": name_of(self._recipe.learner) or "default",
-            "z_ratio": name_of(self._z_ratio),
             "repeats": int(self._recipe.repeats),
         }
 
@@ -156,6 +146,7 @@ class ShiftedCITest(Test):
         enhanced: bool = False,
         *,
         weights: str | Ratio = "full",
+        z_ratio: Ratio | None = None,
         control_variate: Callable[..., Any] | None = None,
         score: Score | None = None,
         n_labels: int = 3,
@@ -170,7 +161,7 @@ class ShiftedCITest(Test):
         _check_choice("weights", weights, ("full",))
         if control_variate is not None and not (enhanced and callable(control_variate)):
             raise InputError("control_variate must be a function of (x, z, v), with enhanced=True.")
-        shared = source, target, weights, score, n_labels, label_size, alpha
+        shared = source, target, weights, z_ratio, score, n_labels, label_size, alpha
         return PublishedTest(*shared, enhanced=enhanced, control=control_variate)
 
     @staticmethod
@@ -179,6 +170,7 @@ class ShiftedCITest(Test):
         target: CovariateModel,
         *,
         weights: str | Ratio = "full",
+        z_ratio: Ratio | None = None,
         score: Score | None = None,
         n_labels: int = 3,
         label_size: int = 20,
@@ -186,7 +178,7 @@ class ShiftedCITest(Test):
     ) -> Test:
         """The IS baseline: keep rows with a chance that follows their weight, then run PCR."""
         _check_choice("weights", weights, ("full",))
-        return ResampledTest(source, target, weights, score, n_labels, label_size, alpha)
+        return ResampledTest(source, target, weights, z_ratio, score, n_labels, label_size, alpha)
 
     @staticmethod
     def source_only(
@@ -198,7 +190,7 @@ class ShiftedCITest(Test):
         alpha: float = 0.05,
     ) -> Test:
         """The PCR baseline. It tests the source's null, which says nothing of a shifted target."""
-        return SourceOnlyTest(source, None, "none", score, n_labels, label_size, alpha)
+        return SourceOnlyTest(source, None, "none", None, score, n_labels, label_size, alpha)
 
 
 def _check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> None:

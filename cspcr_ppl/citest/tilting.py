@@ -24,6 +24,12 @@ def tiltable_columns(setting: Setting) -> list[int]:
     return [k for k, column in enumerate(schema.v.columns) if not column.nominal]
 
 
+def curve_name(setting: Setting, index: int) -> str:
+    """For two categories, the name says which of them a positive shift favours."""
+    column = setting.data.schema.v.columns[index]
+    return column.design_names[0] if len(column.levels or ()) == 2 else column.name
+
+
 def tilt_ratios(setting: Setting, rows: Data, column: int, seed: int) -> np.ndarray:
     """(shifts, n): how each shift reweighs rows that the working law allows."""
     factors, rng, blocks = setting.working.factors, stream(seed, _TILT), []
@@ -64,5 +70,5 @@ def default_sensitivity(terms: Terms, found: Estimate, n: int, alpha: float) -> 
             Moments(np.sqrt(scale) * total, scale * product + extra).projected(found.projection)
             for total, product in zip(totals, products, strict=True)
         ]
-        curves.append(trace_curve(setting.data.schema.v.names[column], moments, alpha))
+        curves.append(trace_curve(curve_name(setting, column), moments, alpha))
     return curves

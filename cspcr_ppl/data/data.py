@@ -106,10 +106,12 @@ class Data:
 
     def __getitem__(self, rows: Any) -> "Data":
         """The rows picked by a slice, a mask or an array of positions."""
+        if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
+            return self
         rows = [rows] if isinstance(rows, int | np.integer) else rows
         return self._build(self.schema, {k: c[rows] for k, c in self.codes.items()}, self.outcome)
 
-    @property
+    @cached_property
     def x(self) -> np.ndarray:
         return self.codes["x"][:, 0]
 

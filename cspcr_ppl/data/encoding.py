@@ -110,7 +110,7 @@ def _encode_column(series: pd.Series, name: str, role: str) -> tuple[Column, np.
         )
     categories = pd.Categorical(series)
     # Declared categories that no row uses still count, so that populations can share them.
-    levels = tuple(map(str, categories.categories))
+    levels = tuple(map(level_name, categories.categories))
     limits.check_limit(
         f"The number of categories in column {name!r}",
         len(levels),
@@ -118,6 +118,11 @@ def _encode_column(series: pd.Series, name: str, role: str) -> tuple[Column, np.
         "If it holds numbers, convert it; if it is an ID, leave it out; otherwise merge some.",
     )
     return Column(name, levels, bool(categories.ordered)), categories.codes
+
+
+def level_name(value: Any) -> str:
+    """One spelling for a category that one table holds as 1 and another as 1.0."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
 def _refuse_rows(series: pd.Series, bad: np.ndarray, problem: str) -> None:

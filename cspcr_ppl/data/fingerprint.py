@@ -27,6 +27,7 @@ def fingerprint(value: Any) -> str:
     return walk.digest.hexdigest()[:32]
 
 
+@functools.cache
 def _is_library(module: str | None) -> bool:
     top = (module or "").partition(".")[0]
     if top in _LIBRARIES:
@@ -62,6 +63,8 @@ class _Walk:
     def add(self, value: Any) -> None:
         if isinstance(value, _PLAIN):
             self.text(value)
+        elif isinstance(value, types.ModuleType | np.ufunc):
+            self.text(value.__name__)
         elif id(value) in self.open:
             self.text("cycle")
         else:
@@ -75,7 +78,10 @@ class _Walk:
             for item in value:
                 self.add(item)
         elif isinstance(value, Mapping):
-            self.add(list(value.items()))
+            self.text("mapping", len(value))
+            for key, item in value.items():
+                self.add(key)
+                self.add(item)
         elif isinstance(value, set | frozenset):
             self.text(sorted(map(fingerprint, value)))
         elif isinstance(value, types.FunctionType):
@@ -88,17 +94,15 @@ class _Walk:
             self.add(value.fget)
         elif isinstance(value, staticmethod | classmethod):
             self.add(value.__func__)
-        elif isinstance(value, types.ModuleType | np.ufunc):
-            self.text(value.__name__)
         elif isinstance(value, type):
-            self.cls(value)
+            self.cls(value, _CALLED | {"__init__"})
         elif hasattr(type(value), "__array__"):
             self.array(value)
         else:
             self.instance(value)
 
     def array(self, value: Any) -> None:
-        if str(getattr(value, "dtype", "")).startswith("key<"):
+        if type(value).__name__ == "PRNGKeyArray":
             value = sys.modules["jax"].random.key_data(value)
         if hasattr(value, "axes"):  # a pandas object is also read by its labels
             self.add([list(axis) for axis in value.axes])
@@ -109,13 +113,13 @@ class _Walk:
         else:
             self.digest.update(array.tobytes())
 
-    def cls(self, value: type) -> None:
+    def cls(self, value: type, special: set[str]) -> None:
         self.text(value.__qualname__)
         for base in value.__mro__:
             module = base.__module__
             if not _is_library(module) and not module.startswith("cspcr_ppl"):
                 members = vars(base).items()
-                self.add({k: v for k, v in members if k in _DUNDERS or not k.startswith(_MADE)})
+                self.add({k: v for k, v in members if k in special or not k.startswith(_MADE)})
 
     def function(self, value: types.FunctionType) -> None:
         code, names = _read_code(value.__code__)
@@ -132,7 +136,7 @@ class _Walk:
                 self.add({name: vars(item)[name] for name in names if name in vars(item)})
 
     def instance(self, value: Any) -> None:
-        self.cls(type(value))
+        self.cls(type(value), _CALLED)
         if hasattr(value, "__wrapped__") and not hasattr(value, "process_message"):
             self.add(value.__wrapped__)  # a jitted or cached function; handlers hold more
             return
@@ -144,7 +148,7 @@ class _Walk:
             self.add(reduced if isinstance(reduced, str) else reduced[1:3])
 
 
-_DUNDERS = {"__init__", "__call__", "__getitem__", "__getattr__"}
+_CALLED = {"__call__", "__getitem__", "__getattr__"}
 _MADE = ("__", "_abc_")  # members that Python makes itself
 
 

@@ -133,74 +133,71 @@ def _marginal(uniforms: np.ndarray, scores: np.ndarray) -> Found:
 
 
 class _Parents:
-    """Functions of the parents that a right model's residuals are unrelated to."""
+    """Functions of the parents that a right model's residuals are unrelated to.
+
+    Each is a row of a matrix, so that one product gives all their correlations.
+    """
 
     def __init__(self, data: Data) -> None:
-        self.schema = data.schema
+        self.z_names, self.x_names = data.schema.z.design_names, data.schema.x.design_names
         self.z = standardise(data.z)[0]
-        self.x = standardise(data.schema.x.design(data.codes["x"]))[0]
+        self.x = data.schema.x.design(data.codes["x"]).T
         self.squares = self.z * self.z
-        self.fourths = self.squares * self.squares
+        self.bends = self.squares - 1
+        self.bend_squares = self.bends * self.bends
 
     def related(
         self, role: str, scores: np.ndarray, randomised: np.ndarray, centre: np.ndarray
     ) -> Found:
-        names, x_names = self.schema.z.design_names, self.schema.x.design_names
-        fitted = standardise(centre[:, None])[0]
-        own = np.hstack([fitted, self.x]) if role == "v" else fitted
-        own_names = ["the fitted value", *x_names][: own.shape[1]]
-        square = own * own
-        square = square - own * np.mean(square * own, axis=0) - np.mean(square, axis=0)
-        cube = own * own * own
-        cube = cube - own * np.mean(cube * own, axis=0) - np.mean(cube, axis=0)
-        extra = standardise(np.hstack([own, np.round(square, 9), np.round(cube, 9)]))[0]
-        extra_names = [f"{power}{name}" for power in _POWERS for name in own_names]
-        residual, spread = standardise(np.column_stack([scores, np.abs(randomised)]))[0].T
+        """The strongest trend in the residuals, and in their spread."""
+        xs = self.x if role == "v" else self.x[:0]
+        rows = _standard_rows(np.vstack([scores, np.abs(randomised), centre, xs]))
+        own, names = rows[2:], ["the fitted value", *self.x_names][: 1 + len(xs)]
+        # Powers lose the line that a fitted model has already taken out of its residuals.
+        powers = np.array([own * own, own * own * own])
+        powers -= own * (np.einsum("kcn,cn->kc", powers, own) / len(scores))[..., None]
+        extra = np.vstack([own, _standard_rows(powers.reshape(2 * len(own), -1), 1e-8)]).T
+        names = [power + name for power in _POWERS for name in names]
 
-        def linear(values: np.ndarray) -> list[_Scan]:
-            return [
-                _Scan(values, self.z, self.squares, names, ""),
-                _Scan(values, extra, extra * extra, extra_names, ""),
-            ]
-
-        trends = [
-            *linear(residual),
-            _Scan(residual, self.squares, self.fourths, names, _POWERS[1], 1),
-        ]
-        for x, name in zip(self.x.T if role == "v" else (), x_names, strict=False):
-            trends.append(_Scan(residual * x, self.z, self.squares, names, f"{name} × "))
-        return [_strongest("trend", trends), _strongest("spread", linear(spread))]
+        values = np.vstack([rows[:2], rows[0] * own[1:]])  # residual, spread, residual × each X
+        weights = np.vstack([values * values, np.ones(len(scores))])
+        by_z = _correlations(values, weights, self.z, self.squares)
+        by_extra = _correlations(values, weights, extra, extra * extra)
+        by_bend = _correlations(values[:1], weights[[0, -1]], self.bends, self.bend_squares)
+        trends = [(by_z[:, 0], "", self.z_names), (by_extra[:, 0], "", names)]
+        trends.append((by_bend[:, 0], _POWERS[1], self.z_names))
+        trends += [(by_z[:, 2 + k], f"{self.x_names[k]} × ", self.z_names) for k in range(len(xs))]
+        spreads = [(by_z[:, 1], "", self.z_names), (by_extra[:, 1], "", names)]
+        return [_strongest("trend", trends), _strongest("spread", spreads)]
 
 
 _POWERS = ("", "the square of ", "the cube of ")
 
 
-class _Scan:
-    """Correlations of `values` with each column, less `shift`, and their robust z statistics."""
-
-    def __init__(
-        self,
-        values: np.ndarray,
-        columns: np.ndarray,
-        squares: np.ndarray,
-        names: list[str],
-        prefix: str,
-        shift: float = 0,
-    ) -> None:
-        self.names, self.prefix = names, prefix
-        n, powers = len(values), np.stack([values, values * values, np.ones(len(values))])
-        first, second = powers @ columns, powers[1:] @ squares
-        total = first[0] - shift * values.sum()
-        second = second - 2 * shift * first[1:] + shift**2 * powers[1:].sum(axis=1, keepdims=True)
-        plain = second[1] * powers[1].sum() / n
-        # The larger of two variances, since either can be too small when residuals are skewed.
-        self.z = total / np.sqrt(np.maximum(np.maximum(second[0], plain), 1e-6))
-        self.correlation = total / np.sqrt(np.maximum(plain * n, 1e-6))
+def _standard_rows(rows: np.ndarray, least: float = 0.0) -> np.ndarray:
+    """Each row with mean 0 and sd 1, or all 0 if it varies by no more than rounding or `least`."""
+    mean = rows.sum(axis=1, keepdims=True) / rows.shape[1]
+    rows = rows - mean
+    sd = np.sqrt(np.einsum("ij,ij->i", rows, rows) / rows.shape[1])[:, None]
+    return rows / np.where(sd > least + 1e-13 * np.abs(mean), sd, np.inf)
 
 
-def _strongest(kind: str, scans: list[_Scan]) -> tuple[str, float, float, str]:
-    scans = [scan for scan in scans if len(scan.z)]
-    best = max(scans, key=lambda scan: np.abs(scan.z).max())
-    k, count = int(np.abs(best.z).argmax()), sum(len(scan.z) for scan in scans)
-    pvalue = float(2 * special.ndtr(-abs(best.z[k])) * count)
-    return kind, float(best.correlation[k]), pvalue, best.prefix + best.names[k]
+def _correlations(
+    values: np.ndarray, weights: np.ndarray, columns: np.ndarray, squares: np.ndarray
+) -> np.ndarray:
+    """z statistics and correlations (2, values, columns). `weights` is values², then ones."""
+    total, second, n = values @ columns, weights @ squares, len(columns)
+    plain = np.maximum(weights[:-1].sum(axis=1, keepdims=True) * second[-1] / n, 1e-6)
+    # The larger of two variances, since either can be too small when residuals are skewed.
+    return total / np.sqrt([np.maximum(second[:-1], plain), plain * n])
+
+
+def _strongest(
+    kind: str, scans: list[tuple[np.ndarray, str, list[str]]]
+) -> tuple[str, float, float, str]:
+    z, correlation = np.hstack([scan[0] for scan in scans])
+    best = k = int(np.abs(z).argmax())
+    while k >= len(scans[0][2]):
+        k, scans = k - len(scans[0][2]), scans[1:]
+    pvalue = float(2 * special.ndtr(-abs(z[best])) * len(z))
+    return kind, float(correlation[best]), pvalue, scans[0][1] + scans[0][2][k]

@@ -15,6 +15,8 @@ UNSEEN = 0.06, 0.15
 PARETO_K = 0.7
 MEAN_WEIGHT = 1.25, 2.0
 RAREST = 15, 5
+MISSING = 0.1
+CURVATURE = 0.5, 0.2
 ASSUMPTION_P, ASSUMPTION_SIZE = (0.01, 0.001), (0.05, 0.15)
 MISFIT_P = 0.005, 1e-4
 MISFIT_SIZE = {
@@ -167,15 +169,22 @@ def fit_checks(fits: list[ModelFit]) -> list[Check]:
     return checks
 
 
-def convergence_check(fit: Convergence) -> Check | None:
+def convergence_checks(fits: list[Convergence]) -> list[Check]:
+    """Those that are not ok, or else the one that comes closest."""
+    fits = sorted(fits, key=lambda fit: (-(fit.rhat or 0), fit.curvature or 0))
+    checks = [check for fit in fits if (check := _convergence_check(fit))]
+    return [check for check in checks if check.level != "ok"] or checks[:1]
+
+
+def _convergence_check(fit: Convergence) -> Check | None:
     name = f"{fit.population} {TITLES[fit.factor]}"
     if fit.curvature is not None:
         return graded(
             f"{fit.method} for {name}",
             f"curvature {fit.curvature:.2f}" + ("" if fit.converged else ", not converged"),
-            "≥ 0.6",
-            fit.curvature < 0.6 or not fit.converged,
-            fit.curvature < 0.2,
+            f"≥ {CURVATURE[0]}",
+            fit.curvature < CURVATURE[0] or not fit.converged,
+            fit.curvature < CURVATURE[1],
             f"A Gaussian understates the posterior of the {name} model, or did not converge to "
             "it. Fit with method='nuts', or on more rows.",
         )
@@ -237,4 +246,16 @@ def assumption_check(found: Assumption) -> Check:
         f"The covariate-shift assumption fails: at equal X, Z and V, the target's {found.n_target} "
         f"outcomes differ from the source's by {found.size:.2f} sd. Add the confounders or "
         "surrogates that explain this, or test on the target's own outcomes.",
+    )
+
+
+def missing_check(population: str, share: float) -> Check:
+    return graded(
+        f"{population} rows left out",
+        f"{share:.1%}",
+        f"≤ {MISSING:.0%}",
+        share > MISSING,
+        False,
+        f"{share:.0%} of the {population} rows have a missing X, Z or V, and the result speaks only "
+        "of complete rows. Impute, or drop the columns that are often missing.",
     )

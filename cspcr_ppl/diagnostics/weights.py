@@ -8,7 +8,7 @@ from cspcr_ppl.data.arrays import row_chunks
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics.arviz_bridge import pareto_k
 
-_CURVE_POINTS = 40
+_CURVE = np.linspace(0, 1, 40)
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def describe_weights(
     mean = weights.sum() / baseline.sum()
     top = np.argpartition(influence, -5)[-5:]
     total = influence.sum() or 1.0
-    counts = np.unique(np.geomspace(1, n, _CURVE_POINTS).round().astype(int))
+    counts = np.unique((n**_CURVE + 0.5).astype(int))
     shares = np.cumsum(np.sort(weights)[::-1])[counts - 1] / weights.sum()
     return Weights(
         n_rows=n,

@@ -1,5 +1,6 @@
 """A program at given parameters, evaluated in padded chunks so that few shapes are compiled."""
 
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -29,6 +30,12 @@ def padded_chunks(n: int, most: int) -> Iterator[tuple[slice | np.ndarray, int]]
             yield np.minimum(np.arange(start, start + size), n - 1), n - start
 
 
+def _chunks(
+    program: Program, z: np.ndarray, batch: int
+) -> Iterator[tuple[slice | np.ndarray, int]]:
+    return padded_chunks(len(z), min(16384, _BUDGET // (batch * program.layout.cost + z.shape[1])))
+
+
 class ProgramFactor(Factor):
     def __init__(self, program: Program, posterior: Posterior | None) -> None:
         self.program, self.posterior = program, posterior
@@ -36,9 +43,17 @@ class ProgramFactor(Factor):
         self.support = program.layout.support
         self.params = posterior.point if posterior else {}
         self.key = program, posterior and posterior.identity
+        self._last: tuple[tuple[Any, ...], Law] | None = None
 
     def given(self, z: np.ndarray, x: np.ndarray | None = None) -> Law:
-        law = ProgramLaw(self, z, np.zeros(len(z)) if x is None else x)
+        """Weights, labels and diagnostics all ask about the same rows, so the answer is kept."""
+        question = z, x, self.params
+        if self._last is None or any(map(operator.is_not, question, self._last[0])):
+            self._last = question, self._law(z, x)
+        return self._last[1]
+
+    def _law(self, z: np.ndarray, x: np.ndarray | None) -> Law:
+        law = ProgramLaw(self.program, self.params, z, np.zeros(len(z)) if x is None else x)
         site = self.layout.only
         if site and site.normal and not self.layout.latent and site.scan is None:
             moments = law.evaluate(self.program.normal)
@@ -48,9 +63,6 @@ class ProgramFactor(Factor):
             return FiniteLaw(site.states, np.moveaxis(table, 0, -1))
         return law
 
-    def chunks(self, z: np.ndarray, batch: int) -> Iterator[tuple[slice | np.ndarray, int]]:
-        return padded_chunks(len(z), min(16384, _BUDGET // (batch * self.layout.cost + z.shape[1])))
-
     def gradient(
         self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None, cotangent: np.ndarray
     ) -> np.ndarray:
@@ -58,7 +70,7 @@ class ProgramFactor(Factor):
         _, xs, values = _batches(np.zeros(len(z)) if x is None else x, value)
         cotangent = cotangent.reshape(len(cotangent), *xs.shape)
         total = np.zeros((len(cotangent), len(self.posterior.gaussian.mean)))
-        for rows, real in self.chunks(z, len(xs) * len(cotangent)):
+        for rows, real in _chunks(self.program, z, len(xs) * len(cotangent)):
             part = cotangent[..., rows].copy()
             part[..., real:] = 0
             inputs = z[rows], xs[:, rows], values[:, rows], part
@@ -125,7 +137,8 @@ def _batches(x: np.ndarray, value: np.ndarray) -> tuple[tuple[int, ...], np.ndar
 
 @dataclass(frozen=True)
 class ProgramLaw(Law):
-    factor: ProgramFactor
+    program: Program
+    params: Parameters
     z: np.ndarray
     x: np.ndarray
 
@@ -143,25 +156,25 @@ class ProgramLaw(Law):
         more: Callable[[Any], np.ndarray] | None,
     ) -> np.ndarray:
         pieces = []
-        for rows, real in self.factor.chunks(self.z, len(xs)):
+        for rows, real in _chunks(self.program, self.z, len(xs)):
             inputs = [self.z[rows], xs[:, rows], *([more(rows)] if more else [])]
-            result, checks = kernel(self.factor.params, *inputs)
-            raise_on_invalid(checks, self.factor.role)
+            result, checks = kernel(self.params, *inputs)
+            raise_on_invalid(checks.failed(), self.program.signature.role)
             pieces.append(np.asarray(result)[:, :real])
         joined = np.concatenate(pieces, axis=1, dtype=float)
         return joined.reshape(*batch, *joined.shape[1:])
 
     def _checked(self, result: np.ndarray, what: str) -> np.ndarray:
         if not (result < np.inf).all():
-            names = [site.name for site in self.factor.layout.observed]
+            names = [site.name for site in self.program.layout.observed]
             raise ModelError(
-                f"The model of {self.factor.role!r} gave a NaN or infinite {what} at sites {names}. "
+                f"The model of {self.program.signature.role!r} gave a NaN or infinite {what} at sites {names}. "
                 "Check its arguments, and values on the edge of its support."
             )
         return result
 
     def log_prob(self, value: np.ndarray) -> np.ndarray:
-        density = self._checked(self.evaluate(self.factor.program.density, value), "log density")
+        density = self._checked(self.evaluate(self.program.density, value), "log density")
         density[density < IMPOSSIBLE / 2] = -np.inf
         return density
 
@@ -172,19 +185,17 @@ class ProgramLaw(Law):
         def keys(_: Any) -> np.ndarray:
             return np.tile(new_keys(rng, size), (len(xs) // size, 1))
 
-        return self._checked(self._run(self.factor.program.sample, shape[:-1], xs, keys), "draw")
+        return self._checked(self._run(self.program.sample, shape[:-1], xs, keys), "draw")
 
     def cdf_bounds(self, value: np.ndarray) -> Bounds | None:
-        if not self.factor.layout.has_cdf:
+        if not self.program.layout.has_cdf:
             return None
-        ends = np.clip(self._checked(self.evaluate(self.factor.program.cdf, value), "CDF"), 0, 1)
+        ends = np.clip(self._checked(self.evaluate(self.program.cdf, value), "CDF"), 0, 1)
         return ends[..., 0], ends[..., 1]
 
 
-def raise_on_invalid(checks: dict[tuple[str, str], Any], role: str) -> None:
-    for (site, argument), valid in checks.items():
-        if np.asarray(valid).all():
-            continue
+def raise_on_invalid(failed: list[tuple[str, str]], role: str) -> None:
+    for site, argument in failed:
         if argument == "carry":
             raise ModelError(
                 f"Site {site!r} in the model of {role!r} is not a first-order Markov chain: the "

@@ -5,7 +5,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -41,6 +41,18 @@ class Signature:
     flat_z: bool
     integer_x: bool
     x64: bool
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Checks:
+    """Whether each (site, argument) is valid, in one array so that it is fetched once."""
+
+    valid: Any
+    names: tuple[tuple[str, str], ...] = field(metadata={"static": True})
+
+    def failed(self) -> list[tuple[str, str]]:
+        return [name for name, ok in zip(self.names, np.asarray(self.valid), strict=True) if not ok]
 
 
 def program_for(fn: Callable[..., Any], signature: Signature) -> "Program":
@@ -83,7 +95,11 @@ class Program:
         return kernel if self.eager else jax.jit(kernel)
 
     def _batched(self, kernel: Callable[..., Any]) -> Callable[..., Any]:
-        return self.compiled(lambda params, z, *xs: self._map(lambda *a: kernel(params, z, *a), xs))
+        def batched(params: Any, z: Any, *inputs: Any) -> tuple[Any, Checks]:
+            result, valid = self._map(lambda *items: kernel(params, z, *items), inputs)
+            return result, Checks(jnp.array([ok.all() for ok in valid.values()]), tuple(valid))
+
+        return self.compiled(batched)
 
     def _map(self, function: Callable[..., Any], inputs: tuple[Any, ...]) -> Any:
         if not self.eager:

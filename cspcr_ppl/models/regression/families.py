@@ -8,6 +8,7 @@ import numpy as np
 
 from cspcr_ppl.data import limits
 from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.encoding import level_name
 from cspcr_ppl.data.errors import InputError, ModelError
 from cspcr_ppl.data.schema import Column
 from cspcr_ppl.models.regression import likelihoods
@@ -146,9 +147,9 @@ class _Finite(Family):
     def _declared(self, column: Column) -> np.ndarray:
         if column.levels is None:
             return np.unique(np.asarray(self.levels, dtype=float))
-        return np.flatnonzero(np.isin(column.levels, list(map(str, self.levels or ())))).astype(
-            float
-        )
+        return np.flatnonzero(
+            np.isin(column.levels, list(map(level_name, self.levels or ())))
+        ).astype(float)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,3 @@
+from cspcr_ppl.cli.main import main
+
+main()

@@ -1,0 +1,75 @@
+"""Turn `cspcr test`'s files and options into arguments for `shifted_ci_test`."""
+
+import contextlib
+import runpy
+import sys
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cspcr_ppl.data.columns import clean_column, find_column, match_value
+from cspcr_ppl.data.data import resolve_roles
+from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.data.tables import read_table
+from cspcr_ppl.models.model import CovariateModel
+
+_FACTOR_NAMES = {"z": ("z", "confounders"), "x": ("x", "treatment"), "v": ("v", "surrogate")}
+
+
+def read_populations(
+    paths: list[Path],
+    population: str | None,
+    target: str | None,
+    roles: dict[str, Any],
+    reading: dict[str, Any],
+) -> list[pd.DataFrame]:
+    frames = [read_table(path, **reading) for path in paths]
+    if population is None or target is None:
+        return frames
+    frame = frames[0]
+    resolve_roles(frame, roles | {"population": [population]})
+    groups = clean_column(frame[find_column(frame, population)])
+    in_target, unknown = match_value(groups, target), groups.isna().to_numpy()
+    ours, theirs = frame[~in_target & ~unknown], frame[in_target]
+    notes = [*frame.attrs.get("notes", []), *groups.attrs.get("notes", [])]
+    others = sorted(map(str, groups[~in_target & ~unknown].unique()))
+    if len(others) > 1:
+        shown = ", ".join(map(repr, others[:6])) + (", …" if len(others) > 6 else "")
+        notes.append(f"The source pools {len(others)} values of {population!r}: {shown}.")
+    if unknown.any():
+        notes.append(f"Left out {unknown.sum()} rows with a missing {population!r}.")
+    ours.attrs, theirs.attrs = {"notes": notes}, {}
+    return [ours, theirs]
+
+
+def read_families(pairs: list[str]) -> dict[str, str]:
+    for pair in pairs:
+        if "=" not in pair:
+            raise InputError(f"--family must look like COLUMN=count, got {pair!r}.")
+    return {pair.rpartition("=")[0]: pair.rpartition("=")[2] for pair in pairs}
+
+
+def load_models(path: Path) -> dict[str, CovariateModel]:
+    """The file defines `source` and `target`, or one `model`, or the factors' functions."""
+    if not path.is_file():
+        raise InputError(f"The models file {path} does not exist.")
+    try:
+        with contextlib.redirect_stdout(sys.stderr):  # standard output is for the result
+            found = runpy.run_path(str(path))
+    except Exception as error:
+        raise InputError(f"Running {path} failed: {type(error).__name__}: {error}") from error
+    factors = {
+        role: found[name]
+        for role, options in _FACTOR_NAMES.items()
+        for name in options
+        if callable(found.get(name))
+    }
+    shared = found.get("model", CovariateModel(**factors) if "x" in factors else None)
+    models = {f"{name}_model": found.get(name, shared) for name in ("source", "target")}
+    if not all(isinstance(model, CovariateModel) for model in models.values()):
+        raise InputError(
+            f"{path} must define CovariateModels named `source` and `target`, or one named `model`, "
+            "or NumPyro functions named `treatment` and `surrogate`."
+        )
+    return models

@@ -1,0 +1,129 @@
+"""`cspcr test`: from one or two tables to a p-value and a report."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from cspcr_ppl.cli.common import names, say, working
+from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.data.files import check_destination, write_text
+
+
+class Weights(StrEnum):
+    surrogate = "surrogate"
+    full = "full"
+
+
+class Method(StrEnum):
+    default = "default"
+    algorithm1 = "algorithm1"
+    algorithm2 = "algorithm2"
+    resampled = "is"
+    pcr = "pcr"
+
+
+class Fit(StrEnum):
+    laplace = "laplace"
+    nuts = "nuts"
+    svi = "svi"
+
+
+def _option(metavar: str, text: str, *flags: str) -> Any:
+    return Option(*flags, metavar=metavar, help=text, show_default=False)
+
+
+def test(
+    tables: Annotated[list[Path], Argument(metavar="SOURCE [TARGET]", help="One or two tables.")],
+    x: Annotated[str, _option("COL", "The treatment.", "--x")],
+    y: Annotated[str, _option("COL", "The outcome; the target needs none.", "--y")],
+    z: Annotated[list[str] | None, _option("A,B", "The confounders.", "--z")] = None,
+    v: Annotated[list[str] | None, _option("C,D", "The surrogates.", "--v")] = None,
+    population: Annotated[
+        str | None, _option("COL", "With one table, the column of populations.", "--population")
+    ] = None,
+    target: Annotated[
+        str | None, _option("VALUE", "Its value in the target; the rest is source.", "--target")
+    ] = None,
+    seed: Annotated[int, Option(min=0, help="The same seed gives the same result.")] = 0,
+    json: Annotated[bool, Option("--json", help="Print the result as JSON.")] = False,
+    report: Annotated[Path | None, _option("FILE.html", "Also write a one-page report.")] = None,
+    models: Annotated[
+        Path | None, _option("FILE.py", "Run this Python file and use its NumPyro models.")
+    ] = None,
+    weights: Annotated[
+        Weights | None, Option(help="Surrogate by default; full for the published methods.")
+    ] = None,
+    method: Annotated[
+        Method, Option(help="Ours, the paper's two, or a baseline.")
+    ] = Method.default,
+    family: Annotated[
+        list[str] | None,
+        _option("COL=NAME", "Model X or a V as linear, logistic, ordinal, categorical or count."),
+    ] = None,
+    categorical: Annotated[
+        list[str] | None, _option("A,B", "Numeric columns that hold category codes.")
+    ] = None,
+    fit: Annotated[Fit, Option(help="How to fit the models.")] = Fit.laplace,
+    repeats: Annotated[int, Option(min=1, help="Fold splits to average over.")] = 1,
+    alpha: Annotated[float, Option(help="The level of the conclusion.")] = 0.05,
+    encoding: Annotated[str | None, _option("NAME", "The text encoding, such as cp1250.")] = None,
+    delimiter: Annotated[str | None, _option("CHAR", "The character between cells.")] = None,
+    decimal: Annotated[str | None, _option("CHAR", "The decimal mark: '.' or ','.")] = None,
+    sheet: Annotated[str | None, _option("NAME", "The workbook's sheet.")] = None,
+) -> None:
+    """Test whether X and Y are related given Z in the target, from the source's outcomes.
+
+    \b
+    Examples:
+      cspcr test early.csv late.csv --x treat --y died --z age,sex --v stay
+      cspcr test all.csv --population wave --target late --x treat --y died \\
+          --z age,sex --v stay --report report.html
+    """
+    by_column = population is not None and target is not None
+    if len(tables) != (1 if by_column else 2) or (population is None) != (target is None):
+        raise InputError(
+            "Give two tables, SOURCE and TARGET, or one table with both --population and --target."
+        )
+    if report is not None and any(
+        report.resolve() == path.resolve() for path in [*tables, models or Path()]
+    ):
+        raise InputError(f"--report would overwrite {report}; choose another name.")
+    if report is not None:
+        check_destination(report)
+
+    with working("Reading the tables"):
+        from cspcr_ppl.citest.automatic import shifted_ci_test
+        from cspcr_ppl.cli.inputs import load_models, read_families, read_populations
+
+        roles = {"x": [x], "y": [y], "z": names(z), "v": names(v)}
+        reading = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "sheet": sheet}
+        frames = read_populations(tables, population, target, roles, reading)
+    with working("Fitting the models and testing"):
+        result = shifted_ci_test(
+            *frames,
+            x=x,
+            y=y,
+            z=roles["z"],
+            v=roles["v"],
+            rng=seed,
+            weights=weights and weights.value,
+            method=method.value,
+            families=read_families(names(family)),
+            categorical=names(categorical),
+            fit=fit.value,
+            alpha=alpha,
+            **({"repeats": repeats} if repeats > 1 else {}),
+            **(load_models(models) if models else {}),
+        )
+        text = result.to_json() if json else result.summary()
+    if report is not None:
+        with working("Writing the report"):
+            from cspcr_ppl.cli.report import render_report
+
+            write_text(report, render_report(result))
+    say(text)
+    if json and result.diagnostics.verdict == "unreliable":
+        advice = " ".join(f.advice for f in result.diagnostics.findings if f.level == "unreliable")
+        say(f"Warning: this p-value is unreliable. {advice}", error=True)
