@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from cspcr_ppl.diagnostics.fit import ModelFit, check_fit
 from cspcr_ppl.diagnostics.posterior import Convergence, describe_convergence, ess_interval
 from cspcr_ppl.diagnostics.report import Check, Control, Deferred, Diagnostics, Extras
 from cspcr_ppl.diagnostics.sensitivity import Sensitivity
-from cspcr_ppl.diagnostics.weights import Overlap, balance, describe_weights, unseen_share
+from cspcr_ppl.diagnostics.weights import Overlap, balance, describe_weights, overlap_of
 from cspcr_ppl.models.estimators import EstimatedRatio
 from cspcr_ppl.models.factor import TITLES, Factor
 from cspcr_ppl.models.population import Population
@@ -25,12 +25,12 @@ from cspcr_ppl.models.ratio import log_ratios
 
 _OVERLAP, _FIT, _ASSUMPTION, _BALANCE, _SUPPORT = range(20, 25)  # random streams
 _PROBES = 2048
-_PROBED: OrderedDict[Any, dict[str, np.ndarray]] = OrderedDict()
+_PROBED: OrderedDict[Any, Overlap] = OrderedDict()
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What a test found that its diagnostics need. `influence` is each row's part of the variance."""
+    """What the diagnostics need from a test. `influence` is each row's part of the variance."""
 
     influence: np.ndarray
     direction: list[Direction]
@@ -58,65 +58,43 @@ def working_rows(setting: Setting, count: int, rng: np.random.Generator) -> Data
 
 def measure_overlap(setting: Setting, seed: int) -> Overlap | None:
     """Judge overlap from working-law draws. A draw that the source rules out is an error."""
-    source, target, rng = setting.source, setting.target, stream(seed, _OVERLAP)
+    source, target, n = setting.source, setting.target, len(setting.data)
     if target is None:
         return None
-    if setting.kind == "custom":
-        rows = working_rows(setting, _PROBES, rng)
-        if rows is None or setting.ratio is None:
-            return None
-        terms = {"ratio": custom_log_ratio(setting.ratio, rows, "weights")}
-    else:
-        assert source is not None
-        terms = _probe_models(setting, source, target, rng)
-    total, n = np.sum(list(terms.values()), axis=0), len(setting.data)
-    rest = np.sum([term for role, term in terms.items() if role != "z"], axis=0)
-    return Overlap(unseen_share(total, n), unseen_share(rest, n))
-
-
-def _probe_models(
-    setting: Setting, source: Population, target: Population, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
-    own_z = setting.kind == "full" and setting.ratio is None
-    if "z" in source.factors and "z" in target.factors:
-        terms = _probe_target(source, target)
-        if own_z:
-            return terms
-    without_z = [
-        replace(p, factors={k: p.factors[k] for k in p.factors if k != "z"})
-        for p in (source, target)
-    ]
+    if setting.kind != "custom" and source and "z" in source.factors and "z" in target.factors:
+        overlap = _target_overlap(source, target, n)
+        if setting.kind == "full" and setting.ratio is None:
+            return overlap
+    rng = stream(seed, _OVERLAP)
     rows = working_rows(setting, _PROBES, rng)
-    assert rows is not None
-    if setting.kind == "surrogate":
-        if source.factors["x"].key != target.factors["x"].key:
-            log_ratios(
-                without_z[0], without_z[1], without_z[1].draw(rows.codes["z"], rng), drawn=True
-            )
-        without_z[1] = setting.working
-    terms = log_ratios(without_z[0], without_z[1], rows, drawn=True)
+    if rows is None:
+        return None
+    if setting.kind == "custom":
+        assert setting.ratio is not None
+        return overlap_of({"ratio": custom_log_ratio(setting.ratio, rows, "weights")}, n)
+    assert source is not None
+    source, target = source.without_z(), target.without_z()
+    if setting.kind == "surrogate" and source.factors["x"].key != target.factors["x"].key:
+        log_ratios(source, target, target.draw(rows.codes["z"], rng), drawn=True)
+    terms = log_ratios(source, setting.working, rows, drawn=True)
     if setting.ratio is not None:
-        terms["z"] = custom_log_ratio(setting.ratio, rows, "z_ratio") - np.log(
-            setting.z_weights.mean()
-        )
-    return terms
+        level = np.log(setting.z_weights.mean())
+        terms["z"] = custom_log_ratio(setting.ratio, rows, "z_ratio") - level
+    return overlap_of(terms, n)
 
 
-def _probe_target(source: Population, target: Population) -> dict[str, np.ndarray]:
-    """Log ratios at draws from the target. They depend on the models alone, so they are kept."""
-    key = tuple(
-        factor.key for population in (source, target) for factor in population.factors.values()
-    )
-    terms = _PROBED.pop(key, None)
-    if terms is None:
+def _target_overlap(source: Population, target: Population, n: int) -> Overlap:
+    """From draws of the whole target. It depends on the models and n alone, so it is kept."""
+    key = n, *(f.key for population in (source, target) for f in population.factors.values())
+    overlap = _PROBED.pop(key, None)
+    if overlap is None:
         rng = stream(0, _SUPPORT)
-        terms = log_ratios(
-            source, target, target.draw(target.draw_z(_PROBES, rng), rng), drawn=True
-        )
-    _PROBED[key] = terms
-    if len(_PROBED) > 16:
+        rows = target.draw(target.draw_z(2 * _PROBES, rng), rng)
+        overlap = overlap_of(log_ratios(source, target, rows, drawn=True), n)
+    _PROBED[key] = overlap
+    if len(_PROBED) > 64:
         _PROBED.popitem(last=False)
-    return terms
+    return overlap
 
 
 def assess(setting: Setting, overlap: Overlap | None, evidence: Evidence, seed: int) -> Diagnostics:

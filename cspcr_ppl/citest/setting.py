@@ -111,7 +111,7 @@ def _from_models(
     # From here on Z's own models only rule rows out.
     if "z" in terms:
         terms["z"] = np.where(terms["z"] > -np.inf, 0.0, -np.inf)
-    factors = {role: factor for role, factor in target.factors.items() if role != "z"}
+    factors = target.without_z().factors
     if z_ratio is not None:
         terms["z"] = terms.get("z", 0.0) + custom_log_ratio(z_ratio, data, "z_ratio")
     else:

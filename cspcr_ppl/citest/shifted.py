@@ -127,8 +127,8 @@ class ShiftedCITest(Test):
         if rows is None or len(rows) < limits.MIN_ROWS:
             raise InputError(
                 "With a black-box ratio, the control variate needs the target's covariates. Pass "
-                f"at least {limits.MIN_ROWS} rows as run(..., target_data=), declare Z and V in the "
-                "target's model, or set control_variate=None."
+                f"at least {limits.MIN_ROWS} rows as run(..., target_data=), declare Z and V in "
+                "the target's model, or set control_variate=None."
             )
         return rows
 

@@ -45,7 +45,8 @@ def conclusion(result: "Result") -> str:
     best = max(result.diagnostics.direction, key=lambda found: abs(found.effect))
     way = ""
     if result.options["score"] == "default" and best.effect_low * best.effect_high > 0:
-        way = f" Rows with {best.contrast} tend to have {'larger' if best.effect > 0 else 'smaller'} {columns['y'][0]!r}."
+        side = "larger" if best.effect > 0 else "smaller"
+        way = f" Rows with {best.contrast} tend to have {side} {columns['y'][0]!r}."
     return f"At the {result.alpha:g} level, {pair}.{way}"
 
 
@@ -59,9 +60,9 @@ def facts(result: "Result") -> list[tuple[str, str]]:
     weights, control = found.weights, found.control
     best = max(found.direction, key=lambda part: abs(part.effect))
     shares = " ".join(f"{share:.2f}" for share in best.shares[:10])
+    weighted = "" if options["weights"] == "none" else f", {options['weights']} weights"
     lines = {
-        "test": f"{_METHODS[result.method]}, {options['weights']} weights, {weights.n_rows:,} rows, "
-        f"seed {result.seed}".replace(", none weights", ""),
+        "test": f"{_METHODS[result.method]}{weighted}, {weights.n_rows:,} rows, seed {result.seed}",
         "statistic": f"U = {result.statistic:.4g}, {_pvalue(result.pvalue)} "
         f"(plug-in {_pvalue(result.pvalue_plugin)})",
         "direction": f"{best.effect:+.3f} [{best.effect_low:+.3f}, {best.effect_high:+.3f}] for "

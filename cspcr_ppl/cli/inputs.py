@@ -69,7 +69,7 @@ def load_models(path: Path) -> dict[str, CovariateModel]:
     models = {f"{name}_model": found.get(name, shared) for name in ("source", "target")}
     if not all(isinstance(model, CovariateModel) for model in models.values()):
         raise InputError(
-            f"{path} must define CovariateModels named `source` and `target`, or one named `model`, "
+            f"{path} must define CovariateModels named `source` and `target`, or one `model`, "
             "or NumPyro functions named `treatment` and `surrogate`."
         )
     return models

@@ -1,5 +1,6 @@
 """Small array routines that every layer needs."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -26,3 +27,17 @@ def standardise(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     inverse = np.divide(1, sd, out=np.zeros_like(sd), where=varies)
     centred *= inverse
     return centred, centre, inverse
+
+
+def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
+    """An empty float64 array on a 64-byte boundary, which JAX can read without a copy."""
+    size = math.prod(shape)
+    space = np.empty(size + 8)
+    start = -space.ctypes.data % 64 // 8
+    return space[start : start + size].reshape(shape)
+
+
+def take_rows(matrix: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
+    if isinstance(rows, slice):
+        return matrix[rows]
+    return matrix.take(rows, 0, aligned_empty((len(rows), *matrix.shape[1:])), mode="clip")

@@ -62,7 +62,7 @@ class Data:
         outcome = found["y"][0].columns[0] if "y" in found else None
         if outcome is not None and outcome.nominal:
             raise InputError(
-                f"Y must be continuous, binary, a count or ordered, but column {outcome.name!r} has "
+                f"Y must be continuous, binary, a count or ordered, but {outcome.name!r} has "
                 f"{len(outcome.levels or ())} unordered categories. Order them, or test one "
                 "against the rest."
             )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.data import limits
+from cspcr_ppl.data.arrays import aligned_empty
 from cspcr_ppl.data.errors import InputError
 from cspcr_ppl.data.schema import Block, Column
 
@@ -34,7 +35,8 @@ def encode(values: Any, role: str) -> tuple[Block, np.ndarray]:
     _check_size(role, *matrix.shape)
     block = Block.unnamed(role, matrix.shape[1], flat=array.ndim == 1)
     if matrix.dtype.kind in "biuf":
-        codes = np.array(matrix, dtype=float, order="C")
+        codes = aligned_empty(matrix.shape)
+        codes[...] = matrix
         if np.isfinite(codes).all():
             return block, codes
     found, codes = _encode_columns(
@@ -84,7 +86,7 @@ def _encode_columns(columns: dict[Any, pd.Series], role: str) -> tuple[Block, np
         )
     rows = max(lengths.values(), default=0)
     _check_size(role, rows, len(columns))
-    codes = np.empty((rows, len(columns)))
+    codes = aligned_empty((rows, len(columns)))
     found = []
     for k, (name, series) in enumerate(columns.items()):
         column, codes[:, k] = _encode_column(series, str(name), role)

@@ -129,8 +129,8 @@ def _check_categories(values: pd.Series, in_target: np.ndarray) -> None:
     count = values.nunique()
     if count > limits.MAX_CATEGORIES or count > max(len(values) / 4, 10):
         raise InputError(
-            f"Column {values.name!r} has {count} categories in {len(values)} rows, so it looks like "
-            f"an ID or free text (the limit is {limits.MAX_CATEGORIES}, and a quarter of the rows). "
+            f"Column {values.name!r} has {count} categories in {len(values)} rows, like "
+            f"an ID or free text (the limit is {limits.MAX_CATEGORIES}, or a quarter of the rows). "
             "Leave it out, or merge its categories."
         )
     for row in np.flatnonzero(~values.isin(values[~in_target].unique()))[:1]:

@@ -45,7 +45,7 @@ def _remedy(weights: Weights, overlap: Overlap | None, kind: str) -> str:
             "Z's factor is the cause: the default test with weights='surrogate' does without it "
             f"(an ESS of about {weights.ess_without_z:.0f})."
         )
-    return "Add labelled rows that resemble the target, or narrow the target to where the source has rows."
+    return "Add labelled rows like the target's, or narrow the target to where the source has rows."
 
 
 def weight_checks(weights: Weights, overlap: Overlap | None, kind: str) -> list[Check]:
@@ -256,6 +256,6 @@ def missing_check(population: str, share: float) -> Check:
         f"≤ {MISSING:.0%}",
         share > MISSING,
         False,
-        f"{share:.0%} of the {population} rows have a missing X, Z or V, and the result speaks only "
-        "of complete rows. Impute, or drop the columns that are often missing.",
+        f"{share:.0%} of the {population} rows have a missing X, Z or V, and the result is only "
+        "for complete rows. Impute, or drop the columns that are often missing.",
     )

@@ -98,7 +98,13 @@ def _factor_shares(terms: dict[str, np.ndarray]) -> dict[str, float]:
     return {k: float(term @ total) / spread if spread > 1e-18 else 0.0 for k, term in terms.items()}
 
 
-def unseen_share(log_weights: np.ndarray, n: int) -> float:
+def overlap_of(terms: dict[str, np.ndarray], n: int) -> Overlap:
+    """`terms` are the log weights of working-law draws, by factor."""
+    rest = np.sum([term for role, term in terms.items() if role != "z"], axis=0)
+    return Overlap(_unseen_share(rest + terms.get("z", 0), n), _unseen_share(rest, n))
+
+
+def _unseen_share(log_weights: np.ndarray, n: int) -> float:
     """From the log weights of working-law draws, the mass beyond the reach of n source rows.
 
     A draw of weight w stands for n / w source rows, over the number of draws. Counting from the

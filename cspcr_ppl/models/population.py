@@ -1,6 +1,6 @@
 """A model bound to columns: its factors, ready to score and to draw."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,6 +26,9 @@ class Population:
             value, z, x = arguments(data[rows], role)
             pieces.append(self.factors[role].given(z, x).log_prob(value))
         return np.concatenate(pieces)
+
+    def without_z(self) -> "Population":
+        return replace(self, factors={k: f for k, f in self.factors.items() if k != "z"})
 
     def unseen_z(self, data: Data) -> np.ndarray:
         """Rows in a category of Z that this population's own rows never showed."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cspcr_ppl.data.arrays import take_rows
 from cspcr_ppl.data.errors import ModelError
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.laws import Bounds, FiniteLaw, Law, NormalLaw
@@ -130,6 +131,8 @@ def constrained(program: Program, coordinates: np.ndarray, rows: Any) -> list[Pa
 
 def _batches(x: np.ndarray, value: np.ndarray) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
     """The joint batch shape, x as (B, n) and value as (B, n, columns)."""
+    if x.shape == value.shape[:-1] == x.shape[-1:]:
+        return (), x[None], value[None]
     shape, width = np.broadcast_shapes(x.shape, value.shape[:-1]), value.shape[-1]
     values = np.broadcast_to(value, (*shape, width)).reshape(-1, shape[-1], width)
     return shape[:-1], np.broadcast_to(x, shape).reshape(-1, shape[-1]), values
@@ -146,7 +149,12 @@ class ProgramLaw(Law):
         if value is None:
             return self._run(kernel, self.x.shape[:-1], self.x.reshape(-1, len(self.z)), None)
         batch, xs, values = _batches(self.x, value)
-        return self._run(kernel, batch, xs, lambda rows: values[:, rows])
+        return self._run(
+            kernel,
+            batch,
+            xs,
+            lambda rows: values[:, rows] if len(xs) > 1 else take_rows(values[0], rows)[None],
+        )
 
     def _run(
         self,
@@ -157,7 +165,7 @@ class ProgramLaw(Law):
     ) -> np.ndarray:
         pieces = []
         for rows, real in _chunks(self.program, self.z, len(xs)):
-            inputs = [self.z[rows], xs[:, rows], *([more(rows)] if more else [])]
+            inputs = [take_rows(self.z, rows), xs[:, rows], *([more(rows)] if more else [])]
             result, checks = kernel(self.params, *inputs)
             raise_on_invalid(checks.failed(), self.program.signature.role)
             pieces.append(np.asarray(result)[:, :real])
@@ -166,9 +174,12 @@ class ProgramLaw(Law):
 
     def _checked(self, result: np.ndarray, what: str) -> np.ndarray:
         if not (result < np.inf).all():
-            names = [site.name for site in self.program.layout.observed]
+            role, names = (
+                self.program.signature.role,
+                [s.name for s in self.program.layout.observed],
+            )
             raise ModelError(
-                f"The model of {self.program.signature.role!r} gave a NaN or infinite {what} at sites {names}. "
+                f"The model of {role!r} gave a NaN or infinite {what} at sites {names}. "
                 "Check its arguments, and values on the edge of its support."
             )
         return result

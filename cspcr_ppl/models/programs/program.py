@@ -163,8 +163,8 @@ class Program:
                 jax.eval_shape(run, 0.0)
         except (TypeError, IndexError) as error:
             raise ModelError(
-                f"The model of {role!r} failed on a trial z of shape ({PROBE_ROWS}, {width}): {error}"
-                "\nIt must accept any number of rows, and use jax.numpy on sampled values."
+                f"The model of {role!r} failed on a trial z of shape ({PROBE_ROWS}, {width}): "
+                f"{error}\nIt must accept any number of rows, and use jax.numpy on sampled values."
             ) from error
         survey = found[0]
         if self.eager:  # the trial parents were concrete, so ends may only look fixed
@@ -251,6 +251,6 @@ def _arguments(fn: Callable[..., Any], role: str) -> list[str]:
     if unknown or not names:
         raise ModelError(
             f"The model of {role!r} must take its parents by name, from {_PARENTS[role]}, got "
-            f"arguments {[p.name for p in named]}. Give any others defaults, or use functools.partial."
+            f"arguments {[p.name for p in named]}. Give any others a default."
         )
     return names

@@ -159,7 +159,8 @@ class Density(Walk):
         value = self.values[site.name]
         self.distributions[site.name] = fn
         density = jnp.moveaxis(sites.log_density(fn, value), site.row_axis, 0)
-        self.terms[site.name] = density.reshape(self.n, -1).sum(axis=1)
+        density = density.reshape(self.n, -1)
+        self.terms[site.name] = density @ jnp.ones(density.shape[1])  # twice as fast as `sum`
         return value.astype(int) if site.discrete else value
 
     def scan(self, index: int, body: Step, init: Any, xs: Any, length: int, reverse: bool) -> Any:
