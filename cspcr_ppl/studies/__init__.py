@@ -1,0 +1,13 @@
+"""Simulation studies: size and power in declared scenarios, or on your own design."""
+
+from cspcr_ppl.studies.paper import paper_scenario
+from cspcr_ppl.studies.result import StudyResult
+from cspcr_ppl.studies.scenario import Scenario
+from cspcr_ppl.studies.study import run_study
+
+__all__ = [
+    "Scenario",
+    "StudyResult",
+    "paper_scenario",
+    "run_study",
+]

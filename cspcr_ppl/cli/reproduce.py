@@ -1,0 +1,35 @@
+"""`cspcr reproduce`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cspcr_ppl.cli.common import say
+
+
+def reproduce(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for figures and rates.csv.")],
+    replicates: Annotated[
+        int, typer.Option(min=1, metavar="N", help="For each point; one takes a second or two.")
+    ] = 1000,
+    jobs: Annotated[int, typer.Option(metavar="N", help="Worker processes; -1 for all cores.")] = 1,
+    checkpoint: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Keep finished work here, and resume from it."),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="Another gives other data.")] = 0,
+) -> None:
+    """Redo every simulation in the paper, with our default test beside its methods.
+
+    \b
+    Example:
+      cspcr reproduce --replicates 100 --out paper --jobs 4
+    """
+    from cspcr_ppl.studies import reproduction
+
+    result = reproduction.reproduce(
+        out, replicates=replicates, seed=seed, n_jobs=jobs, checkpoint=checkpoint
+    )
+    say(reproduction.describe(result))
+    say(f"Wrote rates.csv, pvalues.csv and {len(reproduction.FIGURES)} figures in {out}")

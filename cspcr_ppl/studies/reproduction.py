@@ -1,0 +1,140 @@
+"""Every simulation in the paper, as figures and a table of rates."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cspcr_ppl.data.checkpoints import Progress
+from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.data.files import atomic_path, check_destination, write_text
+from cspcr_ppl.models.regression.families import ElasticNet, Linear
+from cspcr_ppl.studies.engine import Cell, run_cells
+from cspcr_ppl.studies.methods import BuiltIn
+from cspcr_ppl.studies.paper import paper_scenario
+from cspcr_ppl.studies.plots import plot_rates
+from cspcr_ppl.studies.result import StudyResult
+
+_NULL = {"a_source": 1, "a_target": 0, "beta": 1}
+_ALTERNATIVE = {"a_source": 0, "a_target": 2, "beta": 2}
+_COMPARED = ("is", "algorithm1", "algorithm2", "default")
+_EXACT = "algorithm1_exact"  # with the true density ratio
+_LABELS = (2, 3, 5, 10, 15, 20)
+_AXES = {
+    "n_e": "Unlabelled rows from each population, n_e",
+    "beta": "Indirect effect β",
+    "gamma": "Direct effect γ",
+    "theta": "Nonlinear share θ",
+    "L": "Number of labels L",
+}
+
+
+@dataclass(frozen=True)
+class _Figure:
+    title: str
+    fixed: dict[str, Any]
+    knob: str
+    values: tuple[float, ...]
+    methods: tuple[str, ...] = _COMPARED
+
+
+FIGURES = {
+    "pcr_size": _Figure(
+        "Size of the source-only test",
+        _NULL,
+        "beta",
+        (0, 1, 2, 3),
+        ("pcr", "algorithm1", "default"),
+    ),
+    "size_n_e": _Figure("Size against the rows fitted", _NULL, "n_e", (100, 400, 1000, 2000)),
+    "size_beta": _Figure("Size against the indirect effect", _NULL, "beta", (0, 1, 2, 3)),
+    "power_beta": _Figure("Power through V", _ALTERNATIVE, "beta", (0, 0.5, 1, 1.4, 2)),
+    "power_gamma": _Figure("Power with a direct effect", _ALTERNATIVE, "gamma", (0, 0.5, 1, 2)),
+    "power_theta": _Figure("Power with a curved V", _ALTERNATIVE, "theta", (0, 0.5, 0.75, 1)),
+    "size_L": _Figure("Size against the labels", _NULL, "L", _LABELS, (_EXACT, "algorithm1")),
+    "power_L": _Figure("Power against the labels", _ALTERNATIVE, "L", _LABELS),
+}
+
+
+def _cells() -> Iterator[Cell]:
+    for name, figure in FIGURES.items():
+        for value in figure.values:
+            knobs = {"n_e": 1000, "L": 3} | figure.fixed | {figure.knob: value}
+            n_fit, n_labels = knobs.pop("n_e"), knobs.pop("L")
+            for method in figure.methods:
+                # Both estimators see the same rows. Ours has the posterior that our test needs.
+                fit = {"v": Linear() if method == "default" else ElasticNet()}
+                analyst = {} if method == _EXACT else {"n_fit": n_fit, "fit": fit}
+                yield Cell(
+                    {"figure": name, "setting": f"{figure.knob}={value:g}", "method": method},
+                    paper_scenario(**knobs, **analyst),
+                    BuiltIn(method.removesuffix("_exact"), n_labels),
+                )
+
+
+def reproduce(
+    out: str | os.PathLike[str],
+    *,
+    replicates: int,
+    seed: int,
+    n_jobs: int | None,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: Progress = True,
+) -> StudyResult:
+    """Write `rates.csv`, `pvalues.csv` and a PNG file for each figure into the folder `out`."""
+    out = Path(out)
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {out}: {error.strerror}.") from error
+    if not os.access(out, os.W_OK):
+        raise InputError(f"Cannot write in the folder {out}; give another.")
+    for name in ("rates.csv", "pvalues.csv", *(f"{name}.png" for name in FIGURES)):
+        check_destination(out / name)
+    frame, seed = run_cells(
+        list(_cells()),
+        replicates=replicates,
+        rng=seed,
+        diagnostics=False,
+        n_jobs=n_jobs,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    result = StudyResult(frame, seed)
+    rates = result.rates()
+    table = rates[["figure", "setting", "method", "rate", "low", "high"]]
+    write_text(out / "rates.csv", table.to_csv(index=False, float_format="%.5g"))
+    tests = frame.drop(columns=["verdict", "findings", "ess"])
+    write_text(out / "pvalues.csv", tests.to_csv(index=False))
+    for name in FIGURES:
+        with atomic_path(out / f"{name}.png") as scratch:
+            draw_figure(name, rates).figure.savefig(scratch, dpi=150)
+    return result
+
+
+def draw_figure(name: str, rates: pd.DataFrame, ax: Any = None) -> Any:
+    figure, own = FIGURES[name], rates[rates["figure"] == name]
+    own = own.assign(value=own["setting"].str.partition("=")[2].astype(float))
+    ax = plot_rates(own, ["value", "method"], "value", 0.05, ax)
+    ax.set(title=figure.title, xlabel=_AXES[figure.knob])
+    ax.set_xticks(figure.values, [f"{value:g}" for value in figure.values])
+    return ax
+
+
+def describe(result: StudyResult) -> str:
+    """Each figure's rates as a table."""
+    rates, blocks = result.rates(), []
+    for name, own in rates.groupby("figure", sort=False):
+        table = own.pivot_table("rate", "setting", "method", sort=False, dropna=False)
+        text = table.rename_axis(index=None, columns=None).to_string(float_format="{:.3f}".format)
+        blocks.append(f"{FIGURES[name].title} ({name})\n{text}")
+    total, failed = rates["replicates"].iloc[0], rates["failed"].sum()
+    error = 0.5 / total**0.5
+    blocks.append(
+        f"Rejections at level 0.05 in {total} replicates; standard errors are at most {error:.3f}. "
+        + (f"{failed} tests failed; pvalues.csv has the errors." if failed else "No test failed.")
+    )
+    return "\n\n".join(blocks)

@@ -1,0 +1,115 @@
+"""`StudyResult`: every p-value of a study, and the rates that they give."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.studies.methods import Record
+
+_RATES = ["rate", "low", "high", "replicates", "failed", "flagged", "unreliable", "silent"]
+RESERVED = {"method", "replicate", "seed", *_RATES, *(field.name for field in fields(Record))}
+
+
+def check_probability(name: str, value: Any) -> None:
+    if not (isinstance(value, float) and 0 < value < 1):
+        raise InputError(f"{name} must be between 0 and 1, got {value!r}.")
+
+
+def exact_interval(least: int, most: int, total: int, confidence: float) -> tuple[float, float]:
+    """Clopper and Pearson's interval, for a count known to lie between `least` and `most`."""
+    tail = (1 - confidence) / 2
+    low = special.betaincinv(least, total - least + 1, tail) if least else 0.0
+    high = special.betaincinv(most + 1, total - most, 1 - tail) if most < total else 1.0
+    return float(low), float(high)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StudyResult:
+    """The outcome of a study.
+
+    Attributes
+    ----------
+    pvalues : DataFrame
+        A row for each setting, method and replicate, with its `seed`, `pvalue`, `verdict`,
+        `findings` and `ess`. A replicate that failed has its `error`, and NaN for a p-value.
+    seed : int
+        Pass it as `rng` to repeat the study.
+    """
+
+    pvalues: pd.DataFrame
+    seed: int
+
+    @property
+    def _labels(self) -> list[str]:
+        return list(self.pvalues.columns[: self.pvalues.columns.get_loc("replicate")])
+
+    def rates(self, alpha: float = 0.05, *, confidence: float = 0.95) -> pd.DataFrame:
+        """Return each cell's rate of p ≤ `alpha`, with an exact interval from `low` to `high`.
+
+        A `failed` replicate counts as no rejection in `rate` and `low`, and as one in `high`.
+        `flagged` is the share with a verdict other than "ok", `unreliable` the share with that
+        verdict, and `silent` the share that rejected with the verdict "ok".
+        """
+        check_probability("alpha", alpha)
+        check_probability("confidence", confidence)
+        labels, firsts, rows = self._labels, [], []
+        for _, cell in self.pvalues.groupby(labels, sort=False, dropna=False):
+            firsts.append(cell.index[0])
+            rows.append(_rates(cell, alpha, confidence))
+        named = self.pvalues.loc[firsts, labels].reset_index(drop=True)
+        return named.join(pd.DataFrame(rows, columns=_RATES))
+
+    def summary(self, alpha: float = 0.05) -> str:
+        """The rates as a table, and any failures with their causes."""
+        rates = self.rates(alpha).dropna(axis=1, how="all")
+        shown = {name: "{:.3f}".format for name in _RATES if name not in ("replicates", "failed")}
+        lines = [
+            f"Rejections at level {alpha:g}, with 95% intervals (seed {self.seed})",
+            rates.to_string(index=False, formatters=shown),
+        ]
+        errors = self.pvalues["error"]
+        counts = errors[errors != ""].value_counts()
+        lines += [f"Failed {count} times: {error}" for error, count in counts[:5].items()]
+        if len(counts) > 5:
+            lines.append(f"Failed {counts[5:].sum()} times in other ways; see pvalues['error'].")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def plot_power(self, x: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Draw the rates and their intervals against the knob `x`, and return the axis.
+
+        There is a curve for each method and each value of any other knob. By default `x` is the
+        first knob that varies.
+        """
+        from cspcr_ppl.studies.plots import plot_rates
+
+        knobs = [name for name in self._labels if name != "method"]
+        if x is None:
+            x = next((k for k in knobs if self.pvalues[k].nunique(dropna=False) > 1), "method")
+        if x not in self._labels:
+            raise InputError(f"x must be one of {self._labels}, got {x!r}.")
+        return plot_rates(self.rates(alpha), self._labels, x, alpha, ax)
+
+    def plot_qq(self, *, log: bool = False, ax: Any = None) -> Any:
+        """Draw each cell's p-values against the uniform law, and return the axis.
+
+        Below the band, or above it with `log`, there are too many small p-values for a null.
+        """
+        from cspcr_ppl.studies.plots import plot_qq
+
+        return plot_qq(self.pvalues, self._labels, log, ax)
+
+
+def _rates(cell: pd.DataFrame, alpha: float, confidence: float) -> list[float]:
+    rejected, verdict = cell["pvalue"] <= alpha, cell["verdict"]
+    total, count, failed = len(cell), int(rejected.sum()), int(cell["pvalue"].isna().sum())
+    marks = [~verdict.isin(["", "ok"]), verdict == "unreliable", rejected & (verdict == "ok")]
+    shares = [mark.mean() if (verdict != "").any() else np.nan for mark in marks]
+    interval = exact_interval(count, count + failed, total, confidence)
+    return [count / total if failed < total else np.nan, *interval, total, failed, *shares]

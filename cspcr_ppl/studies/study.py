@@ -1,0 +1,127 @@
+"""`run_study`: a grid of scenarios and methods."""
+
+import inspect
+import itertools
+import os
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from cspcr_ppl.data.checkpoints import Progress
+from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.studies.engine import Cell, run_cells
+from cspcr_ppl.studies.methods import Methods, read_methods
+from cspcr_ppl.studies.result import RESERVED, StudyResult
+from cspcr_ppl.studies.scenario import Scenario
+
+Scenarios = Scenario | Mapping[str, Scenario] | Callable[..., Scenario]
+
+
+def run_study(
+    scenarios: Scenarios,
+    methods: Methods = "default",
+    *,
+    grid: Mapping[str, Any] | None = None,
+    replicates: int = 1000,
+    rng: Any = None,
+    diagnostics: bool = True,
+    n_jobs: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Progress = True,
+) -> StudyResult:
+    """Run every method in every scenario, the methods on the same simulated data.
+
+    Parameters
+    ----------
+    scenarios : Scenario, dict of them by name, or callable
+        A callable makes a scenario from the keyword arguments in `grid`.
+    methods : names, or a dict by name
+        The names are "default", "surrogate", "algorithm1", "algorithm2", "is" and "pcr". A dict may
+        also hold functions `(source, target)` that return a test: anything whose
+        `run(data, rng=)` gives a result or a p-value. With arguments named `source_rows` and
+        `target_rows`, a function also gets the unlabelled rows.
+    grid : dict, optional
+        Each knob's values, or its one value. Every combination is run.
+    rng : int, Generator or None
+        A replicate depends on this seed and its own number alone: not on the workers, the other
+        cells, or how many replicates follow it.
+    diagnostics : bool
+        Whether to record each verdict. False is faster, and gives the same p-values.
+    n_jobs : int, optional
+        As in joblib. Under `joblib.parallel_config(backend="dask")` the study runs on the cluster.
+    checkpoint : path, optional
+        A folder that keeps finished work, from which the same call resumes.
+    progress : bool or callable
+        True shows a bar on a terminal. A callable gets (finished, total).
+
+    Examples
+    --------
+    >>> from cspcr_ppl.studies import paper_scenario
+    >>> grid = {"a_source": 0, "a_target": 2, "beta": [0, 2]}
+    >>> result = run_study(paper_scenario, ["is", "algorithm1"], grid=grid, replicates=10, rng=0)
+    >>> result.pvalues.groupby(["beta", "method"]).size().tolist()
+    [10, 10, 10, 10]
+    """
+    builders, settings = read_methods(methods), _settings(scenarios, grid)
+    for _, scenario in settings:
+        if not isinstance(scenario, Scenario):
+            raise InputError(f"Expected a Scenario, got {type(scenario).__name__}.")
+    cells = [
+        Cell({**labels, "method": name}, scenario, method)
+        for labels, scenario in settings
+        for name, method in builders.items()
+    ]
+    for _, scenario in settings:
+        scenario._rehearse()
+    frame, seed = run_cells(
+        cells,
+        replicates=replicates,
+        rng=rng,
+        diagnostics=diagnostics,
+        n_jobs=n_jobs,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    return StudyResult(frame, seed)
+
+
+def _settings(
+    scenarios: Scenarios, grid: Mapping[str, Any] | None
+) -> list[tuple[dict[str, Any], Scenario]]:
+    if not callable(scenarios):
+        if grid is not None:
+            raise InputError("grid needs a function that makes scenarios, such as paper_scenario.")
+        if isinstance(scenarios, Scenario):
+            return [({}, scenarios)]
+        if not isinstance(scenarios, Mapping) or not scenarios:
+            raise InputError(
+                "scenarios must be a Scenario, a dict of them by name, or a function with a "
+                f"grid, got {scenarios!r}."
+            )
+        return [({"scenario": name}, scenario) for name, scenario in scenarios.items()]
+    if not isinstance(grid, Mapping | None):
+        raise InputError(f"grid must be a dict of each knob's values, got {grid!r}.")
+    knobs = {name: knob_values(name, values) for name, values in (grid or {}).items()}
+    for name in sorted(knobs.keys() & RESERVED)[:1]:
+        raise InputError(f"The results have their own column {name!r}; rename that knob.")
+    try:
+        inspect.signature(scenarios).bind(**knobs)
+    except TypeError as error:
+        raise InputError(f"The grid does not suit the scenario's function: {error}.") from error
+    points = [dict(zip(knobs, point, strict=True)) for point in itertools.product(*knobs.values())]
+    return [(point, scenarios(**point)) for point in points]
+
+
+def knob_values(name: str, values: Any) -> list[Any]:
+    """A knob's distinct values, as plain Python objects that can label rows."""
+    many = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+    plain = [v.item() if isinstance(v, np.generic) else v for v in (values if many else [values])]
+    if not all(isinstance(value, Hashable) for value in plain):
+        raise InputError(
+            f"The values of {name!r} label the results, so they must be numbers, text or tuples. "
+            "Fix other arguments with functools.partial, or pass a dict of named scenarios."
+        )
+    if not plain or len(set(plain)) < len(plain):
+        raise InputError(f"{name} must have at least one value and no repeats, got {plain}.")
+    return plain
