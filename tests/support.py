@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -13,3 +14,23 @@ def public_data(name):
     if not path.exists():
         pytest.skip(f"the public data file {name} is not beside the checkout")
     return path
+
+
+ACTG = {
+    "x": "treat",
+    "y": "cens",
+    "z": "age,wtkg,hemo,homo,drugs,karnof,race,gender,symptom,cd40,cd80".split(","),  # noqa: SIM905
+    "v": ["cd420"],
+}
+IST = {
+    "x": "aspirin",
+    "y": "dead_or_dependent_6m",
+    "z": ["AGE", "SEX", "RSBP", "RDELAY", "RCONSC", "STYPE"],
+    "v": ["discharged_alive_14d", "ISC14"],
+}
+
+
+def populations(name):
+    """The source's and the target's rows of a public table."""
+    frame = pd.read_csv(public_data(name))
+    return frame[frame.population == "source"], frame[frame.population == "target"]

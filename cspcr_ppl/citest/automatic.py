@@ -83,7 +83,8 @@ def shifted_ci_test(
     seed, notes = as_seed(rng), []
     if source_model is None and target_model is None:
         table, roles, model = _ready_made(pair, families or {})
-        models, chosen = [model, model], model._declared
+        models: list[Any] = [model, model]
+        chosen = model._declared
         notes.append(
             "Families chosen: " + "; ".join(part.describe() for part in chosen.values()) + "."
         )
@@ -146,7 +147,7 @@ def _ready_made(
     columns = {name: pair.table[name] for name in pair.table}
     chosen = {}
     for name, family in families.items():
-        label = find_column(pair.table[modelled], name, table="X and V, which alone have families")
+        label = str(find_column(pair.table[modelled], name, table="the columns of X and V"))
         chosen[label] = choice.read_family(family, label)
     for name in roles["z"] + roles["v"]:
         if getattr(chosen.get(name), "levels", None) is None and not isinstance(

@@ -78,7 +78,9 @@ def prepare(
         setting = _from_models(ours, theirs, data, weights, z_ratio)
     else:
         terms = {"ratio": custom_log_ratio(weights, data, "weights")}
-        setting = Setting(data, "custom", source and ours, theirs, theirs, terms, ratio=weights)
+        setting = Setting(
+            data, "custom", ours if source else None, theirs, theirs, terms, ratio=weights
+        )
     if target_outcomes is None and getattr(target_data, "y", None) is not None:
         target_outcomes = target_data
     rows, outcomes = _like(target_data, data), _like(target_outcomes, data)
@@ -116,9 +118,10 @@ def _from_models(
         terms["z"] = terms.get("z", 0.0) + custom_log_ratio(z_ratio, data, "z_ratio")
     else:
         for row in np.flatnonzero(terms.pop("x") == -np.inf)[:1]:
+            value = data.schema.x.columns[0].show(data.x[row])
             raise InputError(
-                f"The target rules out the X of row {row} ({data.schema.x.columns[0].show(data.x[row])}), "
-                "so surrogate weights would test another null. Use weights='full'."
+                f"The target rules out the X of row {row} ({value}), so surrogate weights would "
+                "test another null. Use weights='full'."
             )
         factors["x"] = source.factors["x"]
     return Setting(

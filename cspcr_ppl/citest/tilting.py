@@ -57,7 +57,7 @@ def default_sensitivity(terms: Terms, found: Estimate, n: int, alpha: float) -> 
         tilt = Tilt(chunk.law, setting.working.factors["v"], data.z, x, v, rng)
         own = w * (chunk.labels[0] - found.gamma * chunk.controls[0])
         for i, j in np.ndindex(sums.shape[:2]):
-            ratio = tilt.ratio(columns[i], SHIFTS[j])[..., None]
+            ratio = tilt.ratio(columns[i], float(SHIFTS[j]))[..., None]
             rows = np.where(w > 0, ratio[0], 0) * own
             if nodes:
                 rows += found.gamma * u * nodes.average(ratio[1:] * chunk.node_controls)

@@ -50,7 +50,7 @@ def read_families(pairs: list[str]) -> dict[str, str]:
     return {pair.rpartition("=")[0]: pair.rpartition("=")[2] for pair in pairs}
 
 
-def load_models(path: Path) -> dict[str, CovariateModel]:
+def load_models(path: Path) -> dict[str, Any]:
     """The file defines `source` and `target`, or one `model`, or the factors' functions."""
     if not path.is_file():
         raise InputError(f"The models file {path} does not exist.")

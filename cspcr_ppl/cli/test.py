@@ -99,10 +99,13 @@ def test(
 
         roles = {"x": [x], "y": [y], "z": names(z), "v": names(v)}
         reading = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "sheet": sheet}
-        frames = read_populations(tables, population, target, roles, reading)
+        ours, theirs = read_populations(tables, population, target, roles, reading)
     with working("Fitting the models and testing"):
+        more = load_models(models) if models else {}
+        more |= {"repeats": repeats} if repeats > 1 else {}
         result = shifted_ci_test(
-            *frames,
+            ours,
+            theirs,
             x=x,
             y=y,
             z=roles["z"],
@@ -114,8 +117,7 @@ def test(
             categorical=names(categorical),
             fit=fit.value,
             alpha=alpha,
-            **({"repeats": repeats} if repeats > 1 else {}),
-            **(load_models(models) if models else {}),
+            **more,
         )
         text = result.to_json() if json else result.summary()
     if report is not None:

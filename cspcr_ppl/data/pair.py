@@ -65,7 +65,8 @@ def pair_tables(
     names = {role: [str(label) for label in labels] for role, labels in ours.items()}
     in_target = np.repeat([False, True], [len(source), len(target)])
     missing = table[names["x"] + names["z"] + names["v"]].isna()
-    kept, rows = ~missing.any(axis=1).to_numpy(), {}
+    kept = ~missing.any(axis=1).to_numpy()
+    rows: dict[str, int] = {}
     for name, own_rows in zip(POPULATIONS, (~in_target, in_target), strict=True):
         rows |= _account(name, missing[own_rows], notes)
     positions = np.concatenate([np.arange(len(source)), np.arange(len(target))])

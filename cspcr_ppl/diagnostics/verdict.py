@@ -125,6 +125,12 @@ def _misfit_level(misfit: Misfit) -> int:
     return sum(misfit.pvalue < p and abs(misfit.size) > size for p, size in bars)
 
 
+def _urgency(misfit: Misfit) -> tuple[int, bool, float]:
+    """An omitted term also upsets the location and the scale, so it is named before them."""
+    level = _misfit_level(misfit)
+    return level, level > 0 and misfit.kind == "trend", -misfit.pvalue
+
+
 def _describe(misfit: Misfit) -> tuple[str, str]:
     size = misfit.size
     return {
@@ -154,7 +160,7 @@ def fit_checks(fits: list[ModelFit]) -> list[Check]:
         groups.setdefault(name, []).extend((misfit, fit.column) for misfit in fit.misfits)
     checks = []
     for name, found in groups.items():
-        worst, column = max(found, key=lambda pair: (_misfit_level(pair[0]), -pair[0].pvalue))
+        worst, column = max(found, key=lambda pair: _urgency(pair[0]))
         level, (problem, remedy) = _misfit_level(worst), _describe(worst)
         checks.append(
             graded(

@@ -247,7 +247,7 @@ def _audit(factors: dict[str, Factor], data: Data) -> None:
         factor.audit(*arguments(data, role))
 
 
-def check_model(model: CovariateModel) -> None:
+def check_model(model: object) -> None:
     if not isinstance(model, CovariateModel):
         raise InputError(f"Expected a CovariateModel, got {type(model).__name__}.")
 

@@ -13,7 +13,7 @@ from cspcr_ppl.models.factor import Factor
 
 @dataclass(frozen=True)
 class Population:
-    """`seen` has the categories that a fitted model's rows showed, and `rows` some of those rows."""
+    """`seen` has the categories in a fitted model's rows, and `rows` some of those rows."""
 
     schema: Schema
     factors: dict[str, Factor]

@@ -27,9 +27,9 @@ def log_density_ratio(
     A row that the target rules out gets −inf; one that the source rules out is an error. With
     `by_factor`, return a dict of the terms for "z", "x" and "v", as far as they are declared.
     """
-    data, populations = bind(data, source, target)
-    check_pair(*populations, roles="zxv")
-    terms = log_ratios(*populations, data)
+    data, (ours, theirs) = bind(data, source, target)
+    check_pair(ours, theirs, roles="zxv")
+    terms = log_ratios(ours, theirs, data)
     return terms if by_factor else np.sum(list(terms.values()), axis=0)
 
 

@@ -85,7 +85,9 @@ def _optimise(potential: Potential, args: Any, mean: Any, root: Any, key: Any) -
 
     def model() -> None:
         point = numpyro.sample("point", dist.ImproperUniform(dist.constraints.real, (), (size,)))
-        numpyro.factor("posterior", -potential(mean + root @ point, args))
+        with numpyro.handlers.block():  # or the potential's own sites would count twice
+            value = potential(mean + root @ point, args)
+        numpyro.factor("posterior", -value)
 
     def guide() -> None:
         loc = numpyro.param("loc", jnp.zeros(size))

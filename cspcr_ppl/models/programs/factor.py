@@ -97,10 +97,11 @@ class ProgramFactor(Factor):
             return {name: np.asarray(found[name]) for name in self.layout.sites if name in found}
 
         first = terms(rows, 0)
-        for other, order, problem in [
+        trials: list[tuple[dict[str, np.ndarray], Any, str]] = [
             (terms(rows[moved], 0), moved, _COUPLED),
             (terms(rows, -1), slice(None), _AFTER_SCAN),
-        ]:
+        ]
+        for other, order, problem in trials:
             for name, term in first.items():
                 tolerance = 1000 * float(np.finfo(term.dtype).eps)
                 if not np.allclose(term[order], other[name], tolerance, tolerance, equal_nan=True):

@@ -221,7 +221,7 @@ class Program:
     def _gradient(self, flat: Any, z: Any, x: Any, data: Any, cotangent: Any) -> Any:
         def densities(flat: Any) -> Any:
             params = self.layout.unflatten(flat)
-            return self._map(lambda *a: self._score(params, z, *a, free=True)[0], (x, data))
+            return self._map(lambda x, rows: self._score(params, z, x, rows, True)[0], (x, data))
 
         return jax.vmap(jax.vjp(densities, flat)[1])(cotangent)[0]
 

@@ -92,7 +92,8 @@ class RegressionFactor(Factor):
 
     def _support(self, part: Regression) -> tuple[float, float, float]:
         if part.likelihood.finite:
-            return True, *self.params[part.prefix + "levels"][[0, -1]]
+            levels = self.params[part.prefix + "levels"]
+            return True, levels[0], levels[-1]
         if isinstance(part.likelihood, CountLikelihood):
             return True, 0, np.inf
         return False, -np.inf, np.inf
