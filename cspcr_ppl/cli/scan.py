@@ -14,58 +14,56 @@ from cspcr_ppl.data.files import atomic_path, check_destination
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 
 
-def _option(panel: str, metavar: str | None, text: str, *flags: str) -> Any:
-    return typer.Option(*flags, metavar=metavar, help=text, rich_help_panel=panel)
+def _option(metavar: str | None, text: str, *flags: str) -> Any:
+    return typer.Option(*flags, metavar=metavar, help=text)
 
 
 def scan(
-    genotypes: Annotated[Path, _option("Data", "FILE", "VCF, BCF or PLINK .bed file.")],
-    phenotypes: Annotated[Path, _option("Data", "TABLE", "A row for each person.")],
-    id: Annotated[str, _option("Data", "COL", "Sample IDs, as in the genotypes.", "--id")],
-    population: Annotated[str, _option("Data", "COL", "Each person's population.")],
-    target: Annotated[str, _option("Data", "VALUE", "The target; all others are the source.")],
-    y: Annotated[str, _option("Data", "COL", "The trait: numeric or binary.", "--y")],
-    out: Annotated[Path, _option("Output", "FILE.tsv", "The results, a row for each variant.")],
-    v: Annotated[list[str] | None, _option("Data", "COLS", "Biomarkers, as a,b.", "--v")] = None,
-    z: Annotated[list[str] | None, _option("Data", "COLS", "Covariates, as a,b.", "--z")] = None,
+    genotypes: Annotated[Path, _option("FILE", "VCF, BCF or PLINK .bed file.")],
+    phenotypes: Annotated[Path, _option("TABLE", "A row for each person.")],
+    id: Annotated[str, _option("COL", "Sample IDs, as in the genotypes.", "--id")],
+    population: Annotated[str, _option("COL", "Each person's population.")],
+    target: Annotated[str, _option("VALUE", "The target; all others are the source.")],
+    y: Annotated[str, _option("COL", "The trait: numeric or binary.", "--y")],
+    out: Annotated[Path, _option("FILE.tsv", "The results, a row for each variant.")],
+    v: Annotated[list[str] | None, _option("COLS", "Biomarkers, as a,b.", "--v")] = None,
+    z: Annotated[list[str] | None, _option("COLS", "Covariates, as a,b.", "--z")] = None,
     target_genotypes: Annotated[
-        Path | None, _option("Data", "FILE", "The target's genotypes, if in another file.")
+        Path | None, _option("FILE", "The target's genotypes, if in another file.")
     ] = None,
     same_strand: Annotated[
-        bool, _option("Data", None, "Both files use one strand: keep A/T and C/G.", "--same-strand")
+        bool, _option(None, "Both files use one strand: keep A/T and C/G.", "--same-strand")
     ] = False,
     decimal: Annotated[
-        str | None, _option("Data", "MARK", "The table's decimal mark, if it is ambiguous.")
+        str | None, _option("MARK", "The table's decimal mark, if it is ambiguous.")
     ] = None,
-    region: Annotated[str | None, _option("SNPs", "CHR[:FROM-TO]", "Scan only this.")] = None,
-    maf: Annotated[
-        float, _option("SNPs", None, "Least minor allele frequency in each population.")
-    ] = 0.05,
-    max_missing: Annotated[float, _option("SNPs", None, "Greatest share of missing calls.")] = 0.1,
-    r2: Annotated[float, _option("SNPs", None, "Cluster SNPs with at least this r².")] = 0.5,
-    window: Annotated[int, _option("SNPs", None, "Neighbours to test given, each side.")] = 50,
+    region: Annotated[str | None, _option("CHR[:FROM-TO]", "Scan only this.")] = None,
+    maf: Annotated[float, _option(None, "Least minor allele frequency in each population.")] = 0.05,
+    max_missing: Annotated[float, _option(None, "Greatest share of missing calls.")] = 0.1,
+    r2: Annotated[float, _option(None, "Cluster SNPs with at least this r².")] = 0.5,
+    window: Annotated[int, _option(None, "Neighbours to test given, each side.")] = 50,
     x_model: Annotated[
-        str, _option("SNPs", "regression|hmm", "The law of a SNP given its neighbours.")
+        str, _option("regression|hmm", "The law of a SNP given its neighbours.")
     ] = "regression",
-    correction: Annotated[str, _option("Output", "bh|by|bonferroni", "What Q holds.")] = "bh",
+    correction: Annotated[str, _option("bh|by|bonferroni", "What Q holds.")] = "bh",
     plot: Annotated[
-        Path | None, _option("Output", "FILE.png", "Manhattan and QQ plots: PNG, PDF or SVG.")
+        Path | None, _option("FILE.png", "Manhattan and QQ plots: PNG, PDF or SVG.")
     ] = None,
-    excluded: Annotated[
-        Path | None, _option("Output", "FILE.tsv", "The people left out, and why.")
-    ] = None,
-    jobs: Annotated[int, _option("Running", None, "Worker processes; -1 for all cores.")] = 1,
+    excluded: Annotated[Path | None, _option("FILE.tsv", "The people left out, and why.")] = None,
+    jobs: Annotated[int, _option(None, "Worker processes; -1 for all cores.")] = 1,
     checkpoint: Annotated[
-        Path | None, _option("Running", "DIR", "Keep finished blocks here, and resume from them.")
+        Path | None, _option("DIR", "Keep finished blocks here, and resume from them.")
     ] = None,
-    seed: Annotated[int, _option("Running", None, "Starts the HMM's fit.")] = 0,
+    seed: Annotated[int, _option(None, "Starts the HMM's fit.")] = 0,
 ) -> None:
     """Find the SNPs that matter for a trait in a population where it was not measured.
 
+    \b
     Example:
-
-    cspcr scan --genotypes chr1.vcf.gz --phenotypes people.tsv --id sample --population ancestry --target AFR --y disease --v ldl --z age,sex --out scan.tsv
-    """  # noqa: E501
+      cspcr scan --genotypes chr1.vcf.gz --phenotypes people.tsv --id sample \\
+        --population ancestry --target AFR --y disease --v ldl --z age,sex \\
+        --out scan.tsv --plot scan.png
+    """
     _check_outputs([out, plot, excluded], [genotypes, phenotypes, target_genotypes])
     if plot is not None and plot.suffix.lower() not in _PLOT_FORMATS:
         raise InputError(f"--plot must end in {', '.join(_PLOT_FORMATS)}, got {plot.name}.")

@@ -32,7 +32,9 @@ def _manhattan(axes: Axes, tested: pd.DataFrame) -> None:
     codes, names = pd.factorize(tested["CHROM"])
     x, height = tested["POS"].to_numpy() / 1e6, tested["LOG10P"].to_numpy()
     if len(names) == 1:
-        axes.set_xlabel(f"Position on chromosome {names[0]} (Mb)", parse_math=False)
+        axes.set_xlabel(
+            f"Position on chromosome {names[0].removeprefix('chr')} (Mb)", parse_math=False
+        )
         axes.ticklabel_format(axis="x", useOffset=False)
     else:
         ends = pd.Series(x).groupby(codes).agg(["min", "max"])

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from importlib.metadata import version
 from itertools import chain
 from numbers import Integral, Real
 from tempfile import TemporaryFile
@@ -11,7 +12,6 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl import __version__
 from cspcr_ppl.data.checkpoints import Progress, run_pieces
 from cspcr_ppl.data.errors import InputError, ReliabilityWarning
 from cspcr_ppl.data.fingerprint import fingerprint
@@ -131,7 +131,7 @@ def scan(
             windows,
             identity=""
             if checkpoint is None
-            else fingerprint((__version__, work, windows.digests())),
+            else fingerprint((version("cspcr-ppl"), work, windows.digests())),
             checkpoint=checkpoint,
             n_jobs=n_jobs,
             progress=progress,

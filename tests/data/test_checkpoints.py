@@ -54,7 +54,7 @@ def test_dask_gives_the_same_results_and_another_precision_is_refused():
     def work(seed):
         return {"value": np.random.default_rng(seed).normal(size=3)}
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 1}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 1}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         with joblib.parallel_config(backend="dask"):
             remote = run_pieces(work, TASKS, identity="a")

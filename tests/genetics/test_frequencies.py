@@ -29,18 +29,19 @@ def test_balding_nichols_has_the_conjugate_posterior():
     np.testing.assert_allclose(model.log_prob(cs.Data(x=x, z=z)), expected, rtol=1e-3)
 
 
-def test_admixture_given_and_fitted():
+@pytest.mark.parametrize("fit", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_admixture(fit):
     rng = np.random.default_rng(0)
     shares, frequencies = rng.dirichlet([0.5] * 3, 4000), [0.1, 0.5, 0.8]
     z, x = np.c_[rng.normal(size=4000), shares[:, :2]], rng.binomial(2, shares @ frequencies)
     data, expected = cs.Data(x=x, z=z), stats.binom.logpmf(x, 2, shares @ frequencies)
     factor = genetics.admixture(frequencies, columns=[1, 2])
     np.testing.assert_allclose(cs.CovariateModel(x=factor).log_prob(data), expected)
-    assert log_density(factor, (z, jax.numpy.asarray(x)), {}, {})[0] == pytest.approx(
-        expected.sum()
-    )
-    fitted = cs.CovariateModel(x=genetics.admixture(columns=[1, 2])).fit(data, rng=0)
-    assert 0 < 2 * (fitted.log_prob(data).sum() - expected.sum()) < stats.chi2.isf(1e-3, 3)
+    total = jax.jit(lambda *values: log_density(factor, values, {}, {})[0])(z, x)
+    assert float(total) == pytest.approx(expected.sum())
+    if fit:
+        fitted = cs.CovariateModel(x=genetics.admixture(columns=[1, 2])).fit(data, rng=0)
+        assert 0 < 2 * (fitted.log_prob(data).sum() - expected.sum()) < stats.chi2.isf(1e-3, 3)
     with pytest.raises(cs.ModelError, match="invalid"):
         cs.CovariateModel(x=factor).log_prob(cs.Data(x=x, z=100 * z))
 

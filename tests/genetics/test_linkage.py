@@ -131,7 +131,7 @@ def test_the_density_is_differentiable_in_the_parameters():
         )
 
     slope = (total(0.1 + 1e-6) - total(0.1 - 1e-6)) / 2e-6
-    assert float(jax.grad(total)(0.1)) == pytest.approx(float(slope), rel=1e-5)
+    assert float(jax.jit(jax.grad(total))(0.1)) == pytest.approx(float(slope), rel=1e-5)
 
 
 def test_em_climbs_and_predicts_new_people_nearly_as_well_as_the_truth():

@@ -226,7 +226,7 @@ def test_dask_gives_the_same_table(result):
     options = {
         "processes": False,
         "protocol": "tcp",
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
         "host": "127.0.0.1",
     }
     with distributed.Client(**options), joblib.parallel_config(backend="dask"):
