@@ -23,7 +23,7 @@ def demonstrate(replicates: int, seed: int) -> str:
     test = ShiftedCITest(example.source, example.target)
     lines = [
         "The question: does X matter for Y, given Z, in a target population?",
-        f"The simulated data: {len(example.data)} rows of a source population, the only one with Y.",
+        f"The simulated data: {len(example.data)} rows of a source population, which alone has Y.",
         "X acts on Y through a surrogate V, in one population and not in the other.",
         "",
         f"The first data set in which {_NULL}:",

@@ -19,8 +19,8 @@ from cspcr_ppl.studies.methods import Method, Record, apply
 from cspcr_ppl.studies.replicate import Shared, Simulator, World
 
 _FORMAT_VERSION = 1
-_REPLICATES = 44  # a random stream
-_TESTS_A_PIECE = 200  # a few seconds' work, which is all that a kill can lose
+_REPLICATES = 104  # a random stream
+_TESTS_A_PIECE = 500  # some ten seconds' work, which is all that a kill can lose
 _MOST_TESTS = 20_000_000
 _FIELDS = [field.name for field in fields(Record)]
 
@@ -93,7 +93,8 @@ def _cut(
     groups: dict[str, dict[str, dict[str, Cell]]], seeds: list[int], diagnostics: bool
 ) -> tuple[dict[str, _Piece], dict[str, list[str]], dict[tuple[str, str, str], int]]:
     """The pieces by name, each group's names in order, and each cell's column in its group."""
-    pieces, starts, places = {}, {}, {}
+    pieces, starts = {}, {}
+    places: dict[tuple[str, str, str], int] = {}
     names: dict[str, list[str]] = {}
     for number, (kin, group) in enumerate(groups.items()):
         own = [(kin, world, method) for world, cells in group.items() for method in cells]

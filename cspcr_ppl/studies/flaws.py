@@ -100,7 +100,7 @@ class Truth:
         needed = 2 if flaw.kind in ("nonlinearity", "spread") else 1
         if len(columns) < needed:
             raise InputError(
-                f"The flaw {flaw.kind!r} needs {needed} continuous columns of Z, got {len(columns)}."
+                f"{flaw.kind!r} needs {needed} continuous columns, and Z has {len(columns)}."
             )
         driver = self.z(z)[:, columns[:1]]
         moved = columns if flaw.kind in ("scale", "tails") else columns[needed - 1 : needed]

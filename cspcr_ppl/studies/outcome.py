@@ -15,6 +15,7 @@ from cspcr_ppl.data.errors import ModelError
 from cspcr_ppl.data.fingerprint import fingerprint
 from cspcr_ppl.data.schema import Column
 from cspcr_ppl.models.programs.program import LOCK
+from cspcr_ppl.models.programs.sites import valid_arguments
 from cspcr_ppl.models.samplers import as_key, new_keys
 
 _PARENTS = ("z", "x", "v")
@@ -49,7 +50,9 @@ class OutcomeModel:
         self.model, self.integer_x = model, integer_x
         self.values = {name: np.asarray(value) for name, value in values.items()}
         self.arguments = outcome_arguments(model)
-        self.key = fingerprint((model, sorted(values), integer_x, jax.config.jax_enable_x64))
+        self.key = fingerprint(
+            (model, sorted(values), integer_x, jax.config.read("jax_enable_x64"))
+        )
 
     def draw(self, rows: Data, rng: np.random.Generator) -> np.ndarray:
         parents = {"z": rows.z, "x": rows.x.astype(int) if self.integer_x else rows.x, "v": rows.v}
@@ -60,7 +63,14 @@ class OutcomeModel:
             _KERNELS[shapes] = kernel
             if len(_KERNELS) > _MOST_KERNELS:
                 _KERNELS.popitem(last=False)
-            y = np.asarray(kernel(*inputs), dtype=float)
+            drawn, valid = kernel(*inputs)
+        for (site, argument), ok in valid.items():
+            if not np.asarray(ok):
+                raise ModelError(
+                    f"Site {site!r} in the outcome model has an invalid {argument!r} for some "
+                    "rows: NaN, or outside its range."
+                )
+        y = np.asarray(drawn, dtype=float)
         if not np.isfinite(y).all():
             raise ModelError("The outcome model drew a NaN or infinite Y. Check its arguments.")
         return y
@@ -72,7 +82,12 @@ class OutcomeModel:
 
     def _kernel(self, inputs: tuple[Any, ...], n: int) -> Callable[..., Any]:
         def sample(*inputs: Any) -> Any:
-            return self._trace(*inputs)["y"]["value"]
+            trace = self._trace(*inputs)
+            # NumPyro's own checks of arguments are lost under jit.
+            laws = {k: site["fn"] for k, site in trace.items() if site["type"] == "sample"}
+            checks = {k: valid_arguments(law) for k, law in laws.items() if k not in self.values}
+            valid = {(k, name): ok for k, own in checks.items() for name, ok in own.items()}
+            return trace["y"]["value"], valid
 
         def checked(*inputs: Any) -> Any:
             trace = self._trace(*inputs)

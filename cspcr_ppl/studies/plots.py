@@ -34,7 +34,7 @@ def _plain(text: Any) -> str:
 def _curves(frame: pd.DataFrame, labels: list[str]) -> Iterator[tuple[pd.DataFrame, Any]]:
     """The rows and the style of each curve: a colour for a method, a dash for a setting."""
     knobs = [k for k in labels if k != "method" and frame[k].nunique(dropna=False) > 1]
-    methods = list(frame["method"].unique()) if "method" in labels else [None]
+    methods: list[Any] = list(frame["method"].unique()) if "method" in labels else [None]
     order = methods if set(methods) - set(_OWN) else _OWN
     for method in methods:
         own = frame if method is None else frame[frame["method"] == method]

@@ -60,10 +60,10 @@ def model_digest(model: CovariateModel | None) -> str:
     if model is None:
         return ""
     parts: list[Any] = [model._origin and asdict(model._origin), data_digest(model._rows)]
-    for role, part in model._declared.items():
+    for part in model._declared.values():
         known = part.known
         values = known.values if isinstance(known, Supplied) else known and known.identity
-        parts.append((role, part.spec, values, known and known.report))
+        parts.append((vars(part) | {"known": values}, known and known.report))
     return fingerprint(parts)
 
 

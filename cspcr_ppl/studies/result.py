@@ -1,7 +1,7 @@
 """`StudyResult`: every p-value of a study, and the rates that they give."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -46,6 +46,22 @@ class StudyResult:
     @property
     def _labels(self) -> list[str]:
         return list(self.pvalues.columns[: self.pvalues.columns.get_loc("replicate")])
+
+    def where(self, **values: Any) -> Self:
+        """Return the cells with the given labels, as in `where(beta=0, method=["is", "pcr"])`."""
+        kept = self.pvalues
+        for name, value in values.items():
+            if name not in self._labels:
+                raise InputError(f"The cells' labels are {self._labels}, got {name!r}.")
+            wanted = value if isinstance(value, list) else [value]
+            if not (
+                match := kept[name].isin(wanted) | (kept[name].isna() & (None in wanted))
+            ).any():
+                raise InputError(
+                    f"{name} must be in {kept[name].unique().tolist()}, got {value!r}."
+                )
+            kept = kept[match]
+        return replace(self, pvalues=kept.reset_index(drop=True))
 
     def rates(self, alpha: float = 0.05, *, confidence: float = 0.95) -> pd.DataFrame:
         """Return each cell's rate of p ≤ `alpha`, with an exact interval from `low` to `high`.

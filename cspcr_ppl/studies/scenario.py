@@ -18,7 +18,7 @@ from cspcr_ppl.studies.flaws import Flaw, Truth
 from cspcr_ppl.studies.outcome import OutcomeModel, outcome_arguments, with_outcome
 from cspcr_ppl.studies.replicate import Replicate, Shared, Simulator, model_digest
 
-_LABELLED, _UNLABELLED, _OUTCOME, _FIT = range(40, 44)  # random streams
+_LABELLED, _UNLABELLED, _OUTCOME, _FIT = range(100, 104)  # random streams
 _SOURCE, _TARGET = 0, 1
 
 
@@ -89,8 +89,8 @@ class Scenario:
     def misspecified(self, kind: str, factor: str, strength: float = 1.0) -> "Scenario":
         """Return this scenario with a flaw in the truth of which the analyst is not told.
 
-        Y's own model and the target's effect of X on V stay as they are, so a null stays a null.
-        Flaws add up over repeated calls.
+        No flaw gives X an effect on Y in the target, so any rejection that it adds is false. Flaws
+        add up over repeated calls.
 
         Parameters
         ----------

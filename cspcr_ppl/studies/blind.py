@@ -1,0 +1,78 @@
+"""A model of V with X's effect switched off, which makes the null true in its population."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.schema import Schema
+from cspcr_ppl.data.seeds import stream
+from cspcr_ppl.models.declared import Declared
+from cspcr_ppl.models.factor import Factor
+from cspcr_ppl.models.laws import Law
+from cspcr_ppl.models.model import CovariateModel, _is_integer, own_population
+from cspcr_ppl.models.population import Population
+from cspcr_ppl.models.posterior import FitOptions, Parameters, Posterior
+
+_MOST_LOST = 2.0  # of log likelihood, to a prior's shrinkage
+
+
+def blind(model: CovariateModel, data: Data) -> CovariateModel:
+    """`model`, with every row's V drawn as if its X were the median in `data`."""
+    part, coding = model._declared["v"], (model._origin or data).schema.x
+    usual = np.nanquantile(data.schema.x.translate(data.codes["x"], coding), 0.5, method="lower")
+    blinded = _Blind("v", part.spec, part.known, x=float(usual))
+    if isinstance(part.known, Posterior):
+        blinded = replace(blinded, learnable=_learnable(model, blinded))
+    return model._with(_declared=model._declared | {"v": blinded})
+
+
+def with_fit(part: Declared, fit: Posterior) -> Declared:
+    """`part` with a new fit. The analyst must find out that X has no effect, if the model can."""
+    if isinstance(part, _Blind) and part.learnable:
+        return Declared(part.role, part.spec, fit)
+    return replace(part, known=fit)
+
+
+def _learnable(model: CovariateModel, blinded: "_Blind") -> bool:
+    """Whether some parameters give X no effect: if so, a fit explains rows as well as the truth."""
+    assert model._rows is not None
+    truth, rng = own_population(model._with(_declared=model._declared | {"v": blinded})), stream(0)
+    rows, integer_x = truth.draw(model._rows.codes["z"], rng), _is_integer(truth.factors["x"])
+    fit = Declared("v", blinded.spec).fit(rows, integer_x, FitOptions(), rng)
+    fitted = Population(rows.schema, {"v": fit.bind(rows.schema, integer_x)})
+    return bool(np.sum(truth.log_prob("v", rows) - fitted.log_prob("v", rows)) < _MOST_LOST)
+
+
+@dataclass(frozen=True)
+class _Blind(Declared):
+    x: float = 0.0
+    learnable: bool = False
+
+    def bind(self, schema: Schema, integer_x: bool) -> Factor:
+        return _BlindFactor(super().bind(schema, integer_x), self.x)
+
+
+class _BlindFactor(Factor):
+    def __init__(self, inner: Factor, x: float) -> None:
+        self.inner, self.x, self.key = inner, x, (inner.key, x)
+        self.role, self.support, self.nominal = inner.role, inner.support, inner.nominal
+        self.posterior, self.params = inner.posterior, inner.params
+
+    def _fixed(self, x: np.ndarray | None) -> np.ndarray:
+        assert x is not None
+        return np.full(x.shape, self.x)
+
+    def given(self, z: np.ndarray, x: np.ndarray | None = None) -> Law:
+        return self.inner.given(z, self._fixed(x))
+
+    def gradient(
+        self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None, cotangent: np.ndarray
+    ) -> np.ndarray:
+        return self.inner.gradient(value, z, self._fixed(x), cotangent)
+
+    def constrain(self, coordinates: np.ndarray) -> list[Parameters]:
+        return self.inner.constrain(coordinates)
+
+    def at(self, params: Parameters) -> Factor:
+        return _BlindFactor(self.inner.at(params), self.x)

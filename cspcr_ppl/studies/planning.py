@@ -1,0 +1,206 @@
+"""Size and power of the user's own test, on rows like their own."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from cspcr_ppl.citest.base import Test
+from cspcr_ppl.data import limits
+from cspcr_ppl.data.checkpoints import Progress
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.data.seeds import stream
+from cspcr_ppl.models.model import _is_integer, bind
+from cspcr_ppl.studies.blind import blind
+from cspcr_ppl.studies.design import Design, SameTest, own_fits
+from cspcr_ppl.studies.engine import Cell, run_cells
+from cspcr_ppl.studies.learned import LearnedOutcome
+from cspcr_ppl.studies.outcome import OutcomeModel, with_outcome
+from cspcr_ppl.studies.result import StudyResult, check_probability
+from cspcr_ppl.studies.scenario import check_rows
+from cspcr_ppl.studies.study import knob_values
+
+
+def check_calibration(
+    test: Test,
+    data: Data,
+    *,
+    replicates: int = 1000,
+    rng: Any = None,
+    fit_method: str | None = None,
+    n_jobs: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Progress = True,
+) -> StudyResult:
+    """Run `test` on simulated nulls that keep the Z of `data`.
+
+    X and V are drawn from the test's own models, and fitted models are fitted again each time. So
+    this checks the p-value's large-sample limit on your design, and not whether the models are
+    right. There are two nulls:
+
+    - "own Y": each row keeps its real Y, on which the new X and V can have no effect.
+    - "Y through V": Y follows V and Z as in `data`, and X's effect on V is switched off in the
+      target alone. Only correct weights pass it. It needs a V, and weights from the models.
+
+    Parameters
+    ----------
+    fit_method : {"laplace", "nuts", "svi"}, optional
+        How to fit again. By default, as the models were fitted.
+    replicates, rng, n_jobs, checkpoint, progress
+        As in `run_study`.
+
+    Returns
+    -------
+    StudyResult
+        Its `rates()` should be near or below the level, and its `plot_qq()` within the band.
+    """
+    design = _design(test, data, fit_method)
+    nulls, source, target = {"own Y": design}, design.source, design.target
+    if target is not None and "v" in target._declared and isinstance(test._weights, str):
+        ours, theirs = (found.factors["v"] for found in bind(data, source, target)[1])
+        # One estimate that serves both populations says that X acts alike in both.
+        shared = ours.key == theirs.key and (ours.uncertain or "v" in own_fits(source))
+        nulls["Y through V"] = replace(
+            design,
+            source=blind(source, design.data) if shared else source,
+            target=blind(target, design.data),
+            outcome=LearnedOutcome.of(design.data, direct=False),
+        )
+    cells = [
+        Cell({"null": name, "method": test.method}, null, SameTest(test))
+        for name, null in nulls.items()
+    ]
+    how: dict[str, Any] = {"n_jobs": n_jobs, "checkpoint": checkpoint, "progress": progress}
+    return StudyResult(*run_cells(cells, replicates=replicates, rng=rng, **how))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PowerEstimate(StudyResult):
+    """A `StudyResult` over sample sizes, from `estimate_power`."""
+
+    def sample_size(
+        self, power: float = 0.8, *, of: str = "n", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return the `rows` that reach `power`, with `low` and `high` from the rates' intervals.
+
+        `of` is "n" for labelled rows or "n_fit" for unlabelled ones, and there is a row for each
+        size of the other. It interpolates and never extrapolates: the smallest size tried stands
+        for that or fewer, and infinity for more than the largest.
+        """
+        check_probability("power", power)
+        sizes = [name for name in self._labels if name != "method"]
+        if of not in sizes:
+            raise InputError(f"of must be one of {sizes}, the sizes in this study, got {of!r}.")
+        rates, others = self.rates(alpha).sort_values(of), [name for name in sizes if name != of]
+        columns = {"rows": "rate", "low": "high", "high": "low"}
+        return pd.DataFrame(
+            dict(zip(others, values, strict=True))
+            | {name: _crossing(curve, of, column, power) for name, column in columns.items()}
+            for values, curve in (rates.groupby(others) if others else [((), rates)])
+        )
+
+
+def _crossing(curve: pd.DataFrame, of: str, column: str, power: float) -> float:
+    sizes, edge = curve[of].to_numpy(), 0.5 / curve["replicates"].iloc[0]
+    rates = optimize.isotonic_regression(curve[column].fillna(0).to_numpy()).x
+    if rates[-1] < power or rates[0] >= power:
+        return math.inf if rates[-1] < power else float(sizes[0])
+    # The probit of a test's power is close to a line in the root of its sample size.
+    upper = int(np.argmax(rates >= power))
+    pair = slice(upper - 1, upper + 1)
+    probits = special.ndtri(np.clip(rates[pair], edge, 1 - edge))
+    root = np.interp(special.ndtri(power), probits, np.sqrt(sizes[pair]))
+    return float(min(math.ceil(root**2), sizes[upper]))
+
+
+def estimate_power(
+    test: Test,
+    data: Data,
+    *,
+    n: int | Sequence[int] | None = None,
+    n_fit: int | Sequence[int] | None = None,
+    outcome: Callable[..., Any] | None = None,
+    replicates: int = 300,
+    rng: Any = None,
+    fit_method: str | None = None,
+    n_jobs: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Progress = True,
+) -> PowerEstimate:
+    """Estimate the power of `test` at other sample sizes, with `data` as a pilot.
+
+    Z is resampled from the real rows, X and V are drawn from the test's own models, and fitted
+    models are fitted again each time. The intervals cover the simulation's error, not the pilot's.
+
+    Parameters
+    ----------
+    n : int or sequence of int, optional
+        Labelled source rows. By default half, once, twice and four times those of `data`.
+    n_fit : int or sequence of int, optional
+        Unlabelled rows for each population's fit. By default, as many as were used. A source that
+        was fitted to `data` itself is always fitted to the `n` labelled rows.
+    outcome : callable, optional
+        A NumPyro model of Y, as in `Scenario`, with the effect that you want to find. By default
+        Y | X, Z, V is learned from `data`, which then needs outcomes.
+    replicates, rng, fit_method, n_jobs, checkpoint, progress
+        As in `check_calibration`.
+    """
+    design = _design(test, data, fit_method, outcome)
+    design = replace(design, outcome=outcome or LearnedOutcome.of(design.data, direct=True))
+    if n is None:
+        n = sorted({max(limits.MIN_ROWS, len(data) * times // 2) for times in (1, 2, 4, 8)})
+    points = [{"n": size} for size in _sizes("n", n, limits.MIN_ROWS)]
+    if n_fit is not None:
+        if not design.has_unlabelled_fit():
+            raise InputError(
+                "n_fit would change nothing: no model of X or V was fitted with `fit` to rows "
+                "other than `data`. Leave it out."
+            )
+        sizes = _sizes("n_fit", n_fit, limits.MIN_FIT_ROWS)
+        points = [point | {"n_fit": size} for point in points for size in sizes]
+    cells = [
+        Cell(
+            at | {"method": test.method},
+            replace(design, n=at["n"], n_fit=at.get("n_fit")),
+            SameTest(test),
+        )
+        for at in points
+    ]
+    how: dict[str, Any] = {"n_jobs": n_jobs, "checkpoint": checkpoint, "progress": progress}
+    return PowerEstimate(*run_cells(cells, replicates=replicates, rng=rng, **how))
+
+
+def _sizes(name: str, values: Any, least: int) -> list[int]:
+    sizes = knob_values(name, values)
+    for size in sizes:
+        check_rows(name, size, least)
+    return sizes
+
+
+def _design(test: Test, data: Data, fit_method: str | None, outcome: Any = None) -> Design:
+    if not isinstance(test, Test):
+        raise InputError(f"test must be a ShiftedCITest, got {type(test).__name__}.")
+    if fit_method not in (None, "laplace", "nuts", "svi"):
+        raise InputError(f"fit_method must be 'laplace', 'nuts' or 'svi', got {fit_method!r}.")
+    if test._source is None:
+        raise InputError("To simulate rows, the test needs a model of the source; give it one.")
+    models = [model for model in (test._source, test._target) if model is not None]
+    data, (source, *_) = bind(data, *models)
+    if len(data.schema.v) and "v" not in source.factors:
+        raise InputError(
+            "The data has V, and the source's model cannot draw it. Declare v in that model, or "
+            "leave V out of the data."
+        )
+    # One real run raises what is wrong with the input, before it fails in every replicate.
+    trial = data
+    if outcome is not None:
+        model = OutcomeModel(outcome, {}, _is_integer(source.factors["x"]))
+        trial = with_outcome(data, model.draw(data, stream(0)))
+    test._pvalue(trial, 0)
+    return Design(test._source, test._target, data, fit_method=fit_method)

@@ -1,0 +1,124 @@
+"""Map the default test's size, and what its diagnostics catch, when the models are wrong.
+
+    python examples/misspecification.py --replicates 300 --out map
+
+It prints Markdown tables, and writes rates.csv and misspecification.png into the folder.
+"""
+
+import argparse
+import itertools
+from dataclasses import replace
+from pathlib import Path
+
+import numpyro
+import pandas as pd
+from matplotlib.figure import Figure
+from sklearn.linear_model import LinearRegression
+
+from cspcr_ppl import ShiftedCITest, models, studies
+
+KINDS = ("nonlinearity", "confounder", "scale", "spread", "tails", "overlap")
+FACTORS = {"z": "Z", "x": "X", "v": "V"}
+STRENGTHS = {"mild": 0.25, "severe": 1.0}
+FAMILIES = {"z": models.Gaussian(), "x": models.Linear(), "v": models.Linear()}
+CURVED = ("none", "X: nonlinearity", "V: nonlinearity")
+
+
+def linear_learner(source, target):
+    """A test whose learner misses Y's square, and so cannot make up for a wrong model."""
+    return ShiftedCITest(source, target, "surrogate", learner=LinearRegression())
+
+
+# What each analyst fits, their test, and their flaws if not all.
+ANALYSTS = {
+    "declared": ("", "default", None),
+    "fitted": ("xv", "surrogate", None),
+    "linear": ("xv", linear_learner, CURVED),
+}
+
+
+def null(fitted: str, **knobs: float) -> studies.Scenario:
+    fit = {role: FAMILIES[role] for role in fitted}
+    return studies.paper_scenario(n_nuisance=5, n_fit=1000, fit=fit, **knobs)
+
+
+def scenarios(fitted: str) -> dict[tuple[str, str], studies.Scenario]:
+    """Scenarios by flaw and strength."""
+    found = {("none", "mild"): null(fitted)}
+    for (role, factor), kind in itertools.product(FACTORS.items(), KINDS):
+        # Where the target has moved, even the analyst who declares must learn where to.
+        base = null(fitted + role if kind == "overlap" else fitted)
+        for word, strength in STRENGTHS.items():
+            found[f"{factor}: {kind}", word] = base.misspecified(kind, role, strength)
+    for word in STRENGTHS:
+        checked = replace(found["V: confounder", word], n_target_outcomes=200)
+        found["V: confounder, 200 target outcomes", word] = checked
+    found["Z shift 1, V sd 1", "severe"] = null(fitted, z_shift=1.0, v_sd=1.0)
+    return found
+
+
+def table(rates: pd.DataFrame) -> str:
+    lines = [
+        "| Flaw | Mild: size | flagged | unreliable | silent "
+        "| Severe: size | flagged | unreliable | silent |",
+        "|---" + "|--:" * 8 + "|",
+    ]
+    for flaw, rows in rates.groupby("flaw", sort=False):
+        cells = dict.fromkeys(STRENGTHS, " | | |")
+        for row in rows.itertuples():
+            size, silent = (f"{100 * share:.1f}" for share in (row.rate, row.silent))
+            size = f"**{size}**" if row.low > 0.05 else size
+            size += f" ({row.failed} failed)" if row.failed else ""
+            shares = f"{100 * row.flagged:.0f} | {100 * row.unreliable:.0f}"
+            cells[row.strength] = f"{size} | {shares} | {silent}"
+        lines.append(f"| {flaw} | {' | '.join(cells.values())} |")
+    return "\n".join(lines)
+
+
+def draw(rates: pd.DataFrame) -> Figure:
+    figure, flaws = Figure(figsize=(9, 6.2), layout="constrained"), list(rates["flaw"].unique())
+    panels = figure.subplots(1, 2, sharex=True, sharey=True)
+    for ax, analyst in zip(panels, ("declared", "fitted"), strict=True):
+        rows = rates[rates["analyst"] == analyst]
+        place = rows["flaw"].map(flaws.index) + rows["strength"].map({"mild": -0.2, "severe": 0.2})
+        ax.barh(place, rows["rate"], 0.36, color="#9ecae1", label="rejected, with a warning")
+        ax.barh(place, rows["silent"], 0.36, color="#d55e00", label='rejected, verdict "ok"')
+        ax.hlines(place, rows["low"], rows["high"], color="0.2", lw=0.7, label="95% interval")
+        ax.axvline(0.05, color="0.3", linestyle=":", lw=1)
+        ax.set(title=f"{analyst.capitalize()} models", xlabel="Size at level 0.05", xlim=(0, 1))
+        ax.set(yticks=range(len(flaws)), yticklabels=flaws, ylim=(len(flaws) - 0.4, -0.6))
+        ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(title="Upper bar mild, lower bar severe", frameon=False, loc="upper right")
+    return figure
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--replicates", type=int, default=300)
+    parser.add_argument("--out", type=Path, required=True, help="A rerun resumes from this folder.")
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    numpyro.enable_x64()
+
+    frames = []
+    for analyst, (fitted, method, flaws) in ANALYSTS.items():
+        cells = {k: s for k, s in scenarios(fitted).items() if flaws is None or k[0] in flaws}
+        result = studies.run_study(
+            {", ".join(key): scenario for key, scenario in cells.items()},
+            {analyst: method},
+            replicates=options.replicates,
+            rng=options.seed,
+            n_jobs=options.jobs,
+            checkpoint=options.out / analyst,
+        )
+        names = pd.DataFrame(list(cells), columns=["flaw", "strength"]).assign(analyst=analyst)
+        frames.append(names.join(result.rates().drop(columns=["scenario", "method"])))
+        print(f"The {analyst} analyst, in percent\n\n{table(frames[-1])}\n")
+    rates = pd.concat(frames, ignore_index=True)
+    rates.to_csv(options.out / "rates.csv", index=False)
+    draw(rates).savefig(options.out / "misspecification.png", dpi=100)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+"""A small trial, quick to simulate and to test."""
+
+import numpyro
+import numpyro.distributions as dist
+
+import cspcr_ppl as cs
+
+STUDY = {
+    "methods": ["algorithm1", "default"],
+    "grid": {"beta": [0, 1], "n": 100, "n_nuisance": 0, "n_fit": [None, 80], "theta": 0.5},
+    "replicates": 16,
+    "rng": 5,
+}
+
+
+def small(**knobs):
+    return cs.studies.paper_scenario(**{"n": 100, "n_nuisance": 0} | knobs)
+
+
+def shared_study(**options):
+    """A study with a NumPyro factor, fits and diagnostics, for comparing ways to run it."""
+    return cs.studies.run_study(cs.studies.paper_scenario, **STUDY | options)
+
+
+def confounders(n):
+    with numpyro.plate("rows", n):
+        numpyro.sample("z", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+
+
+def treatment(z):
+    with numpyro.plate("rows", len(z)):
+        numpyro.sample("x", dist.Bernoulli(logits=z[:, 0]))
+
+
+def marker(z, x):
+    effect = numpyro.sample("effect", dist.Normal(0.0, 2.0))
+    with numpyro.plate("rows", len(z)):
+        numpyro.sample("v", dist.Normal(z[:, 1] + effect * x, 1.0))
+
+
+def response(z, v):
+    with numpyro.plate("rows", len(z)):
+        numpyro.sample("y", dist.Normal(v + z[:, 0], 0.5))
+
+
+MODEL = cs.CovariateModel(z=confounders, x=treatment, v=marker)
+
+
+def trial(source=0.6, target=0.0, outcome=response, **options):
+    models = (MODEL.with_posterior(v={"effect": effect}) for effect in (source, target))
+    return cs.studies.Scenario(*models, outcome, **{"n": 200} | options)
