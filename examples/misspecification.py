@@ -2,7 +2,7 @@
 
     python examples/misspecification.py --replicates 300 --out map
 
-It prints Markdown tables, and writes rates.csv and misspecification.png into the folder.
+It prints Markdown tables. With --out it also writes rates.csv and misspecification.png.
 """
 
 import argparse
@@ -48,11 +48,10 @@ def scenarios(fitted: str) -> dict[tuple[str, str], studies.Scenario]:
     for (role, factor), kind in itertools.product(FACTORS.items(), KINDS):
         # Where the target has moved, even the analyst who declares must learn where to.
         base = null(fitted + role if kind == "overlap" else fitted)
-        for word, strength in STRENGTHS.items():
-            found[f"{factor}: {kind}", word] = base.misspecified(kind, role, strength)
-    for word in STRENGTHS:
-        checked = replace(found["V: confounder", word], n_target_outcomes=200)
-        found["V: confounder, 200 target outcomes", word] = checked
+        for word in ["severe"] if role == "z" else STRENGTHS:
+            found[f"{factor}: {kind}", word] = base.misspecified(kind, role, STRENGTHS[word])
+    checked = replace(found["V: confounder", "severe"], n_target_outcomes=200)
+    found["V: confounder, 200 target outcomes", "severe"] = checked
     found["Z shift 1, V sd 1", "severe"] = null(fitted, z_shift=1.0, v_sd=1.0)
     return found
 
@@ -95,7 +94,7 @@ def draw(rates: pd.DataFrame) -> Figure:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--replicates", type=int, default=300)
-    parser.add_argument("--out", type=Path, required=True, help="A rerun resumes from this folder.")
+    parser.add_argument("--out", type=Path, help="A folder for the results; a rerun resumes there.")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
@@ -110,14 +109,15 @@ def main() -> None:
             replicates=options.replicates,
             rng=options.seed,
             n_jobs=options.jobs,
-            checkpoint=options.out / analyst,
+            checkpoint=options.out and options.out / analyst,
         )
         names = pd.DataFrame(list(cells), columns=["flaw", "strength"]).assign(analyst=analyst)
         frames.append(names.join(result.rates().drop(columns=["scenario", "method"])))
         print(f"The {analyst} analyst, in percent\n\n{table(frames[-1])}\n")
-    rates = pd.concat(frames, ignore_index=True)
-    rates.to_csv(options.out / "rates.csv", index=False)
-    draw(rates).savefig(options.out / "misspecification.png", dpi=100)
+    if options.out:
+        rates = pd.concat(frames, ignore_index=True)
+        rates.to_csv(options.out / "rates.csv", index=False)
+        draw(rates).savefig(options.out / "misspecification.png", dpi=90)
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def trial(effect, n_fit):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=30)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--out", help="A file for the power curves and the null's QQ plot.")
     options = parser.parse_args()

@@ -73,12 +73,12 @@ class Truth:
         z = population.draw_z(n, rng)
         if not self.flaws:
             return population.draw(z, rng), on_y
-        hidden = {flaw: rng.standard_normal(n) for flaw in self.flaws}
-        for flaw in self.flaws:
+        flaws = [(flaw, rng.standard_normal(n)) for flaw in self.flaws]
+        for flaw, hidden in flaws:
             if flaw.kind == "confounder":
-                on_y += flaw.strength * hidden[flaw]
+                on_y += flaw.strength * hidden
             if flaw.factor == "z":
-                z = self._flawed_z(z, flaw, hidden[flaw], rng)
+                z = self._flawed_z(z, flaw, hidden, rng)
         codes, design = {"z": z}, population.schema.z.design(z)
         index = self.index(design.sum(axis=1))
         for role in (role for role in "xv" if role in population.factors):
@@ -88,7 +88,7 @@ class Truth:
             by_x = x is not None and not self.is_target
             driver = self.x(x) if x is not None and by_x else index
             bend = math.sqrt(2) * np.sin(2 * driver) if by_x else _square(driver)
-            own = {flaw: hidden[flaw] for flaw in self.flaws if flaw.factor == role}
+            own = [(flaw, hidden) for flaw, hidden in flaws if flaw.factor == role]
             codes[role] = _flawed_column(law, own, driver, bend, rng)
         return Data._build(population.schema, codes), on_y
 
@@ -116,7 +116,7 @@ def _square(standard: np.ndarray) -> np.ndarray:
 
 def _flawed_column(
     law: Law,
-    flaws: dict[Flaw, np.ndarray],
+    flaws: list[tuple[Flaw, np.ndarray]],
     driver: np.ndarray,
     bend: np.ndarray,
     rng: np.random.Generator,
@@ -125,11 +125,11 @@ def _flawed_column(
         return law.draw(rng, 1)[0]
     if isinstance(law, NormalLaw):
         noise = rng.standard_normal(len(driver))
-        for flaw, hidden in flaws.items():
+        for flaw, hidden in flaws:
             noise = _distort(flaw, noise, hidden, driver, bend, rng)
         return (law.loc + law.scale * noise)[:, None]
     table = law.finite()
-    for flaw, hidden in flaws.items():
+    for flaw, hidden in flaws:
         if table is None or flaw.kind not in _SHIFTS:
             raise InputError(
                 f"The flaw {flaw.kind!r} needs {TITLES[flaw.factor]} to be one normal column"

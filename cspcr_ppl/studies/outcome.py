@@ -124,6 +124,6 @@ class OutcomeModel:
             # Drawn afresh in each replicate, a parameter would blur the effect under study.
             if name not in self.values and n not in jnp.shape(trace[name]["value"]):
                 raise ModelError(
-                    f"The outcome model's parameter {name!r} has no value. Give it one with "
-                    f"outcome_params={{{name!r}: ...}}."
+                    f"The outcome model's parameter {name!r} has no value. Write a number in its "
+                    f"place, or give a Scenario outcome_params={{{name!r}: ...}}."
                 )

@@ -186,6 +186,11 @@ def test_a_flaw_in_v_leaves_the_targets_null_true(kind):
         assert abs(stats.spearmanr(*pair).statistic) < 4 / len(x) ** 0.5
 
 
+def test_flaws_add_up():
+    twice = small(n=20_000).misspecified("scale", "x", 1).misspecified("scale", "x", 1)
+    assert residual(twice.simulate(rng=0).data, "x").std() == pytest.approx(4, 0.03)
+
+
 def test_a_binary_x_is_flawed_on_the_logit_scale():
     plain = trial(n=20_000)
     for scenario, least, most in [
