@@ -1,9 +1,9 @@
 """Is X independent of Y given Z in a target population, when only a source has Y?"""
 
+import typing as _typing
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-if _TYPE_CHECKING:
+if _typing.TYPE_CHECKING:
     from cspcr_ppl import genetics, models, studies
     from cspcr_ppl.citest.automatic import shifted_ci_test
     from cspcr_ppl.citest.result import Result

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.citest.setting import Setting, custom_log_ratio
-from cspcr_ppl.data.data import Data, aligned
+from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.seeds import stream
 from cspcr_ppl.diagnostics import verdict
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES, Assumption, check_assumption
@@ -17,7 +17,13 @@ from cspcr_ppl.diagnostics.fit import ModelFit, check_fit
 from cspcr_ppl.diagnostics.posterior import Convergence, describe_convergence, ess_interval
 from cspcr_ppl.diagnostics.report import Check, Control, Deferred, Diagnostics, Extras
 from cspcr_ppl.diagnostics.sensitivity import Sensitivity
-from cspcr_ppl.diagnostics.weights import Overlap, balance, describe_weights, overlap_of
+from cspcr_ppl.diagnostics.weights import (
+    Overlap,
+    balance,
+    describe_weights,
+    outside_range,
+    overlap_of,
+)
 from cspcr_ppl.models.estimators import EstimatedRatio
 from cspcr_ppl.models.factor import TITLES, Factor
 from cspcr_ppl.models.population import Population
@@ -107,6 +113,7 @@ def assess(setting: Setting, overlap: Overlap | None, evidence: Evidence, seed: 
     checks = [
         *evidence.checks,
         *verdict.weight_checks(weights, overlap, setting.kind),
+        *_range_checks(setting),
         *_rarity_checks(setting),
         *verdict.fit_checks(fits),
         *_posterior_checks(setting, convergence, evidence),
@@ -162,7 +169,7 @@ def _model_fits(setting: Setting, seed: int) -> list[ModelFit]:
         factors = [factor for role, factor in source.factors.items() if role != "z"]
         fits += check_fit("source", factors, setting.data, stream(seed, _FIT))
     if target is not None:
-        rows = setting.target_data or (target.rows and aligned(target.rows, setting.data.schema))
+        rows = setting.target_rows
         roles = "v" if setting.kind == "surrogate" else "xv"
         factors = [factor for role, factor in target.factors.items() if role in roles]
         if rows and factors:
@@ -175,6 +182,14 @@ def _assumption(setting: Setting, seed: int) -> Assumption | None:
     if theirs is None or len(theirs) < MIN_OUTCOMES:
         return None
     return check_assumption(setting.data, theirs, stream(seed, _ASSUMPTION))
+
+
+def _range_checks(setting: Setting) -> list[Check]:
+    """Where no declared model of Z enters the weights, only the rows can show a gap in Z."""
+    declared = setting.kind == "full" and "z" in setting.working.factors
+    if declared or setting.target_rows is None:
+        return []
+    return [verdict.range_check(*outside_range(setting.data, setting.target_rows))]
 
 
 def _rarity_checks(setting: Setting) -> list[Check]:

@@ -194,7 +194,7 @@ def _make_test(
 
 
 def _annotated(result: Result, pair: Pair, has_y: np.ndarray, notes: list[str]) -> Result:
-    """Add the account of the rows, and refer to rows by their place in the source's frame."""
+    """Add the account of the rows, and number rows as the source's frame does."""
     tested, checked = has_y & ~pair.in_target, int((has_y & pair.in_target).sum())
     without_y = int((~has_y & ~pair.in_target).sum())
     rows = (
@@ -211,7 +211,7 @@ def _annotated(result: Result, pair: Pair, has_y: np.ndarray, notes: list[str]) 
     left_out = {name: rows[f"{name} rows left out"] / rows[f"{name} rows"] for name in POPULATIONS}
     checks = [verdict.missing_check(name, share) for name, share in left_out.items() if share]
     influential = [
-        replace(row, row=int(pair.positions[tested][row.row])) for row in found.weights.influential
+        replace(row, row=int(pair.numbers[tested][row.row])) for row in found.weights.influential
     ]
     found = replace(
         found, checks=found.checks + checks, weights=replace(found.weights, influential=influential)

@@ -47,6 +47,12 @@ class Setting:
         """u: the part of w that depends on Z alone."""
         return np.exp(self.terms["z"]) if "z" in self.terms else np.ones(len(self.data))
 
+    @cached_property
+    def target_rows(self) -> Data | None:
+        """Real rows from the target: those given to the run, or those its model was fitted on."""
+        kept = self.target and self.target.rows
+        return self.target_data or (aligned(kept, self.data.schema) if kept else None)
+
     def subset(self, rows: np.ndarray) -> "Setting":
         if rows.all():
             return self

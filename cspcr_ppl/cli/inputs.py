@@ -8,26 +8,25 @@ from typing import Any
 
 import pandas as pd
 
+from cspcr_ppl.cli.common import names
 from cspcr_ppl.data.columns import clean_column, find_column, match_value
 from cspcr_ppl.data.data import resolve_roles
 from cspcr_ppl.data.errors import InputError
-from cspcr_ppl.data.tables import read_table
 from cspcr_ppl.models.model import CovariateModel
 
 _FACTOR_NAMES = {"z": ("z", "confounders"), "x": ("x", "treatment"), "v": ("v", "surrogate")}
 
 
-def read_populations(
-    paths: list[Path],
-    population: str | None,
-    target: str | None,
-    roles: dict[str, Any],
-    reading: dict[str, Any],
+def column_names(values: list[str] | None, frame: pd.DataFrame) -> list[str]:
+    """Split each option at commas, unless the whole of it names a column."""
+    whole = {str(label).casefold() for label in frame.columns}
+    split = [[text] if text.strip().casefold() in whole else names([text]) for text in values or ()]
+    return [name for part in split for name in part]
+
+
+def split_populations(
+    frame: pd.DataFrame, population: str, target: str, roles: dict[str, Any]
 ) -> list[pd.DataFrame]:
-    frames = [read_table(path, **reading) for path in paths]
-    if population is None or target is None:
-        return frames
-    frame = frames[0]
     resolve_roles(frame, roles | {"population": [population]})
     groups = clean_column(frame[find_column(frame, population)])
     in_target, unknown = match_value(groups, target), groups.isna().to_numpy()
@@ -38,7 +37,7 @@ def read_populations(
         shown = ", ".join(map(repr, others[:6])) + (", …" if len(others) > 6 else "")
         notes.append(f"The source pools {len(others)} values of {population!r}: {shown}.")
     if unknown.any():
-        notes.append(f"Left out {unknown.sum()} rows with a missing {population!r}.")
+        notes.append(f"Left out {unknown.sum()} of {len(frame)} rows for a missing {population!r}.")
     ours.attrs, theirs.attrs = {"notes": notes}, {}
     return [ours, theirs]
 

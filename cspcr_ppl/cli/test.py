@@ -81,43 +81,44 @@ def test(
       cspcr test all.csv --population wave --target late --x treat --y died \\
           --z age,sex --v stay --report report.html
     """
-    by_column = population is not None and target is not None
-    if len(tables) != (1 if by_column else 2) or (population is None) != (target is None):
+    expected = {(False, False): 2, (True, True): 1}.get(
+        (population is not None, target is not None)
+    )
+    if len(tables) != expected:
         raise InputError(
             "Give two tables, SOURCE and TARGET, or one table with both --population and --target."
         )
-    if report is not None and any(
-        report.resolve() == path.resolve() for path in [*tables, models or Path()]
-    ):
-        raise InputError(f"--report would overwrite {report}; choose another name.")
-    if report is not None:
-        check_destination(report)
+    inputs_given = [path.resolve() for path in (*tables, models) if path]
+    if report is not None and check_destination(report).resolve() in inputs_given:
+        raise InputError(f"--report would overwrite the input {report}; choose another name.")
 
     with working("Reading the tables"):
         from cspcr_ppl.citest.automatic import shifted_ci_test
-        from cspcr_ppl.cli.inputs import load_models, read_families, read_populations
+        from cspcr_ppl.cli import inputs
+        from cspcr_ppl.data.tables import read_table
 
-        roles = {"x": [x], "y": [y], "z": names(z), "v": names(v)}
-        reading = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "sheet": sheet}
-        ours, theirs = read_populations(tables, population, target, roles, reading)
+        frames = [
+            read_table(path, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
+            for path in tables
+        ]
+        z, v, categorical = (inputs.column_names(given, frames[0]) for given in (z, v, categorical))
+        options: dict[str, Any] = {"x": x, "y": y, "z": z, "v": v}
+        if population is not None and target is not None:
+            frames = inputs.split_populations(frames[0], population, target, options)
     with working("Fitting the models and testing"):
-        more = load_models(models) if models else {}
-        more |= {"repeats": repeats} if repeats > 1 else {}
+        options |= inputs.load_models(models) if models else {}
+        options |= {"repeats": repeats} if repeats > 1 else {}
         result = shifted_ci_test(
-            ours,
-            theirs,
-            x=x,
-            y=y,
-            z=roles["z"],
-            v=roles["v"],
+            frames[0],
+            frames[1],
             rng=seed,
             weights=weights and weights.value,
             method=method.value,
-            families=read_families(names(family)),
-            categorical=names(categorical),
+            families=inputs.read_families(names(family)),
+            categorical=categorical,
             fit=fit.value,
             alpha=alpha,
-            **more,
+            **options,
         )
         text = result.to_json() if json else result.summary()
     if report is not None:

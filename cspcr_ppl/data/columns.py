@@ -28,6 +28,8 @@ _MANY = 10  # more distinct numbers than this are measurements, not labels
 
 def find_column(frame: pd.DataFrame, name: Hashable, *, table: str = "the table") -> Hashable:
     """The label that `name` means: an exact match, else one that differs in case or spaces."""
+    if isinstance(name, str) and frame.columns.is_unique and name in frame.columns:
+        return name
     labels = list(frame.columns)
     key = fold(name)
     matches = [label for label in labels if label == name]

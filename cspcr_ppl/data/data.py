@@ -11,7 +11,7 @@ import pandas as pd
 from cspcr_ppl.data.columns import find_column
 from cspcr_ppl.data.encoding import encode
 from cspcr_ppl.data.errors import InputError
-from cspcr_ppl.data.schema import Column, Schema
+from cspcr_ppl.data.schema import Block, Column, Schema
 
 Names = str | Sequence[str] | None
 
@@ -159,22 +159,25 @@ def aligned(data: Data, schema: Schema) -> Data:
     """`data` in the column order and category codes of `schema`, which a model was fitted with."""
     if data.schema == schema:
         return data
-    codes, blocks = dict(data.codes), {}
-    for role in "zxv":
-        own, wanted = data.schema[role], schema[role]
-        if role == "v" and not len(wanted):  # a model without V has no opinion on it
-            blocks[role] = own
-            continue
-        wanted.check_same_columns(own, role)
-        blocks[role], codes[role] = wanted, own.translate(data.codes[role], wanted)
-        for row, k in np.argwhere(np.isnan(codes[role]))[:1]:
-            place = own.names.index(wanted.names[k])
-            raise InputError(
-                f"Column {wanted.names[k]!r} has the category "
-                f"{own.columns[place].show(data.codes[role][row, place])} in row {row}, which the "
-                "source or the model's own data lacks. Merge that category or drop its rows."
-            )
-    return Data._build(replace(schema, **blocks), codes, data.outcome)
+    if not len(schema.v):  # a model without V has no opinion on it
+        schema = replace(schema, v=data.schema.v)
+    codes = {k: recoded(data.codes[k], data.schema[k], schema[k], k) for k in "zxv"}
+    return Data._build(schema, data.codes | codes, data.outcome)
+
+
+def recoded(codes: np.ndarray, own: Block, wanted: Block, role: str) -> np.ndarray:
+    if own.columns == wanted.columns:
+        return codes
+    wanted.check_same_columns(own, role)
+    result = own.translate(codes, wanted)
+    for row, k in np.argwhere(np.isnan(result))[:1]:
+        place = own.names.index(wanted.names[k])
+        raise InputError(
+            f"Column {wanted.names[k]!r} has the category "
+            f"{own.columns[place].show(codes[row, place])} in row {row}, which the source or the "
+            "model's own data lacks. Merge that category or drop its rows."
+        )
+    return result
 
 
 def _check_indexes(given: dict[str, Any]) -> None:

@@ -145,11 +145,21 @@ class _Walk:
         except Exception:  # opaque, such as a lock: equal only to itself
             self.text(id(value))
         else:
-            self.add(reduced if isinstance(reduced, str) else reduced[1:3])
+            parts = [reduced] if isinstance(reduced, str) else list(reduced[1:3])
+            if isinstance(state := parts[-1], dict):
+                parts[-1] = {k: item for k, item in state.items() if not _is_cache(type(value), k)}
+            self.add(parts)
 
 
+CACHE = {"cache": True}  # metadata for a dataclass field that fills as the object is used
 _CALLED = {"__call__", "__getitem__", "__getattr__"}
 _MADE = ("__", "_abc_")  # members that Python makes itself
+
+
+def _is_cache(owner: type, name: str) -> bool:
+    field = getattr(owner, "__dataclass_fields__", {}).get(name)
+    cached = isinstance(getattr(owner, name, None), functools.cached_property)
+    return cached or (field is not None and field.metadata == CACHE)
 
 
 def _contents(cell: types.CellType) -> Any:

@@ -22,7 +22,7 @@ class Pair:
 
     table: pd.DataFrame
     roles: dict[str, list[str]]
-    positions: np.ndarray  # of each row in its own population's frame
+    numbers: np.ndarray  # each row's label in its own frame if that is an integer, else its place
     in_target: np.ndarray
     rows: dict[str, int]
     notes: list[str]
@@ -69,9 +69,9 @@ def pair_tables(
     rows: dict[str, int] = {}
     for name, own_rows in zip(POPULATIONS, (~in_target, in_target), strict=True):
         rows |= _account(name, missing[own_rows], notes)
-    positions = np.concatenate([np.arange(len(source)), np.arange(len(target))])
+    numbers = np.concatenate([_row_numbers(source), _row_numbers(target)])
     pair = Pair(
-        table[kept], names, positions[kept], in_target[kept], rows, list(dict.fromkeys(notes))
+        table[kept], names, numbers[kept], in_target[kept], rows, list(dict.fromkeys(notes))
     )
     for role in "xzv":
         for name in names[role]:
@@ -86,6 +86,10 @@ def _optional(frame: pd.DataFrame, name: Any) -> Any:
         if str(name).strip().casefold() in folded
         else None
     )
+
+
+def _row_numbers(frame: pd.DataFrame) -> np.ndarray:
+    return frame.index.to_numpy() if frame.index.dtype.kind in "iu" else np.arange(len(frame))
 
 
 def _labels(frame: pd.DataFrame) -> pd.Series:

@@ -16,6 +16,7 @@ PARETO_K = 0.7
 MEAN_WEIGHT = 1.25, 2.0
 RAREST = 15, 5
 MISSING = 0.1
+OUTSIDE = 0.2, 0.6
 CURVATURE = 0.5, 0.2
 ASSUMPTION_P, ASSUMPTION_SIZE = (0.01, 0.001), (0.05, 0.15)
 MISFIT_P = 0.005, 1e-4
@@ -104,6 +105,18 @@ def weight_checks(weights: Weights, overlap: Overlap | None, kind: str) -> list[
             )
         )
     return checks
+
+
+def range_check(column: str, share: float) -> Check:
+    return graded(
+        "ranges of X and Z",
+        f"{share:.0%} outside",
+        f"≤ {OUTSIDE[0]:.0%}",
+        share > OUTSIDE[0],
+        share > OUTSIDE[1],
+        f"In column {column!r}, {share:.0%} of one population lies outside the other's range, so "
+        "the test rests on extrapolation. Keep only the rows in the range that both cover.",
+    )
 
 
 def rarity_check(column: str, count: int) -> Check:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cspcr_ppl.data.arrays import row_chunks
+from cspcr_ppl.data.arrays import row_chunks, spread_rows
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics.arviz_bridge import pareto_k
 
@@ -13,7 +13,7 @@ _CURVE = np.linspace(0, 1, 40)
 
 @dataclass(frozen=True)
 class InfluentialRow:
-    """`row` is a position in the tested data; `share` is its part of the statistic's variance."""
+    """`row` is a place in the Data, or a frame's label; `share` is its part of the statistic's variance."""
 
     row: int
     weight: float
@@ -113,6 +113,22 @@ def _unseen_share(log_weights: np.ndarray, n: int) -> float:
     with np.errstate(over="ignore"):
         expected = np.cumsum(np.exp(np.sort(-log_weights))) * n / len(log_weights)
     return float(np.searchsorted(expected, 1.0) / len(log_weights))
+
+
+def outside_range(ours: Data, theirs: Data) -> tuple[str, float]:
+    """The column of Z or X in which most of one population lies outside the other's range."""
+    names, shares = [*ours.schema.z.names, *ours.schema.x.names], []
+    for role in "zx":
+        first, second = (
+            rows.codes[role][spread_rows(len(rows), 20_000)] for rows in (ours, theirs)
+        )
+        beyond = [
+            ((rows < other.min(axis=0)) | (rows > other.max(axis=0))).mean(axis=0) - 2 / len(other)
+            for rows, other in ((first, second), (second, first))
+        ]
+        ordered = [column.levels is None for column in ours.schema[role].columns]
+        shares.extend(np.maximum(np.maximum(*beyond), 0) * ordered)
+    return names[int(np.argmax(shares))], float(max(shares))
 
 
 def balance(data: Data, weights: np.ndarray, reference: Data) -> list[Balance]:

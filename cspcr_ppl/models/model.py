@@ -8,7 +8,7 @@ import numpy as np
 
 from cspcr_ppl.data import limits
 from cspcr_ppl.data.arrays import row_chunks, spread_rows
-from cspcr_ppl.data.data import Data, aligned
+from cspcr_ppl.data.data import Data, aligned, recoded
 from cspcr_ppl.data.encoding import encode
 from cspcr_ppl.data.errors import InputError, ModelError
 from cspcr_ppl.data.schema import Block, Schema
@@ -16,7 +16,7 @@ from cspcr_ppl.data.seeds import as_seed, stream
 from cspcr_ppl.models.declared import Declared, arguments, warn_if_rounded
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.population import Population
-from cspcr_ppl.models.posterior import FitOptions
+from cspcr_ppl.models.posterior import FitOptions, PosteriorError
 from cspcr_ppl.models.recoding import Recoded
 from cspcr_ppl.models.supplied import Origin, read_supplied
 
@@ -136,7 +136,15 @@ class CovariateModel:
                     "the rest of the model."
                 )
             declared[role], origin = replace(declared[role], known=known), origin or known.origin
-        return self._with(_declared=declared, _origin=origin)
+        model = self._with(_declared=declared, _origin=origin)
+        if origin or "z" in declared:  # otherwise the parameters' shapes wait for data
+            try:
+                own_population(model)
+            except PosteriorError:
+                raise
+            except InputError:
+                pass  # another factor is not ready yet, which its first use will report
+        return model
 
     def log_prob(self, data: Data) -> np.ndarray:
         """Each row's log density (n,) under the declared factors; −inf if it is ruled out."""
@@ -180,21 +188,16 @@ class CovariateModel:
     def _given_z(self, z: Any, roles: str = "xv") -> tuple[Population, np.ndarray]:
         """`z` is a frame of Z's columns, or the array `Data.z`."""
         block, codes = encode(z, "z")
-        if self._origin is not None:
-            own = self._origin.schema.z
-            if block.named or not block.numeric:
-                rows = Data._build(
-                    replace(self._origin.schema, z=block, v=Block()),
-                    {"z": codes, "x": np.zeros((len(codes), 1))},
-                )
-                codes = aligned(rows, replace(self._origin.schema, v=Block())).codes["z"]
-            elif len(block) == len(own.design_names):
-                codes = own.codes(codes)
-            else:
-                raise InputError(
-                    f"z must have the {len(own.design_names)} columns that the model was fitted "
-                    f"with, got shape {codes.shape}."
-                )
+        own = self._origin.schema.z if self._origin else block
+        if block.named or not block.numeric:
+            codes = recoded(codes, block, own, "z")
+        elif len(block) == len(own.design_names):
+            codes = own.codes(codes)
+        else:
+            raise InputError(
+                f"z must have the {len(own.design_names)} columns that the model was fitted with, "
+                f"got shape {codes.shape}."
+            )
         population = own_population(self, block, roles)
         some = codes[spread_rows(len(codes), 64)]
         _audit(population.factors, population.draw(some, stream(0)))

@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.data.errors import ModelError
-from cspcr_ppl.data.fingerprint import fingerprint
+from cspcr_ppl.data.fingerprint import CACHE, fingerprint
 
 Parameters = dict[str, np.ndarray]
 Shapes = Mapping[str, tuple[int, ...]]
 
 _MOST_DRAWS = 400  # each costs a pass over the rows; 400 give a variance to about 7%
+
+
+class PosteriorError(ModelError):
+    """Supplied values that do not suit the model's parameters."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class Posterior:
     report: FitReport
     gaussian: Gaussian | None = None
     draws: Parameters | None = None
-    notes: dict[str, Any] = field(default_factory=dict)  # what is worked out once and kept
+    notes: dict[str, Any] = field(default_factory=dict, metadata=CACHE)
 
     @property
     def uncertain(self) -> bool:
@@ -107,29 +111,31 @@ def _point_estimate(draws: Parameters) -> Parameters:
 def shaped_posterior(values: Parameters, shapes: Shapes, report: FitReport, role: str) -> Posterior:
     """Read supplied values against the model's parameter shapes; other entries are ignored."""
     if not shapes:
-        raise ModelError(
+        raise PosteriorError(
             f"A posterior with {sorted(values)} was given for {role!r}, but that factor has no "
             "parameters. Parameters are the sample sites outside the row plate."
         )
     picked = {}
     for name, shape in shapes.items():
         if name not in values:
-            raise ModelError(
+            raise PosteriorError(
                 f"The posterior for {role!r} lacks the parameter {name!r}; it has {sorted(values)}."
             )
         value = values[name]
         extra = value.ndim - len(shape)
         if not 0 <= extra <= 2 or value.shape[extra:] != shape or 0 in value.shape[:extra]:
-            raise ModelError(
+            raise PosteriorError(
                 f"Parameter {name!r} of {role!r} must have shape {shape}, after any chain and draw "
                 f"axes, got {value.shape}."
             )
         if not np.isfinite(value).all():
-            raise ModelError(f"Parameter {name!r} of {role!r} has a NaN or infinite value.")
+            raise PosteriorError(f"Parameter {name!r} of {role!r} has a NaN or infinite value.")
         picked[name] = value.reshape((1,) * (2 - extra) + value.shape)
     counts = {name: value.shape[:2] for name, value in picked.items() if value.shape[:2] != (1, 1)}
     if len(set(counts.values())) > 1:
-        raise ModelError(f"The parameters of {role!r} must have equally many draws, got {counts}.")
+        raise PosteriorError(
+            f"The parameters of {role!r} must have equally many draws, got {counts}."
+        )
     if not counts:
         return Posterior({name: value[0, 0] for name, value in picked.items()}, report)
     lead = next(iter(counts.values()))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.data.errors import ModelError
+from cspcr_ppl.data.fingerprint import CACHE
 from cspcr_ppl.data.schema import Block, Column, Schema
 from cspcr_ppl.models.posterior import FitReport, Parameters, Posterior, Shapes, shaped_posterior
 
@@ -30,7 +31,7 @@ class Supplied:
     values: Parameters
     report: FitReport
     origin: Origin | None = None
-    _read: dict[Any, Posterior] = field(default_factory=dict)
+    _read: dict[Any, Posterior] = field(default_factory=dict, metadata=CACHE)
 
     def posterior(self, shapes: Shapes, role: str) -> Posterior:
         key = tuple(shapes.items())

@@ -75,6 +75,11 @@ def test_target_outcomes_never_move_the_pvalue():
     assert result.pvalue == run().pvalue
 
 
+def test_populations_that_do_not_overlap_in_z_are_unreliable():
+    with pytest.warns(cs.ReliabilityWarning, match="'age'.*outside the other's range"):
+        run(SOURCE[SOURCE.age < 58], TARGET[TARGET.age > 60])
+
+
 def test_a_category_that_only_the_source_has_gets_no_weight():
     result = run(target=TARGET[TARGET.ward != "east"])
     assert result.diagnostics.weights.n_zero == (SOURCE.ward == "east").sum()

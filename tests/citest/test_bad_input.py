@@ -61,7 +61,7 @@ def test_bad_options(options, message):
 def test_models_that_do_not_pair_up():
     no_z = cs.CovariateModel(x=small.normal_x, v=small.surrogate).with_posterior(v={"effect": 0})
     no_v = cs.CovariateModel(x=small.normal_x)
-    with pytest.raises(cs.ModelError, match="Only the target declares Z.*surrogate"):
+    with pytest.raises(cs.ModelError, match=r"Only the target declares Z.*surrogate"):
         T(no_z, TARGET).run(DATA)
     with pytest.raises(cs.ModelError, match="data has V, but the models do not"):
         T(no_v, no_v).run(DATA)
@@ -117,5 +117,5 @@ def test_rows_that_the_target_rules_out():
             test.run(data, rng=0).to_dict()["diagnostics"]["weights"]["n_zero"]
             == (data.x == 2).sum()
         )
-    with pytest.raises(cs.InputError, match="rules out the X of row .* weights='full'"):
+    with pytest.raises(cs.InputError, match=r"rules out the X of row .* weights='full'"):
         T(boxed(), two_values, "surrogate").run(data, rng=0)

@@ -42,7 +42,11 @@ def test_json_equals_the_one_call(tables):
 
 
 def test_one_table_with_names_that_stay_text(tmp_path):
-    names = {"treated": "<script>alert(1)</script>", "died": "[bold]died", "stay": "$\\x$\x1b[31m"}
+    names = {
+        "treated": "<script>alert(1)</script>",
+        "died": "[bold]died",
+        "stay": "$\\x$, \x1b[31m",
+    }
     frame = pd.concat([SOURCE.assign(wave="Early"), TARGET.assign(wave="Late")], ignore_index=True)
     frame.loc[0, "wave"] = None
     frame.rename(columns=names).to_csv(tmp_path / "all.csv", index=False)
@@ -62,7 +66,7 @@ def test_one_table_with_names_that_stay_text(tmp_path):
     )
     page = report.read_text()
     assert "<script" not in page and "&lt;script&gt;" in page
-    assert "Left out 1 rows with a missing" in page and "Seed 0" in page
+    assert "Left out 1 of 600 rows for a missing" in page and "Seed 0" in page
     assert [link[:5] for link in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:"] * 6
 
 

@@ -5,7 +5,9 @@ import types
 
 import numpy as np
 
+import cspcr_ppl as cs
 from cspcr_ppl.data.fingerprint import fingerprint
+from tests.citest import small
 
 SLOPE = np.array([1.0, 2.0])
 
@@ -36,6 +38,13 @@ def test_an_edited_global_attribute_or_module_changes_the_digest(monkeypatch):
     module.shift = 1.0
     seen.add(fingerprint(model))
     assert len(seen) == 4
+
+
+def test_using_data_or_a_model_does_not_change_its_digest():
+    data, model = small.rows(0.0), small.model(np.random.default_rng(0).normal(0, 0.1, 200))
+    before = fingerprint((data, model))
+    cs.ShiftedCITest(model, model).run(data, rng=0)
+    assert fingerprint((data, model)) == before
 
 
 def test_digest_is_the_same_in_another_process():

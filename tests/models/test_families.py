@@ -100,6 +100,15 @@ def test_x_is_not_shrunk_even_when_many_confounders_are():
     assert np.linalg.norm(factor.posterior.gaussian.root[-2]) == pytest.approx(error, rel=0.2)
 
 
+def test_counts_without_overdispersion_are_always_fitted():
+    model = cs.CovariateModel(x=cs.models.Count())
+    for seed in range(450, 600):
+        rng = np.random.default_rng(seed)
+        z = rng.normal(size=(500, 3))
+        data = cs.Data(x=rng.poisson(2 * np.exp(0.35 * z[:, 0] - 0.2 * z[:, 1])), z=z)
+        assert bind(data, model.fit(data))[1][0].factors["x"].params["concentration"] > 4
+
+
 def test_units_do_not_matter():
     data = rows("Logistic", 300)
     scaled = cs.Data(x=1e-4 * data.x, z=data.z * [1e6, 1] + [0, 1e7], v=data.v)

@@ -40,7 +40,14 @@ def latent(name, fn):
     return x_from(lambda z: dist.Normal(jnp.sum(jnp.atleast_2d(numpyro.sample(name, fn).T), 0), 1))
 
 
+class Clipped(dist.Laplace):
+    def sample(self, key, sample_shape=()):
+        return jnp.maximum(super().sample(key, sample_shape), 0)
+
+
 BAD_X = {
+    "'x'.*own `cdf`": x_from(lambda z: Clipped(0.0, 1.0)),
+    "'x'.*censored": x_from(lambda z: dist.RightCensoredDistribution(NORMAL, z[:, 0] > 0)),
     "'frailty'.*continuous": latent("frailty", NORMAL),
     "'visits'.*finite": latent("visits", dist.Poisson(2.0)),
     "'many'.*limit": latent("many", dist.Bernoulli(0.5).expand([40]).to_event(1)),

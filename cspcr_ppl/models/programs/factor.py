@@ -106,11 +106,27 @@ class ProgramFactor(Factor):
                 tolerance = 1000 * float(np.finfo(term.dtype).eps)
                 if not np.allclose(term[order], other[name], tolerance, tolerance, equal_nan=True):
                     raise ModelError(f"Site {name!r} in the model of {self.role!r} {problem}")
+        if self.role == "x":
+            self._audit_cdf(z[rows])
         if len(self.program.audited) > 256:
             self.program.audited.clear()
         # A handful of rows may be too alike to show a fault, so they certify nothing.
         if len(z) >= _AUDIT_ROWS // 2:
             self.program.audited.add(identity)
+
+    def _audit_cdf(self, z: np.ndarray) -> None:
+        """X is ranked through its CDF, so that must describe what its sampler draws."""
+        law, rng = self._law(z, None), np.random.default_rng(0)
+        if not isinstance(law, ProgramLaw) or not self.layout.has_cdf:
+            return
+        lo, hi = law.cdf_bounds(law.draw(rng, 64)) or ()
+        uniforms = np.sort(lo + (hi - lo) * rng.random(lo.shape), axis=None)
+        # By chance, 4,096 uniforms stray this far once in a billion times.
+        if np.abs(uniforms - np.linspace(0, 1, len(uniforms))).max() > 0.052:
+            raise ModelError(
+                f"Site {self.layout.observed[0].name!r} in the model of 'x' draws values that do "
+                "not follow its own `cdf`. Correct the distribution, or remove that method."
+            )
 
 
 _COUPLED = (

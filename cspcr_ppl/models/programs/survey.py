@@ -15,6 +15,11 @@ from cspcr_ppl.models.programs.walk import Handler, Step, unrolled_scan
 
 # A prime that no other axis is likely to have, so that shapes show where the rows are.
 PROBE_ROWS = 1019
+_CENSORED = (
+    dist.LeftCensoredDistribution,
+    dist.RightCensoredDistribution,
+    dist.IntervalCensoredDistribution,
+)
 
 
 class Survey(Handler):
@@ -104,6 +109,11 @@ class Survey(Handler):
                 name,
                 "has its value fixed by `obs=` or `condition`, so its counterfeits would be the "
                 f"observed data. Take `{self.role}=None` as an argument and write `obs={self.role}`.",
+            )
+        if any(isinstance(part, _CENSORED) for part in sites.parts(fn)):
+            raise self.refuse(
+                name,
+                "is censored: its sampler does not draw from its density. Model the value seen.",
             )
         if isinstance(sites.unwrap(fn), dist.ImproperUniform | dist.Delta):
             raise self.refuse(name, "has no proper density; give it a distribution with one.")

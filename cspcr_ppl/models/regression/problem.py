@@ -16,6 +16,7 @@ from cspcr_ppl.models.regression.likelihoods import Likelihood, NormalLikelihood
 # Every prior is Student-t: it shrinks small coefficients and leaves large ones almost alone.
 DF = 3.0
 _STEP = 1e-5
+_LARGEST_EXTRA = 14.0  # a step far out on a flat likelihood would land where rounding rules
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,8 @@ class Problem:
 
     def _value(self, theta: np.ndarray) -> float:
         coefficients, extra = self._split(theta)
+        if np.abs(extra).max(initial=0) > _LARGEST_EXTRA:
+            return np.inf
         law = self.likelihood.law(self.design @ coefficients, extra, np.arange(self.n_levels))
         prior = (DF + 1) / 2 * np.log1p((theta / self.scales) ** 2 / DF).sum()
         return float(prior - law.log_prob(self.y[:, None]).sum())

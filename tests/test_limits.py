@@ -1,0 +1,54 @@
+"""Input past a stated limit is refused before it can use much memory."""
+
+import subprocess
+import sys
+
+import pytest
+
+CHECK = """
+import resource, numpy as np, pandas as pd, pytest
+import numpyro, numpyro.distributions as dist
+import cspcr_ppl as cs
+
+rng = np.random.default_rng(0)
+small = cs.Data(x=rng.normal(size=200), z=rng.normal(size=(200, 2)), y=rng.normal(size=200))
+model = cs.CovariateModel(x=cs.models.Linear()).fit(small)
+
+def latents(z):
+    with numpyro.plate("rows", len(z)):
+        bits = numpyro.sample("bits", dist.Bernoulli(0.5).expand([60]).to_event(1))
+        numpyro.sample("x", dist.Normal(bits.sum(-1), 1.0))
+
+def huge(*shape):
+    return np.broadcast_to(0.0, shape)
+
+ids = pd.DataFrame({"x": rng.normal(size=50_000), "y": 1.0, "id": [f"p{k}" for k in range(50_000)]})
+many = cs.Data(x=np.arange(200) % 30, z=rng.normal(size=(200, 500)))
+attempts = [
+    lambda: cs.Data(x=huge(10**10)),
+    lambda: cs.Data(x=small.x, z=huge(200, 10**8)),
+    lambda: cs.Data(x=small.x, v=huge(200, 51)),
+    lambda: cs.Data(x=huge(10**6), z=huge(10**6, 3000)),
+    lambda: cs.Data.from_frame(ids, x="x", z=["id"]),
+    lambda: cs.shifted_ci_test(ids, ids, x="x", y="y", z=["id"]),
+    lambda: cs.CovariateModel(x=cs.models.Categorical()).fit(small),
+    lambda: cs.CovariateModel(x=cs.models.Categorical()).fit(many),
+    lambda: cs.CovariateModel(x=latents).log_prob(small),
+    lambda: cs.ShiftedCITest(model, model, label_size=10**9),
+    lambda: cs.ShiftedCITest.published(model, model, n_labels=10**6),
+    lambda: model.counterfeits(small.z, 10**9),
+]
+numpyro.distributions.Normal(0.0, 1.0).log_prob(0.0)  # JAX reserves its address space now
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**30,) * 2)
+resource.setrlimit(resource.RLIMIT_CPU, (120, 120))
+for attempt in attempts:
+    with pytest.raises(cs.InputError, match="limit"):
+        attempt()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it caps memory through Linux's /proc")
+def test_refusals_fit_under_a_cap_on_memory_and_time():
+    run = subprocess.run([sys.executable, "-c", CHECK], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr

@@ -1,0 +1,84 @@
+"""The docs' code, the docstrings' examples and the example scripts all run."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cspcr_ppl as cs
+from tests.support import ACTG, ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "manual"}
+    for block in python_blocks(page):
+        exec(compile(block, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_examples_in_docstrings():
+    names = [found.name for found in pkgutil.walk_packages(cs.__path__, "cspcr_ppl.")]
+    modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]
+    failed, attempted = np.sum([tuple(doctest.testmod(module))[:2] for module in modules], axis=0)
+    assert failed == 0 < attempted
+
+
+def test_the_public_names_are_those_that_the_api_page_lists():
+    listed = set(re.findall(r"^\| `(cs\.[\w.]+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
+    packages = {"cs": cs, **{f"cs.{k}": getattr(cs, k) for k in ("models", "studies", "genetics")}}
+    public = {
+        f"{prefix}.{name}" for prefix, package in packages.items() for name in package.__all__
+    }
+    assert listed == public - set(packages)
+
+
+SCRIPTS = {
+    "trial.py": (["trial.csv"], "'treat' and 'cens' are related"),
+    "nhefs.py": (["nhefs.png"], "'qsmk'"),
+    "declared_models.py": ([], "no evidence"),
+    "genetics.py": ([], "SNP"),
+    "study.py": (["--replicates=3"], "rate"),
+    "misspecification.py": (["--replicates=2"], "|"),
+    "benchmarks/speed.py": (["--quick"], "Resident memory"),
+    "benchmarks/study.py": (["--replicates=3"], "fitted"),
+    "benchmarks/scan.py": (["--people=400", "--snps=1000"], "SNP"),
+}
+
+
+def test_every_script_is_listed():
+    found = {
+        path.relative_to(ROOT / "examples").as_posix() for path in ROOT.glob("examples/**/*.py")
+    }
+    assert found == set(SCRIPTS)
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
+def test_scripts_run_outside_the_checkout(script, tmp_path):
+    rng = np.random.default_rng(0)
+    trial = pd.DataFrame(rng.normal(size=(400, 12)), columns=[*ACTG["z"], *ACTG["v"]])
+    trial = trial.assign(treat=rng.integers(2, size=400), str2=rng.integers(2, size=400))
+    trial.assign(cens=trial.treat + trial.cd420 > 0.5).to_csv(tmp_path / "trial.csv", index=False)
+    arguments, expected = SCRIPTS[script]
+    command = [sys.executable, ROOT / "examples" / script, *arguments]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert expected in run.stdout
