@@ -1,9 +1,9 @@
-"""Is quitting smoking related to women's blood pressure, if only men's pressure was measured?
+"""Is quitting smoking related to men's blood pressure, if only women's pressure was measured?
 
 Usage: pip install causaldata && python examples/nhefs.py [PLOT.png]
 
 The data is the NHANES I Epidemiologic Follow-up Study (US National Center for Health Statistics),
-as packaged in causaldata. Weight gain, recorded for everyone, is the surrogate. Women's pressure
+as packaged in causaldata. Weight gain, recorded for everyone, is the surrogate. Men's pressure
 was in fact measured too, so it can check the assumption; it never enters the p-value.
 """
 
@@ -17,8 +17,8 @@ people = nhefs.load_pandas().data
 is_woman = people["sex"].astype(int) == 1
 
 result = cs.shifted_ci_test(
-    people[~is_woman],
     people[is_woman],
+    people[~is_woman],
     x="qsmk",
     y="sbp",
     z=["age", "race", "education", "smokeintensity", "smokeyrs", "exercise", "active", "wt71"],

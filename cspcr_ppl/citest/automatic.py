@@ -19,6 +19,7 @@ from cspcr_ppl.data.pair import POPULATIONS, Pair, pair_tables
 from cspcr_ppl.data.seeds import as_seed, stream
 from cspcr_ppl.diagnostics import verdict
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES
+from cspcr_ppl.diagnostics.missingness import outcomes_are_selective
 from cspcr_ppl.models import choice
 from cspcr_ppl.models.estimators import estimate_ratio
 from cspcr_ppl.models.model import CovariateModel, check_model
@@ -94,29 +95,15 @@ def shifted_ci_test(
         table, roles = pair.table, pair.roles
         models = [source_model or target_model, target_model or source_model]
 
-    covariates = Data.from_frame(table, x=roles["x"][0], z=roles["z"], v=roles["v"])
-    unlabelled = covariates[~pair.in_target], covariates[pair.in_target]
-    fitted = [
-        _fit(m, rows, fit, seed, k)
-        for k, (m, rows) in enumerate(zip(models, unlabelled, strict=True))
-    ]
     has_y = table[roles["y"][0]].notna().to_numpy()
-    if (has_y & ~pair.in_target).sum() < limits.MIN_ROWS:
-        raise InputError(
-            f"Too few rows to test: {(has_y & ~pair.in_target).sum()} complete source rows have "
-            f"{roles['y'][0]!r}, and at least {limits.MIN_ROWS} are needed."
-        )
-    labelled = Data.from_frame(
-        table[has_y], x=roles["x"][0], z=roles["z"], v=roles["v"], y=roles["y"][0]
-    )
-    tested, checked = labelled[~pair.in_target[has_y]], labelled[pair.in_target[has_y]]
-
-    z_ratio = None
-    if weights == "full" and roles["z"] and not all("z" in m._declared for m in fitted):
-        z_ratio = options.pop("z_ratio", None) or estimate_ratio(*unlabelled, roles="z", rng=seed)
+    fitting, (tested, checked) = _split(table, roles, pair.in_target, has_y, notes)
+    fitted = [_fit(models[k], fitting[k], fit, seed, k) for k in range(2)]
+    z_ratio, declared = options.pop("z_ratio", None), all("z" in m._declared for m in fitted)
+    if weights == "full" and roles["z"] and not declared and z_ratio is None:
+        z_ratio = estimate_ratio(*fitting, roles="z", rng=seed)
         notes.append("Z's ratio comes from a classifier.")
     test = _make_test(method, fitted, weights, z_ratio, options)
-    result = test._run(tested, seed, unlabelled[1], checked if len(checked) else None)
+    result = test._run(tested, seed, fitting[1], checked if len(checked) else None)
     return announced(_annotated(result, pair, has_y, notes))
 
 
@@ -167,6 +154,34 @@ def _ready_made(
     return table, roles, CovariateModel(x=specs["x"], v=specs["v"])
 
 
+def _split(
+    table: pd.DataFrame,
+    roles: dict[str, list[str]],
+    in_target: np.ndarray,
+    has_y: np.ndarray,
+    notes: list[str],
+) -> tuple[tuple[Data, Data], tuple[Data, Data]]:
+    """Each population's rows to fit on, and each one's rows with an outcome."""
+    (x,), (y,), count = roles["x"], roles["y"], (has_y & ~in_target).sum()
+    if count < limits.MIN_ROWS:
+        raise InputError(
+            f"Too few rows to test: {count} complete source rows have {y!r}, and at least "
+            f"{limits.MIN_ROWS} are needed."
+        )
+    covariates = Data.from_frame(table, x=x, z=roles["z"], v=roles["v"])
+    labelled = Data.from_frame(table[has_y], x=x, z=roles["z"], v=roles["v"], y=y)
+    source = covariates[~in_target]
+    without_y = f"{len(source) - count} source rows have no outcome"
+    # The weights must describe the tested rows, so the others help only if they are alike.
+    if outcomes_are_selective(source, has_y[~in_target]):
+        source = source[has_y[~in_target]]
+        notes.append(f"{without_y}; they differ from the rest in X or V, so no model uses them.")
+    elif count < len(source):
+        notes.append(f"{without_y} and served only to fit the models.")
+    parts = labelled[~in_target[has_y]], labelled[in_target[has_y]]
+    return (source, covariates[in_target]), parts
+
+
 def _fit(model: Any, rows: Data, method: str, seed: int, index: int) -> CovariateModel:
     check_model(model)
     try:
@@ -183,7 +198,7 @@ def _make_test(
 ) -> Test:
     source, target = models
     if method == "default":
-        return ShiftedCITest(source, target, weights, **({"z_ratio": z_ratio} | options))
+        return ShiftedCITest(source, target, weights, z_ratio=z_ratio, **options)
     if method == "pcr":
         return ShiftedCITest.source_only(source, **options)
     if method == "is":
@@ -202,8 +217,6 @@ def _annotated(result: Result, pair: Pair, has_y: np.ndarray, notes: list[str]) 
         | {"source rows without Y": without_y, "target rows with Y": checked}
         | result.rows
     )
-    if without_y:
-        notes.append(f"{without_y} source rows have no outcome and served only to fit the models.")
     if checked and result.method != "pcr":
         use = "served only to" if checked >= MIN_OUTCOMES else "are too few to"
         notes.append(f"{checked} target outcomes {use} check the assumption.")

@@ -25,7 +25,7 @@ class Nodes:
 
 
 def x_nodes(law: Law, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """X and its weights, (G, H, n): all its values if they are few, else mirrored pairs of draws."""
+    """X and its weights, (G, H, n): all its values if few, else mirrored pairs of draws."""
     table = law.finite()
     if table is not None and len(table.values) <= _MOST_ENUMERATED:
         weight = table.probs.T[:, None]

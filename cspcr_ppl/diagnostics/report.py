@@ -37,7 +37,7 @@ class Deferred(Generic[T]):
 
 @dataclass(frozen=True)
 class Check:
-    """A value beside its threshold. `advice` is a plain sentence, and empty when the level is ok."""
+    """A value beside its threshold. `advice` is a plain sentence, empty when the level is ok."""
 
     name: str
     value: str
@@ -63,7 +63,7 @@ class Extras:
 
 @dataclass(frozen=True, repr=False)
 class Diagnostics:
-    """The checks behind a verdict. `balance`, `ess_interval` and `sensitivity` wait for first use."""
+    """The checks behind a verdict. Those in `extras` are computed on first use."""
 
     checks: list[Check]
     weights: Weights

@@ -64,7 +64,7 @@ class Tilt:
 
 
 def trace_curve(column: str, moments: list[Moments], alpha: float) -> Sensitivity:
-    """`moments` are at SHIFTS. They are smooth where the p-value is not, so they are interpolated."""
+    """`moments` are at SHIFTS. They are smoother than the p-value, so they are interpolated."""
     deviation = _interpolant(np.array([part.deviation for part in moments]))
     covariances = np.array([part.covariance for part in moments])
 

@@ -13,7 +13,7 @@ _CURVE = np.linspace(0, 1, 40)
 
 @dataclass(frozen=True)
 class InfluentialRow:
-    """`row` is a place in the Data, or a frame's label; `share` is its part of the statistic's variance."""
+    """`row` is a place in the Data, or a frame's label. `share` is of the statistic's variance."""
 
     row: int
     weight: float

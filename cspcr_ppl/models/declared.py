@@ -148,7 +148,7 @@ def warn_if_rounded(data: Data) -> None:
         )
         for k in np.flatnonzero(distorted)[:1]:
             warnings.warn(
-                f"Column {data.schema[role].names[k]!r} is too large or too small beside its spread "
+                f"Column {data.schema[role].names[k]!r} is too large, small or far from zero "
                 "for float32, in which your NumPyro models run. Centre and scale it, or call "
                 "numpyro.enable_x64() before you define the models.",
                 PrecisionWarning,

@@ -96,7 +96,7 @@ class Factor(ABC):
             effects /= np.sqrt(len(draws))
         if not np.isfinite(effects).all():
             raise ModelError(
-                f"The log density of {TITLES[self.role]} is not finite across its posterior, so its "
+                f"The log density of {TITLES[self.role]} is not finite over its posterior, so its "
                 "uncertainty cannot be carried into the p-value. Use a model whose support does "
                 "not depend on its parameters."
             )

@@ -258,7 +258,7 @@ def check_model(model: object) -> None:
 def check_data(data: Data, *models: CovariateModel) -> None:
     if not isinstance(data, Data):
         raise InputError(
-            f"data must be a Data, got {type(data).__name__}. Use Data(...) or Data.from_frame(...)."
+            f"data must be a Data, got {type(data).__name__}. Use Data or Data.from_frame."
         )
     for model in models:
         check_model(model)

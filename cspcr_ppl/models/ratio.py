@@ -46,8 +46,8 @@ def check_pair(source: Population, target: Population, roles: str) -> None:
         differs = source.factors[role].support.discrete != target.factors[role].support.discrete
         for k in np.flatnonzero(differs)[:1]:
             raise ModelError(
-                f"Column {source.schema[role].names[k]!r} is discrete in one population's model and "
-                "continuous in the other's, so their supports differ and there is no density ratio."
+                f"Column {source.schema[role].names[k]!r} is discrete in one model and "
+                "continuous in the other, so their supports differ and there is no density ratio."
             )
 
 
@@ -92,7 +92,7 @@ def _ruled_out(data: Data, role: str, row: int, drawn: bool) -> InputError:
 
 def _wider_support(role: str, evidence: str) -> ModelError:
     return ModelError(
-        f"The target's support for {TITLES[role]} exceeds the source's: {evidence}. No weighting of "
+        f"The target's support for {TITLES[role]} exceeds the source's: {evidence}. No weights on "
         "source rows can stand in for that part of the target; restrict the target's model."
     )
 

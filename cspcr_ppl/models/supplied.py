@@ -56,8 +56,8 @@ def read_supplied(source: Any, role: str) -> Supplied:
         values = source
     if not isinstance(values, Mapping):
         raise ModelError(
-            f"The posterior for {role!r} must be a dict of draws, an MCMC object or an ArviZ object "
-            f"with a posterior group, got {type(source).__name__}."
+            f"The posterior for {role!r} must be a dict of draws, an MCMC object or an ArviZ "
+            f"object with a posterior group, got {type(source).__name__}."
         )
     arrays = {str(name): _numbers(value, name, role) for name, value in values.items()}
     if ATTRIBUTE in attributes:

@@ -193,7 +193,8 @@ def main(quick, actg):
         if run in (runs // 10, runs):
             levels.append(megabytes())
     print(
-        f"\nResident memory after {runs // 10:,} and {runs:,} mixed runs: {levels[0]:.0f} and {levels[1]:.0f} MB"
+        f"\nResident memory after {runs // 10:,} and {runs:,} mixed runs: "
+        f"{levels[0]:.0f} and {levels[1]:.0f} MB"
     )
 
 

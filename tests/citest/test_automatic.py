@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import cspcr_ppl as cs
-from tests.citest.tables import ROLES, study
+from tests.citest.tables import ROLES, admissions, study
 from tests.support import ACTG, IST, populations
 
 SOURCE, TARGET = study()
@@ -67,6 +67,14 @@ def test_every_row_is_accounted_for():
     assert "source rows left out" in [check.name for check in result.diagnostics.findings]
     assert {fit.n_rows for fit in result.diagnostics.convergence} == {490, 600}
     assert all(110 <= row.row < 500 for row in result.diagnostics.weights.influential)
+
+
+def test_outcomes_measured_selectively_do_not_fake_an_effect():
+    source, target = (admissions(0.0, 4000, seed) for seed in range(2))
+    skipped = (source.treated == 1) & (source.marker > np.random.default_rng(0).logistic(size=4000))
+    source = source.assign(died=(source.marker + source.died).mask(skipped))
+    result = run(source, target.drop(columns="died"))
+    assert result.pvalue > 0.01 and "no model uses them" in " ".join(result.notes)
 
 
 def test_target_outcomes_never_move_the_pvalue():

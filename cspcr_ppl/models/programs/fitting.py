@@ -113,7 +113,7 @@ def _n_coordinates(program: Program) -> int:
     for name, parameter in program.layout.parameters.items():
         if parameter.free_shape is None:
             raise ModelError(
-                f"Parameter {name!r} is discrete, which `fit` cannot estimate. Move it into the row "
+                f"Parameter {name!r} is discrete, which `fit` cannot estimate. Put it in the row "
                 "plate if it varies by row, or supply its draws with `with_posterior`."
             )
         size += math.prod(parameter.free_shape)

@@ -108,7 +108,7 @@ class Survey(Handler):
             raise self.refuse(
                 name,
                 "has its value fixed by `obs=` or `condition`, so its counterfeits would be the "
-                f"observed data. Take `{self.role}=None` as an argument and write `obs={self.role}`.",
+                f"observed data. Take an argument `{self.role}=None` and use `obs={self.role}`.",
             )
         if any(isinstance(part, _CENSORED) for part in sites.parts(fn)):
             raise self.refuse(
