@@ -230,5 +230,9 @@ def _annotated(result: Result, pair: Pair, has_y: np.ndarray, notes: list[str]) 
         found, checks=found.checks + checks, weights=replace(found.weights, influential=influential)
     )
     return replace(
-        result, diagnostics=found, columns=pair.roles, rows=rows, notes=notes + pair.notes
+        result,
+        diagnostics=found,
+        columns=pair.roles,
+        rows=rows,
+        notes=notes + result.notes + pair.notes,
     )

@@ -116,7 +116,7 @@ class Test(ABC):
             },
             diagnostics=assess(setting, overlap, outcome.evidence, seed),
             rows={"tested": len(data)},
-            notes=[],
+            notes=_order_notes(setting.data),
             versions=installed_versions(),
         )
 
@@ -131,6 +131,13 @@ class Test(ABC):
 
     def _options(self) -> dict[str, Any]:
         return {}
+
+
+def _order_notes(data: Data) -> list[str]:
+    """The direction speaks of larger and smaller Y, which for categories needs saying."""
+    if data.outcome is None or data.outcome.levels is None:
+        return []
+    return [f"{data.outcome.name!r} is ordered {' < '.join(map(repr, data.outcome.levels))}."]
 
 
 def announced(result: Result) -> Result:
