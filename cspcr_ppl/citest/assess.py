@@ -10,6 +10,7 @@ import numpy as np
 from cspcr_ppl.citest.setting import Setting, custom_log_ratio
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.seeds import stream
+from cspcr_ppl.data.threads import one_thread
 from cspcr_ppl.diagnostics import verdict
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES, Assumption, check_assumption
 from cspcr_ppl.diagnostics.direction import Direction
@@ -120,6 +121,7 @@ def assess(setting: Setting, overlap: Overlap | None, evidence: Evidence, seed: 
         *([verdict.assumption_check(assumption)] if assumption else []),
     ]
 
+    @one_thread
     def extras() -> Extras:
         reference = (
             None

@@ -13,6 +13,7 @@ from cspcr_ppl.data import limits
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.errors import InputError, ReliabilityWarning
 from cspcr_ppl.data.seeds import as_seed
+from cspcr_ppl.data.threads import one_thread
 from cspcr_ppl.models.model import CovariateModel, check_model
 from cspcr_ppl.stats.labels import Labelling
 from cspcr_ppl.stats.moments import Moments
@@ -77,10 +78,12 @@ class Test(ABC):
         """
         return announced(self._run(data, as_seed(rng), target_data))
 
+    @one_thread
     def _pvalue(self, data: Data, seed: int, target_data: Data | None = None) -> float:
         """`run`'s p-value without its diagnostics, for simulations that need nothing else."""
         return self._compute(self._prepare(data, target_data, None), seed).corrected.pvalue()
 
+    @one_thread
     def _run(
         self, data: Data, seed: int, target_data: Data | None, target_outcomes: Data | None = None
     ) -> Result:

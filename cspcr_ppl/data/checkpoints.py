@@ -4,10 +4,9 @@ import hashlib
 import json
 import os
 import sys
-import threading
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,6 +14,7 @@ import numpy as np
 
 from cspcr_ppl.data.errors import InputError
 from cspcr_ppl.data.files import atomic_path, write_text
+from cspcr_ppl.data.threads import one_thread
 
 Arrays = dict[str, np.ndarray]
 Progress = bool | Callable[[int, int], None]
@@ -185,39 +185,12 @@ def _run_piece(
             f"A worker has {_jax_bits()}-bit JAX and the caller has {bits}-bit, so their results "
             f"would differ. Start the workers with JAX_ENABLE_X64={int(bits == 64)}."
         )
-    with _ONE_THREAD:
+    with one_thread:
         arrays = {name: np.asarray(value) for name, value in work(task).items()}
     for name, array in arrays.items():
         if array.dtype.hasobject:
             raise TypeError(f"The result {name!r} of piece {key!r} must hold numbers or text.")
     return key, arrays
-
-
-class _OneThread:
-    """Holds BLAS at one thread until the last of this process's running pieces ends."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._running = 0
-        self._limits = ExitStack()
-
-    def __enter__(self) -> None:
-        import scipy.linalg  # noqa: F401  (SciPy's own BLAS can be limited only once loaded)
-        from threadpoolctl import threadpool_limits
-
-        with self._lock:
-            if not self._running:
-                self._limits.enter_context(threadpool_limits(1))
-            self._running += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._running -= 1
-            if not self._running:
-                self._limits.close()
-
-
-_ONE_THREAD = _OneThread()
 
 
 @contextmanager

@@ -5,12 +5,14 @@ from scipy import special
 
 from cspcr_ppl.data.arrays import spread_rows, standardise
 from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.threads import one_thread
 from cspcr_ppl.models.regression.families import Logistic
 from cspcr_ppl.models.regression.problem import Problem
 
 _LEVEL = 0.01
 
 
+@one_thread
 def outcomes_are_selective(data: Data, has_outcome: np.ndarray) -> bool:
     """A Wald test that having Y depends on X, V or their products, given Z."""
     if min(has_outcome.sum(), (~has_outcome).sum()) < 5:

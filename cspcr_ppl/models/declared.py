@@ -10,6 +10,7 @@ import numpy as np
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.errors import ModelError, PrecisionWarning
 from cspcr_ppl.data.schema import Block, Column, Schema
+from cspcr_ppl.data.threads import one_thread
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.gaussian import Gaussian, GaussianFactor, fit_gaussian
 from cspcr_ppl.models.posterior import FitOptions, Posterior
@@ -84,6 +85,7 @@ class Declared:
             return Block.unnamed("z", np.shape(self.known.values.get("loc", [0]))[-1])
         return Block.unnamed(self.role, 1)
 
+    @one_thread
     def fit(
         self, data: Data, integer_x: bool, options: FitOptions, rng: np.random.Generator
     ) -> "Declared":

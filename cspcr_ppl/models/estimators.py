@@ -10,6 +10,7 @@ from cspcr_ppl.data.data import Data, aligned
 from cspcr_ppl.data.errors import InputError
 from cspcr_ppl.data.schema import Block, Schema
 from cspcr_ppl.data.seeds import as_seed, seeded_clone, stream
+from cspcr_ppl.data.threads import one_thread
 from cspcr_ppl.models.declared import Declared, arguments
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.model import check_data
@@ -47,6 +48,7 @@ class EstimatedRatio:
         return ratio
 
 
+@one_thread
 def estimate_ratio(
     source: Data, target: Data, *, roles: str = "zxv", classifier: Any = None, rng: Any = None
 ) -> EstimatedRatio:
