@@ -19,7 +19,7 @@ from cspcr_ppl.models.posterior import FitOptions, Parameters, Posterior
 from cspcr_ppl.studies.blind import with_fit
 from cspcr_ppl.studies.learned import LearnedOutcome
 from cspcr_ppl.studies.outcome import OutcomeModel, with_outcome
-from cspcr_ppl.studies.replicate import Replicate, Shared, Simulator, data_digest, model_digest
+from cspcr_ppl.studies.replicate import Replicate, Shared, Simulator
 
 _LABELLED, _UNLABELLED, _OUTCOME, _FIT, _PARAMETERS = range(105, 110)  # random streams
 _SOURCE, _TARGET = 0, 1
@@ -65,11 +65,10 @@ class Design:
         return bool(theirs - ours or (ours and not _Simulator(self).in_sample))
 
     def _kin(self) -> str:
-        return data_digest(self.data)
+        return fingerprint(self.data)
 
     def _digest(self) -> str:
-        models = model_digest(self.source), model_digest(self.target)
-        return fingerprint((self._kin(), models, self.outcome, self.n, self.n_fit, self.fit_method))
+        return fingerprint(self)
 
     def _simulator(self) -> Simulator:
         return _Simulator(self)
@@ -88,7 +87,7 @@ class _Simulator:
             for model in self.models
         ]
         self.in_sample = _same_rows(self.pools[_SOURCE], self.data)
-        self.key = model_digest(design.source), model_digest(design.target)
+        self.key = fingerprint(self.models)
 
     def __call__(self, shared: Shared) -> Replicate:
         truths = self._truths(stream(shared.seed, _PARAMETERS))

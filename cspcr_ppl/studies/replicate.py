@@ -1,13 +1,11 @@
 """What a simulation hands to the methods, and what can be simulated."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.fingerprint import fingerprint
 from cspcr_ppl.models.model import CovariateModel
-from cspcr_ppl.models.supplied import Supplied
 
 T = TypeVar("T")
 
@@ -53,19 +51,3 @@ class World(Protocol):
 
     def _simulator(self) -> Simulator:
         """Bind the models, once for many replicates."""
-
-
-def model_digest(model: CovariateModel | None) -> str:
-    """A digest of the law that a model stands for, whatever it has cached through use."""
-    if model is None:
-        return ""
-    parts: list[Any] = [model._origin and asdict(model._origin), data_digest(model._rows)]
-    for part in model._declared.values():
-        known = part.known
-        values = known.values if isinstance(known, Supplied) else known and known.identity
-        parts.append((vars(part) | {"known": values}, known and known.report))
-    return fingerprint(parts)
-
-
-def data_digest(data: Data | None) -> str:
-    return "" if data is None else fingerprint((asdict(data.schema), data.codes))

@@ -16,7 +16,7 @@ from cspcr_ppl.models.model import CovariateModel, _is_integer, check_model, own
 from cspcr_ppl.models.supplied import Supplied
 from cspcr_ppl.studies.flaws import Flaw, Truth
 from cspcr_ppl.studies.outcome import OutcomeModel, outcome_arguments, with_outcome
-from cspcr_ppl.studies.replicate import Replicate, Shared, Simulator, model_digest
+from cspcr_ppl.studies.replicate import Replicate, Shared, Simulator
 
 _LABELLED, _UNLABELLED, _OUTCOME, _FIT = range(100, 104)  # random streams
 _SOURCE, _TARGET = 0, 1
@@ -135,13 +135,13 @@ class Scenario:
         return pair[0], pair[1]
 
     def _digest(self) -> str:
-        models = [model_digest(model) for model in (self.source, self.target, *self._analyst())]
+        models = self.source, self.target, self._analyst()
         values = {k: np.asarray(v, dtype=float) for k, v in sorted(self.outcome_params.items())}
         sizes = int(self.n), int(self.n_fit or 0), int(self.n_target_outcomes)
         return fingerprint((models, self.outcome, values, sizes, self._flaws))
 
     def _kin(self) -> str:
-        return fingerprint((model_digest(self.source), self._flaws))
+        return fingerprint((self.source, self._flaws))
 
     def _simulator(self) -> Simulator:
         return _Simulator(self)
@@ -177,8 +177,8 @@ class _Simulator:
             Truth(own_population(model), scenario._flaws, side == _TARGET)
             for side, model in enumerate(models)
         ]
-        self.truth_keys = [(model_digest(model), scenario._flaws) for model in models]
-        self.assumed_keys = [model_digest(model) for model in self.assumed]
+        self.truth_keys = [(fingerprint(model), scenario._flaws) for model in models]
+        self.assumed_keys = [fingerprint(model) for model in self.assumed]
         integer_x = _is_integer(self.truths[_SOURCE].population.factors["x"])
         self.outcome = OutcomeModel(scenario.outcome, scenario.outcome_params, integer_x)
 

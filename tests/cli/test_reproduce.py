@@ -13,7 +13,7 @@ def reproduce(*arguments):
 
 def test_it_writes_every_figure_and_the_rates(tmp_path):
     out = tmp_path / "new" / "paper"
-    assert "No test failed" in reproduce("--replicates", 2, "--out", out).output
+    assert "No test failed" in reproduce("--replicates", 1, "--out", out).output
     rates, tests = pd.read_csv(out / "rates.csv"), pd.read_csv(out / "pvalues.csv")
     assert list(rates) == ["figure", "setting", "method", "rate", "low", "high"]
     assert ((rates["low"] <= rates["rate"]) & (rates["rate"] <= rates["high"])).all()

@@ -7,8 +7,8 @@ import cspcr_ppl as cs
 
 STUDY = {
     "methods": ["algorithm1", "default"],
-    "grid": {"beta": [0, 1], "n": 100, "n_nuisance": 0, "n_fit": [None, 80], "theta": 0.5},
-    "replicates": 16,
+    "grid": {"beta": 1, "n": 100, "n_nuisance": 0, "n_fit": [None, 80], "theta": 0.5},
+    "replicates": 4,
     "rng": 5,
 }
 

@@ -43,13 +43,13 @@ def test_killed_and_resumed(serial, tmp_path):
     script = (
         "import os, sys; from tests.studies.support import shared_study;"
         "shared_study(checkpoint=sys.argv[1],"
-        " progress=lambda done, _: done == 5 and os.kill(os.getpid(), 9))"
+        " progress=lambda done, _: done == 2 and os.kill(os.getpid(), 9))"
     )
     assert subprocess.run([sys.executable, "-c", script, tmp_path], cwd=ROOT).returncode == -9
     seen = []
     assert_same(shared_study(checkpoint=tmp_path, progress=lambda *n: seen.append(n)), serial)
-    assert seen[0] == (5, 16)
-    assert seen[-1] == (16, 16)
+    assert seen[0] == (2, 4)
+    assert seen[-1] == (4, 4)
 
 
 @pytest.mark.parametrize(

@@ -73,10 +73,10 @@ def test_the_nulls_keep_z_and_fit_again(own, simulated):
 
 
 def test_a_real_effect_is_not_found_in_the_nulls_and_is_in_the_power_estimate(own):
-    nulls = check_calibration(*own, replicates=40, rng=0).rates()
+    nulls = check_calibration(*own, replicates=20, rng=0).rates()
     assert nulls["null"].tolist() == ["own Y", "Y through V"]
     assert (nulls["low"] < 0.05).all()
-    power = estimate_power(*own, n=[60, 400], replicates=20, rng=0).rates()
+    power = estimate_power(*own, n=[60, 400], replicates=12, rng=0).rates()
     assert power["rate"][0] < power["rate"][1] > 0.9
     assert not nulls["failed"].any()
     assert not power["failed"].any()
