@@ -117,7 +117,9 @@ class CustomScore(Labeller):
 
 def count_below(others: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How many along the first axis of `others` are below `own`, and how many tie with it."""
-    return (others < own).sum(axis=0, dtype=np.int16), (others == own).sum(axis=0, dtype=np.int16)
+    below, tied = others < own, others == own
+    ties = tied.sum(axis=0, dtype=np.int16) if tied.any() else np.zeros(own.shape, np.int16)
+    return below.sum(axis=0, dtype=np.int16), ties
 
 
 def tiles(z: np.ndarray, copies: int) -> Iterator[tuple[slice, np.ndarray]]:

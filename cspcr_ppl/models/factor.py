@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cspcr_ppl.data.errors import ModelError
-from cspcr_ppl.models.laws import Law
+from cspcr_ppl.models.laws import Law, Pending
 from cspcr_ppl.models.posterior import Parameters, Posterior
 
 TITLES = {"z": "Z", "x": "X|Z", "v": "V|X,Z"}
@@ -38,6 +38,10 @@ class Factor(ABC):
 
     @abstractmethod
     def given(self, z: np.ndarray, x: np.ndarray | None = None) -> Law: ...
+
+    def start_log_prob(self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None) -> Pending:
+        """Begin `given(z, x).log_prob(value)`. Any error waits until the result is asked for."""
+        return lambda: self.given(z, x).log_prob(value)
 
     def audit(self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None) -> None:
         """Refuse a density that these rows show not to be exact. The library's own always are."""

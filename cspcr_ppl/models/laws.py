@@ -5,6 +5,7 @@ A law has a batch shape that ends in the n rows. Values are (..., n, columns).
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +13,7 @@ import numpy as np
 from scipy import special
 
 Bounds = tuple[np.ndarray, np.ndarray]
+Pending = Callable[[], np.ndarray]  # waits for work that JAX has begun
 
 
 class Law(ABC):
@@ -59,7 +61,11 @@ class NormalLaw(Law):
             noise = special.ndtri(_uniforms(rng, size, n, balanced))
         else:
             noise = rng.standard_normal((size, n))
-        return (self.loc + self.scale * noise)[..., None]
+        if self.loc.ndim > 2:
+            return (self.loc + self.scale * noise)[..., None]
+        noise *= self.scale  # in place, as counterfeits are most of a published test's work
+        noise += self.loc
+        return noise[..., None]
 
     def cdf_bounds(self, value: np.ndarray) -> Bounds:
         cdf = special.ndtr((value[..., 0] - self.loc) / self.scale)[..., None]

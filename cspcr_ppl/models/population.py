@@ -9,6 +9,9 @@ from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.schema import Schema
 from cspcr_ppl.models.declared import arguments
 from cspcr_ppl.models.factor import Factor
+from cspcr_ppl.models.laws import Pending
+
+_CHUNK = 16384
 
 
 @dataclass(frozen=True)
@@ -20,12 +23,17 @@ class Population:
     seen: dict[str, list[str]] = field(default_factory=dict)
     rows: Data | None = None
 
+    def start_log_prob(self, role: str, data: Data) -> Pending:
+        """Small data begins at once, so that several factors share one wait for JAX's thread."""
+        factor = self.factors[role]
+        if len(data) <= _CHUNK:
+            return factor.start_log_prob(*arguments(data, role))
+        return lambda: np.concatenate(
+            [self.log_prob(role, data[rows]) for rows in row_chunks(len(data), _CHUNK)]
+        )
+
     def log_prob(self, role: str, data: Data) -> np.ndarray:
-        pieces = []
-        for rows in row_chunks(len(data), 16384):
-            value, z, x = arguments(data[rows], role)
-            pieces.append(self.factors[role].given(z, x).log_prob(value))
-        return np.concatenate(pieces)
+        return self.start_log_prob(role, data)()
 
     def without_z(self) -> "Population":
         return replace(self, factors={k: f for k, f in self.factors.items() if k != "z"})
@@ -45,7 +53,7 @@ class Population:
     def draw(self, z_codes: np.ndarray, rng: np.random.Generator) -> Data:
         """Rows with the given Z, and X and V drawn from their factors."""
         pieces: dict[str, list[np.ndarray]] = {role: [] for role in "xv" if role in self.factors}
-        for rows in row_chunks(len(z_codes), 16384):
+        for rows in row_chunks(len(z_codes), _CHUNK):
             z = self.schema.z.design(z_codes[rows])
             pieces["x"].append(x := self.factors["x"].given(z).draw(rng, 1)[0])
             if "v" in pieces:

@@ -58,20 +58,22 @@ def log_ratios(
 
     `drawn` rows come from the target, so one that the source rules out shows a wider support.
     """
-    terms, alive = {}, np.ones(len(data), dtype=bool)
+    keys = {role: factor.key for role, factor in source.factors.items()}
+    differing = [role for role, factor in target.factors.items() if keys.get(role) != factor.key]
+    ours = {role: source.start_log_prob(role, data) for role in keys}
+    theirs = {role: target.start_log_prob(role, data) for role in differing}
+    terms = {role: np.zeros(len(data)) for role in target.factors}
+    alive = np.ones(len(data), dtype=bool)
     for role in "zxv":
-        terms[role] = np.zeros(len(data))
-        ours = source.log_prob(role, data) if role in source.factors else None
-        if ours is not None and ours.min() == -np.inf:
-            raise _ruled_out(data, role, int(ours.argmin()), drawn)
-        if role not in target.factors:
-            del terms[role]
-        elif alive.any() and (ours is None or source.factors[role].key != target.factors[role].key):
-            theirs = target.log_prob(role, data if alive.all() else data[alive])
-            # Declared by the target alone, a factor can still rule rows out.
-            terms[role][alive] = (
-                np.where(theirs > -np.inf, 0, theirs) if ours is None else theirs - ours[alive]
-            )
+        below = ours[role]() if role in ours else None
+        if below is not None and below.min() == -np.inf:
+            raise _ruled_out(data, role, int(below.argmin()), drawn)
+        if role in theirs and alive.any():
+            above = theirs[role]() if alive.all() else target.log_prob(role, data[alive])
+            if below is None:  # declared by the target alone, a factor can still rule rows out
+                terms[role][alive] = np.where(above > -np.inf, 0, above)
+            else:
+                terms[role][alive] = above - below[alive]
             alive &= terms[role] > -np.inf
         if role == "z" and (unseen := target.unseen_z(data)).any():
             terms[role] = np.where(unseen, -np.inf, terms.get(role, 0.0))

@@ -11,7 +11,8 @@ from cspcr_ppl.models import samplers
 from cspcr_ppl.models.factor import TITLES
 from cspcr_ppl.models.optimise import Objective, curvature_ratio, laplace
 from cspcr_ppl.models.posterior import FitOptions, FitReport, Gaussian, Posterior, stack_draws
-from cspcr_ppl.models.programs.factor import ProgramFactor, constrained, padded_chunks
+from cspcr_ppl.models.programs.factor import ProgramFactor, constrained
+from cspcr_ppl.models.programs.law import padded_chunks
 from cspcr_ppl.models.programs.program import Program
 from cspcr_ppl.models.programs.sites import IMPOSSIBLE
 
