@@ -87,7 +87,7 @@ def _extra(module: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"Reading this genotype file needs {module}: pip install 'cspcr-ppl[genetics]'."
+            f"Reading this genotype file needs {module}: install cspcr-ppl's [genetics] extra."
         ) from error
 
 
