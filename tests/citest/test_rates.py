@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from scipy import special
 from sklearn.dummy import DummyRegressor
+from sklearn.tree import ExtraTreeRegressor
 
 import cspcr_ppl as cs
 from tests.cells import CELLS, NULL, simulate
@@ -23,6 +24,7 @@ TESTS = {
     "algorithm 2": lambda *models: T.published(*models, enhanced=True),
     "custom score": lambda *models: T(*models, score=lambda x, y, z: -np.abs(y - x - z[:, 0])),
     "no control": lambda *models: T(*models, control_variate=None),
+    "memorising learner": lambda *models: T(*models, learner=ExtraTreeRegressor()),
     "useless learner": lambda *models: T(*models, learner=DummyRegressor()),
 }
 SIZE, ANY = (0, 0.065), (0, 1)
@@ -42,6 +44,9 @@ def check(name, events, bounds):
         ("null", "custom score", SIZE, ANY),
         ("null", "no control", SIZE, ANY),
         ("null", "useless learner", SIZE, ANY),
+        ("null", "algorithm 1", ANY, (0, 0.15)),
+        ("null", "algorithm 2", ANY, (0, 0.15)),
+        ("null", "memorising learner", SIZE, ANY),
         ("far null", "default", SIZE, (0.9, 1)),
         ("null, fitted on 400", "default", SIZE, ANY),
         ("null, fitted on 400", "no control", SIZE, ANY),
