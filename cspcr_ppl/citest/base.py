@@ -119,7 +119,7 @@ class Test(ABC):
             },
             diagnostics=assess(setting, overlap, outcome.evidence, seed),
             rows={"tested": len(data)},
-            notes=_order_notes(setting.data),
+            notes=_notes(setting),
             versions=installed_versions(),
         )
 
@@ -136,11 +136,16 @@ class Test(ABC):
         return {}
 
 
-def _order_notes(data: Data) -> list[str]:
-    """The direction speaks of larger and smaller Y, which for categories needs saying."""
-    if data.outcome is None or data.outcome.levels is None:
-        return []
-    return [f"{data.outcome.name!r} is ordered {' < '.join(map(repr, data.outcome.levels))}."]
+def _notes(setting: Setting) -> list[str]:
+    data, outcome = setting.data, setting.data.outcome
+    unseen = setting.target.unseen_z(data) if setting.target and "z" in setting.terms else {}
+    notes = [
+        f"{rows.sum()} source rows have a value of {name!r} that no target row has, and no weight."
+        for name, rows in unseen.items()
+    ]
+    if outcome is not None and outcome.levels:  # the direction speaks of larger and smaller Y
+        notes.append(f"{outcome.name!r} is ordered {' < '.join(map(repr, outcome.levels))}.")
+    return notes
 
 
 def announced(result: Result) -> Result:

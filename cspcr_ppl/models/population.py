@@ -38,14 +38,14 @@ class Population:
     def without_z(self) -> "Population":
         return replace(self, factors={k: f for k, f in self.factors.items() if k != "z"})
 
-    def unseen_z(self, data: Data) -> np.ndarray:
-        """Rows in a category of Z that this population's own rows never showed."""
-        unseen = np.zeros(len(data), dtype=bool)
+    def unseen_z(self, data: Data) -> dict[str, np.ndarray]:
+        """By column, the rows in a category of Z that this population's own rows never showed."""
+        found = {}
         for k, column in enumerate(data.schema.z.columns if self.seen else ()):
             if column.levels and column.name in self.seen:
                 known = np.isin(column.levels, self.seen[column.name])
-                unseen |= ~known[data.codes["z"][:, k].astype(int)]
-        return unseen
+                found[column.name] = ~known[data.codes["z"][:, k].astype(int)]
+        return {name: rows for name, rows in found.items() if rows.any()}
 
     def draw_z(self, n: int, rng: np.random.Generator) -> np.ndarray:
         return self.factors["z"].given(np.empty((n, 0))).draw(rng, 1)[0]

@@ -75,7 +75,7 @@ def log_ratios(
             else:
                 terms[role][alive] = above - below[alive]
             alive &= terms[role] > -np.inf
-        if role == "z" and (unseen := target.unseen_z(data)).any():
+        for unseen in target.unseen_z(data).values() if role == "z" else ():
             terms[role] = np.where(unseen, -np.inf, terms.get(role, 0.0))
             alive &= ~unseen
     return terms

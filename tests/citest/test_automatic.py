@@ -91,6 +91,7 @@ def test_populations_that_do_not_overlap_in_z_are_unreliable():
 def test_a_category_that_only_the_source_has_gets_no_weight():
     result = run(target=TARGET[TARGET.ward != "east"])
     assert result.diagnostics.weights.n_zero == (SOURCE.ward == "east").sum()
+    assert any("'ward' that no target row has" in note for note in result.notes)
 
 
 @pytest.mark.parametrize(
