@@ -22,7 +22,7 @@ _MOST_POINTS = 2000
 
 def _axes(ax: Axes | None) -> Axes:
     if ax is None:
-        ax = Figure(figsize=(5.6, 4), layout="constrained").subplots()
+        ax = Figure(figsize=(6.4, 4), layout="constrained").subplots()
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -35,7 +35,8 @@ def _curves(frame: pd.DataFrame, labels: list[str]) -> Iterator[tuple[pd.DataFra
     """The rows and the style of each curve: a colour for a method, a dash for a setting."""
     knobs = [k for k in labels if k != "method" and frame[k].nunique(dropna=False) > 1]
     methods: list[Any] = list(frame["method"].unique()) if "method" in labels else [None]
-    order = methods if set(methods) - set(_OWN) else _OWN
+    others = (m for m in methods if m not in _OWN)
+    order = [m if m in methods else next(others, "") for m in _OWN] + list(others)
     for method in methods:
         own = frame if method is None else frame[frame["method"] == method]
         parts = own.groupby(knobs, sort=False, dropna=False) if knobs else [((), own)]
@@ -63,7 +64,7 @@ def _curves(frame: pd.DataFrame, labels: list[str]) -> Iterator[tuple[pd.DataFra
 def _legend(ax: Axes, handles: list[Any], labels: list[str]) -> None:
     # Given outright, since Matplotlib skips a label that starts with an underscore.
     if any(labels):
-        legend = ax.legend(handles, [" "] * len(handles), frameon=False, fontsize=8)
+        legend = ax.legend(handles, [" "] * len(handles), edgecolor="none", fontsize=8)
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set_text(label)
 

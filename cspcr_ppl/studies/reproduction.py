@@ -26,7 +26,7 @@ _COMPARED = ("is", "algorithm1", "algorithm2", "default")
 _EXACT = "algorithm1_exact"  # with the true density ratio
 _LABELS = (2, 3, 5, 10, 15, 20)
 _AXES = {
-    "n_e": "Unlabelled rows from each population, n_e",
+    "n_e": "Unlabelled rows, n_e",
     "beta": "Indirect effect β",
     "gamma": "Direct effect γ",
     "theta": "Nonlinear share θ",
@@ -147,8 +147,10 @@ def reproduce(
 def draw_figure(name: str, rates: pd.DataFrame, ax: Any = None) -> Any:
     figure, own = FIGURES[name], rates[rates["figure"] == name]
     own = own.assign(value=own["setting"].str.partition("=")[2].astype(float))
+    own = own.replace({"method": {_EXACT: "Algorithm 1, true ratio"}})
     ax = plot_rates(own, ["value", "method"], "value", 0.05, ax)
     ax.set(title=figure.title, xlabel=_AXES[figure.knob])
+    ax.get_legend().set(loc="upper left", bbox_to_anchor=(1, 1))
     ax.set_xticks(figure.values, [f"{value:g}" for value in figure.values])
     return ax
 
