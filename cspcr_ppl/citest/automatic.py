@@ -122,7 +122,9 @@ def _check_options(method: str, weights: str | None, options: dict[str, Any]) ->
     }.get(method, ShiftedCITest.published)
     known = set(inspect.signature(door).parameters) - {"source", "target", "weights", "enhanced"}
     for name in sorted(set(options) - known)[:1]:
-        raise InputError(f"Method {method!r} has no option {name!r}; it takes {sorted(known)}.")
+        raise InputError(
+            f"Method {method!r} has no option {name!r}; it takes {sorted(known)}, and `rng`."
+        )
     return weights or allowed[0]
 
 
@@ -136,15 +138,13 @@ def _ready_made(
     for name, family in families.items():
         label = str(find_column(pair.table[modelled], name, table="the columns of X and V"))
         chosen[label] = choice.read_family(family, label)
-    for name in roles["z"] + roles["v"]:
-        if getattr(chosen.get(name), "levels", None) is None and not isinstance(
-            chosen.get(name), choice.Count
-        ):
+    (x,) = roles["x"]
+    _check_values_of_x(columns[x], pair.in_target)
+    # Two values of X keep their order, which gives the direction.
+    for name in roles["z"] + roles["v"] + [x] * (columns[x].nunique() > 2):
+        family = chosen.get(name)
+        if getattr(family, "levels", None) is None and not isinstance(family, choice.Count):
             columns[name] = choice.recode(columns[name])
-    if (
-        columns[roles["x"][0]].nunique() > 2
-    ):  # two values keep their order, which gives the direction
-        columns[roles["x"][0]] = choice.recode(columns[roles["x"][0]])
     for name in modelled:
         if name not in chosen:
             chosen[name], columns[name] = choice.choose_family(columns[name])
@@ -152,6 +152,18 @@ def _ready_made(
     roles |= {role: choice.content_order(table, roles[role]) for role in "zv"}
     specs = {role: {name: chosen[name] for name in roles[role]} or None for role in "xv"}
     return table, roles, CovariateModel(x=specs["x"], v=specs["v"])
+
+
+def _check_values_of_x(values: pd.Series, in_target: np.ndarray) -> None:
+    """A few numbers are as good as categories, and the source must have the target's."""
+    ours, theirs = values[~in_target].unique(), values[in_target]
+    absent = theirs[~theirs.isin(ours)]
+    if len(ours) <= choice.MOST_ORDINAL and len(absent) > len(theirs) / 10:
+        raise InputError(
+            f"In {len(absent)} of the target's {len(theirs)} rows, {values.name!r} has a "
+            f"value that the source lacks, such as {absent.iloc[0]}; the source has only "
+            f"{sorted(ours.tolist())}. Check that both populations code it alike."
+        )
 
 
 def _split(

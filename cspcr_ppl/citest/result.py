@@ -6,6 +6,7 @@ import platform
 from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 from cspcr_ppl.citest import records
@@ -111,10 +112,11 @@ class Result:
         return text
 
     @classmethod
-    def from_json(cls, text: str | bytes) -> "Result":
-        """The inverse of `to_json`. For a file, pass `Path(name).read_text()`."""
+    def from_json(cls, source: str | os.PathLike[str]) -> "Result":
+        """The inverse of `to_json`: from the JSON text, or from the path of its file."""
+        is_text = isinstance(source, str) and source.lstrip().startswith("{")
         try:
-            return cls.from_dict(json.loads(text))
+            return cls.from_dict(json.loads(str(source) if is_text else Path(source).read_bytes()))
         except json.JSONDecodeError as error:
             raise InputError(f"Expected the JSON text of a result: {error}.") from error
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cspcr_ppl.citest.callbacks import call_user
 from cspcr_ppl.data.arrays import row_chunks
 from cspcr_ppl.data.errors import InputError
 from cspcr_ppl.models.laws import Law
@@ -140,7 +141,7 @@ def score_rows(score: Score, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.
 
 def _call(score: Score, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
     xs, ys = x.flatten(), np.broadcast_to(y, x.shape).flatten()
-    values = np.asarray(score(xs, ys, z), dtype=float)
+    values = call_user(score, "score", x=xs, y=ys, z=z)
     if values.shape not in ((x.size,), (x.size, 1)):
         raise InputError(
             f"score(x, y, z) must return one value a row: shape ({x.size},) for x and y of that "
@@ -162,10 +163,8 @@ def control_rows(
     for rows, tiled in tiles(z, len(x)):
         size, width = len(tiled), v.shape[-1]
         vs = v[:, rows].reshape(size, width)
-        found = control(
-            x[:, rows].flatten(), tiled, vs[:, 0] if width == 1 else vs if width else None
-        )
-        values = np.asarray(found, dtype=float)
+        given = vs[:, 0] if width == 1 else vs if width else None
+        values = call_user(control, "control_variate", x=x[:, rows].flatten(), z=tiled, v=given)
         if values.shape not in ((size,), (size, 1), (size, n_labels)):
             raise InputError(
                 f"control_variate(x, z, v) must return shape ({size},) or ({size}, {n_labels}) for "

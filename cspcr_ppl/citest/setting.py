@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cspcr_ppl.citest.callbacks import call_user
 from cspcr_ppl.data import limits
 from cspcr_ppl.data.data import Data, aligned
 from cspcr_ppl.data.errors import InputError, ModelError
@@ -145,8 +146,8 @@ def custom_log_ratio(ratio: Ratio, data: Data, name: str) -> np.ndarray:
                 f"{name} must be estimated with roles={wanted!r}, got {ratio.roles!r}."
             )
         return ratio.log_ratio(data)
-    found = ratio(data.z) if name == "z_ratio" else ratio(data.x, data.z, data.v)
-    values = np.asarray(found, dtype=float)
+    arrays = {"z": data.z} if name == "z_ratio" else {"x": data.x, "z": data.z, "v": data.v}
+    values = call_user(ratio, name, **arrays)
     if values.shape not in ((len(data),), (len(data), 1)):
         raise InputError(f"{name} must return one ratio a row, ({len(data)},), got {values.shape}.")
     values = values.ravel()

@@ -179,7 +179,7 @@ def fit_checks(fits: list[ModelFit]) -> list[Check]:
             graded(
                 f"fit of {name}",
                 f"{worst.kind} {worst.size:+.2f}, p {worst.pvalue:.1g}",
-                f"size ≤ {MISFIT_SIZE[worst.kind][0]:.2g} or p ≥ {MISFIT_P[0]}",
+                f"within ±{MISFIT_SIZE[worst.kind][0]:.2g} or p ≥ {MISFIT_P[0]}",
                 level > 0,
                 level > 1,
                 f"The {name} model does not fit column {column!r}: {problem}. {remedy}.",
@@ -209,19 +209,17 @@ def _convergence_check(fit: Convergence) -> Check | None:
         )
     if fit.n_draws is None:
         return None
-    rhat, ess, diverged = (
-        fit.rhat or 1.0,
-        fit.ess or fit.n_draws,
-        (fit.divergences or 0) / fit.n_draws,
-    )
+    rhat, ess, divergences = fit.rhat or 1.0, fit.ess or fit.n_draws, fit.divergences or 0
+    faults = {"have not mixed": rhat > 1.05, "are too few": ess < 100, "diverged": divergences > 0}
+    found = " and ".join(fault for fault, present in faults.items() if present)
     return graded(
         f"draws for {name}",
-        f"R-hat {rhat:.2f}, ESS {ess:.0f}, {fit.divergences or 0} div.",
+        f"R-hat {rhat:.2f}, ESS {ess:.0f}, {divergences} div.",
         "≤ 1.05, ≥ 100, none",
-        rhat > 1.05 or ess < 100 or diverged > 0,
-        rhat > 1.2 or ess < 15 or diverged > 0.05,
-        f"The draws of the {name} model are too few, have not mixed or have diverged, so its "
-        "uncertainty may be misjudged. Draw more, or reparameterise it.",
+        bool(found),
+        rhat > 1.2 or ess < 15 or divergences > 0.05 * fit.n_draws,
+        f"The draws of the {name} model {found}, so its uncertainty may be misjudged. "
+        + ("Reparameterise it." if divergences else "Draw more."),
     )
 
 

@@ -21,7 +21,7 @@ from cspcr_ppl.models.regression.families import (
 )
 
 FAMILIES = {cls.__name__.lower(): cls for cls in (Linear, Logistic, Ordinal, Categorical, Count)}
-_MOST_ORDINAL = 7
+MOST_ORDINAL = 7
 
 
 def read_family(choice: Any, column: str) -> Family:
@@ -48,7 +48,7 @@ def choose_family(values: pd.Series) -> tuple[Family, pd.Series]:
     if is_categorical(values):
         kind = Logistic if len(distinct) == 2 else Ordinal if values.cat.ordered else Categorical
         return kind(), values
-    if len(distinct) <= _MOST_ORDINAL:
+    if len(distinct) <= MOST_ORDINAL:
         return (Logistic if len(distinct) == 2 else Ordinal)(tuple(np.sort(distinct))), values
     counts = _as_counts(values, np.sort(distinct))
     return (Linear(), values) if counts is None else (Count(), counts)
@@ -89,6 +89,6 @@ def content_order(table: pd.DataFrame, names: list[str]) -> list[str]:
         ranks = np.unique(
             values.cat.codes if is_categorical(values) else values, return_inverse=True
         )[1]
-        return -min(ranks.max(), _MOST_ORDINAL), hashlib.sha256(ranks.tobytes()).digest()
+        return -min(ranks.max(), MOST_ORDINAL), hashlib.sha256(ranks.tobytes()).digest()
 
     return sorted(names, key=key)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cspcr_ppl.data.arrays import standardise
 from cspcr_ppl.data.errors import ModelError
 from cspcr_ppl.data.fingerprint import CACHE, fingerprint
 
@@ -90,7 +91,7 @@ def _pooled(draws: Parameters) -> Parameters:
 
 
 def _point_estimate(draws: Parameters) -> Parameters:
-    """The mean, unless it falls between modes; then the draw with the closest neighbours."""
+    """The mean, unless it lies between modes or off a ridge; then the most crowded draw."""
     matrix = np.column_stack([values.reshape(len(values), -1) for values in draws.values()])
     matrix = matrix[:, np.ptp(matrix, axis=0) > 0]
     matrix = (matrix - matrix.mean(axis=0)) / matrix.std(axis=0)
@@ -98,14 +99,31 @@ def _point_estimate(draws: Parameters) -> Parameters:
     near = (np.abs(matrix) < 0.5).mean(axis=0)
     hollow = near < 0.28 - 4 * np.sqrt(0.2 / len(matrix))
     discrete = any(v.dtype.kind != "f" and (v != v[0]).any() for v in draws.values())
-    if not hollow.any() and not discrete:
-        return {k: v[0] if (v == v[0]).all() else v.mean(axis=0) for k, v in draws.items()}
     picks = np.arange(0, len(matrix), len(matrix) // 1000 + 1)
     points = matrix[picks]
+    if not (hollow.any() or discrete or _is_curved(points[:, :2000])):
+        return {k: v[0] if (v == v[0]).all() else v.mean(axis=0) for k, v in draws.items()}
     norms = (points**2).sum(axis=1)
     distances = np.sort(norms[:, None] + norms - 2 * points @ points.T, axis=1)
     best = picks[distances[:, len(points) // 10].argmin()]
     return {name: values[best] for name, values in draws.items()}
+
+
+def _is_curved(points: np.ndarray) -> bool:
+    """Whether the draws lie along a bent ridge, as a scale and the values that it multiplies do.
+
+    The product of their means is then far from the mean of their products.
+    """
+    points = standardise(points)[0]
+    squares, n = points**2, len(points)
+    r, skews = points.T @ points / n, squares.T @ points / n
+    np.fill_diagonal(r, 0)
+    # What is left of a·b after a line in a and b. For a Gaussian it is 1 + r².
+    line = (skews**2 + skews.T**2 - 2 * r * skews * skews.T) / np.maximum(1 - r**2, 1e-9)
+    left = squares.T @ squares / n - r**2 - line
+    skewed = np.abs(np.diag(skews))[:, None] > 1
+    related = np.abs(r) > max(0.3, 5 / np.sqrt(n))
+    return bool((related & (skewed | (left < r**2 / 2))).any())
 
 
 def shaped_posterior(values: Parameters, shapes: Shapes, report: FitReport, role: str) -> Posterior:

@@ -110,6 +110,7 @@ def test_a_category_that_only_the_source_has_gets_no_weight():
         ({"source": SOURCE.assign(died=np.nan)}, "0 complete source rows"),
         ({"target": TARGET.assign(treated=1)}, "In the target: X .* constant"),
         ({"source": SOURCE.assign(marker=2 * SOURCE.age)}, "'marker' is an exact linear function"),
+        ({"source": SOURCE.assign(treated=SOURCE.treated + 1)}, "code it alike"),
         ({"families": {"stay": "gamma"}}, "must be one of"),
         ({"method": "algorithm1", "weights": "surrogate"}, "weights must be"),
         ({"method": "pcr", "repeats": 2}, "no option 'repeats'"),

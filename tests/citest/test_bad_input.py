@@ -44,6 +44,7 @@ def test_bad_data(make, data, message):
         ({"weights": lambda x, z, v: x}, "negative"),
         ({"weights": lambda x, z, v: np.full(len(x), np.inf)}, "overflow"),
         ({"weights": lambda x, z, v: np.full(len(x), 1e-200)}, "underflow"),
+        ({"score": lambda x, y: x * y}, r"a function score\(x, y, z\)"),
         ({"weights": "exact"}, "weights must be one of"),
         ({"control_variate": lambda x, z, v: z}, "must return shape"),
         ({"control_variate": True}, "control_variate must be"),
@@ -56,6 +57,11 @@ def test_bad_data(make, data, message):
 def test_bad_options(options, message):
     with pytest.raises(cs.InputError, match=message):
         T(SOURCE, TARGET, **options).run(DATA, rng=0)
+
+
+def test_a_scores_arguments_go_by_name():
+    scores = [lambda x, y, z: x * y**3, lambda y, x, z: x * y**3, lambda a, b, c: a * b**3]
+    assert len({T(SOURCE, TARGET, score=score).run(DATA, rng=0).pvalue for score in scores}) == 1
 
 
 def test_models_that_do_not_pair_up():

@@ -43,7 +43,7 @@ def test_plots_render_together_and_alone(result, tmp_path):
 
 def test_json_and_pickle_round_trips(result, tmp_path):
     result.to_json(tmp_path / "result.json")
-    loaded = cs.Result.from_json((tmp_path / "result.json").read_text())
+    loaded = cs.Result.from_json(str(tmp_path / "result.json"))
     assert loaded == result == pickle.loads(pickle.dumps(result))
     assert loaded.summary() == result.summary()
 

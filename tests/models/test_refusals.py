@@ -66,6 +66,8 @@ BAD_X = {
     "'x'.*invalid 'scale'": x_from(lambda z: dist.Normal(0.0, z[:, 0] - 0.5)),
     "'x'.*invalid 'loc'": x_from(lambda z: dist.Normal(jnp.log(z[:, 0] - 0.5), 1.0)),
     "'x'.*invalid 'probs'": x_from(lambda z: dist.Categorical(z + 1.0)),
+    "out of bounds": x_from(lambda z: dist.Normal(z[:, 3], 1.0)),
+    "any number": x_from(lambda z: dist.Normal(z[:, 0], 1.0), size=80),
     "'x' has 3 values": x_from(lambda z: dist.Normal(z, 1.0).to_event(1)),
     "'slope'.*prior": x_from(lambda z: dist.Normal(numpyro.param("slope", 1.0), 1.0)),
     "parents by name": lambda covariates: None,

@@ -25,6 +25,7 @@ from cspcr_ppl.models.samplers import as_key
 _PARENTS = {"z": ("n",), "x": ("z", "n"), "v": ("z", "x", "n")}
 _NEEDS_VALUES = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 _MOST_PROGRAMS = 128
+_ANY_ROWS = f"It was tried on {PROBE_ROWS} rows, and must accept any number of them."
 
 # NumPyro keeps one stack of handlers for all threads, so only one may run a model at a time.
 LOCK = threading.RLock()
@@ -120,7 +121,9 @@ class Program:
             except InputError:
                 raise
             except ValueError as error:  # NumPyro's own checks, such as on a negative scale
-                raise ModelError(f"The model of {self.signature.role!r} failed: {error}") from error
+                rows = f"\n{_ANY_ROWS}" * (str(PROBE_ROWS) in str(error))
+                message = f"The model of {self.signature.role!r} failed: {error}{rows}"
+                raise ModelError(message) from error
             finally:
                 self.digests.add(digest := fingerprint(self.fn))
             # A model that logs its own calls changes its digest, and is still the same model.
@@ -160,7 +163,13 @@ class Program:
                 jax.eval_shape(run, 0.0, z, x)
             except _NEEDS_VALUES:
                 self.eager = True
+            try:
                 jax.eval_shape(run, 0.0)
+            except Exception as error:
+                # JAX reads past z's last column in silence. NumPy objects, and only that matters
+                # if the model has been traced already.
+                if self.eager or (isinstance(error, IndexError) and "out of bounds" in str(error)):
+                    raise
         except (TypeError, IndexError) as error:
             raise ModelError(
                 f"The model of {role!r} failed on a trial z of shape ({PROBE_ROWS}, {width}): "
