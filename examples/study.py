@@ -63,6 +63,7 @@ def main():
         n_jobs=options.jobs,
     )
     print(result.summary())
+    print("flagged: the verdict was not ok. silent: rejected with the verdict ok.")
     if options.out:
         figure = Figure(figsize=(10, 4), layout="constrained")
         left, right = figure.subplots(1, 2)

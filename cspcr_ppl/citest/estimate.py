@@ -11,12 +11,12 @@ from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.errors import InputError
 from cspcr_ppl.models.declared import arguments
 from cspcr_ppl.models.factor import TITLES, Factor
-from cspcr_ppl.stats.moments import Moments, control_coefficient, odd_part, positive_part
+from cspcr_ppl.stats.moments import Moments, control_coefficient, positive_part
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """`moments` and the covariances are over all labels; `projection` gives what is tested."""
+    """`moments` and the covariances are in `Terms.basis`; `projection` gives what is tested."""
 
     rows: np.ndarray  # c
     plain: np.ndarray  # w s
@@ -54,11 +54,8 @@ def estimate(terms: Terms, n: int, reference: Data | None) -> Estimate:
         h = w * (a - theirs.mean(axis=0))
         noise = np.cov(theirs.T) / len(theirs) * w.sum() ** 2
 
-    # With the default score, the part of s that is even in the labels does not involve Y.
-    projection = np.eye(terms.width)
-    if terms.recipe.score is None:
-        projection = odd_part(n_labels, terms.n_scores)
-    if np.abs((s @ projection)[w[:, 0] > 0]).max() < 1e-9:
+    projection = np.diag(terms.tested * 1.0)
+    if np.abs(s[w[:, 0] > 0][:, terms.tested]).max() < 1e-9:
         raise InputError(
             "Every row ties with all its counterfeits, so there is nothing to test. The score must "
             "depend on x, and X must vary given Z."
@@ -74,8 +71,9 @@ def estimate(terms: Terms, n: int, reference: Data | None) -> Estimate:
     # covariance is never less than it would be with X redrawn in every row.
     combine = np.hstack([np.eye(terms.width), -gamma[:, None] * _spread(terms.width, a.shape[1])])
     shortfall = combine @ sums.swapped @ combine.T
-    odd, even = projection, np.eye(terms.width) - projection
-    floor = positive_part(odd @ shortfall @ odd) + positive_part(even @ shortfall @ even)
+    floor = np.zeros_like(shortfall)
+    for part in (terms.tested, ~terms.tested):
+        floor[np.ix_(part, part)] = positive_part(shortfall[np.ix_(part, part)])
     allowance = scale * (floor + overfit + np.outer(gamma, gamma) * noise)
     effects = _posterior_effects(setting, plain - gamma * w * a, gamma[:, None] * sums.inner)
     posterior = {name: scale * effect @ effect.T for name, effect in effects.items()}

@@ -104,9 +104,10 @@ class ShiftedCITest(Test):
         fits = [fitted.fit for fitted in terms.outcomes]
         contrasts = contrast_names(setting.data, terms.categories)
         baseline = setting.weights if setting.kind == "custom" else setting.z_weights
+        by_label = found.widened.projected(terms.basis)
         evidence = Evidence(
             influence=influence,
-            direction=describe_direction(found.widened, contrasts, n, float(baseline.mean())),
+            direction=describe_direction(by_label, contrasts, n, float(baseline.mean())),
             control=Control(
                 None if self._recipe.control is None else float(removed),
                 float(np.mean(fits)) if fits else None,
@@ -201,4 +202,5 @@ def _check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> Non
 def _variance_shares(found: Estimate) -> dict[str, float]:
     parts = {"sampling": found.moments.covariance, **found.posterior}
     traces = {name: float(np.trace(found.projection @ part)) for name, part in parts.items()}
-    return {name: trace / sum(traces.values()) for name, trace in traces.items()}
+    total = sum(traces.values()) or 1.0  # the p-value refuses a variance of zero
+    return {name: trace / total for name, trace in traces.items()}

@@ -16,6 +16,7 @@ from cspcr_ppl.data.seeds import stream
 from cspcr_ppl.models.laws import Law
 from cspcr_ppl.stats.crossfit import N_FOLDS, CrossFit, cross_fit
 from cspcr_ppl.stats.labels import Labelling
+from cspcr_ppl.stats.moments import parity_basis
 
 _LEARN, _DRAW, _REFERENCE = 10, 11, 12  # random streams
 
@@ -63,6 +64,11 @@ class Terms:
             limits.MAX_CELLS // 10,
             "Use fewer labels or categories.",
         )
+        # With the default score, the part of s that is even in the labels does not involve Y. Terms
+        # are kept in a basis that sets it apart, so that its rounding cannot swamp the odd part.
+        self.basis, self.tested = np.eye(self.width), np.ones(self.width, dtype=bool)
+        if recipe.score is None:
+            self.basis, self.tested = parity_basis(recipe.labelling.n_labels, self.n_scores)
         self.can_draw = "v" in factors or not len(data.schema.v)
         t = regressors(data.schema, data.x, data.codes["v"])
         needed = recipe.control == "learned" or (recipe.score is None and self.can_draw)
@@ -124,6 +130,9 @@ class Terms:
             controls = control_rows(recipe.control, xs, data.z, vs, self.width)
             if controls.shape[-1] > 1:
                 controls = controls - controls.mean(axis=-1, keepdims=True)
+        labels, controls = (
+            part @ self.basis if part.shape[-1] > 1 else part for part in (labels, controls)
+        )
         return Chunk(rows, law, x, labels, controls[:first], swap_weights, nodes, controls[first:])
 
     def _folds(self, repeat: int, rows: slice, own: bool) -> np.ndarray:

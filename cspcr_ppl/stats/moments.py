@@ -62,9 +62,10 @@ def control_coefficient(terms: np.ndarray, controls: np.ndarray) -> tuple[np.nda
     return np.atleast_1d(products / size), np.minimum(sizes / size, 0.99)
 
 
-def odd_part(n_labels: int, n_scores: int) -> np.ndarray:
-    """The projection that keeps what changes sign when each score's labels are reversed."""
-    return np.kron(np.eye(n_scores), (np.eye(n_labels) - np.eye(n_labels)[::-1]) / 2)
+def parity_basis(n_labels: int, n_scores: int) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal columns that reversing each score's labels keeps or negates, and which negate."""
+    signs, vectors = np.linalg.eigh(np.eye(n_labels)[::-1])
+    return np.kron(np.eye(n_scores), vectors), np.tile(signs < 0, n_scores)
 
 
 def positive_part(matrix: np.ndarray) -> np.ndarray:

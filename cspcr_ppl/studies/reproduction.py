@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from cspcr_ppl.data.checkpoints import Progress
 from cspcr_ppl.data.errors import InputError
 from cspcr_ppl.data.files import atomic_path, check_destination, write_text
 from cspcr_ppl.models.regression.families import ElasticNet, Linear
-from cspcr_ppl.models.regression.problem import Problem
 from cspcr_ppl.studies.engine import Cell, run_cells
 from cspcr_ppl.studies.methods import BuiltIn
 from cspcr_ppl.studies.paper import paper_scenario
@@ -32,33 +30,6 @@ _AXES = {
     "theta": "Nonlinear share θ",
     "L": "Number of labels L",
 }
-
-
-@dataclass(frozen=True)
-class _UnscaledElasticNet(ElasticNet):
-    """The elastic net on the columns in their own units.
-
-    That all but removes the nuisance columns, whose sd is 0.1. `ElasticNet` standardises them, and
-    the heavier penalty that they then need also shrinks X's slope, which biases the weights.
-    """
-
-    def point_estimate(self, problem: Problem, rng: np.random.Generator) -> np.ndarray:
-        from sklearn.linear_model import ElasticNetCV
-
-        width, unit = len(problem.offset) - 1, np.exp(problem.offset[-1])
-        to_raw = np.diag(problem.to_raw)[1:width]
-        features, y = (
-            np.asfortranarray(problem.design[:, 1:width] * unit / to_raw),
-            problem.y * unit,
-        )
-        penalties = 2 * np.abs(y @ features).max() / len(y) * np.logspace(0, -3, 20)
-        net = ElasticNetCV(alphas=penalties, cv=5, max_iter=10_000).fit(features, y)
-        theta = np.zeros(len(problem.scales))
-        theta[1:width], theta[-1] = (
-            net.coef_ / to_raw,
-            np.log(np.std(y - net.predict(features)) / unit),
-        )
-        return theta
 
 
 @dataclass(frozen=True)
@@ -95,7 +66,7 @@ def _cells() -> Iterator[Cell]:
             n_fit, n_labels = knobs.pop("n_e"), knobs.pop("L")
             for method in figure.methods:
                 # Both estimators see the same rows. Ours has the posterior that our test needs.
-                fit = {"v": Linear() if method == "default" else _UnscaledElasticNet()}
+                fit = {"v": Linear() if method == "default" else ElasticNet()}
                 analyst: dict[str, Any] = {} if method == _EXACT else {"n_fit": n_fit, "fit": fit}
                 yield Cell(
                     {"figure": name, "setting": f"{figure.knob}={value:g}", "method": method},

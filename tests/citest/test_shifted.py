@@ -157,6 +157,15 @@ def test_binary_count_and_positive_outcomes(outcome, learner):
     assert result.pvalue < 0.01 and result.diagnostics.control.variance_removed > 0.1
 
 
+def test_one_enormous_weight_is_unreliable_and_does_not_round_the_variance_away():
+    for row in range(20):
+        x, v = DATA.x.copy(), DATA.v.copy()
+        x[row], v[row] = DATA.z[row, 0] + 2, 200
+        with pytest.warns(cs.ReliabilityWarning):
+            result = T(SOURCE, TARGET).run(cs.Data(x=x, z=DATA.z, v=v, y=DATA.y)[:200], rng=0)
+        assert result.diagnostics.ess == pytest.approx(1) and result.eigenvalues[0] > 0
+
+
 def test_the_seed_is_recorded_and_reproduces_even_a_random_learner():
     test = T(SOURCE, TARGET, learner=RandomForestRegressor(3))
     first, other = (test.run(DATA[:100], rng=None) for _ in range(2))

@@ -1,12 +1,12 @@
 import numpy as np
 from sklearn.linear_model import ElasticNetCV
 
+from cspcr_ppl.models import ElasticNet
 from cspcr_ppl.studies import paper_scenario
-from cspcr_ppl.studies.reproduction import _UnscaledElasticNet
 
 
 def test_the_papers_estimator_is_an_elastic_net_on_the_raw_columns():
-    one = paper_scenario(n_fit=300, fit={"v": _UnscaledElasticNet()}).simulate(rng=0)
+    one = paper_scenario(n_fit=300, fit={"v": ElasticNet()}).simulate(rng=0)
     rows, found = one.source_rows, one.source._declared["v"].known.point
     features = np.column_stack([rows.z, rows.x])
     largest = 2 * np.abs((rows.v - rows.v.mean()) @ features).max() / len(rows)

@@ -53,7 +53,7 @@ class Family:
         problem = Problem.build(column.name, self.likelihood, y, len(levels), data.z, others)
         return regression, problem, levels
 
-    def point_estimate(self, problem: Problem, rng: np.random.Generator) -> np.ndarray:
+    def point_estimate(self, problem: Problem) -> np.ndarray:
         return problem.laplace().mean
 
     def _levels(self, column: Column, values: np.ndarray) -> np.ndarray:
@@ -88,23 +88,23 @@ class Linear(Family):
 class ElasticNet(Linear):
     """The paper's estimator: an elastic net with 5-fold cross-validation and normal residuals.
 
-    It has no posterior, so p-values leave out its error, and the diagnostics say so.
+    Unlike the other families, it penalises the columns in their own units, X included, which
+    reproduces the published rates. It has no posterior, so p-values leave out its error.
     """
 
-    def point_estimate(self, problem: Problem, rng: np.random.Generator) -> np.ndarray:
+    def point_estimate(self, problem: Problem) -> np.ndarray:
         from sklearn.linear_model import ElasticNetCV
 
-        width = len(problem.offset) - 1  # without the columns that only the priors need
-        order = rng.permutation(len(problem.y))
-        features, y = np.asfortranarray(problem.design[order, 1:width]), problem.y[order]
-        largest = max(2 * np.abs(features.T @ y).max() / len(y), 1e-6)
-        net = ElasticNetCV(
-            l1_ratio=0.5, alphas=largest * np.logspace(0, -3, 20), cv=5, max_iter=10_000
-        )
-        net.fit(features, y)
+        width, unit = len(problem.offset) - 1, np.exp(problem.offset[-1])
+        to_raw = np.diag(problem.to_raw)[1:width]
+        to_raw = np.where(to_raw > 0, to_raw, 1)  # a constant column
+        features = np.asfortranarray(problem.design[:, 1:width] * unit / to_raw)
+        y = problem.y * unit
+        penalties = max(2 * np.abs(y @ features).max() / len(y), 1e-12) * np.logspace(0, -3, 20)
+        net = ElasticNetCV(alphas=penalties, cv=5, max_iter=10_000).fit(features, y)
         theta = np.zeros(len(problem.scales))
-        theta[0], theta[1:width] = net.intercept_, net.coef_
-        theta[-1] = np.log(np.std(y - net.predict(features)))
+        theta[1:width] = net.coef_ / to_raw
+        theta[-1] = np.log(np.std(y - net.predict(features)) / unit)
         return theta
 
 

@@ -31,7 +31,7 @@ def fit_regressions(
 
     report = FitReport(options.method, len(data))
     if any(isinstance(family, ElasticNet) for family in families):
-        thetas = [f.point_estimate(p, rng) for f, p in zip(families, problems, strict=True)]
+        thetas = [f.point_estimate(p) for f, p in zip(families, problems, strict=True)]
         return Posterior(named(thetas), replace(report, method="elastic net"))
     frames = [problem.laplace() for problem in problems]
     if options.method == "nuts":
