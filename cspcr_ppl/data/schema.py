@@ -1,7 +1,7 @@
 """What the columns of each role are, and how categories become numbers."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -40,6 +40,7 @@ class Block:
     flat: bool = False  # given as a vector, not as a one-column matrix
 
     @classmethod
+    @lru_cache(maxsize=64)  # equal blocks are then one object, which compares at once
     def unnamed(cls, role: str, width: int, flat: bool = False) -> "Block":
         names = [role] if width == 1 else [f"{role}{k}" for k in range(width)]
         return cls(tuple(map(Column, names)), named=False, flat=flat)

@@ -70,7 +70,7 @@ def describe_weights(
     mean = weights.sum() / baseline.sum()
     top = np.argpartition(influence, -5)[-5:]
     total = influence.sum() or 1.0
-    counts = np.unique((n**_CURVE + 0.5).astype(int))
+    counts = np.array(sorted(set((n**_CURVE + 0.5).astype(int).tolist())))
     shares = np.cumsum(np.sort(weights)[::-1])[counts - 1] / weights.sum()
     return Weights(
         n_rows=n,

@@ -24,7 +24,7 @@ class Labelling:
 
     def drawn(self, below: np.ndarray, tied: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Hard labels in 0..L−1 from counts of counterfeits, with ties broken at random."""
-        return (below + rng.integers(tied + 1)) // self.label_size
+        return (below + rng.integers(tied + 1) if tied.any() else below) // self.label_size
 
     def shared(self, below: np.ndarray, tied: np.ndarray) -> np.ndarray:
         """Centred label probabilities (..., L) from counts, with ties shared evenly."""

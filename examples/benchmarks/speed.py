@@ -139,15 +139,19 @@ def main(quick, actg):
 
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| Work | Time | Ratio | Target |\n|---|---|---|---|")
-    small = [rows(500) for _ in range(3 if quick else 200)]
-    base = seconds(floor, small)
-    show("The floor, n = 500", base, base, "the floor")
-    show("A literal per-row loop, n = 500", seconds(literal_loop, small[:10]), base, "the floor")
-    show("Algorithm 1, n = 500", seconds(algorithm_1, small), base, "the floor", 12)
-    show("Default test, n = 500", seconds(ours, small), base, "the floor", 120)
-    show(
-        "Both fits and the default test", seconds(fit_and_test, small[:50]), base, "the floor", 750
-    )
+    small = [rows(500) for _ in range(3 if quick else 20)]
+    for name, work, count, target in [
+        ("A literal per-row loop, n = 500", literal_loop, 2, None),
+        ("Algorithm 1, n = 500", algorithm_1, 20, 12),
+        ("Default test, n = 500", ours, 10, 120),
+        ("Both fits and the default test", fit_and_test, 5, 750),
+    ]:
+        # A machine's speed drifts, so the floor is timed again beside each round of work.
+        rounds = [
+            (seconds(work, small[:count]), seconds(floor, small)) for _ in range(1 if quick else 15)
+        ]
+        spent, base = np.median(rounds, axis=0)
+        show(name, spent, base, f"the floor of {1000 * base:.2f} ms", target)
 
     last = None
     for n in (1000, 2000) if quick else (10_000, 100_000, 1_000_000):

@@ -43,7 +43,7 @@ class ProgramFactor(Factor):
         law: Law = general
         if self._normal:
             moments = (started or general.start(self.program.normal))()
-            law = NormalLaw(moments[..., 0], moments[..., 1])
+            law = NormalLaw(moments[..., 0].copy(), moments[..., 1].copy())  # contiguous is faster
         elif self._states is not None:
             table = general.log_prob(self._states.reshape(-1, *(1,) * (general.x.ndim + 1)))
             law = FiniteLaw(self._states, np.moveaxis(table, 0, -1))

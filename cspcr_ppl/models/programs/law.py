@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,12 @@ def padded_chunks(n: int, most: int) -> Chunks:
         if start + size <= n:
             yield slice(start, start + size), size
         else:
-            yield np.minimum(np.arange(start, start + size), n - 1), n - start
+            yield _last_rows(start, size, n), n - start
+
+
+@lru_cache(maxsize=8)
+def _last_rows(start: int, size: int, n: int) -> np.ndarray:
+    return np.minimum(np.arange(start, start + size), n - 1)
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,7 @@ class ProgramLaw(Law):
     ) -> Pending:
         running: list[tuple[Any, ...]] = []
         for rows, real in self.chunks(len(xs)):
-            inputs = [take_rows(self.z, rows), xs[:, rows], *([more(rows)] if more else [])]
+            inputs = [take_rows(self.z, rows), _columns(xs, rows), *([more(rows)] if more else [])]
             running.append((*kernel(self.params, *inputs), real))
 
         def finish() -> np.ndarray:
@@ -115,6 +121,10 @@ class ProgramLaw(Law):
             return None
         ends = np.clip(self._checked(self.start(self.program.cdf, value), "CDF"), 0, 1)
         return ends[..., 0], ends[..., 1]
+
+
+def _columns(xs: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
+    return xs[:, rows] if isinstance(rows, slice) else xs.take(rows, axis=1)
 
 
 def _invalid(site: str, argument: str, role: str) -> ModelError:

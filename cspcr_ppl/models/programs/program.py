@@ -59,10 +59,8 @@ class Checks:
 def program_for(fn: Callable[..., Any], signature: Signature) -> "Program":
     key = fingerprint(fn), signature
     with LOCK:
-        if key not in _PROGRAMS:
-            _PROGRAMS[key] = Program(fn, signature, key[0])
-        _PROGRAMS.move_to_end(key)
-        program = _PROGRAMS[key]
+        program = _PROGRAMS.pop(key, None) or Program(fn, signature, key[0])
+        _PROGRAMS[key] = program
         program.fn = fn
         while len(_PROGRAMS) > _MOST_PROGRAMS:
             _PROGRAMS.popitem(last=False)
