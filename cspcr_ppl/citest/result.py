@@ -122,11 +122,13 @@ class Result:
 
 
 @cache
-def _versions() -> dict[str, str]:
-    names = ("cspcr-ppl", "numpy", "scipy", "jax", "numpyro", "scikit-learn", "arviz")
-    found = {name: metadata.version(name) for name in names}
-    return {**found, "python": platform.python_version()}
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:  # run from a source tree
+        return "unknown"
 
 
 def installed_versions() -> dict[str, str]:
-    return dict(_versions())
+    names = ("cspcr-ppl", "numpy", "scipy", "jax", "numpyro", "scikit-learn", "arviz")
+    return {name: _version(name) for name in names} | {"python": platform.python_version()}

@@ -94,7 +94,7 @@ def boxed(z_top=1.0, probs=(0.3, 0.3, 0.4), v_top=None):
 
 def boxed_rows(model):
     rows = model.sample(400, rng=0)
-    return cs.Data(x=rows.x, z=rows.z, v=rows.v, y=rows.v + rows.x)
+    return cs.Data(x=rows.x, z=rows.z, v=rows.v, y=rows.v + rows.x - 1.5)
 
 
 @pytest.mark.parametrize("weights", ["full", "surrogate"])

@@ -160,7 +160,7 @@ def test_binary_count_and_positive_outcomes(outcome, learner):
 def test_one_enormous_weight_is_unreliable_and_does_not_round_the_variance_away():
     for row in range(20):
         x, v = DATA.x.copy(), DATA.v.copy()
-        x[row], v[row] = DATA.z[row, 0] + 2, 200
+        x[row], v[row] = 2, 200
         with pytest.warns(cs.ReliabilityWarning):
             result = T(SOURCE, TARGET).run(cs.Data(x=x, z=DATA.z, v=v, y=DATA.y)[:200], rng=0)
         assert result.diagnostics.ess == pytest.approx(1) and result.eigenvalues[0] > 0

@@ -149,7 +149,7 @@ def test_unreadable_files_are_named(tmp_path, small, monkeypatch):
         read_genotypes(table, region="1:9-3")
     bed = write("bed", tmp_path, small)
     monkeypatch.setitem(sys.modules, "bed_reader", None)
-    with pytest.raises(InputError, match=r"cspcr-ppl\[genetics\]"):
+    with pytest.raises(InputError, match=r"\[genetics\] extra"):
         read_genotypes(bed)
     bed.with_suffix(".fam").write_text("a b c\n")
     with pytest.raises(InputError, match=r"Line 1 of .*fam must have 6 fields"):
