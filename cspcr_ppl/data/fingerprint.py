@@ -27,6 +27,18 @@ def fingerprint(value: Any) -> str:
     return walk.digest.hexdigest()[:32]
 
 
+def snapshot(function: Any) -> Any:
+    """A copy of a plain function that keeps today's values of the variables that it reads."""
+    if not isinstance(function, types.FunctionType):
+        return function
+    names = {"__name__", "__package__", "__builtins__", *_read_code(function.__code__)[1]}
+    scope = {name: function.__globals__[name] for name in names & function.__globals__.keys()}
+    cells = tuple(types.CellType(_contents(cell)) for cell in function.__closure__ or ())
+    copy = types.FunctionType(function.__code__, scope, None, function.__defaults__, cells)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
+
+
 @functools.cache
 def _is_library(module: str | None) -> bool:
     top = (module or "").partition(".")[0]

@@ -205,6 +205,19 @@ def test_an_x_without_a_cdf_is_ranked_among_draws():
     assert result.diagnostics.sensitivity[0].tipping_point is not None
 
 
+def test_deferred_diagnostics_use_the_model_as_it_was():
+    def surrogate(z, x):
+        with numpyro.plate("rows", len(z)):
+            numpyro.sample("v", dist.Normal(z[:, 1] + effect * x, 2.0))
+
+    effect, source = 0.5, cs.CovariateModel(x=small.normal_x, v=small.surrogate)
+    target = cs.CovariateModel(x=small.normal_x, v=surrogate)
+    result = T(source.with_posterior(v={"effect": 0.0}), target).run(DATA, rng=0)
+    effect = -0.5
+    gap = result.diagnostics.balance[-1]
+    assert gap.before < -0.15 and abs(gap.after) < 0.1
+
+
 def test_new_data_of_the_same_shape_compiles_nothing(caplog):
     import jax
 

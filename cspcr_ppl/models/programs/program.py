@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 
 from cspcr_ppl.data.errors import InputError, ModelError
-from cspcr_ppl.data.fingerprint import fingerprint
+from cspcr_ppl.data.fingerprint import fingerprint, snapshot
 from cspcr_ppl.data.schema import Block
 from cspcr_ppl.models.programs import sites
 from cspcr_ppl.models.programs.layout import Layout, arrange
@@ -75,6 +75,7 @@ class Program:
 
     def __init__(self, fn: Callable[..., Any], signature: Signature, digest: str) -> None:
         self.fn, self.signature, self.digests = fn, signature, {digest}
+        self.original = snapshot(fn)
         self.arguments = _arguments(fn, signature.role)
         self.flat_z = self.eager = False
         self.layout = self._survey()
@@ -109,6 +110,9 @@ class Program:
     @contextmanager
     def _running(self) -> Iterator[None]:
         with LOCK:
+            # Deferred diagnostics may come after a loop has moved the model's variables on.
+            if fingerprint(self.fn) not in self.digests:
+                self.fn = self.original
             if fingerprint(self.fn) not in self.digests:
                 raise ModelError(
                     f"A value that the model of {self.signature.role!r} reads has changed since "
