@@ -3,20 +3,27 @@
 import typing as _typing
 from importlib import import_module as _import_module
 
+from cspcr_ppl.runtime.version import VERSION as _VERSION
+
 if _typing.TYPE_CHECKING:
     from cspcr_ppl import genetics, models, studies
-    from cspcr_ppl.citest.automatic import shifted_ci_test
-    from cspcr_ppl.citest.result import Result
+    from cspcr_ppl.analysis.one_call import shifted_ci_test
     from cspcr_ppl.citest.shifted import ShiftedCITest
     from cspcr_ppl.data.data import Data
-    from cspcr_ppl.data.errors import InputError, ModelError, PrecisionWarning, ReliabilityWarning
-    from cspcr_ppl.data.tables import read_table
     from cspcr_ppl.diagnostics.arviz_bridge import to_arviz
     from cspcr_ppl.models.model import CovariateModel
     from cspcr_ppl.models.ratio import log_density_ratio
-    from cspcr_ppl.stats.tail import weighted_chi2_sf
+    from cspcr_ppl.results.result import Result
+    from cspcr_ppl.runtime.errors import (
+        InputError,
+        ModelError,
+        PrecisionWarning,
+        ReliabilityWarning,
+    )
+    from cspcr_ppl.stats.chi2 import weighted_chi2_sf
+    from cspcr_ppl.tables.reading import read_table
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 __all__ = [
     "CovariateModel",
     "Data",
@@ -40,17 +47,17 @@ __all__ = [
 _HOMES = {
     "CovariateModel": "models.model",
     "Data": "data.data",
-    "InputError": "data.errors",
-    "ModelError": "data.errors",
-    "PrecisionWarning": "data.errors",
-    "ReliabilityWarning": "data.errors",
-    "Result": "citest.result",
+    "InputError": "runtime.errors",
+    "ModelError": "runtime.errors",
+    "PrecisionWarning": "runtime.errors",
+    "ReliabilityWarning": "runtime.errors",
+    "Result": "results.result",
     "ShiftedCITest": "citest.shifted",
     "log_density_ratio": "models.ratio",
-    "read_table": "data.tables",
-    "shifted_ci_test": "citest.automatic",
+    "read_table": "tables.reading",
+    "shifted_ci_test": "analysis.one_call",
     "to_arviz": "diagnostics.arviz_bridge",
-    "weighted_chi2_sf": "stats.tail",
+    "weighted_chi2_sf": "stats.chi2",
 }
 
 

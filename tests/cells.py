@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from scipy import special
 
 import cspcr_ppl as cs
+from cspcr_ppl.models.model import parts_of
 
 U = np.array([0, -1, 0.5, -0.5, 1])
 C_SOURCE, C_TARGET = (-1, -0.5, 0, 1, 1.5), (1, -1, 0.5, -0.5, -1)
@@ -58,7 +59,7 @@ class Population:
         z, x, v = self.draw(n, rng)
         family = cs.models.Logistic() if self.binary_x else cs.models.Linear()
         model = cs.CovariateModel(
-            z=self.model()._declared["z"].spec, x=family, v=cs.models.Linear()
+            z=parts_of(self.model()).declared["z"].spec, x=family, v=cs.models.Linear()
         )
         return model.fit(cs.Data(x=x, z=z, v=v), rng=rng)
 

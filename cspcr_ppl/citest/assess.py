@@ -9,14 +9,12 @@ import numpy as np
 
 from cspcr_ppl.citest.setting import Setting, custom_log_ratio
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.seeds import stream
-from cspcr_ppl.data.threads import one_thread
 from cspcr_ppl.diagnostics import verdict
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES, Assumption, check_assumption
 from cspcr_ppl.diagnostics.direction import Direction
 from cspcr_ppl.diagnostics.fit import ModelFit, check_fit
 from cspcr_ppl.diagnostics.posterior import Convergence, describe_convergence, ess_interval
-from cspcr_ppl.diagnostics.report import Check, Control, Deferred, Diagnostics, Extras
+from cspcr_ppl.diagnostics.record import Check, Control, Deferred, Diagnostics, Extras
 from cspcr_ppl.diagnostics.sensitivity import Sensitivity
 from cspcr_ppl.diagnostics.weights import (
     Overlap,
@@ -29,8 +27,9 @@ from cspcr_ppl.models.estimators import EstimatedRatio
 from cspcr_ppl.models.factor import TITLES, Factor
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.ratio import log_ratios
+from cspcr_ppl.runtime.seeds import Stream, stream
+from cspcr_ppl.runtime.threads import one_thread
 
-_OVERLAP, _FIT, _ASSUMPTION, _BALANCE, _SUPPORT = range(20, 25)  # random streams
 _PROBES = 2048
 _PROBED: OrderedDict[Any, Overlap] = OrderedDict()
 
@@ -72,7 +71,7 @@ def measure_overlap(setting: Setting, seed: int) -> Overlap | None:
         overlap = _target_overlap(source, target, n)
         if setting.kind == "full" and setting.ratio is None:
             return overlap
-    rng = stream(seed, _OVERLAP)
+    rng = stream(seed, Stream.OVERLAP_CHECK)
     rows = working_rows(setting, _PROBES, rng)
     if rows is None:
         return None
@@ -95,7 +94,7 @@ def _target_overlap(source: Population, target: Population, n: int) -> Overlap:
     key = n, *(f.key for population in (source, target) for f in population.factors.values())
     overlap = _PROBED.pop(key, None)
     if overlap is None:
-        rng = stream(0, _SUPPORT)
+        rng = stream(0, Stream.SUPPORT_CHECK)
         rows = target.draw(target.draw_z(2 * _PROBES, rng), rng)
         overlap = overlap_of(log_ratios(source, target, rows, drawn=True), n)
     _PROBED[key] = overlap
@@ -126,7 +125,7 @@ def assess(setting: Setting, overlap: Overlap | None, evidence: Evidence, seed: 
         reference = (
             None
             if setting.kind == "none"
-            else working_rows(setting, 20_000, stream(seed, _BALANCE))
+            else working_rows(setting, 20_000, stream(seed, Stream.BALANCE))
         )
         signs = {"source": -1.0, "target": 1.0}
         moving = [
@@ -169,13 +168,13 @@ def _model_fits(setting: Setting, seed: int) -> list[ModelFit]:
     fits, source, target = [], setting.source, setting.target
     if source is not None:
         factors = [factor for role, factor in source.factors.items() if role != "z"]
-        fits += check_fit("source", factors, setting.data, stream(seed, _FIT))
+        fits += check_fit("source", factors, setting.data, stream(seed, Stream.FIT_CHECK))
     if target is not None:
         rows = setting.target_rows
         roles = "v" if setting.kind == "surrogate" else "xv"
         factors = [factor for role, factor in target.factors.items() if role in roles]
         if rows and factors:
-            fits += check_fit("target", factors, rows, stream(seed, _FIT, 1))
+            fits += check_fit("target", factors, rows, stream(seed, Stream.FIT_CHECK, 1))
     return fits
 
 
@@ -183,7 +182,7 @@ def _assumption(setting: Setting, seed: int) -> Assumption | None:
     theirs = setting.target_outcomes
     if theirs is None or len(theirs) < MIN_OUTCOMES:
         return None
-    return check_assumption(setting.data, theirs, stream(seed, _ASSUMPTION))
+    return check_assumption(setting.data, theirs, stream(seed, Stream.ASSUMPTION_CHECK))
 
 
 def _range_checks(setting: Setting) -> list[Check]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.runtime.errors import InputError
 
 
 def call_user(function: Callable[..., Any], option: str, **arrays: Any) -> np.ndarray:

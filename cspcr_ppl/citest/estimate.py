@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cspcr_ppl.citest.scores import ALL_TIED
 from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.citest.terms import Chunk, Terms
-from cspcr_ppl.data.arrays import row_chunks
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.errors import InputError
 from cspcr_ppl.models.declared import arguments
 from cspcr_ppl.models.factor import TITLES, Factor
+from cspcr_ppl.runtime.arrays import row_chunks
+from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.stats.moments import Moments, control_coefficient, positive_part
 
 
@@ -56,10 +57,7 @@ def estimate(terms: Terms, n: int, reference: Data | None) -> Estimate:
 
     projection = np.diag(terms.tested * 1.0)
     if np.abs(s[w[:, 0] > 0][:, terms.tested]).max() < 1e-9:
-        raise InputError(
-            "Every row ties with all its counterfeits, so there is nothing to test. The score must "
-            "depend on x, and X must vary given Z."
-        )
+        raise InputError(ALL_TIED)
     plain = w * s
     pair = (plain, h) if h.shape[1] == 1 else (plain @ projection, h @ projection)
     gamma, leverage = control_coefficient(*pair)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cspcr_ppl.data.schema import Schema
 from cspcr_ppl.models.factor import Factor
-from cspcr_ppl.models.laws import Law
+from cspcr_ppl.stats.laws import Law
 
 _DRAWS = 16
 _MOST_ENUMERATED = 32

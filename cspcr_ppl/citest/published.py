@@ -7,60 +7,55 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.citest.assess import Evidence, working_rows
-from cspcr_ppl.citest.base import Outcome, Test, contrast_names, name_of
-from cspcr_ppl.citest.scores import control_rows, count_below, score_rows
+from cspcr_ppl.citest.procedure import Computed, Procedure, contrast_names, name_of
+from cspcr_ppl.citest.scores import ALL_TIED, control_rows, count_below, score_rows
 from cspcr_ppl.citest.setting import Setting, unweighted
 from cspcr_ppl.citest.tilting import curve_name, tilt_ratios, tiltable_columns
-from cspcr_ppl.data.arrays import row_chunks
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.errors import InputError
-from cspcr_ppl.data.seeds import stream
 from cspcr_ppl.diagnostics import verdict
 from cspcr_ppl.diagnostics.direction import describe_direction
-from cspcr_ppl.diagnostics.report import Check, Control
+from cspcr_ppl.diagnostics.record import Check, Control
 from cspcr_ppl.diagnostics.sensitivity import Sensitivity, trace_curve
+from cspcr_ppl.runtime.arrays import row_chunks
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.stats import published
 from cspcr_ppl.stats.moments import Moments
 
-_LABELS, _REFERENCE, _RESAMPLE = 30, 31, 32  # random streams
 
-
-class _HardLabelTest(Test):
+class _HardLabelProcedure(Procedure):
     def _labels(
         self, setting: Setting, data: Data, rng: np.random.Generator, outcome: str = "y"
     ) -> np.ndarray:
         """Each row's label among fresh counterfeits, with the first column of `outcome` as Y."""
-        count, factor = self._labelling.n_counterfeits, setting.working.factors["x"]
+        count, factor = self.labelling.n_counterfeits, setting.working.factors["x"]
         labels, informative = np.empty(len(data), dtype=np.intp), False
         for rows in row_chunks(len(data), max(64, 2**18 >> count.bit_length())):
             part = data[rows]
             x, y, z = part.x, part.codes[outcome][:, 0], part.z
             counterfeits = factor.given(z).draw(rng, count)[..., 0]
-            if self._score is None:
+            if self.score is None:
                 counterfeits *= y
                 below, tied = count_below(counterfeits, y * x)
             else:
-                scores = score_rows(self._score, np.vstack([x, counterfeits]), y, z)
+                scores = score_rows(self.score, np.vstack([x, counterfeits]), y, z)
                 below, tied = count_below(scores[1:], scores[0])
-            labels[rows] = self._labelling.drawn(below, tied, rng)
+            labels[rows] = self.labelling.drawn(below, tied, rng)
             informative = informative or bool(tied.min() < count)
         if not informative:
-            raise InputError(
-                "Every row ties with all its counterfeits, so there is nothing to test. The score "
-                "must depend on x, and X must vary given Z."
-            )
+            raise InputError(ALL_TIED)
         return labels
 
-    def _outcome(
+    def _computed(
         self, setting: Setting, moments: Moments, weights: np.ndarray, n: int, **more: Any
-    ) -> Outcome:
+    ) -> Computed:
         """`weights` are what the rows count for in `moments`, which is scaled for `n` rows."""
         data, checks = setting.data, more.pop("checks", [])
         assert data.y is not None
-        if self._score is None and (data.y.min() > 0 or data.y.max() < 0):
+        if self.score is None and (data.y.min() > 0 or data.y.max() < 0):
             checks = [*checks, _ONE_SIGN]
         direction = describe_direction(moments, contrast_names(data), n, weights.sum() / n)
-        return Outcome(moments, moments, Evidence(weights**2, direction, checks=checks, **more))
+        return Computed(moments, moments, Evidence(weights**2, direction, checks=checks, **more))
 
 
 _ONE_SIGN = Check(
@@ -90,21 +85,24 @@ class _Controls:
         return values.mean(axis=0), np.cov(values.T) / len(values)
 
 
-class PublishedTest(_HardLabelTest):
-    def __init__(self, *shared: Any, enhanced: bool, control: Callable[..., Any] | None) -> None:
-        super().__init__(*shared)
-        self._enhanced, self._control = enhanced, control
-        self.method = "algorithm2" if enhanced else "algorithm1"
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PublishedProcedure(_HardLabelProcedure):
+    enhanced: bool
+    control: Callable[..., Any] | None
 
-    def _options(self) -> dict[str, Any]:
-        return {"control_variate": name_of(self._control) or "V's label"} if self._enhanced else {}
+    @property
+    def method(self) -> str:
+        return "algorithm2" if self.enhanced else "algorithm1"
 
-    def _compute(self, setting: Setting, seed: int) -> Outcome:
-        data, n_labels = setting.data, self._labelling.n_labels
-        if self._enhanced and self._control is None and not len(data.schema.v):
+    def options(self) -> dict[str, Any]:
+        return {"control_variate": name_of(self.control) or "V's label"} if self.enhanced else {}
+
+    def compute(self, setting: Setting, seed: int) -> Computed:
+        data, n_labels = setting.data, self.labelling.n_labels
+        if self.enhanced and self.control is None and not len(data.schema.v):
             raise InputError("Algorithm 2 needs a surrogate V, or a control_variate of your own.")
-        labels = self._labels(setting, data, stream(seed, _LABELS))
-        controls = self._controls(setting, seed) if self._enhanced else None
+        labels = self._labels(setting, data, stream(seed, Stream.PUBLISHED_LABELS))
+        controls = self._controls(setting, seed) if self.enhanced else None
 
         def moments(own: Any = 1.0, theirs: Any = 1.0) -> Moments:
             weights = setting.weights * own
@@ -123,10 +121,14 @@ class PublishedTest(_HardLabelTest):
             plain = published.weighted_counts(labels, setting.weights, n_labels)
             removed = float(1 - np.trace(found.covariance) / max(plain.eigenvalues().sum(), 1e-300))
         more = {"control": Control(removed, None), "sensitivity": sensitivity}
-        return self._outcome(setting, found, setting.weights, len(data), **more)
+        return self._computed(setting, found, setting.weights, len(data), **more)
 
     def _controls(self, setting: Setting, seed: int) -> _Controls:
-        data, n_labels, rng = setting.data, self._labelling.n_labels, stream(seed, _REFERENCE)
+        data, n_labels, rng = (
+            setting.data,
+            self.labelling.n_labels,
+            stream(seed, Stream.PUBLISHED_REFERENCE),
+        )
         count = int(np.clip(4 * len(data), 2000, 200_000))
         paired = setting.kind == "full" and "z" not in setting.terms
         if paired:
@@ -141,10 +143,10 @@ class PublishedTest(_HardLabelTest):
             )
 
         def control(part: Data) -> np.ndarray:
-            if self._control is None:
+            if self.control is None:
                 return np.eye(n_labels)[self._labels(setting, part, rng, "v")]
             v = part.codes["v"][None]
-            return control_rows(self._control, part.x[None], part.z, v, n_labels)[0]
+            return control_rows(self.control, part.x[None], part.z, v, n_labels)[0]
 
         return _Controls(control(data), rows, control(rows), paired)
 
@@ -164,16 +166,16 @@ class PublishedTest(_HardLabelTest):
             tilt_ratios(setting, controls.rows, column, seed) if controls else np.ones(len(own))
         )
         found = [moments(*pair) for pair in zip(own, theirs, strict=True)]
-        return trace_curve(curve_name(setting, column), found, self._alpha)
+        return trace_curve(curve_name(setting, column), found, self.alpha)
 
 
-class ResampledTest(_HardLabelTest):
+class ResampledProcedure(_HardLabelProcedure):
     method = "is"
 
-    def _compute(self, setting: Setting, seed: int) -> Outcome:
-        kept = published.resample(setting.weights, stream(seed, _RESAMPLE))
+    def compute(self, setting: Setting, seed: int) -> Computed:
+        kept = published.resample(setting.weights, stream(seed, Stream.RESAMPLING))
         data, count = setting.data[kept], int(kept.sum())
-        labels = self._labels(setting, data, stream(seed, _LABELS))
+        labels = self._labels(setting, data, stream(seed, Stream.PUBLISHED_LABELS))
         check = verdict.graded(
             "rows kept",
             f"{count} of {len(kept)}",
@@ -182,20 +184,20 @@ class ResampledTest(_HardLabelTest):
             count < verdict.ESS[1],
             f"Resampling kept only {count} rows. The default test uses them all.",
         )
-        moments = published.pearson_counts(labels, self._labelling.n_labels)
-        return self._outcome(setting, moments, kept.astype(float), count, checks=[check])
+        moments = published.pearson_counts(labels, self.labelling.n_labels)
+        return self._computed(setting, moments, kept.astype(float), count, checks=[check])
 
 
-class SourceOnlyTest(_HardLabelTest):
+class SourceOnlyProcedure(_HardLabelProcedure):
     method = "pcr"
 
-    def _prepare(self, data: Data, target_data: Data | None, outcomes: Data | None) -> Setting:
-        assert self._source is not None
-        return unweighted(self._source, data)
+    def prepare(self, data: Data, target_data: Data | None, outcomes: Data | None) -> Setting:
+        assert self.source is not None
+        return unweighted(self.source, data)
 
-    def _compute(self, setting: Setting, seed: int) -> Outcome:
+    def compute(self, setting: Setting, seed: int) -> Computed:
         data = setting.data
-        labels = self._labels(setting, data, stream(seed, _LABELS))
+        labels = self._labels(setting, data, stream(seed, Stream.PUBLISHED_LABELS))
         check = Check(
             "population tested",
             "source",
@@ -204,5 +206,5 @@ class SourceOnlyTest(_HardLabelTest):
             "This baseline ignores the target, where X and Y may be related quite differently. "
             "Use the default test to ask about the target.",
         )
-        moments = published.pearson_counts(labels, self._labelling.n_labels)
-        return self._outcome(setting, moments, setting.weights, len(data), checks=[check])
+        moments = published.pearson_counts(labels, self.labelling.n_labels)
+        return self._computed(setting, moments, setting.weights, len(data), checks=[check])

@@ -7,16 +7,20 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.citest.callbacks import call_user
-from cspcr_ppl.data.arrays import row_chunks
-from cspcr_ppl.data.errors import InputError
-from cspcr_ppl.models.laws import Law
-from cspcr_ppl.stats.crossfit import Prediction
+from cspcr_ppl.learners.crossfit import Prediction
+from cspcr_ppl.runtime.arrays import row_chunks
+from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.stats.labels import Labelling, rank_bounds
+from cspcr_ppl.stats.laws import Law
 
 Score = Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
 
 _TILE = 2**22  # numbers in the copy of z that a user's function receives
 _REFERENCES = 12
+ALL_TIED = (
+    "Every row ties with all its counterfeits, so there is nothing to test. The score must "
+    "depend on x, and X must vary given Z."
+)
 
 
 class Labeller(ABC):
@@ -147,7 +151,8 @@ def _call(score: Score, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarr
             f"score(x, y, z) must return one value a row: shape ({x.size},) for x and y of that "
             f"shape and z of shape {z.shape}, got {values.shape}."
         )
-    for k in np.flatnonzero(~np.isfinite(values))[:1]:
+    if not np.isfinite(values).all():
+        k = np.isfinite(values).argmin()
         raise InputError(
             f"The score returned {values.flat[k]} at x = {xs[k]:g}, y = {ys[k]:g}. It must not be "
             "NaN or infinite, at the data or at any counterfeit X."

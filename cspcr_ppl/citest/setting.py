@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.citest.callbacks import call_user
-from cspcr_ppl.data import limits
 from cspcr_ppl.data.data import Data, aligned
-from cspcr_ppl.data.errors import InputError, ModelError
 from cspcr_ppl.models.estimators import EstimatedRatio
 from cspcr_ppl.models.model import CovariateModel, bind, check_data
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.ratio import check_pair, check_support, log_ratios
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.errors import InputError, ModelError
 
 Ratio = Callable[..., Any]
 _LARGEST_LOG_WEIGHT = 150.0  # fourth powers, which the diagnostics take, stay finite
@@ -124,7 +124,9 @@ def _from_models(
     if z_ratio is not None:
         terms["z"] = terms.get("z", 0.0) + custom_log_ratio(z_ratio, data, "z_ratio")
     else:
-        for row in np.flatnonzero(terms.pop("x") == -np.inf)[:1]:
+        ruled_out = terms.pop("x") == -np.inf
+        if ruled_out.any():
+            row = ruled_out.argmax()
             value = data.schema.x.columns[0].show(data.x[row])
             raise InputError(
                 f"The target rules out the X of row {row} ({value}), so surrogate weights would "
@@ -151,7 +153,8 @@ def custom_log_ratio(ratio: Ratio, data: Data, name: str) -> np.ndarray:
     if values.shape not in ((len(data),), (len(data), 1)):
         raise InputError(f"{name} must return one ratio a row, ({len(data)},), got {values.shape}.")
     values = values.ravel()
-    for row in np.flatnonzero(~(values >= 0))[:1]:
+    if not (values >= 0).all():
+        row = (values >= 0).argmin()
         raise InputError(
             f"{name} must return ratios that are neither negative nor NaN (not their logs), got "
             f"{values[row]} in row {row}."

@@ -3,25 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from cspcr_ppl.citest.assess import Evidence, working_rows
-from cspcr_ppl.citest.base import Outcome, Test, contrast_names, name_of
-from cspcr_ppl.citest.estimate import Estimate, estimate
-from cspcr_ppl.citest.published import PublishedTest, ResampledTest, SourceOnlyTest
+from cspcr_ppl.citest.default import DefaultProcedure
+from cspcr_ppl.citest.door import Test, common_options
+from cspcr_ppl.citest.published import PublishedProcedure, ResampledProcedure, SourceOnlyProcedure
 from cspcr_ppl.citest.scores import Score
-from cspcr_ppl.citest.setting import Ratio, Setting
-from cspcr_ppl.citest.terms import Recipe, Terms
-from cspcr_ppl.citest.tilting import default_sensitivity
-from cspcr_ppl.data import limits
-from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.errors import InputError
-from cspcr_ppl.data.seeds import stream
-from cspcr_ppl.diagnostics.direction import describe_direction
-from cspcr_ppl.diagnostics.report import Control
+from cspcr_ppl.citest.setting import Ratio
 from cspcr_ppl.models.model import CovariateModel
-
-_REFERENCE = 13  # a random stream
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.errors import InputError
 
 
 class ShiftedCITest(Test):
@@ -65,8 +54,6 @@ class ShiftedCITest(Test):
     True
     """
 
-    method = "default"
-
     def __init__(
         self,
         source: CovariateModel | None,
@@ -84,61 +71,17 @@ class ShiftedCITest(Test):
     ) -> None:
         _check_choice("weights", weights, ("full", "surrogate"))
         _check_choice("control_variate", control_variate, ("learned", None))
-        super().__init__(source, target, weights, z_ratio, score, n_labels, label_size, alpha)
+        common = common_options(
+            source, target, weights, z_ratio, score, n_labels, label_size, alpha
+        )
         usable = hasattr(learner, "fit") and hasattr(learner, "predict")
         if learner is not None and (isinstance(learner, type) or not usable):
             raise InputError(f"learner must be a scikit-learn estimator or None, got {learner!r}.")
         limits.check_count("repeats", repeats, 1)
         limits.check_limit("repeats", repeats, limits.MAX_REPEATS, "10 is usually plenty.")
-        self._recipe = Recipe(self._labelling, score, learner, control_variate, repeats)
-
-    def _compute(self, setting: Setting, seed: int) -> Outcome:
-        n, live = len(setting.data), setting.z_weights > 0
-        terms = Terms(setting.subset(live), self._recipe, seed)
-        found = estimate(terms, n, self._reference(setting, seed))
-
-        tested = found.rows @ found.projection
-        influence = np.zeros(n)
-        influence[live] = np.einsum("ij,ij->i", tested, tested)
-        removed = 1 - influence.sum() / np.sum((found.plain @ found.projection) ** 2)
-        fits = [fitted.fit for fitted in terms.outcomes]
-        contrasts = contrast_names(setting.data, terms.categories)
-        baseline = setting.weights if setting.kind == "custom" else setting.z_weights
-        by_label = found.widened.projected(terms.basis)
-        evidence = Evidence(
-            influence=influence,
-            direction=describe_direction(by_label, contrasts, n, float(baseline.mean())),
-            control=Control(
-                None if self._recipe.control is None else float(removed),
-                float(np.mean(fits)) if fits else None,
-            ),
-            variance_shares=_variance_shares(found),
-            counts_posterior=True,
-            sensitivity=lambda: default_sensitivity(terms, found, n, self._alpha),
+        super().__init__(
+            DefaultProcedure(**common, control=control_variate, learner=learner, repeats=repeats)
         )
-        plugin = found.plugin
-        return Outcome(found.corrected if found.posterior else plugin, plugin, evidence)
-
-    def _reference(self, setting: Setting, seed: int) -> Data | None:
-        """With a black-box ratio, the rows that give the control variate's target mean."""
-        if setting.kind != "custom" or self._recipe.control is None:
-            return None
-        count = int(np.clip(10 * len(setting.data), 5000, 200_000))
-        rows = working_rows(setting, count, stream(seed, _REFERENCE))
-        if rows is None or len(rows) < limits.MIN_ROWS:
-            raise InputError(
-                "With a black-box ratio, the control variate needs the target's covariates. Pass "
-                f"at least {limits.MIN_ROWS} rows as run(..., target_data=), declare Z and V in "
-                "the target's model, or set control_variate=None."
-            )
-        return rows
-
-    def _options(self) -> dict[str, Any]:
-        return {
-            "control_variate": name_of(self._recipe.control),
-            "learner": name_of(self._recipe.learner) or "default",
-            "repeats": int(self._recipe.repeats),
-        }
 
     @staticmethod
     def published(
@@ -162,8 +105,10 @@ class ShiftedCITest(Test):
         _check_choice("weights", weights, ("full",))
         if control_variate is not None and not (enhanced and callable(control_variate)):
             raise InputError("control_variate must be a function of (x, z, v), with enhanced=True.")
-        shared = source, target, weights, z_ratio, score, n_labels, label_size, alpha
-        return PublishedTest(*shared, enhanced=enhanced, control=control_variate)
+        common = common_options(
+            source, target, weights, z_ratio, score, n_labels, label_size, alpha
+        )
+        return Test(PublishedProcedure(**common, enhanced=enhanced, control=control_variate))
 
     @staticmethod
     def resampled(
@@ -179,7 +124,10 @@ class ShiftedCITest(Test):
     ) -> Test:
         """The IS baseline: keep rows with a chance that follows their weight, then run PCR."""
         _check_choice("weights", weights, ("full",))
-        return ResampledTest(source, target, weights, z_ratio, score, n_labels, label_size, alpha)
+        common = common_options(
+            source, target, weights, z_ratio, score, n_labels, label_size, alpha
+        )
+        return Test(ResampledProcedure(**common))
 
     @staticmethod
     def source_only(
@@ -191,16 +139,10 @@ class ShiftedCITest(Test):
         alpha: float = 0.05,
     ) -> Test:
         """The PCR baseline. It tests the source's null, which says nothing of a shifted target."""
-        return SourceOnlyTest(source, None, "none", None, score, n_labels, label_size, alpha)
+        common = common_options(source, None, "none", None, score, n_labels, label_size, alpha)
+        return Test(SourceOnlyProcedure(**common))
 
 
 def _check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> None:
     if not callable(value) and not (isinstance(value, str | None) and value in choices):
         raise InputError(f"{name} must be one of {choices} or a function, got {value!r}.")
-
-
-def _variance_shares(found: Estimate) -> dict[str, float]:
-    parts = {"sampling": found.moments.covariance, **found.posterior}
-    traces = {name: float(np.trace(found.projection @ part)) for name, part in parts.items()}
-    total = sum(traces.values()) or 1.0  # the p-value refuses a variance of zero
-    return {name: trace / total for name, trace in traces.items()}

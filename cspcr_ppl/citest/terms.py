@@ -9,16 +9,14 @@ import numpy as np
 from cspcr_ppl.citest.nodes import Nodes, draw_nodes, regressors, x_nodes
 from cspcr_ppl.citest.scores import CentredScore, CustomScore, Labeller, Score, control_rows
 from cspcr_ppl.citest.setting import Setting
-from cspcr_ppl.data import limits
-from cspcr_ppl.data.arrays import row_chunks
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.seeds import stream
-from cspcr_ppl.models.laws import Law
-from cspcr_ppl.stats.crossfit import N_FOLDS, CrossFit, cross_fit
+from cspcr_ppl.learners.crossfit import N_FOLDS, CrossFit, cross_fit
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.arrays import row_chunks
+from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.stats.labels import Labelling
+from cspcr_ppl.stats.laws import Law
 from cspcr_ppl.stats.moments import parity_basis
-
-_LEARN, _DRAW, _REFERENCE = 10, 11, 12  # random streams
 
 
 @dataclass(frozen=True)
@@ -80,15 +78,17 @@ class Terms:
         data = self.setting.data
         assert data.y is not None
         # Both kinds of learner must leave out the same folds, so they share a stream.
-        streams = (stream(self.seed, _LEARN, repeat) for repeat in range(self.recipe.repeats))
+        streams = (
+            stream(self.seed, Stream.LEARNER, repeat) for repeat in range(self.recipe.repeats)
+        )
         return [cross_fit(data.z, t, data.y, self.recipe.learner, rng) for rng in streams]
 
     def chunks(self) -> Iterator[Chunk]:
-        return self._chunks(self.setting.data, stream(self.seed, _DRAW), own=True)
+        return self._chunks(self.setting.data, stream(self.seed, Stream.NODES), own=True)
 
     def controls_at(self, reference: Data) -> np.ndarray:
         """a at rows from the target, shared evenly among the folds."""
-        chunks = self._chunks(reference, stream(self.seed, _REFERENCE), own=False)
+        chunks = self._chunks(reference, stream(self.seed, Stream.REFERENCE_NODES), own=False)
         return np.concatenate([chunk.controls[0] for chunk in chunks])
 
     def _chunks(self, data: Data, rng: np.random.Generator, own: bool) -> Iterator[Chunk]:

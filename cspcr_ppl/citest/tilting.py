@@ -5,13 +5,11 @@ import numpy as np
 from cspcr_ppl.citest.estimate import Estimate
 from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.citest.terms import Terms
-from cspcr_ppl.data.arrays import row_chunks
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.seeds import stream
 from cspcr_ppl.diagnostics.sensitivity import SHIFTS, Sensitivity, Tilt, trace_curve
+from cspcr_ppl.runtime.arrays import row_chunks
+from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.stats.moments import Moments
-
-_TILT = 14  # a random stream
 
 
 def tiltable_columns(setting: Setting) -> list[int]:
@@ -32,7 +30,7 @@ def curve_name(setting: Setting, index: int) -> str:
 
 def tilt_ratios(setting: Setting, rows: Data, column: int, seed: int) -> np.ndarray:
     """(shifts, n): how each shift reweighs rows that the working law allows."""
-    factors, rng, blocks = setting.working.factors, stream(seed, _TILT), []
+    factors, rng, blocks = setting.working.factors, stream(seed, Stream.SENSITIVITY), []
     for part in (rows[picked] for picked in row_chunks(len(rows))):
         law = factors["x"].given(part.z)
         tilt = Tilt(law, factors["v"], part.z, part.x[None], part.codes["v"][None], rng)
@@ -45,7 +43,7 @@ def default_sensitivity(terms: Terms, found: Estimate, n: int, alpha: float) -> 
     setting, columns = terms.setting, tiltable_columns(terms.setting)
     if not columns:
         return []
-    rng, scale = stream(terms.seed, _TILT), terms.recipe.labelling.n_labels / n
+    rng, scale = stream(terms.seed, Stream.SENSITIVITY), terms.recipe.labelling.n_labels / n
     sums = np.zeros((len(columns), len(SHIFTS), terms.width))
     squares = np.zeros((*sums.shape, terms.width))
     for chunk in terms.chunks():

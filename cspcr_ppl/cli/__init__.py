@@ -1,1 +1,1 @@
-"""The `cspcr` command: arguments, progress and reports."""
+"""The `cspcr` command: arguments and progress."""

@@ -9,10 +9,11 @@ from typing import Any
 import pandas as pd
 
 from cspcr_ppl.cli.common import names
-from cspcr_ppl.data.columns import clean_column, find_column, match_value
 from cspcr_ppl.data.data import resolve_roles
-from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.data.spelling import find_column
 from cspcr_ppl.models.model import CovariateModel
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.tables.columns import clean_column, match_value
 
 _FACTOR_NAMES = {"z": ("z", "confounders"), "x": ("x", "treatment"), "v": ("v", "surrogate")}
 

@@ -7,13 +7,13 @@ from typing import Annotated
 
 import typer
 
-from cspcr_ppl import __version__
 from cspcr_ppl.cli.common import say
 from cspcr_ppl.cli.demo import demo
 from cspcr_ppl.cli.reproduce import reproduce
 from cspcr_ppl.cli.scan import scan
 from cspcr_ppl.cli.test import test
-from cspcr_ppl.data.errors import InputError, ReliabilityWarning
+from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
+from cspcr_ppl.runtime.version import VERSION
 
 app = typer.Typer(
     add_completion=False,
@@ -27,7 +27,7 @@ for command in (test, scan, demo, reproduce):
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        say(f"cspcr {__version__}")
+        say(f"cspcr {VERSION}")
         raise typer.Exit
 
 

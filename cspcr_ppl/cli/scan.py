@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from cspcr_ppl.cli.common import names, say
-from cspcr_ppl.data.errors import InputError, ReliabilityWarning
-from cspcr_ppl.data.files import atomic_path, check_destination
+from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
+from cspcr_ppl.runtime.files import atomic_path, check_destination
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 
@@ -69,7 +69,7 @@ def scan(
         raise InputError(f"--plot must end in {', '.join(_PLOT_FORMATS)}, got {plot.name}.")
 
     from cspcr_ppl import genetics
-    from cspcr_ppl.data.tables import read_table
+    from cspcr_ppl.tables.reading import read_table
 
     table = read_table(phenotypes, decimal=decimal, text_columns=[id])
     if sys.stderr.isatty():

@@ -1,5 +1,7 @@
 """`cspcr test`: from one or two tables to a p-value and a report."""
 
+import shlex
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,16 +9,16 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from cspcr_ppl.cli.common import names, say, working
-from cspcr_ppl.data.errors import InputError
-from cspcr_ppl.data.files import check_destination, write_text
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.files import check_destination, write_text
 
 
-class Weights(StrEnum):
+class WeightsChoice(StrEnum):
     surrogate = "surrogate"
     full = "full"
 
 
-class Method(StrEnum):
+class MethodChoice(StrEnum):
     default = "default"
     algorithm1 = "algorithm1"
     algorithm2 = "algorithm2"
@@ -24,7 +26,7 @@ class Method(StrEnum):
     pcr = "pcr"
 
 
-class Fit(StrEnum):
+class FitChoice(StrEnum):
     laplace = "laplace"
     nuts = "nuts"
     svi = "svi"
@@ -53,11 +55,11 @@ def test(
         Path | None, _option("FILE.py", "Run this Python file and use its NumPyro models.")
     ] = None,
     weights: Annotated[
-        Weights | None, Option(help="Surrogate by default; full for the published methods.")
+        WeightsChoice | None, Option(help="Surrogate by default; full for the published methods.")
     ] = None,
     method: Annotated[
-        Method, Option(help="Ours, the paper's two, or a baseline.")
-    ] = Method.default,
+        MethodChoice, Option(help="Ours, the paper's two, or a baseline.")
+    ] = MethodChoice.default,
     family: Annotated[
         list[str] | None,
         _option("COL=NAME", "Model X or a V as linear, logistic, ordinal, categorical or count."),
@@ -65,7 +67,7 @@ def test(
     categorical: Annotated[
         list[str] | None, _option("A,B", "Numeric columns that hold category codes.")
     ] = None,
-    fit: Annotated[Fit, Option(help="How to fit the models.")] = Fit.laplace,
+    fit: Annotated[FitChoice, Option(help="How to fit the models.")] = FitChoice.laplace,
     repeats: Annotated[int, Option(min=1, help="Fold splits to average over.")] = 1,
     alpha: Annotated[float, Option(help="The level of the conclusion.")] = 0.05,
     encoding: Annotated[str | None, _option("NAME", "The text encoding, such as cp1250.")] = None,
@@ -93,9 +95,9 @@ def test(
         raise InputError(f"--report would overwrite the input {report}; choose another name.")
 
     with working("Reading the tables"):
-        from cspcr_ppl.citest.automatic import shifted_ci_test
+        from cspcr_ppl.analysis.one_call import shifted_ci_test
         from cspcr_ppl.cli import inputs
-        from cspcr_ppl.data.tables import read_table
+        from cspcr_ppl.tables.reading import read_table
 
         frames = [
             read_table(path, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
@@ -123,9 +125,9 @@ def test(
         text = result.to_json() if json else result.summary()
     if report is not None:
         with working("Writing the report"):
-            from cspcr_ppl.cli.report import render_report
+            from cspcr_ppl.results.report import render_report
 
-            write_text(report, render_report(result))
+            write_text(report, render_report(result, shlex.join(["cspcr", *sys.argv[1:]])))
     say(text)
     if json and result.diagnostics.verdict == "unreliable":
         advice = " ".join(f.advice for f in result.diagnostics.findings if f.level == "unreliable")

@@ -1,1 +1,1 @@
-"""Data, its validation and encoding, and the reading and writing of files."""
+"""`Data`, its schema and its encoding."""

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.columns import find_column
 from cspcr_ppl.data.encoding import encode
-from cspcr_ppl.data.errors import InputError
 from cspcr_ppl.data.schema import Block, Column, Schema
+from cspcr_ppl.data.spelling import find_column
+from cspcr_ppl.runtime.errors import InputError
 
 Names = str | Sequence[str] | None
 
@@ -67,7 +67,7 @@ class Data:
                 "against the rest."
             )
         schema = Schema(**{role: block for role, (block, _) in found.items() if role != "y"})
-        self._set(schema, {role: codes for role, (_, codes) in found.items()}, outcome)
+        _fill(self, schema, {role: codes for role, (_, codes) in found.items()}, outcome)
 
     @classmethod
     def from_frame(
@@ -77,22 +77,6 @@ class Data:
         labels = resolve_roles(frame, {"x": x, "z": z, "v": v, "y": y})
         blocks = {role: frame[names] for role, names in labels.items() if names}
         return cls(x=blocks.get("x"), z=blocks.get("z"), v=blocks.get("v"), y=blocks.get("y"))
-
-    @classmethod
-    def _build(
-        cls, schema: Schema, codes: dict[str, np.ndarray], outcome: Column | None = None
-    ) -> "Data":
-        """Wrap codes that are already checked."""
-        data = object.__new__(cls)
-        data._set(schema, codes, outcome)
-        return data
-
-    def _set(self, schema: Schema, codes: dict[str, np.ndarray], outcome: Column | None) -> None:
-        empty = np.empty((len(codes["x"]), 0))
-        codes = {"z": empty, "v": empty, **codes}
-        for array in codes.values():
-            array.flags.writeable = False
-        vars(self).update(schema=schema, codes=codes, outcome=outcome)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("Data is immutable; build a new one.")
@@ -109,7 +93,7 @@ class Data:
         if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
             return self
         rows = [rows] if isinstance(rows, int | np.integer) else rows
-        return self._build(self.schema, {k: c[rows] for k, c in self.codes.items()}, self.outcome)
+        return from_codes(self.schema, {k: c[rows] for k, c in self.codes.items()}, self.outcome)
 
     @cached_property
     def x(self) -> np.ndarray:
@@ -132,6 +116,21 @@ class Data:
     @property
     def y(self) -> np.ndarray | None:
         return self.codes["y"][:, 0] if "y" in self.codes else None
+
+
+def from_codes(schema: Schema, codes: dict[str, np.ndarray], outcome: Column | None = None) -> Data:
+    """Wrap codes that are already checked."""
+    data = object.__new__(Data)
+    _fill(data, schema, codes, outcome)
+    return data
+
+
+def _fill(data: Data, schema: Schema, codes: dict[str, np.ndarray], outcome: Column | None) -> None:
+    empty = np.empty((len(codes["x"]), 0))
+    codes = {"z": empty, "v": empty, **codes}
+    for array in codes.values():
+        array.flags.writeable = False
+    vars(data).update(schema=schema, codes=codes, outcome=outcome)
 
 
 def resolve_roles(
@@ -162,7 +161,7 @@ def aligned(data: Data, schema: Schema) -> Data:
     if not len(schema.v):  # a model without V has no opinion on it
         schema = replace(schema, v=data.schema.v)
     codes = {k: recoded(data.codes[k], data.schema[k], schema[k], k) for k in "zxv"}
-    return Data._build(schema, data.codes | codes, data.outcome)
+    return from_codes(schema, data.codes | codes, data.outcome)
 
 
 def recoded(codes: np.ndarray, own: Block, wanted: Block, role: str) -> np.ndarray:
@@ -170,7 +169,8 @@ def recoded(codes: np.ndarray, own: Block, wanted: Block, role: str) -> np.ndarr
         return codes
     wanted.check_same_columns(own, role)
     result = own.translate(codes, wanted)
-    for row, k in np.argwhere(np.isnan(result))[:1]:
+    if np.isnan(result).any():
+        row, k = np.argwhere(np.isnan(result))[0]
         place = own.names.index(wanted.names[k])
         raise InputError(
             f"Column {wanted.names[k]!r} has the category "

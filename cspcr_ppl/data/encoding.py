@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data import limits
-from cspcr_ppl.data.arrays import aligned_empty
-from cspcr_ppl.data.errors import InputError
 from cspcr_ppl.data.schema import Block, Column
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.arrays import aligned_empty
+from cspcr_ppl.runtime.errors import InputError
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal"}
 

@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.runtime.errors import InputError
 
 
 @dataclass(frozen=True)

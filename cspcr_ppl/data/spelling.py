@@ -1,8 +1,13 @@
 """Comparing names and categories as people type them."""
 
+import difflib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+
+import pandas as pd
+
+from cspcr_ppl.runtime.errors import InputError
 
 _INVISIBLE = re.compile("[\0\u00ad\u200b\u2060\ufeff]")
 
@@ -25,3 +30,29 @@ def quoted(value: object) -> str:
 def listing(values: Sequence[object], limit: int = 12) -> str:
     shown = ", ".join(map(quoted, values[:limit]))
     return shown if len(values) <= limit else f"{shown} and {len(values) - limit:,} more"
+
+
+def find_column(frame: pd.DataFrame, name: Hashable, *, table: str = "the table") -> Hashable:
+    """The label that `name` means: an exact match, else one that differs in case or spaces."""
+    if isinstance(name, str) and frame.columns.is_unique and name in frame.columns:
+        return name
+    labels = list(frame.columns)
+    key = fold(name)
+    matches = [label for label in labels if label == name]
+    matches = matches or [label for label in labels if fold(label) == key]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise InputError(
+            f"{quoted(name)} matches {len(matches)} columns of {table}: {listing(matches)}. "
+            "Give them different names."
+        )
+    keys = {fold(label): label for label in labels}
+    nearest = difflib.get_close_matches(key, keys, n=1, cutoff=0.7)
+    hint = f" Did you mean {quoted(keys[nearest[0]])}?" if nearest else ""
+    # A skipped line or a guessed sheet or encoding is often why a name is not found.
+    notes = "" if nearest else "".join(f" {note}" for note in frame.attrs.get("notes", ()))
+    raise InputError(
+        f"There is no column {quoted(name)} in {table}.{hint} "
+        f"Its columns are {listing(labels)}.{notes}"
+    )

@@ -1,1 +1,1 @@
-"""Checks on weights, fits and posteriors, and their plots."""
+"""Checks on weights, fits and posteriors, and the verdict that they give."""

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.data.errors import ModelError
-from cspcr_ppl.data.seeds import as_seed, stream
-from cspcr_ppl.models.model import CovariateModel, check_model, own_population
+from cspcr_ppl.models.model import CovariateModel, check_model, own_population, parts_of
 from cspcr_ppl.models.posterior import Parameters, stack_draws
 from cspcr_ppl.models.supplied import ATTRIBUTE, describe
+from cspcr_ppl.runtime.errors import ModelError
+from cspcr_ppl.runtime.seeds import as_seed, stream
 
 _EXPORTED_CHAINS, _EXPORTED_DRAWS = 4, 500
 
@@ -73,10 +73,11 @@ def to_arviz(model: CovariateModel, factor: str, *, rng: Any = 0) -> Any:
     categories of the fit, and `with_posterior` takes it back.
     """
     check_model(model)
-    known = model._declared[factor].known if factor in model._declared else None
+    parts = parts_of(model)
+    known = parts.declared[factor].known if factor in parts.declared else None
     if known is None:
         raise ModelError(f"The model has no posterior for {factor!r}; fit it first.")
-    if model._origin is None and "z" not in model._declared:
+    if parts.origin is None and "z" not in parts.declared:
         raise ModelError("Only a fitted model knows its parameters' shapes; fit it first.")
     bound = own_population(model, roles="zxv"[: "zxv".index(factor) + 1]).factors[factor]
     posterior = bound.posterior
@@ -86,5 +87,5 @@ def to_arviz(model: CovariateModel, factor: str, *, rng: Any = 0) -> Any:
         count = _EXPORTED_CHAINS * _EXPORTED_DRAWS
         draws = stack_draws(bound.parameter_draws(count, stream(as_seed(rng))), _EXPORTED_CHAINS)
     exported = _from_groups({name: np.array(values) for name, values in draws.items()})
-    exported.posterior.attrs[ATTRIBUTE] = describe(posterior.report, model._origin)
+    exported.posterior.attrs[ATTRIBUTE] = describe(posterior.report, parts.origin)
     return exported

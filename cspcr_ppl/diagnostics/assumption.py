@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.data.arrays import spread_rows, standardise
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.errors import InputError
-from cspcr_ppl.stats.crossfit import cross_fit
+from cspcr_ppl.learners.crossfit import cross_fit
+from cspcr_ppl.runtime.arrays import spread_rows, standardise
+from cspcr_ppl.runtime.errors import InputError
 
 MIN_OUTCOMES = 20
 _MOST_ROWS = 25_000

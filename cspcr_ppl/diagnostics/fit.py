@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.data.arrays import row_chunks, spread_rows, standardise
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.models.declared import arguments
 from cspcr_ppl.models.factor import Factor
-from cspcr_ppl.models.laws import Bounds, CountLaw, Law, NormalLaw
+from cspcr_ppl.runtime.arrays import row_chunks, spread_rows, standardise
+from cspcr_ppl.stats.laws import Bounds, CountLaw, Law, NormalLaw
 
 _MOST_ROWS = 20_000
 _MOST_CELLS = 2_000_000

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.data.arrays import spread_rows, standardise
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.threads import one_thread
 from cspcr_ppl.models.regression.families import Logistic
-from cspcr_ppl.models.regression.problem import Problem
+from cspcr_ppl.runtime.arrays import spread_rows, standardise
+from cspcr_ppl.runtime.threads import one_thread
+from cspcr_ppl.stats.regression import Problem
 
 _LEVEL = 0.01
 

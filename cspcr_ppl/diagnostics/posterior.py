@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cspcr_ppl.data.arrays import row_chunks
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics.arviz_bridge import mixing
 from cspcr_ppl.models.declared import arguments
 from cspcr_ppl.models.factor import Factor
+from cspcr_ppl.runtime.arrays import row_chunks
 
 _DRAWS = 100
 

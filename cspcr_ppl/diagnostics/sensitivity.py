@@ -12,7 +12,7 @@ from scipy import special
 
 from cspcr_ppl.diagnostics.fit import normal_scores, pit_bounds
 from cspcr_ppl.models.factor import Factor
-from cspcr_ppl.models.laws import Law
+from cspcr_ppl.stats.laws import Law
 from cspcr_ppl.stats.moments import Moments
 
 # Beyond this, the tilted weights' own variance would be what changes the p-value.

@@ -5,7 +5,7 @@ import math
 from cspcr_ppl.diagnostics.assumption import Assumption
 from cspcr_ppl.diagnostics.fit import Misfit, ModelFit
 from cspcr_ppl.diagnostics.posterior import Convergence
-from cspcr_ppl.diagnostics.report import LEVELS, Check
+from cspcr_ppl.diagnostics.record import LEVELS, Check
 from cspcr_ppl.diagnostics.weights import Overlap, Weights
 from cspcr_ppl.models.factor import TITLES
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cspcr_ppl.data.arrays import row_chunks, spread_rows
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics.arviz_bridge import pareto_k
+from cspcr_ppl.runtime.arrays import row_chunks, spread_rows
 
 _CURVE = np.linspace(0, 1, 40)
 

@@ -6,8 +6,8 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.errors import InputError
 from cspcr_ppl.genetics.genotypes import chromosome_key
+from cspcr_ppl.runtime.errors import InputError
 
 _BATCH = 512  # variants clustered together
 _REACH = 100  # representatives of earlier batches that they may join

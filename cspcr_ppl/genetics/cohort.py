@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.columns import clean_column, find_column, match_value, row_name
-from cspcr_ppl.data.errors import InputError
-from cspcr_ppl.data.spelling import listing, quoted
+from cspcr_ppl.data.spelling import find_column, listing, quoted
 from cspcr_ppl.genetics.regression import Design, spline
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.tables.columns import clean_column, match_value, row_name
 
 MIN_SPARE_PEOPLE = 20  # beyond one for each column of the models
 _MAX_CATEGORIES = 200

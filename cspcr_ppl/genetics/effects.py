@@ -14,10 +14,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cspcr_ppl.data.errors import InputError
 from cspcr_ppl.genetics.cohort import Cohort
 from cspcr_ppl.genetics.regression import Design
-from cspcr_ppl.genetics.saddlepoint import BinaryNoise, Noise, ResidualNoise, normal_equivalent
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.stats.logistic import fit_logistic
+from cspcr_ppl.stats.saddlepoint import BinaryNoise, Noise, ResidualNoise, normal_equivalent
 
 _MIN_SPREAD = 0.5  # less unexplained variation than about one allele in one person
 _MAX_SHIFT = 1.0  # in standard deviations of V
@@ -195,11 +196,9 @@ def _signal(terms: np.ndarray) -> np.ndarray:
 
 def _logits(cohort: Cohort, snps: np.ndarray) -> np.ndarray:
     """The log odds of a binary trait, without the tested SNP, whose effect the null denies."""
-    from sklearn.linear_model import LogisticRegression
-
-    features = np.c_[snps, cohort.source.z, cohort.source.basis, np.zeros(len(snps))]
-    model = LogisticRegression(solver="newton-cholesky").fit(features, cohort.y)
-    return model.decision_function(features)
+    design = np.c_[np.ones(len(snps)), snps, cohort.source.z, cohort.source.basis]
+    ridge = np.r_[0.0, np.ones(design.shape[1] - 1)]
+    return design @ fit_logistic(design, cohort.y, ridge)
 
 
 def _calibrate(

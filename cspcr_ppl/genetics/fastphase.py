@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cspcr_ppl.data.errors import InputError
 from cspcr_ppl.genetics.haplotypes import Chain
+from cspcr_ppl.runtime.errors import InputError
 
 
 def read_fastphase(prefix: str | os.PathLike[str], alt: ArrayLike | None) -> Chain:

@@ -9,7 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
-from cspcr_ppl.data.errors import ModelError
+from cspcr_ppl.runtime.errors import ModelError
 
 Factor = Callable[..., None]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.runtime.errors import InputError
 
 MISSING = -1
 VARIANT_COLUMNS = ["CHROM", "POS", "ID", "REF", "ALT", "REASON"]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.runtime.errors import InputError
 
 CLUSTERS, EM_STEPS = 12, 20
 _CELLS = 2**22  # forward tables held at once; people are taken in chunks to fit

@@ -13,13 +13,13 @@ import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from cspcr_ppl.data.errors import InputError, ModelError
-from cspcr_ppl.data.limits import check_count
-from cspcr_ppl.data.seeds import as_seed, stream
 from cspcr_ppl.genetics import haplotypes
 from cspcr_ppl.genetics.fastphase import read_fastphase
 from cspcr_ppl.genetics.frequencies import Factor
 from cspcr_ppl.genetics.genotypes import Genotypes, as_calls
+from cspcr_ppl.runtime.errors import InputError, ModelError
+from cspcr_ppl.runtime.limits import check_count
+from cspcr_ppl.runtime.seeds import as_seed, stream
 
 
 class _LinkedSnps(dist.Distribution):

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.runtime.errors import InputError
 
 _SHADES = ("#1f4e79", "#7fa8cf")
 _DOUBT = "#d55e00"

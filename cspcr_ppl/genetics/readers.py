@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.errors import InputError
 from cspcr_ppl.genetics.genotypes import (
     MISSING,
     VARIANT_COLUMNS,
@@ -23,6 +22,7 @@ from cspcr_ppl.genetics.genotypes import (
     Region,
     chromosome_key,
 )
+from cspcr_ppl.runtime.errors import InputError
 
 GenotypeSource = str | os.PathLike[str] | Genotypes
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from cspcr_ppl.data.files import atomic_path
 from cspcr_ppl.data.spelling import listing
 from cspcr_ppl.diagnostics.verdict import ESS
 from cspcr_ppl.genetics.cohort import Cohort
 from cspcr_ppl.genetics.genotypes import chromosome_key
+from cspcr_ppl.runtime.files import atomic_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,11 +12,6 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.checkpoints import Progress, run_pieces
-from cspcr_ppl.data.errors import InputError, ReliabilityWarning
-from cspcr_ppl.data.fingerprint import fingerprint
-from cspcr_ppl.data.seeds import as_seed
-from cspcr_ppl.data.tables import read_table
 from cspcr_ppl.genetics.alignment import TargetPanel
 from cspcr_ppl.genetics.clusters import Block, CallFile, sift
 from cspcr_ppl.genetics.cohort import Cohort, join
@@ -24,6 +19,11 @@ from cspcr_ppl.genetics.genotypes import Genotypes, chromosome_key
 from cspcr_ppl.genetics.readers import GenotypeSource, read_blocks
 from cspcr_ppl.genetics.result import CORRECTIONS, ScanResult, assemble
 from cspcr_ppl.genetics.windows import Window, WindowTest
+from cspcr_ppl.runtime.checkpoints import Progress, run_pieces
+from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
+from cspcr_ppl.runtime.fingerprint import fingerprint
+from cspcr_ppl.runtime.seeds import as_seed
+from cspcr_ppl.tables.reading import read_table
 
 _X_MODELS = ("regression", "hmm")
 _MAX_WINDOW = 500

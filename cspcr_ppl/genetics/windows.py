@@ -6,7 +6,6 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.data.seeds import stream
 from cspcr_ppl.genetics.clusters import squared_correlations
 from cspcr_ppl.genetics.cohort import MIN_SPARE_PEOPLE, Cohort
 from cspcr_ppl.genetics.effects import Fits, estimate
@@ -14,6 +13,7 @@ from cspcr_ppl.genetics.genotypes import MISSING
 from cspcr_ppl.genetics.haplotypes import CLUSTERS, EM_STEPS, conditionals, fit_chain
 from cspcr_ppl.genetics.labels import genotype_law, label_contrasts
 from cspcr_ppl.genetics.regression import Design, imputed, mean_filled
+from cspcr_ppl.runtime.seeds import stream
 
 _STRONG = 4.0  # |t| from which a term counts as having a strong effect
 _MAX_STRONG = 6

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.errors import ModelError, PrecisionWarning
 from cspcr_ppl.data.schema import Block, Column, Schema
-from cspcr_ppl.data.threads import one_thread
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.gaussian import Gaussian, GaussianFactor, fit_gaussian
 from cspcr_ppl.models.posterior import FitOptions, Posterior
 from cspcr_ppl.models.regression.families import Family
 from cspcr_ppl.models.regression.fitting import bind_regressions, fit_regressions
 from cspcr_ppl.models.supplied import Supplied
+from cspcr_ppl.runtime.errors import ModelError, PrecisionWarning
+from cspcr_ppl.runtime.threads import one_thread
 
 if TYPE_CHECKING:
     from cspcr_ppl.models.programs.program import Program

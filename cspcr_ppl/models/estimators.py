@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.data.arrays import spread_rows, standardise
-from cspcr_ppl.data.data import Data, aligned
-from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.data.data import Data, aligned, from_codes
 from cspcr_ppl.data.schema import Block, Schema
-from cspcr_ppl.data.seeds import as_seed, seeded_clone, stream
-from cspcr_ppl.data.threads import one_thread
 from cspcr_ppl.models.declared import Declared, arguments
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.model import check_data
 from cspcr_ppl.models.posterior import FitOptions
 from cspcr_ppl.models.regression.families import ElasticNet, Logistic
-from cspcr_ppl.models.regression.problem import Problem
+from cspcr_ppl.runtime.arrays import spread_rows, standardise
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.seeds import Stream, as_seed, seeded_clone, stream
+from cspcr_ppl.runtime.threads import one_thread
+from cspcr_ppl.stats.regression import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class EstimatedRatio:
         codes = {"x": np.reshape(x, (-1, 1)), "z": self.schema.z.codes(np.array(z, dtype=float))}
         if self.surrogates:
             codes["v"] = np.reshape(v, (len(z), -1))
-        return np.exp(self.log_ratio(Data._build(self.schema, codes)))
+        return np.exp(self.log_ratio(from_codes(self.schema, codes)))
 
     def log_ratio(self, data: Data) -> np.ndarray:
         data = aligned(data, self.schema)
@@ -70,7 +70,7 @@ def estimate_ratio(
     check_data(target)
     roles = roles if len(source.schema.v) else roles[:2]
     schema = source.schema if "v" in roles else replace(source.schema, v=Block())
-    target, generator = aligned(target, schema), stream(as_seed(rng), 4)
+    target, generator = aligned(target, schema), stream(as_seed(rng), Stream.RATIO_CLASSIFIER)
     features = np.vstack([_features(source, roles), _features(target, roles)])
     classifier = _ShrunkenLogistic() if classifier is None else seeded_clone(classifier, generator)
     classifier.fit(features, np.repeat([0, 1], [len(source), len(target)]))

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cspcr_ppl.data.errors import ModelError
-from cspcr_ppl.models.laws import Law, Pending
 from cspcr_ppl.models.posterior import Parameters, Posterior
+from cspcr_ppl.runtime.errors import ModelError
+from cspcr_ppl.stats.laws import Law, Pending
 
 TITLES = {"z": "Z", "x": "X|Z", "v": "V|X,Z"}
 
@@ -66,6 +66,12 @@ class Factor(ABC):
     @property
     def uncertain(self) -> bool:
         return self.posterior is not None and self.posterior.uncertain
+
+    @property
+    def is_integer(self) -> bool:
+        """Whether its values reach a later model as integers, which can serve as an index."""
+        levels = self.params.get("levels", 0)
+        return bool(self.support.discrete[0] and np.all(np.mod(levels, 1) == 0))
 
     def parameter_draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
         """Up to `count` posterior draws; a Gaussian's come in mirrored halves."""

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from cspcr_ppl.data.arrays import standardise
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.errors import ModelError
 from cspcr_ppl.models.factor import Factor, Support
-from cspcr_ppl.models.laws import Law
 from cspcr_ppl.models.posterior import FitReport, Posterior
 from cspcr_ppl.models.supplied import Supplied
+from cspcr_ppl.runtime.arrays import standardise
+from cspcr_ppl.runtime.errors import ModelError
+from cspcr_ppl.stats.laws import Law
 
 
 @dataclass(frozen=True)

@@ -1,28 +1,46 @@
 """`CovariateModel`: one population's law of Z, X | Z and V | X, Z."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.data import limits
-from cspcr_ppl.data.arrays import row_chunks, spread_rows
 from cspcr_ppl.data.data import Data, aligned, recoded
 from cspcr_ppl.data.encoding import encode
-from cspcr_ppl.data.errors import InputError, ModelError
 from cspcr_ppl.data.schema import Block, Schema
-from cspcr_ppl.data.seeds import as_seed, stream
 from cspcr_ppl.models.declared import Declared, arguments, warn_if_rounded
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.posterior import FitOptions, PosteriorError
 from cspcr_ppl.models.recoding import Recoded
 from cspcr_ppl.models.supplied import Origin, read_supplied
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.arrays import row_chunks, spread_rows
+from cspcr_ppl.runtime.errors import InputError, ModelError
+from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
 
 _KEPT_ROWS = 5000  # of the fitting data, for the model-fit diagnostics
 _METHODS = ("laplace", "nuts", "svi")
-_FIT, _SAMPLE, _COUNTERFEITS = 1, 2, 3  # random streams
+
+
+@dataclass(frozen=True)
+class ModelParts:
+    """What the rest of the library may know of a model. See `parts_of` and `model_from`."""
+
+    declared: dict[str, Declared]
+    origin: Origin | None = None  # the columns of the fit
+    rows: Data | None = None  # some of the rows of the fit
+
+    @property
+    def has_programs(self) -> bool:
+        return any(part.is_program for part in self.declared.values())
+
+    def with_factor(self, part: Declared) -> "ModelParts":
+        return replace(self, declared=self.declared | {part.role: part})
+
+    def describe(self) -> dict[str, str]:
+        return {role: part.describe() for role, part in self.declared.items()}
 
 
 class CovariateModel:
@@ -47,26 +65,21 @@ class CovariateModel:
     (200, 59)
     """
 
-    _declared: dict[str, Declared]
-    _origin: Origin | None
-    _rows: Data | None
+    _parts: ModelParts
 
     def __init__(self, *, z: Any = None, x: Any, v: Any = None) -> None:
         specs = {"z": z, "x": x, "v": dict(v) if isinstance(v, Mapping) else v}
         declared = {k: Declared(k, s) for k, s in specs.items() if s is not None or k == "x"}
-        vars(self).update(_declared=declared, _origin=None, _rows=None)
+        vars(self).update(_parts=ModelParts(declared))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("CovariateModel is immutable; `fit` returns a new one.")
 
     def __repr__(self) -> str:
-        parts = ", ".join(f"{role}={part.describe()}" for role, part in self._declared.items())
+        parts = ", ".join(
+            f"{role}={part.describe()}" for role, part in self._parts.declared.items()
+        )
         return f"CovariateModel({parts})"
-
-    def _with(self, **changes: Any) -> "CovariateModel":
-        model = object.__new__(CovariateModel)
-        vars(model).update(vars(self) | changes)
-        return model
 
     def fit(
         self,
@@ -99,10 +112,10 @@ class CovariateModel:
             )
         if np.ptp(data.x) == 0:
             raise InputError(f"X (column {data.schema.x.names[0]!r}) is constant; it must vary.")
-        kept = [part.known for part in self._declared.values()]
-        if self._origin and any(getattr(known, "origin", None) for known in kept):
-            data = aligned(data, self._origin.schema)
-        if any(part.is_program for part in self._declared.values()):
+        kept = [part.known for part in self._parts.declared.values()]
+        if self._parts.origin and any(getattr(known, "origin", None) for known in kept):
+            data = aligned(data, self._parts.origin.schema)
+        if self._parts.has_programs:
             warn_if_rounded(data)
         seed, options, declared, integer_x = (
             as_seed(rng),
@@ -110,12 +123,12 @@ class CovariateModel:
             {},
             False,
         )
-        for k, (role, part) in enumerate(self._declared.items()):
-            declared[role] = part.fit(data, integer_x, options, stream(seed, _FIT, k))
-            integer_x = _is_integer(declared[role].bind(data.schema, integer_x))
+        for k, (role, part) in enumerate(self._parts.declared.items()):
+            declared[role] = part.fit(data, integer_x, options, stream(seed, Stream.MODEL_FIT, k))
+            integer_x = declared[role].bind(data.schema, integer_x).is_integer
         schema = data.schema if "v" in declared else replace(data.schema, v=Block())
         rows = data[spread_rows(len(data), _KEPT_ROWS)]
-        return self._with(_declared=declared, _origin=Origin(schema, _seen(data)), _rows=rows)
+        return model_from(ModelParts(declared, Origin(schema, _seen(data)), rows))
 
     def with_posterior(self, *, z: Any = None, x: Any = None, v: Any = None) -> "CovariateModel":
         """Return a model with the given parameters for some factors.
@@ -123,7 +136,7 @@ class CovariateModel:
         Each is a dict, a NumPyro MCMC object or an ArviZ object. A dict's arrays may lead with a
         draw axis, or chain and draw axes; without either, the values are taken as known exactly.
         """
-        declared, origin = dict(self._declared), self._origin
+        declared, origin = dict(self._parts.declared), self._parts.origin
         for role, source in {"z": z, "x": x, "v": v}.items():
             if source is None:
                 continue
@@ -136,7 +149,7 @@ class CovariateModel:
                     "the rest of the model."
                 )
             declared[role], origin = replace(declared[role], known=known), origin or known.origin
-        model = self._with(_declared=declared, _origin=origin)
+        model = model_from(replace(self._parts, declared=declared, origin=origin))
         if origin or "z" in declared:  # otherwise the parameters' shapes wait for data
             try:
                 own_population(model)
@@ -158,7 +171,7 @@ class CovariateModel:
 
     def sample(self, n: int | None = None, *, rng: Any = None, z: Any = None) -> Data:
         """Draw `n` rows, or draw X and V for the rows of `z`, at the point estimate."""
-        generator = stream(as_seed(rng), _SAMPLE)
+        generator = stream(as_seed(rng), Stream.MODEL_SAMPLE)
         if z is not None:
             population, codes = self._given_z(z)
             if n not in (None, len(codes)):
@@ -169,7 +182,7 @@ class CovariateModel:
         limits.check_count("n", n, 1)
         assert n is not None
         limits.check_limit("n", n, limits.MAX_ROWS, "Draw fewer rows.")
-        if "z" not in self._declared:
+        if "z" not in self._parts.declared:
             raise ModelError("The model has no factor for Z. Declare one, or pass `z=` to sample.")
         population = own_population(self)
         return population.draw(population.draw_z(n, generator), generator)
@@ -179,7 +192,7 @@ class CovariateModel:
         limits.check_count("count", count, 1)
         population, codes = self._given_z(z, roles="x")
         limits.check_limit("Rows times count", len(codes) * count, limits.MAX_CELLS, "Draw fewer.")
-        generator, result = stream(as_seed(rng), _COUNTERFEITS), np.empty((len(codes), count))
+        generator, result = stream(as_seed(rng), Stream.COUNTERFEITS), np.empty((len(codes), count))
         for rows in row_chunks(len(codes)):
             law = population.factors["x"].given(population.schema.z.design(codes[rows]))
             result[rows] = law.draw(generator, count)[..., 0].T
@@ -188,7 +201,7 @@ class CovariateModel:
     def _given_z(self, z: Any, roles: str = "xv") -> tuple[Population, np.ndarray]:
         """`z` is a frame of Z's columns, or the array `Data.z`."""
         block, codes = encode(z, "z")
-        own = self._origin.schema.z if self._origin else block
+        own = self._parts.origin.schema.z if self._parts.origin else block
         if block.named or not block.numeric:
             codes = recoded(codes, block, own, "z")
         elif len(block) == len(own.design_names):
@@ -204,12 +217,23 @@ class CovariateModel:
         return population, codes
 
 
+def parts_of(model: CovariateModel) -> ModelParts:
+    return model._parts
+
+
+def model_from(parts: ModelParts) -> CovariateModel:
+    model = object.__new__(CovariateModel)
+    vars(model).update(_parts=parts)
+    return model
+
+
 def own_population(model: CovariateModel, z: Block | None = None, roles: str = "zxv") -> Population:
     """Bind a model without data: to the columns that it was fitted with, or that it draws."""
-    schema = model._origin.schema if model._origin else Schema(z=z or Block())
+    origin = parts_of(model).origin
+    schema = origin.schema if origin else Schema(z=z or Block())
     factors: dict[str, Factor] = {}
-    for role, part in model._declared.items():
-        integer_x = "x" in factors and _is_integer(factors["x"])
+    for role, part in parts_of(model).declared.items():
+        integer_x = "x" in factors and factors["x"].is_integer
         if role in roles and not len(schema[role]):
             schema = replace(schema, **{role: part.default_block(schema, integer_x)})
         if role in roles:
@@ -220,29 +244,29 @@ def own_population(model: CovariateModel, z: Block | None = None, roles: str = "
 def bind(data: Data, *models: CovariateModel, roles: str = "zxv") -> tuple[Data, list[Population]]:
     """Bring the data and the models to one encoding: that of the first fitted model."""
     check_data(data, *models)
-    origins = [model._origin for model in models if model._origin]
+    origins = [origin for model in models if (origin := parts_of(model).origin)]
     data = aligned(data, origins[0].schema) if origins else data
-    if any(part.is_program for model in models for part in model._declared.values()):
+    if any(parts_of(model).has_programs for model in models):
         warn_if_rounded(data)
-    return data, [_population(model, data, roles) for model in models]
+    return data, [_population(parts_of(model), data, roles) for model in models]
 
 
-def _population(model: CovariateModel, data: Data, roles: str) -> Population:
+def _population(parts: ModelParts, data: Data, roles: str) -> Population:
     common = data.schema
-    own = model._origin.schema if model._origin else common
-    own = own if "v" in model._declared else replace(own, v=common.v)
+    own = parts.origin.schema if parts.origin else common
+    own = own if "v" in parts.declared else replace(own, v=common.v)
     if own != common:
         for role in "zxv":
             own[role].check_same_columns(common[role], role)
     factors: dict[str, Factor] = {}
-    for role, part in model._declared.items():
+    for role, part in parts.declared.items():
         if role in roles:
-            factors[role] = part.bind(own, "x" in factors and _is_integer(factors["x"]))
+            factors[role] = part.bind(own, "x" in factors and factors["x"].is_integer)
     if own == common:
         _audit(factors, data)
     else:
         factors = {role: Recoded(factor, own, common) for role, factor in factors.items()}
-    return Population(common, factors, model._origin.seen if model._origin else {}, model._rows)
+    return Population(common, factors, parts.origin.seen if parts.origin else {}, parts.rows)
 
 
 def _audit(factors: dict[str, Factor], data: Data) -> None:
@@ -262,15 +286,9 @@ def check_data(data: Data, *models: CovariateModel) -> None:
         )
     for model in models:
         check_model(model)
-        for role in model._declared:
+        for role in parts_of(model).declared:
             if not len(data.schema[role]):
                 raise InputError(f"The model declares {role.upper()}, but the data has no {role}.")
-
-
-def _is_integer(factor: Factor) -> bool:
-    """Whether X reaches V's model as integers, which it may then use as an index."""
-    levels = factor.params.get("levels", 0)
-    return bool(factor.support.discrete[0] and np.all(np.mod(levels, 1) == 0))
 
 
 def _seen(data: Data) -> dict[str, list[str]]:

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from cspcr_ppl.data.arrays import row_chunks
-from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.data import Data, from_codes
 from cspcr_ppl.data.schema import Schema
 from cspcr_ppl.models.declared import arguments
 from cspcr_ppl.models.factor import Factor
-from cspcr_ppl.models.laws import Pending
+from cspcr_ppl.runtime.arrays import row_chunks
+from cspcr_ppl.stats.laws import Pending
 
 _CHUNK = 16384
 
@@ -59,4 +59,4 @@ class Population:
             if "v" in pieces:
                 pieces["v"].append(self.factors["v"].given(z, x[:, 0]).draw(rng, 1)[0])
         codes = {role: np.concatenate(parts) for role, parts in pieces.items()}
-        return Data._build(self.schema, {"z": z_codes, **codes})
+        return from_codes(self.schema, {"z": z_codes, **codes})

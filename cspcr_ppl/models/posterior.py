@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.data.arrays import standardise
-from cspcr_ppl.data.errors import ModelError
-from cspcr_ppl.data.fingerprint import CACHE, fingerprint
+from cspcr_ppl.runtime.arrays import standardise
+from cspcr_ppl.runtime.errors import ModelError
+from cspcr_ppl.runtime.fingerprint import CACHE, fingerprint
+from cspcr_ppl.stats.newton import Approximation
 
 Parameters = dict[str, np.ndarray]
 Shapes = Mapping[str, tuple[int, ...]]
@@ -19,14 +20,6 @@ _MOST_DRAWS = 400  # each costs a pass over the rows; 400 give a variance to abo
 
 class PosteriorError(ModelError):
     """Supplied values that do not suit the model's parameters."""
-
-
-@dataclass(frozen=True)
-class Gaussian:
-    """mean + root @ N(0, I), in the factor's own unconstrained coordinates."""
-
-    mean: np.ndarray
-    root: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -53,7 +46,7 @@ class Posterior:
 
     point: Parameters
     report: FitReport
-    gaussian: Gaussian | None = None
+    gaussian: Approximation | None = None
     draws: Parameters | None = None
     notes: dict[str, Any] = field(default_factory=dict, metadata=CACHE)
 

@@ -5,10 +5,10 @@ from typing import Literal, overload
 import numpy as np
 
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.errors import InputError, ModelError
 from cspcr_ppl.models.factor import TITLES
 from cspcr_ppl.models.model import CovariateModel, bind
 from cspcr_ppl.models.population import Population
+from cspcr_ppl.runtime.errors import InputError, ModelError
 
 
 @overload

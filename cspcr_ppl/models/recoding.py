@@ -6,8 +6,8 @@ import numpy as np
 
 from cspcr_ppl.data.schema import Schema
 from cspcr_ppl.models.factor import Factor, Support
-from cspcr_ppl.models.laws import Bounds, FiniteLaw, Law
 from cspcr_ppl.models.posterior import Parameters
+from cspcr_ppl.stats.laws import Bounds, FiniteLaw, Law
 
 
 class Recoded(Factor):

@@ -12,8 +12,8 @@ import numpyro.distributions as dist
 from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.hmc import hmc
 
-from cspcr_ppl.data.errors import ModelError
-from cspcr_ppl.models.posterior import Gaussian
+from cspcr_ppl.runtime.errors import ModelError
+from cspcr_ppl.stats.newton import Approximation
 
 Potential = Callable[[jax.Array, Any], jax.Array]
 
@@ -32,7 +32,7 @@ def as_key(data: Any) -> jax.Array:
 def nuts(
     potential: Potential,
     args: Any,
-    frame: Gaussian,
+    frame: Approximation,
     starts: np.ndarray,
     draws: int,
     rng: np.random.Generator,
@@ -66,8 +66,8 @@ def _chain(
 
 
 def svi(
-    potential: Potential, args: Any, frame: Gaussian, rng: np.random.Generator
-) -> tuple[Gaussian, bool]:
+    potential: Potential, args: Any, frame: Approximation, rng: np.random.Generator
+) -> tuple[Approximation, bool]:
     """The best full-rank Gaussian, starting from `frame`, and whether the ELBO levelled off."""
     found = _optimise(potential, args, frame.mean, frame.root, new_keys(rng, 1)[0])
     loc, tril, losses = (np.asarray(part, dtype=float) for part in found)
@@ -76,7 +76,7 @@ def svi(
         raise ModelError("SVI met a log density that is not finite. Fit with method='nuts'.")
     noise = np.sqrt((earlier.var() + later.var()) / len(later))
     converged = bool(earlier.mean() - later.mean() < 1 + 4 * noise)
-    return Gaussian(frame.mean + frame.root @ loc, frame.root @ tril), converged
+    return Approximation(frame.mean + frame.root @ loc, frame.root @ tril), converged
 
 
 @partial(jax.jit, static_argnums=0)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.data.errors import ModelError
-from cspcr_ppl.data.fingerprint import CACHE
 from cspcr_ppl.data.schema import Block, Column, Schema
 from cspcr_ppl.models.posterior import FitReport, Parameters, Posterior, Shapes, shaped_posterior
+from cspcr_ppl.runtime.errors import ModelError
+from cspcr_ppl.runtime.fingerprint import CACHE
 
 ATTRIBUTE = "cspcr_ppl"
 _VERSION = 1

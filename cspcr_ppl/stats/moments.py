@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cspcr_ppl.data.errors import InputError
-from cspcr_ppl.stats.tail import weighted_chi2_sf
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.stats.chi2 import weighted_chi2_sf
 
 
 @dataclass(frozen=True)

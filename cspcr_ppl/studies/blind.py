@@ -6,25 +6,25 @@ import numpy as np
 
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.schema import Schema
-from cspcr_ppl.data.seeds import stream
 from cspcr_ppl.models.declared import Declared
 from cspcr_ppl.models.factor import Factor
-from cspcr_ppl.models.laws import Law
-from cspcr_ppl.models.model import CovariateModel, _is_integer, own_population
+from cspcr_ppl.models.model import CovariateModel, model_from, own_population, parts_of
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.posterior import FitOptions, Parameters, Posterior
+from cspcr_ppl.runtime.seeds import stream
+from cspcr_ppl.stats.laws import Law
 
 _MOST_LOST = 2.0  # of log likelihood, to a prior's shrinkage
 
 
 def blind(model: CovariateModel, data: Data) -> CovariateModel:
     """`model`, with every row's V drawn as if its X were the median in `data`."""
-    part, coding = model._declared["v"], (model._origin or data).schema.x
+    part, coding = parts_of(model).declared["v"], (parts_of(model).origin or data).schema.x
     usual = np.nanquantile(data.schema.x.translate(data.codes["x"], coding), 0.5, method="lower")
     blinded = _Blind("v", part.spec, part.known, x=float(usual))
     if isinstance(part.known, Posterior):
         blinded = replace(blinded, learnable=_learnable(model, blinded))
-    return model._with(_declared=model._declared | {"v": blinded})
+    return model_from(parts_of(model).with_factor(blinded))
 
 
 def with_fit(part: Declared, fit: Posterior) -> Declared:
@@ -36,9 +36,10 @@ def with_fit(part: Declared, fit: Posterior) -> Declared:
 
 def _learnable(model: CovariateModel, blinded: "_Blind") -> bool:
     """Whether some parameters give X no effect: if so, a fit explains rows as well as the truth."""
-    assert model._rows is not None
-    truth, rng = own_population(model._with(_declared=model._declared | {"v": blinded})), stream(0)
-    rows, integer_x = truth.draw(model._rows.codes["z"], rng), _is_integer(truth.factors["x"])
+    kept = parts_of(model).rows
+    assert kept is not None
+    truth, rng = own_population(model_from(parts_of(model).with_factor(blinded))), stream(0)
+    rows, integer_x = truth.draw(kept.codes["z"], rng), truth.factors["x"].is_integer
     fit = Declared("v", blinded.spec).fit(rows, integer_x, FitOptions(), rng)
     fitted = Population(rows.schema, {"v": fit.bind(rows.schema, integer_x)})
     return bool(np.sum(truth.log_prob("v", rows) - fitted.log_prob("v", rows)) < _MOST_LOST)

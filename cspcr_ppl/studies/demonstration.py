@@ -1,5 +1,6 @@
 """The paper's scenario in a few seconds: a source-only test beside the default one."""
 
+from cspcr_ppl.citest.door import procedure_of
 from cspcr_ppl.citest.shifted import ShiftedCITest
 from cspcr_ppl.studies.paper import paper_scenario
 from cspcr_ppl.studies.study import run_study
@@ -28,7 +29,7 @@ def demonstrate(replicates: int, seed: int) -> str:
         "",
         f"The first data set in which {_NULL}:",
         "",
-        test._run(example.data, first, None).summary(),
+        procedure_of(test).run(example.data, first, None).summary(),
         "",
         f"Rejections at level 0.05 in {replicates} data sets each, with 95% intervals:",
         "",

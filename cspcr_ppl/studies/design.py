@@ -1,33 +1,31 @@
 """The user's own rows and models as the truth, with each fit done again in every replicate."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.citest.base import Test
-from cspcr_ppl.data.arrays import spread_rows
+from cspcr_ppl.citest.door import Test, procedure_of
 from cspcr_ppl.data.data import Data, aligned
-from cspcr_ppl.data.fingerprint import fingerprint
-from cspcr_ppl.data.seeds import stream
 from cspcr_ppl.models.declared import Declared
-from cspcr_ppl.models.model import CovariateModel, _is_integer, bind
+from cspcr_ppl.models.model import CovariateModel, bind, model_from, parts_of
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.posterior import FitOptions, Parameters, Posterior
+from cspcr_ppl.runtime.arrays import spread_rows
+from cspcr_ppl.runtime.fingerprint import fingerprint
+from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.studies.blind import with_fit
 from cspcr_ppl.studies.learned import LearnedOutcome
 from cspcr_ppl.studies.outcome import OutcomeModel, with_outcome
 from cspcr_ppl.studies.replicate import Replicate, Shared, Simulator
 
-_LABELLED, _UNLABELLED, _OUTCOME, _FIT, _PARAMETERS = range(105, 110)  # random streams
 _SOURCE, _TARGET = 0, 1
 
 
 def own_fits(model: CovariateModel | None) -> dict[str, Posterior]:
     """The fits of X and V that the library made, and so can make again."""
-    known = {role: part.known for role, part in model._declared.items()} if model else {}
+    known = {role: part.known for role, part in parts_of(model).declared.items()} if model else {}
     return {role: fit for role, fit in known.items() if role != "z" and isinstance(fit, Posterior)}
 
 
@@ -35,13 +33,10 @@ class SameTest:
     """The user's test with all its options, on other models."""
 
     def __init__(self, test: Test) -> None:
-        self.test = copy.copy(test)
-        self.test._source = self.test._target = None
+        self.procedure = replace(procedure_of(test), source=None, target=None)
 
     def __call__(self, source: CovariateModel, target: CovariateModel | None) -> Test:
-        test = copy.copy(self.test)
-        test._source, test._target = source, target
-        return test
+        return Test(replace(self.procedure, source=source, target=target))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,22 +74,24 @@ class _Simulator:
         self.design = design
         self.models = [model for model in (design.source, design.target) if model is not None]
         self.data, self.populations = bind(design.data, *self.models)
-        self.integer_x = _is_integer(self.populations[_SOURCE].factors["x"])
+        self.integer_x = self.populations[_SOURCE].factors["x"].is_integer
         outcome = design.outcome
         self.outcome = OutcomeModel(outcome, {}, self.integer_x) if callable(outcome) else outcome
         self.pools = [
-            self.data if model._rows is None else aligned(model._rows, self.data.schema)
-            for model in self.models
+            self.data if rows is None else aligned(rows, self.data.schema)
+            for rows in (parts_of(model).rows for model in self.models)
         ]
         self.in_sample = _same_rows(self.pools[_SOURCE], self.data)
         self.key = fingerprint(self.models)
 
     def __call__(self, shared: Shared) -> Replicate:
-        truths = self._truths(stream(shared.seed, _PARAMETERS))
-        rows = _draw(truths[_SOURCE], self.data, self.design.n, stream(shared.seed, _LABELLED))
+        truths = self._truths(stream(shared.seed, Stream.PILOT_PARAMETERS))
+        rows = _draw(
+            truths[_SOURCE], self.data, self.design.n, stream(shared.seed, Stream.PILOT_LABELLED)
+        )
         y = self.data.y
         if self.outcome is not None:
-            y = self.outcome.draw(rows, stream(shared.seed, _OUTCOME))
+            y = self.outcome.draw(rows, stream(shared.seed, Stream.PILOT_OUTCOME))
         assert y is not None
         column = None if isinstance(self.outcome, OutcomeModel) else self.data.outcome
         refits: dict[str, Posterior] = {}
@@ -123,22 +120,23 @@ class _Simulator:
     ) -> CovariateModel:
         """`done` has the new fits by the old ones' identity, so a shared fit stays shared."""
         model = self.models[side]
-        declared, kept = dict(model._declared), model._rows
+        declared, kept = dict(parts_of(model).declared), parts_of(model).rows
         for role, old in own_fits(model).items():
-            assert old.report.n_rows and model._origin is not None
+            origin = parts_of(model).origin
+            assert old.report.n_rows and origin is not None
             if old.identity not in done:
                 rows, key = tested, (self.key, self.design.n)
                 if side == _TARGET or not self.in_sample:
                     count = self.design.n_fit or old.report.n_rows
                     rows, key = self._unlabelled(shared, side, truth, count), (self.key, count)
-                kept = aligned(rows, model._origin.schema)
-                rng = stream(shared.seed, _FIT, side, "xv".index(role))
+                kept = aligned(rows, origin.schema)
+                rng = stream(shared.seed, Stream.PILOT_FIT, side, "xv".index(role))
                 done[old.identity] = self._fit(shared, (side, key), declared[role], kept, rng)
             declared[role] = with_fit(declared[role], done[old.identity])
-        return model._with(_declared=declared, _rows=kept)
+        return model_from(replace(parts_of(model), declared=declared, rows=kept))
 
     def _unlabelled(self, shared: Shared, side: int, truth: Population, count: int) -> Data:
-        pool, rng = self.pools[side], stream(shared.seed, _UNLABELLED, side)
+        pool, rng = self.pools[side], stream(shared.seed, Stream.PILOT_UNLABELLED, side)
         size = None if count == len(pool) else count
         return shared.once((self.key, side, count), lambda: _draw(truth, pool, size, rng))
 

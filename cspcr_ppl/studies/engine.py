@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl import __version__
-from cspcr_ppl.data import limits
-from cspcr_ppl.data.checkpoints import Progress, run_pieces
-from cspcr_ppl.data.errors import InputError, ReliabilityWarning
-from cspcr_ppl.data.fingerprint import fingerprint
-from cspcr_ppl.data.seeds import as_seed, stream
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.checkpoints import Progress, run_pieces
+from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
+from cspcr_ppl.runtime.fingerprint import fingerprint
+from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
+from cspcr_ppl.runtime.version import VERSION
 from cspcr_ppl.studies.methods import Method, Record, apply
 from cspcr_ppl.studies.replicate import Shared, Simulator, World
 
 _FORMAT_VERSION = 1
-_REPLICATES = 104  # a random stream
 _TESTS_A_PIECE = 500  # some ten seconds' work, which is all that a kill can lose
 _MOST_TESTS = 20_000_000
 _FIELDS = [field.name for field in fields(Record)]
@@ -60,7 +59,7 @@ def run_cells(
         raise InputError("A study can resume only with the same seed, so give `rng` a number.")
     seed = as_seed(rng)
     # The same in every cell, so that differences between cells are less noisy than the cells.
-    seeds = stream(seed, _REPLICATES).integers(2**53, size=replicates).tolist()
+    seeds = stream(seed, Stream.REPLICATES).integers(2**53, size=replicates).tolist()
 
     keys = [(cell.world._kin(), cell.world._digest(), fingerprint(cell.method)) for cell in cells]
     groups: dict[str, dict[str, dict[str, Cell]]] = {}
@@ -70,7 +69,7 @@ def run_cells(
     done = run_pieces(
         _run_piece,
         pieces,
-        identity=fingerprint((_FORMAT_VERSION, __version__, keys, seeds, bool(diagnostics))),
+        identity=fingerprint((_FORMAT_VERSION, VERSION, keys, seeds, bool(diagnostics))),
         checkpoint=checkpoint,
         n_jobs=n_jobs,
         progress=progress,

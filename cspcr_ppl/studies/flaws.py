@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.errors import InputError
-from cspcr_ppl.data.seeds import stream
+from cspcr_ppl.data.data import Data, from_codes
 from cspcr_ppl.models.factor import TITLES
-from cspcr_ppl.models.laws import FiniteLaw, Law, NormalLaw
 from cspcr_ppl.models.population import Population
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.seeds import stream
+from cspcr_ppl.stats.laws import FiniteLaw, Law, NormalLaw
 
 KINDS = ("nonlinearity", "confounder", "scale", "spread", "tails", "overlap")
 _SHIFTS = ("nonlinearity", "confounder", "overlap")  # those that a discrete column can have
@@ -90,7 +90,7 @@ class Truth:
             bend = math.sqrt(2) * np.sin(2 * driver) if by_x else _square(driver)
             own = [(flaw, hidden) for flaw, hidden in flaws if flaw.factor == role]
             codes[role] = _flawed_column(law, own, driver, bend, rng)
-        return Data._build(population.schema, codes), on_y
+        return from_codes(population.schema, codes), on_y
 
     def _flawed_z(
         self, z: np.ndarray, flaw: Flaw, hidden: np.ndarray, rng: np.random.Generator

@@ -6,8 +6,8 @@ import numpy as np
 
 from cspcr_ppl.citest.nodes import regressors
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.seeds import stream
-from cspcr_ppl.stats.learner import QuadraticFit, fit_quadratic
+from cspcr_ppl.learners.quadratic import QuadraticFit, fit_quadratic
+from cspcr_ppl.runtime.seeds import stream
 
 _FOLDS = 5
 _MOST_ROWS = 25_000

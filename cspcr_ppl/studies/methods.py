@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from cspcr_ppl.citest.base import Test
+from cspcr_ppl.citest.door import Test, procedure_of
 from cspcr_ppl.citest.shifted import ShiftedCITest
-from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.studies.replicate import Replicate
 
 Method = Callable[..., Any]
@@ -85,12 +85,14 @@ def apply(method: Method, replicate: Replicate, seed: int, diagnostics: bool) ->
         found = test.run(replicate.data, rng=seed)
         record = Record(float(getattr(found, "pvalue", found)))
     elif diagnostics:
-        result = test._run(replicate.data, seed, replicate.target_rows, replicate.target_outcomes)
+        result = procedure_of(test).run(
+            replicate.data, seed, replicate.target_rows, replicate.target_outcomes
+        )
         report = result.diagnostics
         findings = "; ".join(check.name for check in report.findings)
         record = Record(result.pvalue, report.verdict, findings, report.ess)
     else:
-        record = Record(test._pvalue(replicate.data, seed, replicate.target_rows))
+        record = Record(procedure_of(test).pvalue(replicate.data, seed, replicate.target_rows))
     if not 0 <= record.pvalue <= 1:
         raise InputError(f"The method's p-value must be between 0 and 1, got {record.pvalue}.")
     return record

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 
-from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.errors import ModelError
-from cspcr_ppl.data.fingerprint import fingerprint
+from cspcr_ppl.data.data import Data, from_codes
 from cspcr_ppl.data.schema import Column
 from cspcr_ppl.models.programs.program import LOCK
 from cspcr_ppl.models.programs.sites import valid_arguments
 from cspcr_ppl.models.samplers import as_key, new_keys
+from cspcr_ppl.runtime.errors import ModelError
+from cspcr_ppl.runtime.fingerprint import fingerprint
 
 _PARENTS = ("z", "x", "v")
 _NEEDS_VALUES = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -25,7 +25,7 @@ _KERNELS: OrderedDict[Any, Callable[..., Any]] = OrderedDict()
 
 
 def with_outcome(rows: Data, y: np.ndarray, column: Column | None = None) -> Data:
-    return Data._build(rows.schema, {**rows.codes, "y": y[:, None]}, column or Column("y"))
+    return from_codes(rows.schema, {**rows.codes, "y": y[:, None]}, column or Column("y"))
 
 
 def outcome_arguments(model: Any) -> list[str]:

@@ -8,11 +8,11 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from cspcr_ppl.data import limits
-from cspcr_ppl.data.errors import InputError
 from cspcr_ppl.models.gaussian import Gaussian
 from cspcr_ppl.models.model import CovariateModel
 from cspcr_ppl.models.regression.families import Linear
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.studies.scenario import Scenario
 
 

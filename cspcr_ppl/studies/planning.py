@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from cspcr_ppl.citest.base import Test
-from cspcr_ppl.data import limits
-from cspcr_ppl.data.checkpoints import Progress
+from cspcr_ppl.citest.door import Test, procedure_of
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.errors import InputError
-from cspcr_ppl.data.seeds import stream
-from cspcr_ppl.models.model import _is_integer, bind
+from cspcr_ppl.models.model import bind, parts_of
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.checkpoints import Progress
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.seeds import stream
 from cspcr_ppl.studies.blind import blind
 from cspcr_ppl.studies.design import Design, SameTest, own_fits
 from cspcr_ppl.studies.engine import Cell, run_cells
@@ -62,7 +62,11 @@ def check_calibration(
     """
     design = _design(test, data, fit_method)
     nulls, source, target = {"own Y": design}, design.source, design.target
-    if target is not None and "v" in target._declared and isinstance(test._weights, str):
+    if (
+        target is not None
+        and "v" in parts_of(target).declared
+        and isinstance(procedure_of(test).weights, str)
+    ):
         ours, theirs = (found.factors["v"] for found in bind(data, source, target)[1])
         # One estimate that serves both populations says that X acts alike in both.
         shared = ours.key == theirs.key and (ours.uncertain or "v" in own_fits(source))
@@ -188,9 +192,10 @@ def _design(test: Test, data: Data, fit_method: str | None, outcome: Any = None)
         raise InputError(f"test must be a ShiftedCITest, got {type(test).__name__}.")
     if fit_method not in (None, "laplace", "nuts", "svi"):
         raise InputError(f"fit_method must be 'laplace', 'nuts' or 'svi', got {fit_method!r}.")
-    if test._source is None:
+    procedure = procedure_of(test)
+    if procedure.source is None:
         raise InputError("To simulate rows, the test needs a model of the source; give it one.")
-    models = [model for model in (test._source, test._target) if model is not None]
+    models = [model for model in (procedure.source, procedure.target) if model is not None]
     data, (source, *_) = bind(data, *models)
     if len(data.schema.v) and "v" not in source.factors:
         raise InputError(
@@ -200,7 +205,7 @@ def _design(test: Test, data: Data, fit_method: str | None, outcome: Any = None)
     # One real run raises what is wrong with the input, before it fails in every replicate.
     trial = data
     if outcome is not None:
-        model = OutcomeModel(outcome, {}, _is_integer(source.factors["x"]))
+        model = OutcomeModel(outcome, {}, source.factors["x"].is_integer)
         trial = with_outcome(data, model.draw(data, stream(0)))
-    test._pvalue(trial, 0)
-    return Design(test._source, test._target, data, fit_method=fit_method)
+    procedure.pvalue(trial, 0)
+    return Design(procedure.source, procedure.target, data, fit_method=fit_method)

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.results.plots import plain_text
+from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.studies.methods import TITLES
 
 # Okabe and Ito's colours. A built-in method has the same one in every figure.
@@ -25,10 +26,6 @@ def _axes(ax: Axes | None) -> Axes:
         ax = Figure(figsize=(6.4, 4), layout="constrained").subplots()
     ax.spines[["top", "right"]].set_visible(False)
     return ax
-
-
-def _plain(text: Any) -> str:
-    return str(text).replace("$", r"\$")
 
 
 def _curves(frame: pd.DataFrame, labels: list[str]) -> Iterator[tuple[pd.DataFrame, Any]]:
@@ -56,7 +53,7 @@ def _curves(frame: pd.DataFrame, labels: list[str]) -> Iterator[tuple[pd.DataFra
                 "color": _COLOURS[shade % len(_COLOURS)],
                 "marker": _MARKERS[shade % len(_MARKERS)],
                 "linestyle": _DASHES[dash % len(_DASHES)],
-                "label": _plain(label),
+                "label": plain_text(label),
             }
             yield rows, style
 
@@ -88,10 +85,10 @@ def plot_rates(
         names.append(style["label"])
     if not numeric:
         slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len(ticks) > 4 else {}
-        ax.set_xticks(range(len(ticks)), [_plain(tick) for tick in ticks], **slant)
+        ax.set_xticks(range(len(ticks)), [plain_text(tick) for tick in ticks], **slant)
         ax.set_xlim(-0.5, len(ticks) - 0.5)
     ax.axhline(alpha, color="0.5", linestyle=":", lw=1, zorder=0)
-    ax.set(xlabel=_plain(x), ylabel=f"Share rejected at level {alpha:g}")
+    ax.set(xlabel=plain_text(x), ylabel=f"Share rejected at level {alpha:g}")
     ax.set_ylim(0, min(1.02, 1.3 * max(rates["high"].max(), alpha)))
     _legend(ax, handles, names)
     return ax

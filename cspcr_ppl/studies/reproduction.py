@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from cspcr_ppl.data.checkpoints import Progress
-from cspcr_ppl.data.errors import InputError
-from cspcr_ppl.data.files import atomic_path, check_destination, write_text
 from cspcr_ppl.models.regression.families import ElasticNet, Linear
+from cspcr_ppl.runtime.checkpoints import Progress
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.files import atomic_path, check_destination, write_text
 from cspcr_ppl.studies.engine import Cell, run_cells
 from cspcr_ppl.studies.methods import BuiltIn
 from cspcr_ppl.studies.paper import paper_scenario

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.studies.methods import Record
 
 _RATES = ["rate", "low", "high", "replicates", "failed", "flagged", "unreliable", "silent"]

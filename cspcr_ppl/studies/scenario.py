@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.data import limits
 from cspcr_ppl.data.data import Data, aligned
-from cspcr_ppl.data.errors import InputError, ModelError
-from cspcr_ppl.data.fingerprint import fingerprint
-from cspcr_ppl.data.seeds import as_seed, stream
-from cspcr_ppl.models.model import CovariateModel, _is_integer, check_model, own_population
+from cspcr_ppl.models.model import CovariateModel, check_model, own_population, parts_of
 from cspcr_ppl.models.supplied import Supplied
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.errors import InputError, ModelError
+from cspcr_ppl.runtime.fingerprint import fingerprint
+from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
 from cspcr_ppl.studies.flaws import Flaw, Truth
 from cspcr_ppl.studies.outcome import OutcomeModel, outcome_arguments, with_outcome
 from cspcr_ppl.studies.replicate import Replicate, Shared, Simulator
 
-_LABELLED, _UNLABELLED, _OUTCOME, _FIT = range(100, 104)  # random streams
 _SOURCE, _TARGET = 0, 1
 
 
@@ -70,12 +69,12 @@ class Scenario:
     def __post_init__(self) -> None:
         for model in (self.source, self.target):
             check_model(model)
-            if "z" not in model._declared:
+            if "z" not in parts_of(model).declared:
                 raise ModelError(
                     "A scenario's true models must declare Z, so that rows can be drawn. To keep "
                     "the Z of your own rows, use check_calibration or estimate_power."
                 )
-        if self.source._declared.keys() != self.target._declared.keys():
+        if parts_of(self.source).declared.keys() != parts_of(self.target).declared.keys():
             raise ModelError("The true models must both declare V, or neither.")
         outcome_arguments(self.outcome)
         if not isinstance(self.outcome_params, Mapping):
@@ -104,7 +103,7 @@ class Scenario:
         """
         flaw = Flaw(kind, factor, strength)
         if kind == "overlap":
-            part = self._analyst()[_TARGET]._declared.get(factor)
+            part = parts_of(self._analyst()[_TARGET]).declared.get(factor)
             if self.n_fit is None or (part and isinstance(part.known, Supplied)):
                 raise InputError(
                     "The analyst sees poor overlap only by fitting that factor to the target's "
@@ -150,7 +149,7 @@ class Scenario:
         """Raise what is wrong with the scenario itself, before it fails in every replicate."""
         simulator = _Simulator(self)
         simulator._labelled(Shared(0), _SOURCE, self.n)
-        simulator._rows(Shared(0), _LABELLED, _TARGET, self.n)
+        simulator._rows(Shared(0), Stream.SCENARIO_LABELLED, _TARGET, self.n)
         for model in simulator.assumed if self.n_fit is None else ():
             own_population(model, simulator.truths[_SOURCE].population.schema.z)
 
@@ -161,12 +160,12 @@ def check_rows(name: str, count: Any, least: int) -> None:
 
 
 def _forgetting(model: CovariateModel) -> CovariateModel:
-    if all(part.known is None for part in model._declared.values()):
+    if all(part.known is None for part in parts_of(model).declared.values()):
         raise InputError(
             "n_fit is set, but the true models have no parameters to estimate. Pass the models "
             "that the analyst fits as `assumed`."
         )
-    return CovariateModel(**{role: part.spec for role, part in model._declared.items()})
+    return CovariateModel(**{role: part.spec for role, part in parts_of(model).declared.items()})
 
 
 class _Simulator:
@@ -179,7 +178,7 @@ class _Simulator:
         ]
         self.truth_keys = [(fingerprint(model), scenario._flaws) for model in models]
         self.assumed_keys = [fingerprint(model) for model in self.assumed]
-        integer_x = _is_integer(self.truths[_SOURCE].population.factors["x"])
+        integer_x = self.truths[_SOURCE].population.factors["x"].is_integer
         self.outcome = OutcomeModel(scenario.outcome, scenario.outcome_params, integer_x)
 
     def __call__(self, shared: Shared) -> Replicate:
@@ -198,14 +197,14 @@ class _Simulator:
         return shared.once(key, lambda: self.truths[side].draw(n, stream(shared.seed, use, side)))
 
     def _labelled(self, shared: Shared, side: int, n: int) -> Data:
-        rows, hidden = self._rows(shared, _LABELLED, side, n)
+        rows, hidden = self._rows(shared, Stream.SCENARIO_LABELLED, side, n)
         rows = aligned(rows, self.truths[_SOURCE].population.schema)
-        y = self.outcome.draw(rows, stream(shared.seed, _OUTCOME, side))
+        y = self.outcome.draw(rows, stream(shared.seed, Stream.SCENARIO_OUTCOME, side))
         return with_outcome(rows, y + self._y_sd * hidden if hidden.any() else y)
 
     @cached_property
     def _y_sd(self) -> float:
-        y = self.outcome.draw(self.truths[_SOURCE].reference, stream(0, _OUTCOME))
+        y = self.outcome.draw(self.truths[_SOURCE].reference, stream(0, Stream.SCENARIO_OUTCOME))
         if (y == np.round(y)).all():
             raise InputError(
                 "The flaw 'confounder' adds to Y, so it needs a continuous Y. For a discrete one, "
@@ -214,7 +213,7 @@ class _Simulator:
         return float(y.std())
 
     def _fitted(self, shared: Shared, side: int, n: int) -> tuple[CovariateModel, Data]:
-        rows, _ = self._rows(shared, _UNLABELLED, side, n)
-        key = _FIT, side, n, self.truth_keys[side], self.assumed_keys[side]
-        rng = stream(shared.seed, _FIT, side)
+        rows, _ = self._rows(shared, Stream.SCENARIO_UNLABELLED, side, n)
+        key = Stream.SCENARIO_FIT, side, n, self.truth_keys[side], self.assumed_keys[side]
+        rng = stream(shared.seed, Stream.SCENARIO_FIT, side)
         return shared.once(key, lambda: self.assumed[side].fit(rows, rng=rng)), rows

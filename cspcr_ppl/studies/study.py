@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.data.checkpoints import Progress
-from cspcr_ppl.data.errors import InputError
+from cspcr_ppl.runtime.checkpoints import Progress
+from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.studies.engine import Cell, run_cells
 from cspcr_ppl.studies.methods import Methods, read_methods
 from cspcr_ppl.studies.result import RESERVED, StudyResult

@@ -11,8 +11,8 @@ from sklearn.dummy import DummyRegressor
 from sklearn.tree import ExtraTreeRegressor
 
 import cspcr_ppl as cs
+from tests.analysis.admissions import ROLES, admissions
 from tests.cells import CELLS, NULL, simulate
-from tests.citest.tables import ROLES, admissions
 from tests.support import ACTG, populations
 
 pytestmark = pytest.mark.slow

@@ -57,7 +57,7 @@ def test_statistic_and_posterior_variance_equal_a_literal_loop():
 
 
 def test_algorithm_1_equals_a_literal_loop_on_its_own_labels():
-    from cspcr_ppl.data.seeds import stream
+    from cspcr_ppl.runtime.seeds import stream
 
     data, rng = small.rows(0.0, 100), stream(3, 30)
     counterfeits = data.z[:, 0] + rng.standard_normal((59, 100))

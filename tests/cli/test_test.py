@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import cspcr_ppl as cs
-from tests.citest.tables import ROLES, study
+from tests.analysis.admissions import ROLES, study
 from tests.support import ACTG, public_data
 
 SOURCE, TARGET = study(300)

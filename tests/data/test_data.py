@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import cspcr_ppl as cs
-from cspcr_ppl.data.files import atomic_path
-from cspcr_ppl.data.seeds import as_seed, stream
+from cspcr_ppl.runtime.files import atomic_path
+from cspcr_ppl.runtime.seeds import as_seed, stream
 
 FRAME = pd.DataFrame(
     {

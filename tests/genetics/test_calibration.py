@@ -11,8 +11,8 @@ import pytest
 
 import cspcr_ppl as cs
 from cspcr_ppl import genetics
-from cspcr_ppl.data.errors import ReliabilityWarning
 from cspcr_ppl.genetics import windows
+from cspcr_ppl.runtime.errors import ReliabilityWarning
 from tests.genetics.support import linked_calls, study
 from tests.support import public_data
 

@@ -6,6 +6,9 @@ import pytest
 from scipy import stats
 
 import cspcr_ppl as cs
+from cspcr_ppl.citest.door import procedure_of
+from cspcr_ppl.data.data import from_codes
+from cspcr_ppl.models.model import parts_of
 from cspcr_ppl.studies import check_calibration, estimate_power, planning, run_study
 from cspcr_ppl.studies.learned import LearnedOutcome
 from cspcr_ppl.studies.replicate import Shared
@@ -62,13 +65,15 @@ def test_the_nulls_keep_z_and_fit_again(own, simulated):
     for one in (kept, through):
         np.testing.assert_array_equal(one.data.z, data.z)
         assert (one.data.x != data.x).mean() > 0.3
-        np.testing.assert_array_equal(one.source._rows.v, one.data.v)
-        np.testing.assert_array_equal(one.target._rows.z, test._target._rows.z)
+        np.testing.assert_array_equal(parts_of(one.source).rows.v, one.data.v)
+        np.testing.assert_array_equal(
+            parts_of(one.target).rows.z, parts_of(procedure_of(test).target).rows.z
+        )
     np.testing.assert_array_equal(kept.data.y, data.y)
     assert np.corrcoef(through.data.y, through.data.v)[0, 1] > 0.6
     assert effect_on_v(through.source, data.z) > 0.4
-    assert effect_on_v(kept.target, test._target._rows.z[:300]) > 0.6
-    slope = through.target._declared["v"].known.point["slopes"][-1]
+    assert effect_on_v(kept.target, parts_of(procedure_of(test).target).rows.z[:300]) > 0.6
+    slope = parts_of(through.target).declared["v"].known.point["slopes"][-1]
     assert 0 < abs(slope) < 0.2
 
 
@@ -102,7 +107,7 @@ def test_an_effect_that_no_fit_can_remove_is_switched_off_for_the_analyst_too(si
 
 
 def test_a_shared_fit_stays_shared(own, simulated):
-    model = own[0]._source
+    model = procedure_of(own[0]).source
     for one in simulated(check_calibration, cs.ShiftedCITest(model, model), own[1]):
         assert not cs.log_density_ratio(one.source, one.target, one.data).any()
 
@@ -116,12 +121,16 @@ def test_the_truth_is_drawn_from_a_supplied_posterior(simulated):
 
 def test_power_at_other_sizes_and_for_a_stated_effect(own, simulated):
     test, data = own
-    unlabelled = cs.Data._build(data.schema, {role: data.codes[role] for role in "zxv"})
+    unlabelled = from_codes(data.schema, {role: data.codes[role] for role in "zxv"})
     options = {"n": [50, 700], "n_fit": 120, "outcome": response}
     for one, n in zip(
         simulated(estimate_power, test, unlabelled, **options), (50, 700), strict=True
     ):
-        assert (len(one.data), len(one.source._rows), len(one.target._rows)) == (n, n, 120)
+        assert (len(one.data), len(parts_of(one.source).rows), len(parts_of(one.target).rows)) == (
+            n,
+            n,
+            120,
+        )
         assert np.isin(one.data.z[:, 0], data.z[:, 0]).all()
     assert np.std(one.data.y - one.data.v - one.data.z[:, 0]) == pytest.approx(0.5, 0.15)
 
@@ -131,7 +140,9 @@ def test_a_stored_calibration_resumes(own, tmp_path):
     check_calibration(*own, **options)
     check_calibration(*own, **options, progress=lambda *counts: seen.append(counts))
     assert seen == [(2, 2)]
-    other = cs.ShiftedCITest(own[0]._source, own[0]._target, "surrogate", n_labels=4)
+    other = cs.ShiftedCITest(
+        procedure_of(own[0]).source, procedure_of(own[0]).target, "surrogate", n_labels=4
+    )
     with pytest.raises(cs.InputError, match="belongs to a run with other"):
         check_calibration(other, own[1], **options)
 

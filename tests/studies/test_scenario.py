@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import cspcr_ppl as cs
+from cspcr_ppl.models.model import parts_of
 from cspcr_ppl.studies import paper_scenario, run_study
 from tests import cells
 from tests.studies.support import MODEL, marker, small, treatment, trial
@@ -50,7 +51,7 @@ def test_the_analyst_has_the_truth_other_models_or_fits():
     np.testing.assert_array_equal(fitted.data.y, one.data.y)
     assert not np.isin(fitted.data.v, fitted.source_rows.v).any()
     for model, effect in ((fitted.source, 0.6), (fitted.target, 0.0)):
-        assert 0 < abs(model._declared["v"].known.point["effect"] - effect) < 0.1
+        assert 0 < abs(parts_of(model).declared["v"].known.point["effect"] - effect) < 0.1
 
 
 def test_an_outcome_may_have_latents_parameters_and_index_by_x():

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cspcr_ppl.data.errors import ModelError
 from cspcr_ppl.models.programs.law import ProgramLaw
+from cspcr_ppl.runtime.errors import ModelError
 
 AUDIT_ROWS = 64
 _COUPLED = (

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.models.factor import Factor
-from cspcr_ppl.models.laws import FiniteLaw, Law, NormalLaw, Pending
 from cspcr_ppl.models.posterior import Parameters, Posterior
 from cspcr_ppl.models.programs.audit import AUDIT_ROWS, audit_cdf, audit_rows
 from cspcr_ppl.models.programs.law import ProgramLaw
 from cspcr_ppl.models.programs.program import Program
+from cspcr_ppl.stats.laws import FiniteLaw, Law, NormalLaw, Pending
 
 _MOST_TABULATED = 256
 

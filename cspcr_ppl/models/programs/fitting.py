@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.data import limits
-from cspcr_ppl.data.errors import InputError, ModelError
 from cspcr_ppl.models import samplers
 from cspcr_ppl.models.factor import TITLES
-from cspcr_ppl.models.optimise import Objective, curvature_ratio, laplace
-from cspcr_ppl.models.posterior import FitOptions, FitReport, Gaussian, Posterior, stack_draws
+from cspcr_ppl.models.posterior import FitOptions, FitReport, Posterior, stack_draws
 from cspcr_ppl.models.programs.factor import ProgramFactor, constrained
 from cspcr_ppl.models.programs.law import padded_chunks
 from cspcr_ppl.models.programs.program import Program
 from cspcr_ppl.models.programs.sites import IMPOSSIBLE
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.errors import InputError, ModelError
+from cspcr_ppl.stats.newton import Approximation, Objective, curvature_ratio, laplace
 
 _MIXTURE_STARTS = 6
 
@@ -29,7 +29,7 @@ def fit_program(
 ) -> Posterior:
     problem = _Problem(program, (z, np.zeros(len(z)) if x is None else x, value))
     if options.method == "nuts":
-        frame = Gaussian(np.zeros(problem.size), np.eye(problem.size))
+        frame = Approximation(np.zeros(problem.size), np.eye(problem.size))
         starts = np.array([problem.start(rng, 1.0) for _ in range(options.chains)])
         draws, divergences = samplers.nuts(*problem.whole(), frame, starts, options.draws, rng)
         params = constrained(program, draws.reshape(-1, problem.size), problem.some_rows)
@@ -46,7 +46,7 @@ def fit_program(
     except ModelError:
         if options.method == "laplace":
             raise
-        gaussian = Gaussian(starts[0], np.eye(problem.size))
+        gaussian = Approximation(starts[0], np.eye(problem.size))
     if options.method == "svi":
         gaussian, converged = samplers.svi(*problem.whole(), gaussian, rng)
     curvature = curvature_ratio(problem.objective, gaussian)

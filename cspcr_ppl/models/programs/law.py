@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.data.arrays import take_rows
-from cspcr_ppl.data.errors import ModelError
-from cspcr_ppl.models.laws import Bounds, Law, Pending
 from cspcr_ppl.models.posterior import Parameters
 from cspcr_ppl.models.programs.program import Program
 from cspcr_ppl.models.programs.sites import IMPOSSIBLE
 from cspcr_ppl.models.samplers import new_keys
+from cspcr_ppl.runtime.arrays import take_rows
+from cspcr_ppl.runtime.errors import ModelError
+from cspcr_ppl.stats.laws import Bounds, Law, Pending
 
 Chunks = Iterator[tuple[slice | np.ndarray, int]]
 _BUDGET = 2**22  # numbers that one kernel call may hold

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.data import limits
-from cspcr_ppl.data.errors import ModelError
 from cspcr_ppl.data.schema import Block, Column
 from cspcr_ppl.models.factor import Support
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.errors import ModelError
 
 
 @dataclass(frozen=True)

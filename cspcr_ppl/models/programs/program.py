@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
-from cspcr_ppl.data.errors import InputError, ModelError
-from cspcr_ppl.data.fingerprint import fingerprint, snapshot
 from cspcr_ppl.data.schema import Block
 from cspcr_ppl.models.programs import sites
 from cspcr_ppl.models.programs.layout import Layout, arrange
 from cspcr_ppl.models.programs.survey import PROBE_ROWS, Survey
 from cspcr_ppl.models.programs.walk import Density, Sampler, to_columns
 from cspcr_ppl.models.samplers import as_key
+from cspcr_ppl.runtime.errors import InputError, ModelError
+from cspcr_ppl.runtime.fingerprint import fingerprint, snapshot
 
 _PARENTS = {"z": ("n",), "x": ("z", "n"), "v": ("z", "x", "n")}
 _NEEDS_VALUES = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)

@@ -8,10 +8,10 @@ import numpyro.distributions as dist
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.distribution import Unit
 
-from cspcr_ppl.data.errors import ModelError
 from cspcr_ppl.models.programs import sites
 from cspcr_ppl.models.programs.layout import Parameter, Site
 from cspcr_ppl.models.programs.walk import Handler, Step, unrolled_scan
+from cspcr_ppl.runtime.errors import ModelError
 
 # A prime that no other axis is likely to have, so that shapes show where the rows are.
 PROBE_ROWS = 1019

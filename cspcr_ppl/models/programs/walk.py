@@ -13,9 +13,9 @@ from numpyro.distributions import biject_to
 from numpyro.ops.pytree import PytreeTrace
 from numpyro.primitives import Messenger
 
-from cspcr_ppl.data.errors import ModelError
 from cspcr_ppl.models.programs import sites
 from cspcr_ppl.models.programs.layout import Layout, Site
+from cspcr_ppl.runtime.errors import ModelError
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from cspcr_ppl.data.schema import Block, Schema
 from cspcr_ppl.models.factor import Factor, Support
-from cspcr_ppl.models.laws import Bounds, Law
 from cspcr_ppl.models.posterior import Parameters, Posterior
-from cspcr_ppl.models.regression.likelihoods import CountLikelihood, Likelihood
-from cspcr_ppl.models.regression.problem import split
+from cspcr_ppl.stats.laws import Bounds, Law
+from cspcr_ppl.stats.likelihoods import CountLikelihood, Likelihood
+from cspcr_ppl.stats.regression import split
 
 
 @dataclass(frozen=True)

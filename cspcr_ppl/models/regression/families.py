@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cspcr_ppl.data import limits
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.encoding import level_name
-from cspcr_ppl.data.errors import InputError, ModelError
 from cspcr_ppl.data.schema import Column
-from cspcr_ppl.models.regression import likelihoods
 from cspcr_ppl.models.regression.factor import Regression, lay_out
-from cspcr_ppl.models.regression.problem import Problem
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.errors import InputError, ModelError
+from cspcr_ppl.stats import likelihoods
+from cspcr_ppl.stats.regression import Problem
 
 _NO_LEVELS = np.empty(0)
 

@@ -8,14 +8,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.errors import ModelError
 from cspcr_ppl.data.schema import Schema
-from cspcr_ppl.models.optimise import curvature_ratio
-from cspcr_ppl.models.posterior import FitOptions, FitReport, Gaussian, Posterior, stack_draws
+from cspcr_ppl.models.posterior import FitOptions, FitReport, Posterior, stack_draws
 from cspcr_ppl.models.regression.factor import RegressionFactor, column_prefix, lay_out, name_all
 from cspcr_ppl.models.regression.families import ElasticNet, Family
-from cspcr_ppl.models.regression.problem import Problem
 from cspcr_ppl.models.supplied import Supplied
+from cspcr_ppl.runtime.errors import ModelError
+from cspcr_ppl.stats.newton import Approximation, curvature_ratio
+from cspcr_ppl.stats.regression import Problem
 
 
 def fit_regressions(
@@ -48,7 +48,7 @@ def fit_regressions(
             replace(report, converged=all(f[1] for f in fits)),
         )
     pairs = list(zip(problems, frames, strict=True))
-    gaussian = Gaussian(
+    gaussian = Approximation(
         np.concatenate([problem.raw(frame.mean) for problem, frame in pairs]),
         block_diag(*(problem.to_raw @ frame.root for problem, frame in pairs)),
     )
@@ -66,7 +66,7 @@ def _potential(problem: Problem) -> tuple[Any, Any]:
 
 
 def _nuts(
-    problem: Problem, frame: Gaussian, options: FitOptions, rng: np.random.Generator
+    problem: Problem, frame: Approximation, options: FitOptions, rng: np.random.Generator
 ) -> tuple[np.ndarray, int]:
     from cspcr_ppl.models import samplers
 

@@ -7,8 +7,8 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.infer.util import log_density
 
-from cspcr_ppl.models.regression.likelihoods import Likelihood
-from cspcr_ppl.models.regression.problem import DF, split
+from cspcr_ppl.stats.likelihoods import Likelihood
+from cspcr_ppl.stats.regression import DF, split
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The one call: choosing families, and accounting for rows."""

@@ -1,0 +1,1 @@
+"""Terms, their selection, cross-fitting, and ratios without models."""

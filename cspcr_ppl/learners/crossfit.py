@@ -1,0 +1,184 @@
+"""A model of Y given (Z, X, V) that predicts each row from the other folds."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cspcr_ppl.learners.quadratic import fit_quadratic
+from cspcr_ppl.runtime.arrays import row_chunks
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.seeds import seeded_clone
+
+N_FOLDS = 5
+_MOST_ROWS = 25_000  # more would cost time and add next to no power
+_MOST_CLASSES = 20
+_LEVELS = np.linspace(0, 1, 101)
+_ATOMS = [10, 30, 50, 70, 90]
+
+Predictor = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Prediction(ABC):
+    """A law of Y for each of (draws, n) points."""
+
+    mean: np.ndarray
+
+    @abstractmethod
+    def __getitem__(self, draws: Any) -> "Prediction": ...
+
+    @abstractmethod
+    def sides(self, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """P(Y > centre) and P(Y < centre)."""
+
+    @abstractmethod
+    def atoms(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """A few values of Y, each with its probability, that stand for the law."""
+
+
+class _Classes(Prediction):
+    def __init__(self, classes: np.ndarray, probs: np.ndarray) -> None:
+        self.classes, self.probs, self.mean = classes, probs, probs @ classes
+
+    def __getitem__(self, draws: Any) -> Prediction:
+        return _Classes(self.classes, self.probs[draws])
+
+    def sides(self, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gaps = self.classes - centre[:, None]
+        above, below = (np.einsum("dnc,nc->dn", self.probs, side) for side in (gaps > 0, gaps < 0))
+        return above, below
+
+    def atoms(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for k, value in enumerate(self.classes):
+            yield np.full(self.mean.shape, value), self.probs[..., k]
+
+
+class _MeanAndNoise(Prediction):
+    def __init__(self, mean: np.ndarray, noise: np.ndarray, observed: np.ndarray) -> None:
+        self.mean, self.noise, self.observed = mean, noise, observed
+
+    def __getitem__(self, draws: Any) -> Prediction:
+        return _MeanAndNoise(self.mean[draws], self.noise, self.observed)
+
+    def sides(self, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        below = np.interp(centre - self.mean, self.noise, _LEVELS)
+        return 1 - below, below
+
+    def atoms(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        # Snapped to values that Y has taken, since a score may need counts or positive numbers.
+        middles = (self.observed[1:] + self.observed[:-1]) / 2
+        for noise in self.noise[_ATOMS]:
+            value = self.observed[np.searchsorted(middles, self.mean + noise)]
+            yield value, np.full(value.shape, 1 / len(_ATOMS))
+
+
+@dataclass
+class CrossFit:
+    """`fit` is the out-of-fold R²: the share of Y's variance that the learner explains."""
+
+    folds: np.ndarray
+    predictors: list[Predictor]
+    observed: np.ndarray
+    discrete: bool
+    noise: np.ndarray
+    fit: float = 0.0
+
+    def predict(self, z: np.ndarray, t: np.ndarray, folds: np.ndarray) -> Prediction:
+        """For z (n, p) and t (draws, n, q), each row by the learner that never saw its fold."""
+        values = np.empty(t.shape[:2] + ((len(self.observed),) if self.discrete else ()))
+        for fold, predictor in enumerate(self.predictors):
+            rows = np.flatnonzero(folds == fold)
+            if len(rows):
+                values[:, rows] = predictor(z[rows], t[:, rows])
+        if not np.isfinite(values).all():
+            raise InputError("The learner predicted a NaN or infinite value; use another learner.")
+        if self.discrete:
+            return _Classes(self.observed, values)
+        return _MeanAndNoise(values, self.noise, self.observed)
+
+
+def cross_fit(
+    z: np.ndarray, t: np.ndarray, y: np.ndarray, learner: Any, rng: np.random.Generator
+) -> CrossFit:
+    """Fit `learner`, a scikit-learn estimator or None, once without each fold."""
+    order = rng.permutation(len(y))
+    folds = np.empty(len(y), dtype=int)
+    folds[order] = np.arange(len(y)) % N_FOLDS
+    pool = order[:_MOST_ROWS]
+    observed = np.unique(y)
+    z, t, y, own = z[pool], t[pool], y[pool], folds[pool]
+    discrete = len(observed) == 2 or _is_classifier(learner)
+    if discrete and len(observed) > _MOST_CLASSES:
+        raise InputError(
+            f"The learner is a classifier, but Y has {len(observed)} values; use a regressor."
+        )
+    response = np.searchsorted(observed, y) if discrete else y
+    n_classes = len(observed) if discrete else 0
+    predictors = [
+        _train(learner, z[own != fold], t[own != fold], response[own != fold], n_classes, rng)
+        for fold in range(N_FOLDS)
+    ]
+    fitted = CrossFit(folds, predictors, observed, discrete, np.zeros(len(_LEVELS)))
+    residual = y - fitted.predict(z, t[None], own).mean[0]
+    fitted.noise = np.quantile(residual, _LEVELS)
+    fitted.fit = float(1 - np.mean((residual / (y.std() or 1.0)) ** 2))
+    return fitted
+
+
+def _is_classifier(learner: Any) -> bool:
+    if learner is None:
+        return False
+    from sklearn.base import is_classifier
+
+    return hasattr(learner, "predict_proba") or (
+        hasattr(learner, "__sklearn_tags__") and is_classifier(learner)
+    )
+
+
+def _train(
+    learner: Any,
+    z: np.ndarray,
+    t: np.ndarray,
+    y: np.ndarray,
+    n_classes: int,
+    rng: np.random.Generator,
+) -> Predictor:
+    """A function of (z, t) that gives means, or with `n_classes`, class probabilities."""
+    if n_classes and np.ptp(y) == 0:
+        return lambda z, t: np.broadcast_to(np.eye(n_classes)[y[0]], (*t.shape[:2], n_classes))
+    mean: Predictor
+    if learner is None or not z.shape[1] + t.shape[1]:
+        mean = fit_quadratic(z, t, y.astype(float), logistic=n_classes == 2).predict
+    else:
+        estimator = seeded_clone(learner, rng).fit(np.hstack([t, z]), y)
+        if n_classes and hasattr(estimator, "predict_proba"):
+            spread = np.eye(n_classes)[np.unique(y)]
+            return _tiled(lambda features: estimator.predict_proba(features) @ spread)
+        if n_classes > 2:
+            return _tiled(lambda features: np.eye(n_classes)[estimator.predict(features)])
+        mean = _tiled(lambda features: np.ravel(estimator.predict(features)))
+    if not n_classes:
+        return mean
+
+    def both(z: np.ndarray, t: np.ndarray) -> np.ndarray:
+        chance = np.clip(mean(z, t), 0, 1)
+        return np.stack([1 - chance, chance], axis=-1)
+
+    return both
+
+
+def _tiled(predict: Callable[[np.ndarray], np.ndarray]) -> Predictor:
+    """Give an estimator its columns in the order X, V, Z, a bounded block of rows at a time."""
+
+    def predictor(z: np.ndarray, t: np.ndarray) -> np.ndarray:
+        blocks = []
+        for rows in row_chunks(len(z), 2**22 // (len(t) * (z.shape[1] + t.shape[2])) + 1):
+            tiled = np.broadcast_to(z[rows], (len(t), *z[rows].shape))
+            features = np.concatenate([t[:, rows], tiled], axis=-1)
+            values = np.asarray(predict(features.reshape(-1, features.shape[-1])))
+            blocks.append(values.reshape(*features.shape[:2], *values.shape[1:]))
+        return np.concatenate(blocks, axis=1)
+
+    return predictor

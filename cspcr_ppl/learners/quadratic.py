@@ -1,0 +1,162 @@
+"""The default outcome learner: ridge on every column, plus the squares and products that matter.
+
+It alternates a penalised least-squares (or logistic Newton) step with a scan of all pairs of
+columns against the residuals. One matrix product scores every pair, so the scan is cheap.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+from scipy.linalg import lapack
+
+from cspcr_ppl.runtime.arrays import standardise
+from cspcr_ppl.stats.logistic import newton_equations
+
+_ROUNDS = 12
+_MOST_COLUMNS = 200
+_MOST_ADDED = 16
+_MOST_PAIRS = 100
+
+
+@dataclass(frozen=True)
+class QuadraticFit:
+    """intercept + f @ slopes + Σ curvatures · f[i] f[j], with f the standardised [t, z]."""
+
+    centre: np.ndarray
+    inverse_sd: np.ndarray
+    intercept: float
+    slopes: np.ndarray
+    pairs: np.ndarray
+    curvatures: np.ndarray
+    logistic: bool
+
+    def predict(self, z: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The mean (draws, n) for z (n, p) and t (draws, n, q); z's part is computed once."""
+        q = t.shape[-1]
+        z = (z - self.centre[q:]) * self.inverse_sd[q:]
+        t = (t - self.centre[:q]) * self.inverse_sd[:q]
+        first, second = self.pairs.T  # first ≤ second, and t's columns come first
+        own = first >= q
+        total = self.intercept + z @ self.slopes[q:]
+        total = total + (z[:, first[own] - q] * z[:, second[own] - q]) @ self.curvatures[own]
+        total = np.tile(total, (len(t), 1))
+        for k in range(q):
+            slope = self.slopes[k]
+            for j, size in zip(second[first == k], self.curvatures[first == k], strict=True):
+                slope = slope + size * (t[..., j] if j < q else z[:, j - q])
+            total += slope * t[..., k]
+        return special.expit(total) if self.logistic else total
+
+
+def fit_quadratic(z: np.ndarray, t: np.ndarray, y: np.ndarray, logistic: bool) -> QuadraticFit:
+    """Fit y on z (n, p) and t (n, q). The columns of t, X and V, are not shrunk."""
+    standard, centre, inverse_sd = standardise(np.hstack([t, z]))
+    shift, unit = (0.0, 1.0) if logistic else (float(np.median(y)), float(y.std()) or 1.0)
+    y = (y - shift) / unit
+    kept = _screen(standard, y, t.shape[1])
+    beta, pairs = _Search(standard[:, kept], y, t.shape[1], logistic).run()
+    slopes = np.zeros(len(centre))
+    slopes[kept] = unit * beta[1 : 1 + len(kept)]
+    curvatures = unit * beta[1 + len(kept) :]
+    return QuadraticFit(
+        centre, inverse_sd, shift + unit * beta[0], slopes, kept[pairs], curvatures, logistic
+    )
+
+
+def _screen(standard: np.ndarray, y: np.ndarray, n_forced: int) -> np.ndarray:
+    """In wide data, keep the columns most related to y's level or to its spread."""
+    if standard.shape[1] <= _MOST_COLUMNS + n_forced:
+        return np.arange(standard.shape[1])
+    level, spread = standardise(np.column_stack([y, np.abs(y)]))[0].T
+    squares = standardise(standard**2)[0]
+    relevance = (level @ standard) ** 2 + (level @ squares) ** 2 + (spread @ squares) ** 2
+    relevance[:n_forced] = np.inf
+    return np.sort(np.argsort(-relevance)[: _MOST_COLUMNS + n_forced])
+
+
+def clip_residuals(residual: np.ndarray) -> np.ndarray:
+    """Residuals clipped at about five robust sd, so that heavy tails cannot steer the fit."""
+    sizes = np.abs(residual)
+    limit = 3 * np.partition(sizes, k := int(0.9 * len(sizes)))[k]
+    return np.clip(residual, -limit, limit) if limit > 1e-9 * sizes.max() else residual
+
+
+class _Search:
+    def __init__(self, features: np.ndarray, y: np.ndarray, n_forced: int, logistic: bool) -> None:
+        self.features, self.y, self.logistic = features, y, logistic
+        self.n, self.p = features.shape
+        self.linear = np.column_stack([np.ones(self.n), features])
+        self.shrunk = np.arange(self.p + 1) > n_forced
+        self.ridge = 2.0 * self.p + 1
+        self.light = 0.2 if logistic else 1e-3
+        squares = features**2
+        spread = squares.T @ squares - (features.T @ features) ** 2 / self.n
+        self.inverse_spread = np.triu(np.where(spread > 1e-6 * self.n, 1 / (spread + 1e-9), 0))
+        # The square of a two-valued column is a line in that column.
+        skew = np.einsum("ij,ij->j", squares, features)
+        flat = np.flatnonzero(np.diag(spread) - skew**2 / self.n < 1e-6 * self.n)
+        self.inverse_spread[flat, flat] = 0
+
+    def run(self) -> tuple[np.ndarray, np.ndarray]:
+        pairs = wanted = np.empty((0, 2), dtype=int)
+        start = special.logit((self.y.sum() + 0.5) / (self.n + 1)) if self.logistic else 0.0
+        eta, design = np.full(self.n, start), self.linear
+        for step in range(_ROUNDS):
+            if wanted is not pairs:
+                pairs = wanted
+                products = self.features[:, pairs[:, 0]] * self.features[:, pairs[:, 1]]
+                design = np.hstack([self.linear, products])
+            beta, strength, noise = self._solve(design, eta)
+            eta, last = design @ beta, eta
+            residual = (
+                self.y - special.expit(eta) if self.logistic else clip_residuals(self.y - eta)
+            )
+            wanted = self._revise(pairs, strength[self.p + 1 :], residual)
+            settled = np.mean((eta - last) ** 2) < 0.01 * noise
+            if step >= 2 and settled and wanted is pairs:
+                break
+        return beta, pairs
+
+    def _solve(self, design: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """One step: coefficients, their squared t statistics, and the noise variance."""
+        if self.logistic:
+            gram, moment = newton_equations(design, self.y, eta, least_variance=1e-3)
+        else:
+            response = eta + clip_residuals(self.y - eta)
+            gram, moment = design.T @ design, response @ design
+        penalty = np.full(len(gram), self.light)
+        penalty[0] = 1e-6
+        penalty[: self.p + 1][self.shrunk] = self.ridge
+        gram[np.diag_indices_from(gram)] += penalty
+        root = lapack.dtrtri(np.linalg.cholesky(gram), lower=1)[0]
+        beta, variance = root.T @ (root @ moment), np.einsum("ij,ij->j", root, root)
+        learned = np.maximum(1 - penalty * variance, 1e-12)
+        noise = 1.0
+        if not self.logistic:
+            free = max(self.n - learned.sum(), 1.0)
+            noise = max(float(np.sum((response - design @ beta) ** 2)) / free, 1e-12)
+        strength = beta**2 / (noise * variance * learned)
+        # Clear signals leave the ridge; the evidence sets its strength for the rest.
+        self.shrunk &= strength[: self.p + 1] < 2 * np.log(self.p + 1) + 4
+        rest = np.flatnonzero(self.shrunk)
+        ridge = noise * (learned[rest].sum() + 1e-9) / (beta[rest] @ beta[rest] + 1e-18)
+        self.ridge = float(np.clip(ridge, 1.0, 100.0 * self.n))
+        return beta, strength, noise
+
+    def _revise(self, pairs: np.ndarray, strength: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """Drop weak pairs and add strong ones; return `pairs` itself if nothing changes."""
+        moments = (self.features * residual[:, None]).T @ self.features
+        score = moments**2 * self.inverse_spread / max(residual.var(), 1e-12)
+        # A pair must beat the best of its rivals by chance. Few pairs join two active columns.
+        active = ~self.shrunk[1:]
+        active[pairs.ravel()] = True
+        bar = 2 * np.log(self.p * (self.p + 1) / 2 + 1) + 2
+        low_bar = 2 * np.log(active.sum() * (active.sum() + 1) / 2 + 1) + 2
+        score /= np.where(np.outer(active, active), low_bar, bar)
+        score[pairs[:, 0], pairs[:, 1]] = 0
+        kept = pairs[strength > 0.8 * low_bar]
+        room = min(_MOST_ADDED, min(_MOST_PAIRS, self.n // 8) - len(kept))
+        found = np.argwhere(score > 1)
+        found = found[np.argsort(-score[found[:, 0], found[:, 1]])[:room]]
+        return pairs if len(kept) == len(pairs) and not len(found) else np.vstack([kept, found])

@@ -1,0 +1,1 @@
+"""`Result`, with its JSON, summary, report and plots."""

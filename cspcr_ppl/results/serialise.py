@@ -1,0 +1,40 @@
+"""Nested dataclasses to and from plain data. Their field names are the stored format."""
+
+import dataclasses
+import types
+import typing
+from typing import Any
+
+import numpy as np
+
+from cspcr_ppl.diagnostics.record import Deferred
+
+
+def dump(value: Any) -> Any:
+    if isinstance(value, Deferred):
+        return dump(value.get())
+    if dataclasses.is_dataclass(value):
+        return {field.name: dump(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    if isinstance(value, dict):
+        return {key: dump(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [dump(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def load(kind: Any, value: Any) -> Any:
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if origin is types.UnionType:  # always `X | None`
+        return None if value is None else load(arguments[0], value)
+    if origin is Deferred:
+        loaded = load(arguments[0], value)
+        return Deferred(lambda: loaded)
+    if origin is list:
+        return [load(arguments[0], item) for item in value]
+    if origin is dict:
+        return {key: load(arguments[1], item) for key, item in value.items()}
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+        return kind(**{f.name: load(f.type, value[f.name]) for f in dataclasses.fields(kind)})
+    if kind is not Any and not isinstance(value, int | float if kind is float else kind):
+        raise TypeError(f"expected {kind.__name__}, got {value!r}")
+    return value

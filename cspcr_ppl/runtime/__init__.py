@@ -1,0 +1,1 @@
+"""Errors, limits, seeds, threads, atomic files, parallel work and checkpoints."""

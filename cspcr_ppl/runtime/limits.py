@@ -1,0 +1,30 @@
+"""Sizes past which the library refuses, before it spends time or memory."""
+
+from cspcr_ppl.runtime.errors import InputError
+
+MIN_ROWS = 30
+MIN_FIT_ROWS = 10
+MAX_ROWS = 10_000_000
+MAX_CELLS = 600_000_000
+MAX_Z_COLUMNS = 3_000
+MAX_V_COLUMNS = 50
+MAX_CATEGORIES = 500
+MAX_MODELLED_CATEGORIES = 30
+MAX_PARAMETERS = 5_000
+MAX_LABELS = 100
+MAX_REPEATS = 1_000
+MAX_RANKS = 10_000
+MAX_STATES = 4_096
+MAX_CHAIN_STATES = 256
+
+
+def check_limit(what: str, size: int, limit: int, advice: str) -> None:
+    if size > limit:
+        raise InputError(f"{what} is {size:,}, above the limit of {limit:,}. {advice}")
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    """Refuse an option that is not an integer of at least `least`."""
+    index = getattr(value, "__index__", None)
+    if index is None or isinstance(value, bool) or index() < least:
+        raise InputError(f"{name} must be an integer of at least {least}, got {value!r}.")

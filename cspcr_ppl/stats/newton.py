@@ -1,0 +1,95 @@
+"""Newton's method, and the Laplace approximation at the mode that it finds."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cspcr_ppl.runtime.errors import ModelError
+
+_MOST_STEPS = 200
+_EXACT = 1e-12  # squared distance to the mode, in posterior standard deviations
+_ENOUGH = 1e-2  # the same, when rounding stops the line search first
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A normal posterior, mean + root @ N(0, I), in unconstrained coordinates."""
+
+    mean: np.ndarray
+    root: np.ndarray
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A negative log posterior, and its gradient and Hessian."""
+
+    value: Callable[[np.ndarray], float]
+    derivatives: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def laplace(
+    objective: Objective, starts: Iterable[np.ndarray], what: str, tolerance: float = 0.0
+) -> Approximation:
+    """The Gaussian at the best mode reached from `starts`.
+
+    With a `tolerance`, the search ends early, once a step's gain and the gradient are below it.
+    """
+    modes = [
+        mode for start in starts if (mode := _descend(objective, start, tolerance)) is not None
+    ]
+    if not modes:
+        raise ModelError(
+            f"The Laplace fit of {what} found no mode: the posterior may be flat, unbounded or a "
+            "funnel. Give the parameters proper priors, or fit with method='nuts'."
+        )
+    return min(modes, key=lambda mode: objective.value(mode.mean))
+
+
+def _descend(objective: Objective, point: np.ndarray, tolerance: float) -> Approximation | None:
+    value, distance = objective.value(point), np.inf
+    for _ in range(_MOST_STEPS):
+        gradient, hessian = objective.derivatives(point)
+        if not (np.isfinite(value) and np.isfinite(hessian).all() and np.isfinite(gradient).all()):
+            return None
+        root, convex = _inverse_root(hessian)
+        if convex and distance / 2 < tolerance and np.abs(gradient).max() < tolerance:
+            return Approximation(point, root)
+        whitened = root.T @ gradient
+        step, distance = -root @ whitened, float(whitened @ whitened)
+        if convex and distance < _EXACT:
+            return Approximation(point + step, root)
+        for length in 0.5 ** np.arange(4 if convex and distance < _ENOUGH else 40):
+            with np.errstate(all="ignore"):
+                trial = objective.value(point + length * step)
+            if trial < value - 1e-4 * length * distance:
+                break
+        else:
+            return Approximation(point + step, root) if convex and distance < _ENOUGH else None
+        point, value = point + length * step, trial
+    return None
+
+
+def _inverse_root(hessian: np.ndarray) -> tuple[np.ndarray, bool]:
+    """R with R Rᵀ the inverse of `hessian`, its negative curvature flipped; and if it had none."""
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(hessian)), 1e-300))
+    scaled = hessian * scale * scale[:, None]
+    try:
+        return scale[:, None] * np.linalg.inv(np.linalg.cholesky(scaled)).T, True
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(scaled)
+        return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-8)), False
+
+
+def curvature_ratio(objective: Objective, gaussian: Approximation, axes: int = 12) -> float:
+    """How far the log posterior falls two sd along an axis, over the 2 that a Gaussian's would.
+
+    The smallest ratio is returned: below 1, the posterior is wider than the approximation.
+    """
+    picks = np.unique(np.linspace(0, len(gaussian.mean) - 1, axes).round().astype(int))
+    rows = gaussian.root[picks]
+    steps = 2 * (rows / np.linalg.norm(rows, axis=1, keepdims=True)) @ gaussian.root.T
+    peak = objective.value(gaussian.mean)
+    with np.errstate(all="ignore"):
+        sides = [[objective.value(gaussian.mean + s * step) for s in (-1, 1)] for step in steps]
+    return float(np.nan_to_num((np.mean(sides, axis=1) - peak) / 2, nan=1.0, posinf=1e6).min())

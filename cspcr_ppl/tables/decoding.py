@@ -1,0 +1,160 @@
+"""From a path to bytes, and from bytes to text."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO
+
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.tables.grid import check_size
+
+_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 874, 932, 949, 950)]
+_OTHER_FORMATS = re.compile(
+    r"\s*(%PDF|\$FL[23]|RD[XA][23]\n|HEADER RECORD\*|<(\?xml|!doctype|html|table|stata_dta)"
+    r'|\[\s*\{|\{\s*")',
+    re.IGNORECASE,
+)
+_SAMPLE = 1 << 16
+
+
+def load_bytes(path: Path, notes: list[str]) -> bytes:
+    """The file's content, unpacked if it is compressed."""
+    try:
+        check_size(size=path.stat().st_size)
+        with path.open("rb") as stream:
+            content = _drain(stream)
+    except FileNotFoundError:
+        raise InputError("there is no such file. Check its name and folder.") from None
+    except OSError as error:
+        raise InputError(f"{error.strerror}. Give the name of a readable file.") from None
+    try:
+        return _unpack(content, notes)
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
+        raise InputError(
+            f"it is damaged, cut short or locked ({e}). Save or download it again."
+        ) from None
+
+
+def _drain(stream: IO[bytes] | io.BufferedIOBase) -> bytes:
+    content = io.BytesIO()
+    while block := stream.read(1 << 24):
+        check_size(size=content.tell() + len(block))
+        content.write(block)
+    return content.getvalue()
+
+
+def _unpack(content: bytes, notes: list[str]) -> bytes:
+    stream = io.BytesIO(content)
+    if content.startswith(b"\x1f\x8b"):
+        return _drain(gzip.GzipFile(fileobj=stream))
+    if re.match(rb"BZh\d1AY&SY", content):
+        return _drain(bz2.BZ2File(stream))
+    if content.startswith(b"\xfd7zXZ"):
+        return _drain(lzma.LZMAFile(stream))
+    if not content.startswith(b"PK\x03\x04"):
+        return content
+    archive = zipfile.ZipFile(stream)
+    check_size(size=sum(member.file_size for member in archive.infolist()))
+    names = [name for name in archive.namelist() if not re.search(r"^__MACOSX/|/$", name)]
+    if "[Content_Types].xml" in names or "mimetype" in names:  # a workbook
+        return content
+    if len(names) != 1:
+        raise InputError(f"it is an archive of {len(names)} files. Unpack it and give one table.")
+    notes.append(f"Read {names[0]!r} from the archive.")
+    return _drain(archive.open(names[0]))
+
+
+def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
+    """The text, with every line end as a line feed."""
+    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    encoding = marked or encoding or _unmarked_utf16(content, notes)
+    _check_is_table(_decode_as(content[:2000], encoding or "latin-1", errors="ignore"))
+    if encoding:
+        text = _decode_as(content, encoding)
+    else:
+        try:
+            text = content.decode("utf-8")
+        except UnicodeDecodeError as error:
+            text = _decode_legacy(content, error.start, notes)
+    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _check_is_table(start: str) -> None:
+    controls = len(re.findall(r"[\x01-\x08\x0e-\x19]", start))
+    if _OTHER_FORMATS.match(start) or controls > 2 or start.count("\0") > len(start) / 2:
+        raise InputError(
+            "it is not delimited text, an Excel workbook or a Parquet file. Export it as CSV."
+        )
+
+
+def _decode_as(content: bytes, encoding: str, errors: str = "strict") -> str:
+    try:
+        return content.decode(encoding, errors)
+    except LookupError:
+        raise InputError(
+            f"{encoding!r} is not a known encoding. Give --encoding a name such as cp1252."
+        ) from None
+    except UnicodeDecodeError as error:
+        line = content[: error.start].decode(encoding, "ignore").count("\n") + 1
+        raise InputError(
+            f"line {line} is not valid {encoding}. "
+            "Name the right encoding with --encoding, or save the file again as UTF-8."
+        ) from None
+
+
+def _unmarked_utf16(content: bytes, notes: list[str]) -> str | None:
+    start = content[:2000]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) <= max(len(start) / 5, 10 * min(even, odd)):
+        return None
+    encoding = "utf-16-be" if even > odd else "utf-16-le"
+    notes.append(f"Guessed the encoding {encoding}; --encoding sets it.")
+    return encoding
+
+
+def _decode_legacy(content: bytes, first_bad: int, notes: list[str]) -> str:
+    start = max(content.rfind(b"\n", 0, first_bad) + 1, first_bad - _SAMPLE // 2)
+    line = content.count(b"\n", 0, first_bad) + 1
+    escaped = content.decode("utf-8", "surrogateescape")
+    n_valid = len(escaped.encode("utf-8", "ignore")) - len(escaped.encode("ascii", "ignore"))
+    n_stray = len(content) - len(escaped.encode("utf-8", "ignore"))
+    if n_valid >= 2 * n_stray:
+        notes.append(
+            f"The file is UTF-8 but for {n_stray} byte(s), the first on line {line}, "
+            "which were read as cp1252."
+        )
+        repairs = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or b for b in range(128, 256)}
+        return escaped.translate(repairs)
+    sample = content[start : start + _SAMPLE]
+    encoding = _guess_code_page(sample[: sample.rfind(b"\n") + 1] or sample)
+    if encoding is None:
+        raise InputError(
+            f"line {line} is not UTF-8, and the encoding is unclear. "
+            "Name it with --encoding, or save the file again as UTF-8."
+        )
+    notes.append(f"Guessed the encoding {encoding}; if letters look wrong, set --encoding.")
+    return _decode_as(content, encoding)
+
+
+def _guess_code_page(sample: bytes) -> str | None:
+    # Detectors do badly on a few accents among ASCII letters, which is nearly always cp1252.
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    words = b" ".join(re.findall(rb"(?<![^\s,;])[^\s,;\x80-\xff]*[\x80-\xff][^\s,;]*", sample))
+    best = from_bytes(words, cp_isolation=[*_CODE_PAGES, "gb18030", "euc_jp", "mac_roman"]).best()
+    return best.encoding if best else None

@@ -1,0 +1,174 @@
+"""Splitting text into rows and cells, keeping each row's line number."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.tables.grid import Grid, build_grid, check_size
+
+_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
+_BLOCK = 1 << 20
+_Block = tuple[pa.Array, np.ndarray]
+
+
+def split_text(text: str, delimiter: str | None, notes: list[str]) -> tuple[Grid, str]:
+    """The cells and their delimiter. A space stands for any run of spaces and tabs."""
+    check_size(rows=text.count("\n") - 1)
+    if delimiter is not None:
+        delimiter = _NAMES.get(delimiter.lower(), delimiter)
+        if len(delimiter) != 1 or delimiter in '"\n\r' or delimiter.isalnum():
+            raise InputError(
+                f"--delimiter must be one character such as ';', 'tab' or 'space', "
+                f"got {delimiter!r}."
+            )
+    if declared := re.match(r'"?sep=([^\w"\n])"?[,;\t ]*\n', text, re.IGNORECASE):
+        delimiter = delimiter or declared[1]
+        text = text[declared.end() - 1 :]
+    if not text or text.isspace():
+        raise InputError("it is empty. Export the table again.")
+    delimiter = delimiter or _sniff(text)
+    return build_grid(_blocks(text, delimiter, notes)), delimiter
+
+
+def _chunks(text: str) -> Iterator[str]:
+    """Runs of whole lines, without the last line end."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", min(start + _BLOCK, len(text) - 1))
+        end = len(text) if end < 0 else end
+        yield text[start:end]
+        start = end + 1
+
+
+def _lines(chunks: Iterable[str]) -> Iterator[str]:
+    return (line for chunk in chunks for line in chunk.split("\n"))
+
+
+def _terminated(lines: Iterable[str], delimiter: str) -> Iterator[str]:
+    for line in lines:
+        yield (line.replace("\t", " ").strip(" ") if delimiter == " " else line) + "\n"
+
+
+def _sniff(text: str) -> str:
+    """The delimiter that gives the most rows one width.
+
+    General sniffers take decimal commas for delimiters, and are thrown by titles.
+    """
+    lines = _lines(_chunks(text[: 8 * _BLOCK]))
+    content = (line for line in lines if line.strip() and not line.startswith("#"))
+    sample = list(islice(content, 200))
+    scores = {delimiter: _agreement(sample, delimiter) for delimiter in "\t;|,"}
+    best = max(scores, key=lambda delimiter: scores[delimiter])
+    if scores[best] and (best != "," or not _only_decimal_commas(sample)):
+        return best
+    return " " if _agreement(sample, " ") else ","
+
+
+def _only_decimal_commas(sample: list[str]) -> bool:
+    return "," not in sample[0] and not re.search(r"\D,|,\D|,\d+,", "\n".join(sample))
+
+
+def _agreement(sample: list[str], delimiter: str) -> int:
+    """How many rows have the usual width; 0 if too few are split at all."""
+    widths = []
+    try:
+        rows = csv.reader(
+            _terminated(sample, delimiter), delimiter=delimiter, skipinitialspace=True
+        )
+        for row in rows:
+            widths.append(len(row))
+    except csv.Error:
+        pass  # An overlong cell: the delimiter is wrong, or the full read will name the line.
+    split = [width for width in widths if width > 1]
+    if not split:
+        return 0
+    width, count = Counter(split).most_common(1)[0]
+    since = len(widths) - widths.index(width)
+    return count if 2 * len(split) > since and len(split) >= min(2, len(widths) - 1) else 0
+
+
+def _blocks(text: str, delimiter: str, notes: list[str]) -> Iterator[_Block]:
+    """Split with Arrow for as long as no quote hides a delimiter, a quote or a line end."""
+    mark = r"[ \t]+" if delimiter == " " else rf"\x{{{ord(delimiter):x}}}"
+    inner = r'[^" \t]' if delimiter == " " else f'[^"{mark}]'
+    cell = f'("{inner}+"|{inner}*)' if delimiter == " " else f'("{inner}*"|{inner}*)'
+    chunks, first = _chunks(text), 1
+    for chunk in chunks:
+        lines = pa.array(chunk.split("\n"), pa.large_string())
+        if delimiter == " ":
+            lines = pc.ascii_trim_whitespace(lines)
+        if len(chunk) > 2 * _BLOCK:  # refuse a huge line before splitting it
+            check_size(columns=pc.max(pc.count_substring_regex(lines, mark)).as_py())
+        if '"' in chunk:
+            if not pc.all(pc.match_substring_regex(lines, f"^{cell}({mark}{cell})*$")).as_py():
+                yield from _quoted_blocks(_lines(chain([chunk], chunks)), delimiter, first, notes)
+                return
+            lines = pc.replace_substring(lines, '"', "")
+        if delimiter == " ":
+            rows = pc.ascii_split_whitespace(lines)
+        else:
+            rows = pc.split_pattern(lines, delimiter)
+        yield rows, np.arange(first, first + len(lines))
+        first += len(lines)
+
+
+def _quoted_blocks(
+    lines: Iterable[str], delimiter: str, first: int, notes: list[str]
+) -> Iterator[_Block]:
+    records = _records(lines, delimiter, first, notes)
+    while batch := list(islice(records, 2000)):
+        numbers, rows = zip(*batch, strict=True)
+        yield pa.array(rows, pa.list_(pa.large_string())), np.array(numbers)
+
+
+def _records(
+    lines: Iterable[str], delimiter: str, first: int, notes: list[str]
+) -> Iterator[tuple[int, list[str]]]:
+    spanned: list[str] = []
+    ended = False
+
+    def feed() -> Iterator[str]:
+        nonlocal ended
+        for line in _terminated(lines, delimiter):
+            spanned.append(line)
+            yield line
+        ended = True
+
+    number, long_rows = first, []
+    try:
+        for row in csv.reader(feed(), delimiter=delimiter, skipinitialspace=True):
+            if ended:
+                raise _open_quote(number)
+            if len(spanned) > 1:
+                # Two stray quotes would swallow the whole rows between them.
+                widths = [line.count(delimiter) + 1 for line in spanned if line.strip()]
+                if min(widths) >= len(row) > 1:
+                    raise _open_quote(number)
+                long_rows.append(number)
+            yield number, row or [""]
+            number += len(spanned)
+            spanned.clear()
+    except csv.Error:
+        raise InputError(
+            f"line {number} has an unclosed quote, or a cell of over "
+            f"{csv.field_size_limit():,} characters. Close the quote or shorten the cell."
+        ) from None
+    if long_rows:
+        notes.append(
+            f"{len(long_rows)} row(s) have a line break within quotes, "
+            f"the first on line {long_rows[0]}."
+        )
+
+
+def _open_quote(line: int) -> InputError:
+    return InputError(
+        f'a quote (") opens on line {line} and does not close in that row. '
+        "Close or remove it; if the file was cut short, export it again."
+    )
