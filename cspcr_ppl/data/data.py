@@ -26,7 +26,7 @@ class Data:
     z, v : array, DataFrame or dict of columns, optional
         The confounders and the surrogates.
     y : array or Series, optional
-        The outcome: continuous, binary, a count or ordered categories.
+        The outcome: continuous, binary, a count or ordered categories. A target needs none.
 
     Attributes
     ----------
@@ -35,6 +35,19 @@ class Data:
     z : (n, p) array
         What models receive: a text column becomes an indicator for each category but the first.
     v : (n,) or (n, d) array, or None
+        A vector if there is one surrogate. Categories are coded as in `x`.
+    z_names : list of str
+        The name of each column of `z`.
+
+    Raises
+    ------
+    InputError
+        If a value is missing or infinite, or the roles differ in length.
+
+    Notes
+    -----
+    Rows are matched by position. `len(data)` counts them, and `data[rows]` picks some by a slice,
+    a mask or an array of positions.
 
     Examples
     --------
@@ -51,29 +64,57 @@ class Data:
         if x is None:
             raise InputError("x must be given: it is the variable under test.")
         given = {"x": x, "z": z, "v": v, "y": y}
-        found = {role: encode(values, role) for role, values in given.items() if values is not None}
-        found = {role: pair for role, pair in found.items() if len(pair[0])}
-        lengths = {role: len(codes) for role, (_, codes) in found.items()}
+        blocks, codes = {}, {}
+        for role, values in given.items():
+            if values is not None:
+                block, block_codes = encode(values, role)
+                if block.columns:
+                    blocks[role], codes[role] = block, block_codes
+        lengths = {role: len(array) for role, array in codes.items()}
         if len(set(lengths.values())) > 1:
             raise InputError(f"x, z, v and y must have the same length, got rows {lengths}.")
         if lengths["x"] == 0:
             raise InputError("The data has no rows.")
         _check_indexes(given)
-        outcome = found["y"][0].columns[0] if "y" in found else None
+        outcome = blocks.pop("y").columns[0] if "y" in blocks else None
         if outcome is not None and outcome.nominal:
             raise InputError(
                 f"Y must be continuous, binary, a count or ordered, but {outcome.name!r} has "
                 f"{len(outcome.levels or ())} unordered categories. Order them, or test one "
                 "against the rest."
             )
-        schema = Schema(**{role: block for role, (block, _) in found.items() if role != "y"})
-        _fill(self, schema, {role: codes for role, (_, codes) in found.items()}, outcome)
+        _fill(self, Schema(**blocks), codes, outcome)
 
     @classmethod
     def from_frame(
         cls, frame: pd.DataFrame, *, x: str, z: Names = None, v: Names = None, y: str | None = None
     ) -> "Data":
-        """Take each role's columns from a DataFrame, by name."""
+        """Take each role's columns from a DataFrame, by name.
+
+        A name also matches a column that differs from it only in case or spaces.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            One population's rows, with no missing value in the columns named.
+        x : str
+            The column of the treatment.
+        z, v : str or sequence of str, optional
+            The columns of the confounders and of the surrogates.
+        y : str, optional
+            The column of the outcome.
+
+        Returns
+        -------
+        Data
+            The rows in the frame's order, with the frame's column names.
+
+        Examples
+        --------
+        >>> frame = pd.DataFrame({"dose": [0, 1, 1], "age": [31, 45, 52]})
+        >>> Data.from_frame(frame, x="dose", z="age")
+        Data(3 rows; columns z: 1, v: 0, x: 1)
+        """
         labels = resolve_roles(frame, {"x": x, "z": z, "v": v, "y": y})
         blocks = {role: frame[names] for role, names in labels.items() if names}
         return cls(x=blocks.get("x"), z=blocks.get("z"), v=blocks.get("v"), y=blocks.get("y"))
@@ -111,7 +152,9 @@ class Data:
     @property
     def v(self) -> np.ndarray | None:
         codes = self.codes["v"]
-        return None if not codes.shape[1] else codes[:, 0] if codes.shape[1] == 1 else codes
+        if codes.shape[1] == 0:
+            return None
+        return codes[:, 0] if codes.shape[1] == 1 else codes
 
     @property
     def y(self) -> np.ndarray | None:
@@ -126,6 +169,7 @@ def from_codes(schema: Schema, codes: dict[str, np.ndarray], outcome: Column | N
 
 
 def _fill(data: Data, schema: Schema, codes: dict[str, np.ndarray], outcome: Column | None) -> None:
+    """Set the fields of a new `Data`, which refuses plain assignment."""
     empty = np.empty((len(codes["x"]), 0))
     codes = {"z": empty, "v": empty, **codes}
     for array in codes.values():
@@ -142,8 +186,7 @@ def resolve_roles(
     labels: dict[str, list[Any]] = {}
     owners: dict[Any, str] = {}
     for role, names in roles.items():
-        wanted = [] if names is None else [names] if np.isscalar(names) else list(names)
-        labels[role] = [find_column(frame, name, table=table) for name in wanted]
+        labels[role] = [find_column(frame, name, table=table) for name in _as_list(names)]
         for label in labels[role]:
             if label in owners:
                 raise InputError(
@@ -154,28 +197,35 @@ def resolve_roles(
     return labels
 
 
+def _as_list(names: Names) -> list[Any]:
+    if names is None:
+        return []
+    return [names] if np.isscalar(names) else list(names)
+
+
 def aligned(data: Data, schema: Schema) -> Data:
     """`data` in the column order and category codes of `schema`, which a model was fitted with."""
     if data.schema == schema:
         return data
-    if not len(schema.v):  # a model without V has no opinion on it
+    if not len(schema.v):  # A model without V accepts any columns of V.
         schema = replace(schema, v=data.schema.v)
     codes = {k: recoded(data.codes[k], data.schema[k], schema[k], k) for k in "zxv"}
     return from_codes(schema, data.codes | codes, data.outcome)
 
 
-def recoded(codes: np.ndarray, own: Block, wanted: Block, role: str) -> np.ndarray:
-    if own.columns == wanted.columns:
+def recoded(codes: np.ndarray, given: Block, wanted: Block, role: str) -> np.ndarray:
+    """Codes of the columns `given`, in the column order and category codes of `wanted`."""
+    if given.columns == wanted.columns:
         return codes
-    wanted.check_same_columns(own, role)
-    result = own.translate(codes, wanted)
+    wanted.check_same_columns(given, role)
+    result = given.translate(codes, wanted)
     if np.isnan(result).any():
         row, k = np.argwhere(np.isnan(result))[0]
-        place = own.names.index(wanted.names[k])
+        place = given.names.index(wanted.names[k])
         raise InputError(
             f"Column {wanted.names[k]!r} has the category "
-            f"{own.columns[place].show(codes[row, place])} in row {row}, which the source or the "
-            "model's own data lacks. Merge that category or drop its rows."
+            f"{given.columns[place].show(codes[row, place])} in row {row}, which the source or "
+            "the model's own data lacks. Merge that category or drop its rows."
         )
     return result
 

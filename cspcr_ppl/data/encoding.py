@@ -11,13 +11,13 @@ from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import aligned_empty
 from cspcr_ppl.runtime.errors import InputError
 
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal"}
+_NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal"}
 
 
 def encode(values: Any, role: str) -> tuple[Block, np.ndarray]:
     """Return the role's columns and a fresh (rows, columns) array of their codes."""
     if isinstance(values, Mapping):
-        return _encode_columns({k: _series(v, str(k)) for k, v in values.items()}, role)
+        return _encode_columns({k: _as_series(v, str(k)) for k, v in values.items()}, role)
     if isinstance(values, pd.DataFrame):
         if values.columns.has_duplicates:
             name = values.columns[values.columns.duplicated()][0]
@@ -28,24 +28,24 @@ def encode(values: Any, role: str) -> tuple[Block, np.ndarray]:
         name = role if series.name is None else series.name
         block, codes = _encode_columns({name: series}, role)
         return Block(block.columns, named=series.name is not None, flat=True), codes
-    array = _array(values, role)
+    array = _as_array(values, role)
     if array.ndim not in (1, 2):
         raise InputError(f"{role} must be a vector or a matrix of rows, got shape {array.shape}.")
     matrix = array[:, None] if array.ndim == 1 else array
     _check_size(role, *matrix.shape)
     block = Block.unnamed(role, matrix.shape[1], flat=array.ndim == 1)
+    # Finite numbers need no work by column. Anything else is encoded, or refused, by name below.
     if matrix.dtype.kind in "biuf":
         codes = aligned_empty(matrix.shape)
         codes[...] = matrix
         if np.isfinite(codes).all():
             return block, codes
-    found, codes = _encode_columns(
-        dict(zip(block.names, map(pd.Series, matrix.T), strict=True)), role
-    )
-    return Block(found.columns, named=False, flat=block.flat), codes
+    columns = {name: pd.Series(matrix[:, k]) for k, name in enumerate(block.names)}
+    encoded, codes = _encode_columns(columns, role)
+    return Block(encoded.columns, named=False, flat=block.flat), codes
 
 
-def _array(values: Any, name: str) -> np.ndarray:
+def _as_array(values: Any, name: str) -> np.ndarray:
     if np.ma.is_masked(values):
         row = np.argwhere(np.ma.getmaskarray(values))[0][0]
         raise InputError(f"{name} has a masked value in row {row}. Drop or impute such rows.")
@@ -57,10 +57,10 @@ def _array(values: Any, name: str) -> np.ndarray:
     return np.asarray(values, dtype=object) if array.dtype.kind == "U" else array
 
 
-def _series(values: Any, name: str) -> pd.Series:
+def _as_series(values: Any, name: str) -> pd.Series:
     if isinstance(values, pd.Series | pd.Categorical):
         return pd.Series(values)
-    array = _array(values, name)
+    array = _as_array(values, name)
     if array.ndim != 1 and array.shape[1:] != (1,):
         raise InputError(f"Column {name!r} must be a vector, got shape {array.shape}.")
     return pd.Series(array.ravel())
@@ -87,11 +87,11 @@ def _encode_columns(columns: dict[Any, pd.Series], role: str) -> tuple[Block, np
     rows = max(lengths.values(), default=0)
     _check_size(role, rows, len(columns))
     codes = aligned_empty((rows, len(columns)))
-    found = []
+    described = []
     for k, (name, series) in enumerate(columns.items()):
         column, codes[:, k] = _encode_column(series, str(name), role)
-        found.append(column)
-    block = Block(tuple(found))
+        described.append(column)
+    block = Block(tuple(described))
     if role == "z":
         _check_size(role, rows, len(block.design_names))
     return block, codes
@@ -101,7 +101,7 @@ def _encode_column(series: pd.Series, name: str, role: str) -> tuple[Column, np.
     where = f"Column {name!r} of {role.upper()}"
     _refuse_rows(series, series.isna().to_numpy(), f"{where} has a missing value")
     kind = pd.api.types.infer_dtype(series)
-    if kind in _NUMBERS or series.empty:
+    if kind in _NUMERIC_KINDS or series.empty:
         numbers = series.to_numpy(dtype=float)
         _refuse_rows(series, ~np.isfinite(numbers), f"{where} has an infinite value")
         return Column(name), numbers

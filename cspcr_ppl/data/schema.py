@@ -28,19 +28,24 @@ class Column:
         return [f"{self.name}={level}" for level in self.levels[1:]]
 
     def show(self, code: float) -> str:
+        """The value that a code stands for, as a message spells it."""
         return f"{code:g}" if self.levels is None else repr(self.levels[int(code)])
 
 
 @dataclass(frozen=True)
 class Block:
-    """The columns of one role. `named` is false where the names were made up for an array."""
+    """The columns of one role.
+
+    `named` is false where the names were made up for an array, and `flat` is true where the user
+    gave a vector and not a matrix of one column.
+    """
 
     columns: tuple[Column, ...] = ()
     named: bool = True
-    flat: bool = False  # given as a vector, not as a one-column matrix
+    flat: bool = False
 
     @classmethod
-    @lru_cache(maxsize=64)  # equal blocks are then one object, which compares at once
+    @lru_cache(maxsize=64)  # Equal blocks are then one object, which is quick to compare.
     def unnamed(cls, role: str, width: int, flat: bool = False) -> "Block":
         names = [role] if width == 1 else [f"{role}{k}" for k in range(width)]
         return cls(tuple(map(Column, names)), named=False, flat=flat)
@@ -89,9 +94,9 @@ class Block:
                 f"{_listed(self.names)}, got {_listed(other.names)}. Build both populations' "
                 "Data from the same columns, or fit the model again."
             )
-        theirs = {column.name: column for column in other.columns}
+        other_levels = {column.name: column.levels for column in other.columns}
         for column in self.columns:
-            if (column.levels is None) != (theirs[column.name].levels is None):
+            if (column.levels is None) != (other_levels[column.name] is None):
                 raise InputError(
                     f"Column {column.name!r} holds categories in one data set and numbers in the "
                     "other. Give it one type in both."
@@ -100,11 +105,11 @@ class Block:
     def translate(self, codes: np.ndarray, other: "Block") -> np.ndarray:
         """Codes of this block as codes of `other`; NaN for a category that `other` lacks."""
         result = codes[..., [self.names.index(name) for name in other.names]]
-        own = {column.name: column.levels for column in self.columns}
+        levels = {column.name: column.levels for column in self.columns}
         for k, column in enumerate(other.columns):
             if column.levels is not None:
-                place = {level: code for code, level in enumerate(column.levels)}
-                lookup = np.array([place.get(level, np.nan) for level in own[column.name] or ()])
+                code_of = {level: code for code, level in enumerate(column.levels)}
+                lookup = np.array([code_of.get(name, np.nan) for name in levels[column.name] or ()])
                 result[..., k] = lookup[result[..., k].astype(int)]
         return result
 

@@ -23,11 +23,13 @@ def fold(value: object) -> str:
 
 
 def quoted(value: object) -> str:
+    """The value in quotes for a message, cut short if it is long."""
     text = str(value)
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
 def listing(values: Sequence[object], limit: int = 12) -> str:
+    """The first `limit` values in quotes, and how many more there are."""
     shown = ", ".join(map(quoted, values[:limit]))
     return shown if len(values) <= limit else f"{shown} and {len(values) - limit:,} more"
 
