@@ -1,0 +1,108 @@
+"""Seeded programs that use only the public API of release 0.1, so that both releases run them."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+
+import cspcr_ppl as cs
+
+FIXTURES = Path(__file__).with_name("fixtures")
+PUBLISHED = ("algorithm1", "algorithm2", "is", "pcr")
+ROLES = {"x": "dose", "y": "pain", "z": ["age", "clinic"], "v": ["marker"]}
+
+
+def patients():
+    """The source's and the target's tables. Only in the target does the dose move the marker."""
+    table = pd.read_csv(FIXTURES / "patients.csv")
+    return table[table.wave == "early"], table[table.wave == "late"]
+
+
+@cache
+def one_call(method):
+    return cs.shifted_ci_test(*patients(), **ROLES, method=method, rng=11)
+
+
+def unfitted_model():
+    return cs.CovariateModel(x=cs.models.Logistic(), v=cs.models.Linear())
+
+
+def declared_model(age, effect):
+    def confounders(n, z=None):
+        with numpyro.plate("rows", n):
+            numpyro.sample("z", dist.Normal(age, 1.0).expand([2]).to_event(1), obs=z)
+
+    def treatment(z, x=None):
+        with numpyro.plate("rows", len(z)):
+            numpyro.sample("x", dist.Normal(0.5 * z[:, 0], 1.0), obs=x)
+
+    def surrogate(z, x, v=None):
+        with numpyro.plate("rows", len(z)):
+            numpyro.sample("v", dist.Normal(effect * x + z[:, 1], 1.5), obs=v)
+
+    return cs.CovariateModel(z=confounders, x=treatment, v=surrogate)
+
+
+@cache
+def declared_tests():
+    source, target = declared_model(0.0, 0.0), declared_model(0.2, 0.25)
+    return {
+        "algorithm1": cs.ShiftedCITest.published(source, target),
+        "algorithm2": cs.ShiftedCITest.published(source, target, enhanced=True),
+        "is": cs.ShiftedCITest.resampled(source, target),
+        "pcr": cs.ShiftedCITest.source_only(source),
+    }
+
+
+def declared(method):
+    rng = np.random.default_rng(12)
+    z = rng.normal(size=(600, 2))
+    x, v = rng.normal(0.5 * z[:, 0]), rng.normal(z[:, 1], 1.5)
+    return declared_tests()[method].run(cs.Data(x=x, z=z, v=v, y=rng.normal(v)), rng=13)
+
+
+@cache
+def study():
+    scenario = cs.studies.paper_scenario(n_nuisance=2)
+    return cs.studies.run_study(scenario, PUBLISHED, replicates=3, rng=14, progress=False)
+
+
+@cache
+def scan(trait):
+    rng = np.random.default_rng(15)
+    haplotypes = rng.normal(size=(2, 900, 25)).cumsum(axis=2) / np.sqrt(np.arange(1, 26))
+    calls = (haplotypes + rng.normal(0, 0.7, haplotypes.shape) > 0.5).sum(axis=0)
+    people = pd.DataFrame({"id": np.arange(900), "group": np.repeat(["a", "b"], [600, 300])})
+    people["age"] = rng.normal(50, 8, 900)
+    people["ldl"] = rng.normal(0.7 * np.where(people.group == "b", calls[:, 9], calls[:, 2]))
+    people["continuous"] = rng.normal(people.ldl + 0.7 * calls[:, 17] + people.age / 20)
+    people["binary"] = people.continuous > people.continuous.quantile(0.75)
+    calls[rng.random(calls.shape) < 0.01] = -1
+    genotypes = cs.genetics.Genotypes(calls, people.id)
+    roles = {"id": "id", "population": "group", "target": "b", "v": "ldl", "z": "age"}
+    return cs.genetics.scan(genotypes, people, **roles, y=trait, progress=False)
+
+
+def study_pvalues(method):
+    table = study().pvalues
+    return table.pvalue[table.method == method].tolist()
+
+
+def default_ratio():
+    """The built-in classifier's ratio at some rows of the source."""
+    source, target = (cs.Data.from_frame(table, **ROLES) for table in patients())
+    ratio = cs.models.estimate_ratio(source, target, rng=16)
+    return ratio(source.x, source.z, source.v)[:20].tolist()
+
+
+PINNED = {
+    **{f"declared models, {name}": lambda name=name: declared(name).pvalue for name in PUBLISHED},
+    **{f"one call, {name}": lambda name=name: one_call(name).pvalue for name in PUBLISHED},
+    **{f"study, {name}": lambda name=name: study_pvalues(name) for name in PUBLISHED},
+    "scan, continuous": lambda: scan("continuous").table.P.tolist(),
+    "scan, binary": lambda: scan("binary").table.P.tolist(),
+    "estimated ratio": default_ratio,
+}
