@@ -18,6 +18,7 @@ from tests.support import public_data
 
 pytestmark = pytest.mark.slow
 SOURCE_ONLY, TARGET_ONLY, DIRECT = "rs10864535", "rs12116971", "rs10158409"
+MAX_SIZE, MAX_TAIL = 0.065, 0.003  # These bound the null SNPs rejected at 0.05 and at 0.001.
 
 
 class Panel:
@@ -100,8 +101,8 @@ def test_size_and_power_on_real_genotypes(panel, x_model, monkeypatch):
     assert found[0] <= 0.08
     assert found[1] >= 0.9
     assert found[2] >= 0.75
-    assert size <= 0.065
-    assert tail <= 0.003
+    assert size <= MAX_SIZE
+    assert tail <= MAX_TAIL
     assert fdr <= 0.1 + 2 * error
 
 
@@ -137,15 +138,21 @@ def hard_trait(name, panel, rng):
     return columns, genotypes, real
 
 
+def known_limit(name, measured):
+    """A trait for which the manual says that null SNPs are rejected too often."""
+    miss = pytest.mark.xfail(strict=True, raises=AssertionError, reason=measured)
+    return pytest.param(name, marks=miss)
+
+
 HARD = [
     "binary, 5% cases",
     "log-normal V and Y",
     "source-only effect of 2 sd, Y curved in V",
     "dominant effect of 2 sd, no V",
-    "effect of 1 sd from a cluster's member",
+    known_limit("effect of 1 sd from a cluster's member", "0.36% ± 0.12% are rejected at 0.1%"),
     "effect of 2 sd, 5% of calls missing",
     "source groups differ in mean and spread",
-    "source groups differ, unlabelled",
+    known_limit("source groups differ, unlabelled", "0.33% ± 0.10% are rejected at 0.1%"),
 ]
 
 
@@ -159,13 +166,12 @@ def test_size_with_hard_traits(panel, name):
         nulls.append(table["P"][null].dropna())
     size, size_error = rate(f"{name}, at 0.05", [(p < 0.05).mean() for p in nulls])
     tail, tail_error = rate("at 0.001", [(p < 0.001).mean() for p in nulls])
-    if "unlabelled" in name or "member" in name:
-        # Limits that the manual states: here the SNPs do carry information about the trait.
-        assert size < 0.08
-        assert tail < 0.01
-    else:
-        assert size <= 0.05 + 3 * size_error
-        assert tail <= 0.001 + 3 * tail_error
+    # This is no assertion, so that it also fails a known limit that has grown worse.
+    if size >= 0.08 or tail >= 0.01:
+        pytest.fail(f"{size:.2%} are rejected at 5%, and {tail:.2%} at 0.1%")
+    # False hits come in bursts, which widen their own standard error, so the margin is capped.
+    assert size <= min(0.05 + 3 * size_error, MAX_SIZE)
+    assert tail <= min(0.001 + 3 * tail_error, MAX_TAIL)
 
 
 @pytest.mark.parametrize(
