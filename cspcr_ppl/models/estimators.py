@@ -1,5 +1,6 @@
 """Density ratios estimated from two samples, for use where there are no models."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,16 +8,18 @@ import numpy as np
 
 from cspcr_ppl.data.data import Data, aligned, from_codes
 from cspcr_ppl.data.schema import Block, Schema
+from cspcr_ppl.data.spelling import listing
+from cspcr_ppl.learners.ratios import CrossFittedRatio, LogisticRatio
 from cspcr_ppl.models.declared import Declared, arguments
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.model import check_data
 from cspcr_ppl.models.posterior import FitOptions
-from cspcr_ppl.models.regression.families import ElasticNet, Logistic
-from cspcr_ppl.runtime.arrays import spread_rows, standardise
-from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.runtime.seeds import Stream, as_seed, seeded_clone, stream
+from cspcr_ppl.models.regression.families import ElasticNet
+from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
+from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
 from cspcr_ppl.runtime.threads import one_thread
-from cspcr_ppl.stats.regression import Problem
+
+_LEAST_MEAN_RATIO = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,26 +28,29 @@ class EstimatedRatio:
 
     schema: Schema
     roles: str
-    classifier: Any
-    log_prior_odds: float
+    classifier: LogisticRatio | CrossFittedRatio
     surrogates: tuple[Factor, Factor] | None = None
 
     def __call__(self, *columns: Any) -> np.ndarray:
         x, z, v = (np.zeros(len(columns[0])), *columns, None) if len(columns) == 1 else columns
-        codes = {"x": np.reshape(x, (-1, 1)), "z": self.schema.z.codes(np.array(z, dtype=float))}
+        z, names = np.array(z, dtype=float), self.schema.z.design_names
+        if z.shape[1:] != (len(names),):
+            raise InputError(
+                f"z must have a column for each of {listing(names)}, as `Data.z` does, "
+                f"got shape {z.shape}."
+            )
+        codes = {"x": np.reshape(x, (-1, 1)), "z": self.schema.z.codes(z)}
         if self.surrogates:
             codes["v"] = np.reshape(v, (len(z), -1))
         return np.exp(self.log_ratio(from_codes(self.schema, codes)))
 
     def log_ratio(self, data: Data) -> np.ndarray:
         data = aligned(data, self.schema)
-        probabilities = self.classifier.predict_proba(_features(data, self.roles))
-        with np.errstate(divide="ignore"):
-            ratio = np.log(probabilities[:, 1]) - np.log(probabilities[:, 0]) - self.log_prior_odds
+        ratio = self.classifier.log_ratio(_features(data, self.roles))
         if self.surrogates:
             value, z, x = arguments(data, "v")
-            ours, theirs = (factor.given(z, x).log_prob(value) for factor in self.surrogates)
-            ratio += theirs - ours
+            source, target = (factor.given(z, x).log_prob(value) for factor in self.surrogates)
+            ratio += target - source
         return ratio
 
 
@@ -59,10 +65,48 @@ def estimate_ratio(
 
     Parameters
     ----------
+    source, target : Data
+        Each population's rows, with the same columns. Y is not used.
     roles : {"zxv", "zx", "z"}
         Which part of the ratio. Pass "zxv" as a test's `weights`, and "z" as its `z_ratio`.
     classifier : scikit-learn classifier, optional
-        By default, a shrunken logistic regression on the columns and their squares.
+        By default, a shrunken logistic regression on the columns and their squares, fitted to
+        all rows. Your own needs `predict_proba`. It sees the columns of X and then Z, with an
+        indicator such as "site=b" for each category but the first, in a DataFrame if the data has
+        names. It is cross-fitted and calibrated, as the notes say.
+    rng : int or Generator, optional
+        Seeds the folds, the classifier and the elastic nets. By default they differ on each call.
+
+    Returns
+    -------
+    callable
+        The target's density over the source's at each row: `ratio(z)` for "z", and otherwise
+        `ratio(x, z, v)`, with arrays as `Data` holds them.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If your classifier finds that most of the target has no counterpart in the source.
+
+    Notes
+    -----
+    Your classifier is fitted five times, each without a fifth of the rows. A row's values decide
+    its fold, so it is scored by the fit that never saw it wherever it appears. Values that ten or
+    more rows share, as with categories, get the average of the five fits. The log odds, and
+    their smooth trend in the columns, are then rescaled to fit the held-out rows. Every ratio is
+    finite and positive. A noisy classifier corrects only part of a shift, so give the test
+    `target_data` and read its check of balance.
+
+    The default is not cross-fitted. With more than about one column for every twenty rows of a
+    population, its ratios are too small on the source's own rows.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> source, target = (Data(x=np.zeros(2000), z=rng.normal(m, 1, 2000)) for m in (0.0, 0.5))
+    >>> ratio = estimate_ratio(source, target, roles="z", rng=0)
+    >>> print(f"{np.average(source.z[:, 0], weights=ratio(source.z)):.1f}")
+    0.5
     """
     if roles not in ("zxv", "zx", "z"):
         raise InputError(f"roles must be 'zxv', 'zx' or 'z', got {roles!r}.")
@@ -72,8 +116,13 @@ def estimate_ratio(
     schema = source.schema if "v" in roles else replace(source.schema, v=Block())
     target, generator = aligned(target, schema), stream(as_seed(rng), Stream.RATIO_CLASSIFIER)
     features = np.vstack([_features(source, roles), _features(target, roles)])
-    classifier = _ShrunkenLogistic() if classifier is None else seeded_clone(classifier, generator)
-    classifier.fit(features, np.repeat([0, 1], [len(source), len(target)]))
+    in_target = np.repeat([False, True], [len(source), len(target)])
+    fitted: LogisticRatio | CrossFittedRatio
+    if classifier is None:
+        fitted = LogisticRatio(features, in_target)
+    else:
+        fitted = CrossFittedRatio(classifier, features, in_target, _names(schema, roles), generator)
+        _warn_if_uncovered(np.exp(fitted.log_ratio(features[~in_target])).mean())
 
     def surrogate(data: Data) -> Factor:
         return (
@@ -83,30 +132,28 @@ def estimate_ratio(
         )
 
     surrogates = (surrogate(source), surrogate(target)) if "v" in roles else None
-    return EstimatedRatio(schema, roles, classifier, np.log(len(target) / len(source)), surrogates)
+    return EstimatedRatio(schema, roles, fitted, surrogates)
 
 
 def _features(data: Data, roles: str) -> np.ndarray:
     return np.hstack([data.schema.x.design(data.codes["x"]), data.z]) if "x" in roles else data.z
 
 
-class _ShrunkenLogistic:
-    def fit(self, features: np.ndarray, labels: np.ndarray) -> None:
-        _, self.centre, self.inverse_sd = standardise(features)
-        # The square of a two-valued column would only repeat it.
-        ends = (features == features.min(axis=0)) | (features == features.max(axis=0))
-        self.curved = ~ends.all(axis=0) & (features.shape[1] <= 500)
-        rows = spread_rows(len(labels), 200_000)
-        design = self._design(features[rows])
-        problem = Problem.build(
-            "population", Logistic.likelihood, labels[rows], 2, design, design[:, :0]
+def _names(schema: Schema, roles: str) -> list[str] | None:
+    """The names of the columns of `_features`, unless the user gave none."""
+    blocks = [schema.x, schema.z] if "x" in roles else [schema.z]
+    if not any(block.named and len(block) for block in blocks):
+        return None
+    return [name for block in blocks for name in block.design_names]
+
+
+def _warn_if_uncovered(mean_ratio: float) -> None:
+    """The mean ratio over the source is the share of the target that the source stands for."""
+    if mean_ratio < _LEAST_MEAN_RATIO:
+        warnings.warn(
+            f"The estimated ratio averages {mean_ratio:.2g} over the source, where it should "
+            "average 1, so most of the target has no counterpart in the source. Restrict the "
+            "target to rows like the source's, or leave out the columns that separate them.",
+            ReliabilityWarning,
+            stacklevel=4,
         )
-        self.coefficients = problem.raw(problem.laplace().mean)
-
-    def _design(self, features: np.ndarray) -> np.ndarray:
-        standard = np.clip((features - self.centre) * self.inverse_sd, -6, 6)
-        return np.hstack([standard, standard[:, self.curved] ** 2])
-
-    def predict_proba(self, features: np.ndarray) -> np.ndarray:
-        logit = self.coefficients[0] + self._design(features) @ self.coefficients[1:]
-        return np.exp(-np.logaddexp(0, np.column_stack([logit, -logit])))
