@@ -1,7 +1,5 @@
 """The one module that calls ArviZ. It serves both 0.23 and 1.x, whose interfaces differ."""
 
-import warnings
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,39 +8,32 @@ from cspcr_ppl.models.model import CovariateModel, check_model, own_population, 
 from cspcr_ppl.models.posterior import Parameters, stack_draws
 from cspcr_ppl.models.supplied import ATTRIBUTE, describe
 from cspcr_ppl.runtime.errors import ModelError
+from cspcr_ppl.runtime.imports import import_arviz
 from cspcr_ppl.runtime.seeds import as_seed, stream
 
 _EXPORTED_CHAINS, _EXPORTED_DRAWS = 4, 500
 
 
-@cache
-def _arviz() -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces its successor
-        import arviz
-    return arviz
-
-
-@cache
 def _is_legacy() -> bool:
-    return str(_arviz().__version__).startswith("0.")
+    return str(import_arviz().__version__).startswith("0.")
 
 
 def pareto_k(log_weights: np.ndarray) -> float | None:
     """The shape k̂ of the weights' tail, or None where they have too few values to have a tail."""
     finite = log_weights[log_weights > -np.inf]
+    # These are the largest weights, which ArviZ fits. It cannot fit them if they are mostly tied.
     size = int(np.ceil(min(len(finite) / 5, 3 * np.sqrt(len(finite)))))
     tail = np.sort(np.partition(finite, -size - 1)[-size - 1 :])
     if (np.diff(tail) > 1e-9).sum() < max(5, size / 2) or tail[-1] - tail[0] < 1e-4:
         return None
-    # Only the tail is fitted, and its length follows the number of rows.
+    # ArviZ gets all the weights, because their number sets the length of the tail.
     with np.errstate(all="ignore"):
         if _is_legacy():
-            k = _arviz().psislw(finite)[1]
+            k = import_arviz().psislw(finite)[1]
         else:
             from arviz_stats.base import array_stats
 
-            k = array_stats.psislw(-finite)[1]  # it takes log likelihoods, the negated weights
+            k = array_stats.psislw(-finite)[1]  # It expects the log weights negated.
     return float(k) if np.isfinite(k) else None
 
 
@@ -52,25 +43,46 @@ def mixing(draws: Parameters) -> tuple[float | None, float | None]:
     matrix = matrix[..., np.ptp(matrix, axis=(0, 1)) > 0].astype(float)
     if not matrix.size or matrix.shape[1] < 8:
         return None, None
-    if len(matrix) == 1:  # R-hat needs two chains; halves still show drift
+    if len(matrix) == 1:  # R-hat needs two chains, and the halves of one still show drift.
         matrix = matrix[0, : matrix.shape[1] // 2 * 2].reshape(2, -1, matrix.shape[2])
-    posterior = _from_groups({"all": matrix}).posterior
+    posterior = _from_draws({"all": matrix}).posterior
     with np.errstate(all="ignore"):
-        rhat, ess = (np.asarray(f(posterior)["all"]) for f in (_arviz().rhat, _arviz().ess))
+        rhat = np.asarray(import_arviz().rhat(posterior)["all"])
+        ess = np.asarray(import_arviz().ess(posterior)["all"])
     return float(np.nan_to_num(rhat, nan=1.0, posinf=1e6).max()), float(np.nanmin(ess))
 
 
-def _from_groups(posterior: Parameters) -> Any:
+def _from_draws(posterior: Parameters) -> Any:
     if _is_legacy():
-        return _arviz().from_dict(posterior=posterior)
-    return _arviz().from_dict({"posterior": posterior})
+        return import_arviz().from_dict(posterior=posterior)
+    return import_arviz().from_dict({"posterior": posterior})
 
 
 def to_arviz(model: CovariateModel, factor: str, *, rng: Any = 0) -> Any:
-    """Export the posterior of one factor, "z", "x" or "v", for ArviZ.
+    """Export the posterior of one factor for ArviZ.
 
     A Laplace or SVI posterior is exported as 2,000 draws. The object also records the columns and
     categories of the fit, and `with_posterior` takes it back.
+
+    Parameters
+    ----------
+    model : CovariateModel
+        A model that was fitted, or given a posterior.
+    factor : {"z", "x", "v"}
+        The factor whose parameters to export.
+    rng : int or Generator, default 0
+        Seeds the draws from a Laplace or SVI posterior. Stored draws are exported as they are.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        The first with ArviZ 0.23, and the second with 1.x. Its group `posterior` has a variable
+        for each parameter, led by the axes `chain` and `draw`. Save it with `to_netcdf`.
+
+    Raises
+    ------
+    ModelError
+        If the factor has no posterior.
     """
     check_model(model)
     parts = parts_of(model)
@@ -79,13 +91,14 @@ def to_arviz(model: CovariateModel, factor: str, *, rng: Any = 0) -> Any:
         raise ModelError(f"The model has no posterior for {factor!r}; fit it first.")
     if parts.origin is None and "z" not in parts.declared:
         raise ModelError("Only a fitted model knows its parameters' shapes; fit it first.")
-    bound = own_population(model, roles="zxv"[: "zxv".index(factor) + 1]).factors[factor]
+    with_parents = {"z": "z", "x": "zx", "v": "zxv"}[factor]
+    bound = own_population(model, roles=with_parents).factors[factor]
     posterior = bound.posterior
     assert posterior is not None
     draws = posterior.draws or stack_draws([posterior.point], 1)
     if posterior.gaussian is not None:
         count = _EXPORTED_CHAINS * _EXPORTED_DRAWS
         draws = stack_draws(bound.parameter_draws(count, stream(as_seed(rng))), _EXPORTED_CHAINS)
-    exported = _from_groups({name: np.array(values) for name, values in draws.items()})
+    exported = _from_draws({name: np.array(values) for name, values in draws.items()})
     exported.posterior.attrs[ATTRIBUTE] = describe(posterior.report, parts.origin)
     return exported

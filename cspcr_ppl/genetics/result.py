@@ -13,6 +13,7 @@ from cspcr_ppl.diagnostics.verdict import ESS
 from cspcr_ppl.genetics.cohort import Cohort
 from cspcr_ppl.genetics.genotypes import chromosome_key
 from cspcr_ppl.runtime.files import atomic_path
+from cspcr_ppl.runtime.imports import prepare_matplotlib
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -86,6 +87,7 @@ class ScanResult:
 
     def plot(self) -> "Figure":
         """The Manhattan plot and the QQ plot, side by side."""
+        prepare_matplotlib()
         from cspcr_ppl.genetics.plots import plot_scan
 
         return plot_scan(self.table, self.inflation)

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -23,3 +27,33 @@ def test_mixing_tells_good_chains_from_stuck_ones():
     rhat, ess = mixing({"a": draws + np.arange(4)[:, None, None]})
     assert rhat > 1.3 and ess < 30
     assert mixing({"a": draws[:1].cumsum(axis=1)})[1] < 30
+
+
+WITHOUT_A_HOME = """
+import os
+import numpy as np
+from cspcr_ppl.diagnostics.arviz_bridge import pareto_k
+
+before = dict(os.environ)
+print(pareto_k(np.random.default_rng(0).exponential(0.5, 50_000)))
+from matplotlib.figure import Figure
+
+Figure().subplots().set_title("A plot needs the cache of fonts.").figure.savefig("plot.png")
+assert dict(os.environ) == before, dict(os.environ).items() ^ before.items()
+"""
+
+
+def test_a_home_that_cannot_be_written_neither_stops_a_run_nor_changes_the_environment(tmp_path):
+    # Nobody can make a folder within a file, whereas the superuser ignores permissions.
+    (home := tmp_path / "home").touch()
+    kept = {k: v for k, v in os.environ.items() if not k.startswith(("XDG_", "MPLCONFIGDIR"))}
+    run = subprocess.run(
+        [sys.executable, "-c", WITHOUT_A_HOME],
+        env=kept | {"HOME": str(home)},
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stderr
+    assert float(run.stdout) == pytest.approx(0.5, abs=0.15)
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,55 @@
+"""Importing the libraries that write to the user's home folder, which may be read-only."""
+
+import os
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+
+_ENVIRONMENT = threading.RLock()  # Threads share one environment.
+
+
+@contextmanager
+def _restoring(variable: str) -> Iterator[None]:
+    with _ENVIRONMENT:
+        before = os.environ.get(variable)
+        try:
+            yield
+        finally:
+            if before is None:
+                os.environ.pop(variable, None)
+            else:
+                os.environ[variable] = before
+
+
+@cache
+def prepare_matplotlib() -> None:
+    """Let Matplotlib settle on its folders. Call this before importing a module that plots.
+
+    Where it cannot write, it uses a temporary folder and names that in the environment. The
+    user's later processes would inherit a folder that is deleted when this one ends.
+    """
+    with _restoring("MPLCONFIGDIR"):
+        import matplotlib
+
+        matplotlib.get_configdir()
+        matplotlib.get_cachedir()
+
+
+@cache
+def import_arviz() -> ModuleType:
+    """ArviZ, without the daily notice of version 0.23 or the need to record that it was shown."""
+    prepare_matplotlib()
+    with _ENVIRONMENT, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        try:
+            return import_module("arviz")
+        except OSError:
+            # The cache is read-only, or another process was writing the same record.
+            with _restoring("XDG_CACHE_HOME"), tempfile.TemporaryDirectory() as folder:
+                os.environ["XDG_CACHE_HOME"] = folder
+                return import_module("arviz")
