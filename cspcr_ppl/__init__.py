@@ -20,6 +20,7 @@ if _typing.TYPE_CHECKING:
         PrecisionWarning,
         ReliabilityWarning,
     )
+    from cspcr_ppl.runtime.stored_results import read_checkpoint
     from cspcr_ppl.stats.chi2 import weighted_chi2_sf
     from cspcr_ppl.tables.reading import read_table
 
@@ -36,6 +37,7 @@ __all__ = [
     "genetics",
     "log_density_ratio",
     "models",
+    "read_checkpoint",
     "read_table",
     "shifted_ci_test",
     "studies",
@@ -54,6 +56,7 @@ _HOMES = {
     "Result": "results.result",
     "ShiftedCITest": "citest.shifted",
     "log_density_ratio": "models.ratio",
+    "read_checkpoint": "runtime.stored_results",
     "read_table": "tables.reading",
     "shifted_ci_test": "analysis.one_call",
     "to_arviz": "diagnostics.arviz_bridge",

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from importlib.metadata import version
+from functools import partial
 from itertools import chain
 from numbers import Integral, Real
 from tempfile import TemporaryFile
@@ -19,14 +19,20 @@ from cspcr_ppl.genetics.genotypes import Genotypes, chromosome_key
 from cspcr_ppl.genetics.readers import GenotypeSource, read_blocks
 from cspcr_ppl.genetics.result import CORRECTIONS, ScanResult, assemble
 from cspcr_ppl.genetics.windows import Window, WindowTest
-from cspcr_ppl.runtime.checkpoints import Progress, run_pieces
+from cspcr_ppl.runtime.checkpoints import run_pieces
+from cspcr_ppl.runtime.digest import digest
 from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
-from cspcr_ppl.runtime.fingerprint import fingerprint
+from cspcr_ppl.runtime.progress import Progress
 from cspcr_ppl.runtime.seeds import as_seed
+from cspcr_ppl.runtime.version import VERSION
 from cspcr_ppl.tables.reading import read_table
 
 _X_MODELS = ("regression", "hmm")
 _MAX_WINDOW = 500
+_LABELS = {"CHROM": str, "POS": int, "ID": str, "REF": str, "ALT": str}
+
+# A window, and the labels of the variant in each of its rows.
+_Task = tuple[Window, dict[str, np.ndarray]]
 
 
 def scan(
@@ -89,7 +95,8 @@ def scan(
     correction : {"bh", "by", "bonferroni"}
         What the column `Q` holds.
     checkpoint : path, optional
-        A folder for finished blocks, from which an interrupted scan resumes.
+        A folder for finished blocks, from which an interrupted scan resumes. `read_checkpoint`
+        opens it.
     n_jobs : int, optional
         Worker processes, as in joblib. For a Dask cluster, call the scan inside
         `joblib.parallel_config(backend="dask")`.
@@ -125,24 +132,31 @@ def scan(
             variants[["LEADER", "SLOT"]] = variants[["LEADER", "SLOT"]].fillna(-1).astype(int)
             notes.append(panel.note())
         windows = _Windows(variants, store, window, cohort, notes)
-        work = WindowTest(cohort, x_model, r2, seed if x_model == "hmm" else 0)
+        test = WindowTest(cohort, x_model, r2, seed if x_model == "hmm" else 0)
         pieces = run_pieces(
-            work,
+            partial(_test_window, test),
             windows,
-            identity=""
-            if checkpoint is None
-            else fingerprint((version("cspcr-ppl"), work, windows.digests())),
+            identity="" if checkpoint is None else digest((VERSION, vars(test), windows.digests())),
             checkpoint=checkpoint,
             n_jobs=n_jobs,
             progress=progress,
             description="Testing blocks of SNPs",
             uses_jax=False,
+            kind="scan",
         )
     estimates, added = windows.collect(pieces)
     result = assemble(variants, estimates, added, cohort, correction, excluded, notes)
     for concern in result.warnings:
         warnings.warn(concern, ReliabilityWarning, stacklevel=2)
     return result
+
+
+def _test_window(test: WindowTest, task: _Task) -> dict[str, np.ndarray]:
+    """The window's estimates, after capitalised columns that let a checkpoint be read alone."""
+    window, labels = task
+    found, scale = test(window), test.cohort.y_scale
+    named = {name: values[found["row"]] for name, values in labels.items()}
+    return named | {"BETA": found["effect"] * scale, "SE": found["error"] * scale} | found
 
 
 def _check_options(
@@ -194,7 +208,7 @@ def _align(
     return (panel.align(*block) for block in take(blocks, source)), panel
 
 
-class _Windows(Mapping[str, Window]):
+class _Windows(Mapping[str, _Task]):
     """The blocks of a scan, each read from the scratch file only when it is about to run."""
 
     def __init__(
@@ -202,6 +216,7 @@ class _Windows(Mapping[str, Window]):
     ) -> None:
         stored = variants[variants["SLOT"] >= 0]
         self._store, self._rows = store, stored.index.to_numpy()
+        self._labels = stored[list(_LABELS)]
         self._plans: dict[str, tuple[int, int, np.ndarray, np.ndarray]] = {}
         self._leaders = stored["LEADER"].to_numpy()
         self._sizes = np.bincount(self._leaders[self._leaders >= 0])
@@ -228,11 +243,13 @@ class _Windows(Mapping[str, Window]):
                 f"at least {room // 3} representatives on each side."
             )
 
-    def __getitem__(self, key: str) -> Window:
+    def __getitem__(self, key: str) -> _Task:
         start, stop, leaders, tested = self._plans[key]
         rows, calls = self._rows[start + leaders[tested]], self._store.read(start, stop)
         clusters = pd.Index(rows).get_indexer(self._leaders[start:stop])
-        return Window(int(key), calls, leaders, tested, clusters, self._sizes[rows] - 1)
+        window = Window(int(key), calls, leaders, tested, clusters, self._sizes[rows] - 1)
+        labels = self._labels.iloc[start:stop]
+        return window, {name: np.array(labels[name].tolist(), to) for name, to in _LABELS.items()}
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._plans)
@@ -241,13 +258,13 @@ class _Windows(Mapping[str, Window]):
         return len(self._plans)
 
     def digests(self) -> list[str]:
-        return [fingerprint(window) for window in self.values()]
+        return [digest(task) for task in self.values()]
 
     def collect(self, pieces: dict[str, dict[str, np.ndarray]]) -> tuple[pd.DataFrame, list[int]]:
         """The estimates, indexed by the variant's row, and the untested rows conditioned on."""
         tables, added = [], set()
         for key, (start, *_) in self._plans.items():
-            columns = dict(pieces[key])
+            columns = {name: values for name, values in pieces[key].items() if not name.isupper()}
             added.update(self._rows[start + columns.pop("added")].tolist())
             rows = self._rows[start + columns.pop("row")]
             tables.append(pd.DataFrame(columns, index=rows))

@@ -8,45 +8,52 @@ from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.schema import Schema
 from cspcr_ppl.models.declared import Declared
 from cspcr_ppl.models.factor import Factor
-from cspcr_ppl.models.model import CovariateModel, model_from, own_population, parts_of
+from cspcr_ppl.models.model import CovariateModel, ModelParts, model_from, own_population, parts_of
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.posterior import FitOptions, Parameters, Posterior
 from cspcr_ppl.runtime.seeds import stream
 from cspcr_ppl.stats.laws import Law
 
-_MOST_LOST = 2.0  # of log likelihood, to a prior's shrinkage
+# The log likelihood that a fit may lose to its prior's shrinkage, and still count as the truth.
+_MOST_LOST = 2.0
 
 
 def blind(model: CovariateModel, data: Data) -> CovariateModel:
     """`model`, with every row's V drawn as if its X were the median in `data`."""
-    part, coding = parts_of(model).declared["v"], (parts_of(model).origin or data).schema.x
-    usual = np.nanquantile(data.schema.x.translate(data.codes["x"], coding), 0.5, method="lower")
-    blinded = _Blind("v", part.spec, part.known, x=float(usual))
-    if isinstance(part.known, Posterior):
-        blinded = replace(blinded, learnable=_learnable(model, blinded))
-    return model_from(parts_of(model).with_factor(blinded))
+    parts = parts_of(model)
+    declared, coding = parts.declared["v"], (parts.origin or data).schema.x
+    median = np.nanquantile(data.schema.x.translate(data.codes["x"], coding), 0.5, method="lower")
+    blinded = _BlindDeclared("v", declared.spec, declared.known, x=float(median))
+    if isinstance(declared.known, Posterior):
+        blinded = replace(blinded, learnable=_is_learnable(parts, blinded))
+    return model_from(parts.with_factor(blinded))
 
 
 def with_fit(part: Declared, fit: Posterior) -> Declared:
-    """`part` with a new fit. The analyst must find out that X has no effect, if the model can."""
-    if isinstance(part, _Blind) and part.learnable:
+    """`part` with a new fit.
+
+    If the model can learn that X has no effect, the analyst is left to learn it from the rows.
+    Otherwise the new fit stays blind, or the analyst's model would be wrong.
+    """
+    if isinstance(part, _BlindDeclared) and part.learnable:
         return Declared(part.role, part.spec, fit)
     return replace(part, known=fit)
 
 
-def _learnable(model: CovariateModel, blinded: "_Blind") -> bool:
+def _is_learnable(parts: ModelParts, blinded: Declared) -> bool:
     """Whether some parameters give X no effect: if so, a fit explains rows as well as the truth."""
-    kept = parts_of(model).rows
-    assert kept is not None
-    truth, rng = own_population(model_from(parts_of(model).with_factor(blinded))), stream(0)
-    rows, integer_x = truth.draw(kept.codes["z"], rng), truth.factors["x"].is_integer
+    assert parts.rows is not None
+    truth, rng = own_population(model_from(parts.with_factor(blinded))), stream(0)
+    rows, integer_x = truth.draw(parts.rows.codes["z"], rng), truth.factors["x"].is_integer
     fit = Declared("v", blinded.spec).fit(rows, integer_x, FitOptions(), rng)
     fitted = Population(rows.schema, {"v": fit.bind(rows.schema, integer_x)})
     return bool(np.sum(truth.log_prob("v", rows) - fitted.log_prob("v", rows)) < _MOST_LOST)
 
 
 @dataclass(frozen=True)
-class _Blind(Declared):
+class _BlindDeclared(Declared):
+    """A declared V whose factor sees `x` in place of every row's X."""
+
     x: float = 0.0
     learnable: bool = False
 
@@ -55,6 +62,8 @@ class _Blind(Declared):
 
 
 class _BlindFactor(Factor):
+    """The `inner` factor, given `x` in place of every row's X."""
+
     def __init__(self, inner: Factor, x: float) -> None:
         self.inner, self.x, self.key = inner, x, (inner.key, x)
         self.role, self.support, self.nominal = inner.role, inner.support, inner.nominal

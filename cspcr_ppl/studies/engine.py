@@ -1,45 +1,34 @@
-"""Run cells over replicates, in pieces that can be sent to workers and stored."""
+"""Run cells over replicates: here, on workers, or from a checkpoint, with the same results."""
 
 import os
+import re
+import uuid
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cspcr_ppl.runtime import limits
-from cspcr_ppl.runtime.checkpoints import Progress, run_pieces
+from cspcr_ppl.runtime.checkpoints import Run
+from cspcr_ppl.runtime.digest import digest
 from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
-from cspcr_ppl.runtime.fingerprint import fingerprint
+from cspcr_ppl.runtime.parallel import check_jobs, jax_bits, uses_workers
+from cspcr_ppl.runtime.progress import Progress
 from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
+from cspcr_ppl.runtime.store import Store
 from cspcr_ppl.runtime.version import VERSION
-from cspcr_ppl.studies.methods import Method, Record, apply
-from cspcr_ppl.studies.replicate import Shared, Simulator, World
+from cspcr_ppl.studies.cells import Cell, grouped
+from cspcr_ppl.studies.checking import Checker, Place
+from cspcr_ppl.studies.keys import lasting_key
+from cspcr_ppl.studies.pieces import Expected, WorkerDiffersError, cut, joined, run_piece
+from cspcr_ppl.studies.probes import MOST_PROBES
 
-_FORMAT_VERSION = 1
-_TESTS_A_PIECE = 500  # some ten seconds' work, which is all that a kill can lose
 _MOST_TESTS = 20_000_000
-_FIELDS = [field.name for field in fields(Record)]
-
-
-@dataclass(frozen=True)
-class Cell:
-    """A method in a world. `labels` become columns of the results."""
-
-    labels: Mapping[str, Any]
-    world: World
-    method: Method
-
-
-@dataclass(frozen=True)
-class _Piece:
-    """Some replicates of worlds that have work to share, each world with its methods."""
-
-    worlds: list[tuple[World, list[Method]]]
-    seeds: list[int]
-    diagnostics: bool
+_ALONE = "The study runs without workers, and so takes longer"
+_SEED_ADVICE = "Take all of its randomness from the `rng` that it is given, or from a fixed seed."
 
 
 def run_cells(
@@ -55,91 +44,155 @@ def run_cells(
     """Return a row for each cell and replicate, and the study's seed. Equal cells run once."""
     limits.check_count("replicates", replicates, 1)
     limits.check_limit("Cells times replicates", len(cells) * replicates, _MOST_TESTS, "Split it.")
+    check_jobs(n_jobs)
     if checkpoint is not None and rng is None:
         raise InputError("A study can resume only with the same seed, so give `rng` a number.")
     seed = as_seed(rng)
-    # The same in every cell, so that differences between cells are less noisy than the cells.
+    # Every cell has the same seeds, so that differences between cells are less noisy than cells.
     seeds = stream(seed, Stream.REPLICATES).integers(2**53, size=replicates).tolist()
 
-    keys = [(cell.world._kin(), cell.world._digest(), fingerprint(cell.method)) for cell in cells]
-    groups: dict[str, dict[str, dict[str, Cell]]] = {}
-    for (kin, world, method), cell in zip(keys, cells, strict=True):
-        groups.setdefault(kin, {}).setdefault(world, {}).setdefault(method, cell)
-    pieces, names, places = _cut(groups, seeds, bool(diagnostics))
-    done = run_pieces(
-        _run_piece,
-        pieces,
-        identity=fingerprint((_FORMAT_VERSION, VERSION, keys, seeds, bool(diagnostics))),
-        checkpoint=checkpoint,
-        n_jobs=n_jobs,
-        progress=progress,
-        description="Simulating",
-    )
-    frames = []
-    for key, cell in zip(keys, cells, strict=True):
-        parts = [done[name] for name in names[key[0]]]
-        columns = {k: np.concatenate([part[k][:, places[key]] for part in parts]) for k in _FIELDS}
-        labels = {name: [value] * replicates for name, value in cell.labels.items()}
-        frames.append(
-            pd.DataFrame({**labels, "replicate": range(replicates), "seed": seeds, **columns})
-        )
-    frame = pd.concat(frames, ignore_index=True)
+    study = _Study(cells, seeds, bool(diagnostics), progress)
+    if checkpoint is None and not uses_workers(n_jobs):
+        study.run.finish(run_piece, study.pieces, n_jobs=1)
+    else:
+        study.run_checked(n_jobs, checkpoint)
+    frame = study.frame()
     _warn_of_failures(frame["error"])
     return frame, seed
 
 
-def _cut(
-    groups: dict[str, dict[str, dict[str, Cell]]], seeds: list[int], diagnostics: bool
-) -> tuple[dict[str, _Piece], dict[str, list[str]], dict[tuple[str, str, str], int]]:
-    """The pieces by name, each group's names in order, and each cell's column in its group."""
-    pieces, starts = {}, {}
-    places: dict[tuple[str, str, str], int] = {}
-    names: dict[str, list[str]] = {}
-    for number, (kin, group) in enumerate(groups.items()):
-        own = [(kin, world, method) for world, cells in group.items() for method in cells]
-        places |= {key: column for column, key in enumerate(own)}
-        members = [list(cells.values()) for cells in group.values()]
-        worlds = [(cells[0].world, [cell.method for cell in cells]) for cells in members]
-        size = max(1, min(_TESTS_A_PIECE // len(own), -(-len(seeds) // 16)))
-        for start in range(0, len(seeds), size):
-            name = f"{number}:{start}:{size}"
-            pieces[name] = _Piece(worlds, seeds[start : start + size], diagnostics)
-            starts[name] = start
-            names.setdefault(kin, []).append(name)
-    # Groups advance together, so the bar's estimate of the time left is fair.
-    return {name: pieces[name] for name in sorted(pieces, key=starts.__getitem__)}, names, places
+class _Study:
+    def __init__(
+        self, cells: Sequence[Cell], seeds: list[int], diagnostics: bool, progress: Progress
+    ) -> None:
+        self.cells, self.seeds = cells, seeds
+        self.groups, self.places = grouped(cells, diagnostics)
+        self.pieces = cut(self.groups, seeds)
+        self.run = Run(jax_bits(), progress, "Simulating")
 
+    def run_checked(self, n_jobs: int | None, checkpoint: str | os.PathLike[str] | None) -> None:
+        """Finish the study, taking from a checkpoint or a worker only what the caller repeats."""
+        run, store = self.run, None
+        if checkpoint is not None:
+            identity = digest((VERSION, lasting_key(self.groups), self._labels(), self.seeds))
+            store = run.store = Store(checkpoint, identity, run.bits)
+        checker = Checker(self.groups, self.seeds)
+        if store is not None and store.manifest:
+            self._resume(store, checker)
+        else:
+            checker.find_random()
+            if store is not None:
+                self._begin(store, checker)
 
-def _run_piece(piece: _Piece) -> dict[str, np.ndarray]:
-    """Each field of `Record`, as (replicates, cells)."""
-    simulators = [(world._simulator(), methods) for world, methods in piece.worlds]
-    rows = []
-    for seed in piece.seeds:
-        shared = Shared(seed)
-        rows.append([r for pair in simulators for r in _records(*pair, shared, piece.diagnostics)])
-    return {k: np.array([[getattr(record, k) for record in row] for row in rows]) for k in _FIELDS}
+        resumed = set(run.done)
+        if uses_workers(n_jobs) and len(resumed) < len(self.pieces):
+            self._run_on_workers(checker, n_jobs)
+            if len(run.done) < len(self.pieces):
+                run.finish(run_piece, self.pieces, n_jobs=1)
+        else:
+            run.finish(run_piece, self.pieces, n_jobs=1)
 
+        new = [key for key in run.done if key not in resumed]
+        if new and (place := checker.spot_check(self.pieces, run.done)):
+            run.discard(new)
+            raise InputError(
+                f"The cell {self._title(place)} gave another result when a replicate was run "
+                "again, so this call's work is discarded. One of its functions changed during the "
+                "run, differs on a worker, or has randomness of its own. Leave settings alone "
+                "while a study runs, seed all that is random, or try n_jobs=1."
+            )
 
-def _records(
-    simulator: Simulator, methods: list[Method], shared: Shared, diagnostics: bool
-) -> list[Record]:
-    try:
-        replicate = simulator(shared)
-    except Exception as error:
-        return [_failure(error)] * len(methods)
-    records = []
-    for method in methods:
+    def _begin(self, store: Store, checker: Checker) -> None:
+        details = {"cells": self._labels(), "probes": checker.probes, "random": checker.random}
+        store.begin("study", list(self.pieces), **details)
+        if checker.random:
+            _warn(
+                f"This study cannot be resumed, since the cell {self._title(checker.random[0])} "
+                f"gives other results each time it runs. {_SEED_ADVICE}"
+            )
+
+    def _resume(self, store: Store, checker: Checker) -> None:
+        """Take up the stored pieces. Every refusal comes before anything is written."""
+        if random := store.manifest["random"]:
+            store.refuse(
+                f"cannot be checked, since the cell {self._title(tuple(random[0]))} gave other "
+                f"results each time it ran. {_SEED_ADVICE.removesuffix('.')}"
+            )
+        changed = "belongs to a run with other functions or settings"
+        if differences := checker.differences(store.manifest["probes"]):
+            place, reading = next(iter(differences.items()))
+            store.refuse(f"{changed}: {reading} has changed in the cell {self._title(place)}")
+        self.run.done = store.load()
+        if other := checker.spot_check(self.pieces, self.run.done):
+            store.refuse(f"{changed}: a result has changed in the cell {self._title(other)}")
+        self.run.discard(checker.outdated(self.pieces, self.run.done))
+
+    def _run_on_workers(self, checker: Checker, n_jobs: int | None) -> None:
+        """Run what the workers can be trusted with, and warn if the rest is left to the caller."""
+        if checker.random:
+            _warn(
+                f"{_ALONE}: the cell {self._title(checker.random[0])} gives other results each "
+                f"time it runs, so workers cannot be checked. {_SEED_ADVICE}"
+            )
+            return
+        if checker.opaque:
+            _warn(
+                f"{_ALONE}: the cell {self._title(checker.opaque[0])} fails or gives only p-values "
+                "of 0 and 1 in its first replicates, so workers cannot be checked. Mend it, or run "
+                "it in a study of its own."
+            )
+            return
+        name, resumed = uuid.uuid4().hex, set(self.run.done)
+        expected = [Expected(name, self.seeds[:MOST_PROBES], own) for own in checker.probes]
+        tasks = {k: replace(p, expected=expected[p.number]) for k, p in self.pieces.items()}
         try:
-            records.append(apply(method, replicate, shared.seed, diagnostics))
-        except Exception as error:
-            records.append(_failure(error))
-    return records
+            self.run.finish(run_piece, tasks, n_jobs)
+        except WorkerDiffersError as error:
+            number, column, reading = error.args
+            _warn(
+                f"{_ALONE}: on a worker, {reading} differs in the cell "
+                f"{self._title((number, column))}. Workers import your modules anew, so they lack "
+                "any setting made at run time. Pass such a value in a closure, functools.partial "
+                "or outcome_params."
+            )
+        new = {key: arrays for key, arrays in self.run.done.items() if key not in resumed}
+        self.run.discard(checker.outdated(self.pieces, new))
+
+    def _labels(self) -> list[dict[str, Any]]:
+        """Each cell's labels and place, as a checkpoint stores them."""
+        return [
+            {"labels": {k: _storable(v) for k, v in cell.labels.items()}, "place": place}
+            for cell, place in zip(self.cells, self.places, strict=True)
+        ]
+
+    def _title(self, place: Place) -> str:
+        labels = self.cells[self.places.index(place)].labels
+        return "(" + ", ".join(f"{name}={value!r}" for name, value in labels.items()) + ")"
+
+    def frame(self) -> pd.DataFrame:
+        results, count, frames = joined(self.pieces, self.run.done), len(self.seeds), []
+        for cell, (number, column) in zip(self.cells, self.places, strict=True):
+            labels = {name: [value] * count for name, value in cell.labels.items()}
+            columns = {name: array[:, column] for name, array in results[number].items()}
+            frames.append(pd.DataFrame({**labels, "replicate": range(count), **columns}))
+        return pd.concat(frames, ignore_index=True)
 
 
-def _failure(error: Exception) -> Record:
-    if isinstance(error, MemoryError):  # the machine's fault: a stored piece must not keep it
-        raise error
-    return Record(error=f"{type(error).__name__}: {error}"[:500])
+def _storable(label: Any) -> Any:
+    """A label for JSON. One that is not a number, text or a tuple of them becomes its name."""
+    if isinstance(label, np.generic):
+        label = label.item()
+    if isinstance(label, tuple):
+        return [_storable(item) for item in label]
+    if isinstance(label, int | float | str | None):
+        return label
+    # An address differs from one process to the next.
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", str(getattr(label, "__name__", label)))
+
+
+def _warn(message: str) -> None:
+    """Warn of a slower or unresumable run, whose results are still sound."""
+    warnings.warn(message, RuntimeWarning, stacklevel=6)
 
 
 def _warn_of_failures(errors: pd.Series) -> None:

@@ -27,6 +27,8 @@ _ROWS = ("source_rows", "target_rows")
 
 @dataclass(frozen=True)
 class BuiltIn:
+    """One of the methods in `TITLES`."""
+
     name: str
     n_labels: int = 3
 
@@ -70,20 +72,38 @@ class Record:
     ess: float = math.nan
     error: str = ""
 
+    @property
+    def error_type(self) -> str:
+        return self.error.partition(":")[0]
+
+
+def failure(error: Exception) -> Record:
+    if isinstance(error, MemoryError):  # This is the machine's fault, so no piece may store it.
+        raise error
+    return Record(error=f"{type(error).__name__}: {error}"[:500])
+
 
 def rows_wanted(method: Method) -> list[str]:
     """The unlabelled rows that a method asks for by name."""
     return [name for name in _ROWS if name in inspect.signature(method).parameters]
 
 
-def apply(method: Method, replicate: Replicate, seed: int, diagnostics: bool) -> Record:
+def apply(method: Method, replicate: Replicate, seed: int, diagnostics: bool) -> tuple[Record, Any]:
+    """The method's record, and whatever its test returned; None if it failed."""
+    try:
+        return _run(method, replicate, seed, diagnostics)
+    except Exception as error:
+        return failure(error), None
+
+
+def _run(method: Method, replicate: Replicate, seed: int, diagnostics: bool) -> tuple[Record, Any]:
     rows = {name: getattr(replicate, name) for name in rows_wanted(method)}
     if None in rows.values():
         raise InputError("The method takes unlabelled rows, so the scenario must set n_fit.")
     test = method(replicate.source, replicate.target, **rows)
     if not isinstance(test, Test):
-        found = test.run(replicate.data, rng=seed)
-        record = Record(float(getattr(found, "pvalue", found)))
+        result = test.run(replicate.data, rng=seed)
+        record = Record(float(getattr(result, "pvalue", result)))
     elif diagnostics:
         result = procedure_of(test).run(
             replicate.data, seed, replicate.target_rows, replicate.target_outcomes
@@ -92,7 +112,8 @@ def apply(method: Method, replicate: Replicate, seed: int, diagnostics: bool) ->
         findings = "; ".join(check.name for check in report.findings)
         record = Record(result.pvalue, report.verdict, findings, report.ess)
     else:
-        record = Record(procedure_of(test).pvalue(replicate.data, seed, replicate.target_rows))
+        result = procedure_of(test).pvalue(replicate.data, seed, replicate.target_rows)
+        record = Record(result)
     if not 0 <= record.pvalue <= 1:
         raise InputError(f"The method's p-value must be between 0 and 1, got {record.pvalue}.")
-    return record
+    return record, result

@@ -68,14 +68,32 @@ def paper_scenario(
 
     Parameters
     ----------
+    a_source, a_target : float
+        The effect a of X on V in each population.
+    beta, gamma : float
+        The effect β of V on Y, and the direct effect γ of X on Y.
+    theta : float
+        The share θ of X's effect on V that goes through sin X.
     n, n_fit : int
         The labelled rows, and the unlabelled rows (n_e) of each population. Without `n_fit` the
         analyst knows the true models.
     fit : dict, optional
         The family that the analyst fits for each of "z", "x" and "v"; the other factors are
         known. The default is `{"v": Linear()}`, and the paper's is `{"v": ElasticNet()}`.
+    z_shift : float
+        The mean of Z in the target, apart from its nuisance columns.
+    v_sd, x_sd, y_sd : float
+        The sd of the noise in V, X and Y.
+    n_nuisance : int
+        How many more columns Z has, which affect nothing and are alike in both populations.
+    nuisance_sd : float
+        Their sd.
     u, c_source, c_target : sequence of float
         One coefficient for each column of Z that is not a nuisance.
+
+    Returns
+    -------
+    Scenario
 
     Examples
     --------

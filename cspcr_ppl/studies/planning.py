@@ -14,14 +14,15 @@ from cspcr_ppl.citest.door import Test, procedure_of
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.models.model import bind, parts_of
 from cspcr_ppl.runtime import limits
-from cspcr_ppl.runtime.checkpoints import Progress
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.progress import Progress
 from cspcr_ppl.runtime.seeds import stream
 from cspcr_ppl.studies.blind import blind
-from cspcr_ppl.studies.design import Design, SameTest, own_fits
-from cspcr_ppl.studies.engine import Cell, run_cells
+from cspcr_ppl.studies.cells import Cell
+from cspcr_ppl.studies.engine import run_cells
 from cspcr_ppl.studies.learned import LearnedOutcome
 from cspcr_ppl.studies.outcome import OutcomeModel, with_outcome
+from cspcr_ppl.studies.pilot import Pilot, SameTest, own_fits
 from cspcr_ppl.studies.result import StudyResult, check_probability
 from cspcr_ppl.studies.scenario import check_rows
 from cspcr_ppl.studies.study import knob_values
@@ -50,52 +51,91 @@ def check_calibration(
 
     Parameters
     ----------
+    test : ShiftedCITest
+        The test, with its models and options. It needs a model of the source.
+    data : Data
+        The source's rows, with outcomes.
+    replicates : int
+        The simulated data sets for each null.
+    rng : int, Generator or None
+        The study's seed. A replicate depends on it and on its own number alone.
     fit_method : {"laplace", "nuts", "svi"}, optional
-        How to fit again. By default, as the models were fitted.
-    replicates, rng, n_jobs, checkpoint, progress
-        As in `run_study`.
+        How to fit the models again. By default, as they were fitted.
+    n_jobs : int, optional
+        Worker processes, as in joblib and `run_study`.
+    checkpoint : path, optional
+        A folder that keeps finished work, from which the same call resumes. It needs an `rng`.
+    progress : bool or callable
+        True shows a bar on a terminal. A callable gets (finished, total).
 
     Returns
     -------
     StudyResult
         Its `rates()` should be near or below the level, and its `plot_qq()` within the band.
     """
-    design = _design(test, data, fit_method)
-    nulls, source, target = {"own Y": design}, design.source, design.target
+    pilot = _pilot(test, data, fit_method)
+    nulls, source, target = {"own Y": pilot}, pilot.source, pilot.target
     if (
         target is not None
         and "v" in parts_of(target).declared
         and isinstance(procedure_of(test).weights, str)
     ):
-        ours, theirs = (found.factors["v"] for found in bind(data, source, target)[1])
+        source_v, target_v = (found.factors["v"] for found in bind(data, source, target)[1])
         # One estimate that serves both populations says that X acts alike in both.
-        shared = ours.key == theirs.key and (ours.uncertain or "v" in own_fits(source))
+        shared = source_v.key == target_v.key and (source_v.uncertain or "v" in own_fits(source))
         nulls["Y through V"] = replace(
-            design,
-            source=blind(source, design.data) if shared else source,
-            target=blind(target, design.data),
-            outcome=LearnedOutcome.of(design.data, direct=False),
+            pilot,
+            source=blind(source, pilot.data) if shared else source,
+            target=blind(target, pilot.data),
+            outcome=LearnedOutcome.of(pilot.data, direct=False),
         )
     cells = [
         Cell({"null": name, "method": test.method}, null, SameTest(test))
         for name, null in nulls.items()
     ]
-    how: dict[str, Any] = {"n_jobs": n_jobs, "checkpoint": checkpoint, "progress": progress}
-    return StudyResult(*run_cells(cells, replicates=replicates, rng=rng, **how))
+    frame, seed = run_cells(
+        cells,
+        replicates=replicates,
+        rng=rng,
+        n_jobs=n_jobs,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    return StudyResult(frame, seed)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PowerEstimate(StudyResult):
-    """A `StudyResult` over sample sizes, from `estimate_power`."""
+    """A `StudyResult` over sample sizes, from `estimate_power`.
+
+    Attributes
+    ----------
+    pvalues : DataFrame
+        As in `StudyResult`, labelled by `n`, by `n_fit` if it was given, and by `method`.
+    seed : int
+        Pass it as `rng` to repeat the estimate.
+    """
 
     def sample_size(
         self, power: float = 0.8, *, of: str = "n", alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Return the `rows` that reach `power`, with `low` and `high` from the rates' intervals.
+        """Return the sample size that reaches a power, by interpolating among the sizes tried.
 
-        `of` is "n" for labelled rows or "n_fit" for unlabelled ones, and there is a row for each
-        size of the other. It interpolates and never extrapolates: the smallest size tried stands
-        for that or fewer, and infinity for more than the largest.
+        Parameters
+        ----------
+        power : float
+            The chance of a rejection to reach.
+        of : {"n", "n_fit"}
+            Whether to count labelled rows or unlabelled ones.
+        alpha : float
+            The test's level.
+
+        Returns
+        -------
+        DataFrame
+            For each size of the other sample, the `rows` needed, with `low` and `high` from the
+            rates' intervals. It never extrapolates: the smallest size tried stands for that or
+            fewer, and infinity for more than the largest.
         """
         check_probability("power", power)
         sizes = [name for name in self._labels if name != "method"]
@@ -144,6 +184,10 @@ def estimate_power(
 
     Parameters
     ----------
+    test : ShiftedCITest
+        The test, with its models and options. It needs a model of the source.
+    data : Data
+        The pilot's source rows.
     n : int or sequence of int, optional
         Labelled source rows. By default half, once, twice and four times those of `data`.
     n_fit : int or sequence of int, optional
@@ -152,16 +196,31 @@ def estimate_power(
     outcome : callable, optional
         A NumPyro model of Y, as in `Scenario`, with the effect that you want to find. By default
         Y | X, Z, V is learned from `data`, which then needs outcomes.
-    replicates, rng, fit_method, n_jobs, checkpoint, progress
-        As in `check_calibration`.
+    replicates : int
+        The simulated data sets for each pair of sizes.
+    rng : int, Generator or None
+        The study's seed. A replicate depends on it and on its own number alone.
+    fit_method : {"laplace", "nuts", "svi"}, optional
+        How to fit the models again. By default, as they were fitted.
+    n_jobs : int, optional
+        Worker processes, as in joblib and `run_study`.
+    checkpoint : path, optional
+        A folder that keeps finished work, from which the same call resumes. It needs an `rng`.
+    progress : bool or callable
+        True shows a bar on a terminal. A callable gets (finished, total).
+
+    Returns
+    -------
+    PowerEstimate
+        Its `rates()` are the powers, and its `sample_size()` the rows that reach a given power.
     """
-    design = _design(test, data, fit_method, outcome)
-    design = replace(design, outcome=outcome or LearnedOutcome.of(design.data, direct=True))
+    pilot = _pilot(test, data, fit_method, outcome)
+    pilot = replace(pilot, outcome=outcome or LearnedOutcome.of(pilot.data, direct=True))
     if n is None:
         n = sorted({max(limits.MIN_ROWS, len(data) * times // 2) for times in (1, 2, 4, 8)})
     points = [{"n": size} for size in _sizes("n", n, limits.MIN_ROWS)]
     if n_fit is not None:
-        if not design.has_unlabelled_fit():
+        if not pilot.has_unlabelled_fit():
             raise InputError(
                 "n_fit would change nothing: no model of X or V was fitted with `fit` to rows "
                 "other than `data`. Leave it out."
@@ -171,13 +230,20 @@ def estimate_power(
     cells = [
         Cell(
             at | {"method": test.method},
-            replace(design, n=at["n"], n_fit=at.get("n_fit")),
+            replace(pilot, n=at["n"], n_fit=at.get("n_fit")),
             SameTest(test),
         )
         for at in points
     ]
-    how: dict[str, Any] = {"n_jobs": n_jobs, "checkpoint": checkpoint, "progress": progress}
-    return PowerEstimate(*run_cells(cells, replicates=replicates, rng=rng, **how))
+    frame, seed = run_cells(
+        cells,
+        replicates=replicates,
+        rng=rng,
+        n_jobs=n_jobs,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    return PowerEstimate(frame, seed)
 
 
 def _sizes(name: str, values: Any, least: int) -> list[int]:
@@ -187,7 +253,7 @@ def _sizes(name: str, values: Any, least: int) -> list[int]:
     return sizes
 
 
-def _design(test: Test, data: Data, fit_method: str | None, outcome: Any = None) -> Design:
+def _pilot(test: Test, data: Data, fit_method: str | None, outcome: Any = None) -> Pilot:
     if not isinstance(test, Test):
         raise InputError(f"test must be a ShiftedCITest, got {type(test).__name__}.")
     if fit_method not in (None, "laplace", "nuts", "svi"):
@@ -208,4 +274,4 @@ def _design(test: Test, data: Data, fit_method: str | None, outcome: Any = None)
         model = OutcomeModel(outcome, {}, source.factors["x"].is_integer)
         trial = with_outcome(data, model.draw(data, stream(0)))
     procedure.pvalue(trial, 0)
-    return Design(procedure.source, procedure.target, data, fit_method=fit_method)
+    return Pilot(procedure.source, procedure.target, data, fit_method=fit_method)

@@ -15,7 +15,7 @@ from cspcr_ppl.studies.methods import TITLES
 
 # Okabe and Ito's colours. A built-in method has the same one in every figure.
 _COLOURS = ["#0072b2", "#009e73", "#e69f00", "#cc79a7", "#d55e00", "#56b4e9", "#000000"]
-_OWN = ["default", "algorithm2", "algorithm1", "is", "pcr", "surrogate"]
+_BUILT_IN = ["default", "algorithm2", "algorithm1", "is", "pcr", "surrogate"]
 _MARKERS = "osD^v<>"
 _DASHES = ["-", "--", ":", "-."]
 _MOST_POINTS = 2000
@@ -32,8 +32,8 @@ def _curves(frame: pd.DataFrame, labels: list[str]) -> Iterator[tuple[pd.DataFra
     """The rows and the style of each curve: a colour for a method, a dash for a setting."""
     knobs = [k for k in labels if k != "method" and frame[k].nunique(dropna=False) > 1]
     methods: list[Any] = list(frame["method"].unique()) if "method" in labels else [None]
-    others = (m for m in methods if m not in _OWN)
-    order = [m if m in methods else next(others, "") for m in _OWN] + list(others)
+    others = (m for m in methods if m not in _BUILT_IN)
+    order = [m if m in methods else next(others, "") for m in _BUILT_IN] + list(others)
     for method in methods:
         own = frame if method is None else frame[frame["method"] == method]
         parts = own.groupby(knobs, sort=False, dropna=False) if knobs else [((), own)]
@@ -59,7 +59,7 @@ def _curves(frame: pd.DataFrame, labels: list[str]) -> Iterator[tuple[pd.DataFra
 
 
 def _legend(ax: Axes, handles: list[Any], labels: list[str]) -> None:
-    # Given outright, since Matplotlib skips a label that starts with an underscore.
+    # The texts are set afterwards, since Matplotlib skips a label that starts with an underscore.
     if any(labels):
         legend = ax.legend(handles, [" "] * len(handles), edgecolor="none", fontsize=8)
         for text, label in zip(legend.get_texts(), labels, strict=True):

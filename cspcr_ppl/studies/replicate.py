@@ -4,10 +4,14 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
+
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.models.model import CovariateModel
 
 T = TypeVar("T")
+
+SOURCE, TARGET = 0, 1  # the sides, which also number their random streams
 
 
 @dataclass(frozen=True)
@@ -39,15 +43,33 @@ class Shared:
         return made
 
 
-Simulator = Callable[[Shared], Replicate]
+class Outcome(Protocol):
+    def draw(self, rows: Data, rng: np.random.Generator) -> np.ndarray:
+        """A Y for each of the rows."""
+
+
+class Simulator(Protocol):
+    """A world with its models bound, once for many replicates."""
+
+    @property
+    def outcome(self) -> Outcome | None:
+        """What draws Y, unless the rows keep their own."""
+
+    def __call__(self, shared: Shared) -> Replicate: ...
 
 
 class World(Protocol):
-    def _digest(self) -> str:
-        """Equal for worlds that give the same replicates."""
+    """A truth and an analyst: a dataclass whose fields are all that its replicates depend on."""
 
-    def _kin(self) -> str:
-        """Equal for worlds that have work to share."""
+    @property
+    def source(self) -> CovariateModel:
+        """The source's true model."""
 
-    def _simulator(self) -> Simulator:
-        """Bind the models, once for many replicates."""
+    @property
+    def target(self) -> CovariateModel | None:
+        """The target's true model."""
+
+    def common(self) -> Any:
+        """The fields that are the same in worlds that have work to share."""
+
+    def simulator(self) -> Simulator: ...

@@ -9,14 +9,16 @@ from typing import Any
 import pandas as pd
 
 from cspcr_ppl.models.regression.families import ElasticNet, Linear
-from cspcr_ppl.runtime.checkpoints import Progress
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.files import atomic_path, check_destination, write_text
-from cspcr_ppl.studies.engine import Cell, run_cells
+from cspcr_ppl.runtime.progress import Progress
+from cspcr_ppl.studies.cells import Cell
+from cspcr_ppl.studies.engine import run_cells
 from cspcr_ppl.studies.methods import BuiltIn
 from cspcr_ppl.studies.paper import paper_scenario
 from cspcr_ppl.studies.plots import plot_rates
 from cspcr_ppl.studies.result import StudyResult
+from cspcr_ppl.studies.scenario import world_of
 
 _NULL = {"a_source": 1, "a_target": 0, "beta": 1}
 _ALTERNATIVE = {"a_source": 0, "a_target": 2, "beta": 2}
@@ -65,12 +67,12 @@ def _cells() -> Iterator[Cell]:
             knobs: dict[str, Any] = {"n_e": 1000, "L": 3} | figure.fixed | {figure.knob: value}
             n_fit, n_labels = knobs.pop("n_e"), knobs.pop("L")
             for method in figure.methods:
-                # Both estimators see the same rows. Ours has the posterior that our test needs.
+                # The default test needs a posterior, which the paper's elastic net does not give.
                 fit = {"v": Linear() if method == "default" else ElasticNet()}
                 analyst: dict[str, Any] = {} if method == _EXACT else {"n_fit": n_fit, "fit": fit}
                 yield Cell(
                     {"figure": name, "setting": f"{figure.knob}={value:g}", "method": method},
-                    paper_scenario(**knobs, **analyst),
+                    world_of(paper_scenario(**knobs, **analyst)),
                     BuiltIn(method.removesuffix("_exact"), n_labels),
                 )
 

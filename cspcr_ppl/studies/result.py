@@ -48,15 +48,25 @@ class StudyResult:
         return list(self.pvalues.columns[: self.pvalues.columns.get_loc("replicate")])
 
     def where(self, **values: Any) -> Self:
-        """Return the cells with the given labels, as in `where(beta=0, method=["is", "pcr"])`."""
+        """Return the cells with the given labels, as in `where(beta=0, method=["is", "pcr"])`.
+
+        Parameters
+        ----------
+        **values
+            For a knob, `scenario` or `method`, the value to keep or a list of them.
+
+        Returns
+        -------
+        StudyResult
+            Of the same class as this one.
+        """
         kept = self.pvalues
         for name, value in values.items():
             if name not in self._labels:
                 raise InputError(f"The cells' labels are {self._labels}, got {name!r}.")
             wanted = value if isinstance(value, list) else [value]
-            if not (
-                match := kept[name].isin(wanted) | (kept[name].isna() & (None in wanted))
-            ).any():
+            match = kept[name].isin(wanted) | (kept[name].isna() & (None in wanted))
+            if not match.any():
                 raise InputError(
                     f"{name} must be in {kept[name].unique().tolist()}, got {value!r}."
                 )
@@ -64,11 +74,22 @@ class StudyResult:
         return replace(self, pvalues=kept.reset_index(drop=True))
 
     def rates(self, alpha: float = 0.05, *, confidence: float = 0.95) -> pd.DataFrame:
-        """Return each cell's rate of p ≤ `alpha`, with an exact interval from `low` to `high`.
+        """Return each cell's rate of rejection, with an exact interval.
 
-        A `failed` replicate counts as no rejection in `rate` and `low`, and as one in `high`.
-        `flagged` is the share with a verdict other than "ok", `unreliable` the share with that
-        verdict, and `silent` the share that rejected with the verdict "ok".
+        Parameters
+        ----------
+        alpha : float
+            The level: a p-value at or below it is a rejection.
+        confidence : float
+            The interval's coverage.
+
+        Returns
+        -------
+        DataFrame
+            Each cell's labels, its `rate` with the interval from `low` to `high`, and its number of
+            `replicates`. A `failed` one counts as no rejection in `rate` and `low`, and as one in
+            `high`. `flagged` is the share with a verdict other than "ok", `unreliable` the share
+            with that verdict, and `silent` the share that rejected with the verdict "ok".
         """
         check_probability("alpha", alpha)
         check_probability("confidence", confidence)
@@ -80,7 +101,17 @@ class StudyResult:
         return named.join(pd.DataFrame(rows, columns=_RATES))
 
     def summary(self, alpha: float = 0.05) -> str:
-        """The rates as a table, and any failures with their causes."""
+        """Return the rates as a table, and any failures with their causes.
+
+        Parameters
+        ----------
+        alpha : float
+            The level.
+
+        Returns
+        -------
+        str
+        """
         rates = self.rates(alpha).dropna(axis=1, how="all")
         shown = {name: "{:.3f}".format for name in _RATES if name not in ("replicates", "failed")}
         lines = [
@@ -98,10 +129,20 @@ class StudyResult:
         return self.summary()
 
     def plot_power(self, x: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
-        """Draw the rates and their intervals against the knob `x`, and return the axis.
+        """Draw the rates and their intervals, in a curve for each method and each other setting.
 
-        There is a curve for each method and each value of any other knob. By default `x` is the
-        first knob that varies.
+        Parameters
+        ----------
+        x : str, optional
+            The knob on the horizontal axis. By default, the first that varies.
+        alpha : float
+            The level.
+        ax : matplotlib Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
         """
         from cspcr_ppl.studies.plots import plot_rates
 
@@ -113,9 +154,20 @@ class StudyResult:
         return plot_rates(self.rates(alpha), self._labels, x, alpha, ax)
 
     def plot_qq(self, *, log: bool = False, ax: Any = None) -> Any:
-        """Draw each cell's p-values against the uniform law, and return the axis.
+        """Draw each cell's p-values against the uniform law.
 
         Below the band, or above it with `log`, there are too many small p-values for a null.
+
+        Parameters
+        ----------
+        log : bool
+            Whether to draw −log₁₀ p, which spreads out the small p-values.
+        ax : matplotlib Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
         """
         from cspcr_ppl.studies.plots import plot_qq
 

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.runtime.checkpoints import Progress
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.studies.engine import Cell, run_cells
+from cspcr_ppl.runtime.progress import Progress
+from cspcr_ppl.studies.cells import Cell
+from cspcr_ppl.studies.engine import run_cells
 from cspcr_ppl.studies.methods import Methods, read_methods
 from cspcr_ppl.studies.result import RESERVED, StudyResult
-from cspcr_ppl.studies.scenario import Scenario
+from cspcr_ppl.studies.scenario import Scenario, world_of
 
 Scenarios = Scenario | Mapping[str, Scenario] | Callable[..., Scenario]
 
@@ -43,6 +44,8 @@ def run_study(
         `target_rows`, a function also gets the unlabelled rows.
     grid : dict, optional
         Each knob's values, or its one value. Every combination is run.
+    replicates : int
+        The simulated data sets for each scenario. 1,000 give a rate near 0.05 to within 0.014.
     rng : int, Generator or None
         A replicate depends on this seed and its own number alone: not on the workers, the other
         cells, or how many replicates follow it.
@@ -50,10 +53,27 @@ def run_study(
         Whether to record each verdict. False is faster, and gives the same p-values.
     n_jobs : int, optional
         As in joblib. Under `joblib.parallel_config(backend="dask")` the study runs on the cluster.
+        If workers cannot be shown to compute as this process does, it warns and runs here.
     checkpoint : path, optional
-        A folder that keeps finished work, from which the same call resumes.
+        A folder that keeps finished work, from which the same call resumes. `read_checkpoint`
+        opens it.
     progress : bool or callable
         True shows a bar on a terminal. A callable gets (finished, total).
+
+    Returns
+    -------
+    StudyResult
+        Every p-value, with the rates and plots that they give.
+
+    Raises
+    ------
+    InputError
+        If the checkpoint belongs to another study, or a function has changed since it was written.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If a test failed in some replicates.
 
     Examples
     --------
@@ -67,13 +87,11 @@ def run_study(
     for _, scenario in settings:
         if not isinstance(scenario, Scenario):
             raise InputError(f"Expected a Scenario, got {type(scenario).__name__}.")
-    cells = [
-        Cell({**labels, "method": name}, scenario, method)
-        for labels, scenario in settings
-        for name, method in builders.items()
-    ]
-    for _, scenario in settings:
-        scenario._rehearse()
+    cells = []
+    for labels, scenario in settings:
+        world = world_of(scenario)
+        world.rehearse()
+        cells += [Cell(labels | {"method": name}, world, builders[name]) for name in builders]
     frame, seed = run_cells(
         cells,
         replicates=replicates,
@@ -103,8 +121,8 @@ def _settings(
     if not isinstance(grid, Mapping | None):
         raise InputError(f"grid must be a dict of each knob's values, got {grid!r}.")
     knobs = {name: knob_values(name, values) for name, values in (grid or {}).items()}
-    for name in sorted(knobs.keys() & RESERVED)[:1]:
-        raise InputError(f"The results have their own column {name!r}; rename that knob.")
+    if taken := sorted(knobs.keys() & RESERVED):
+        raise InputError(f"The results have their own column {taken[0]!r}; rename that knob.")
     try:
         inspect.signature(scenarios).bind(**knobs)
     except TypeError as error:

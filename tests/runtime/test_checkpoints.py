@@ -1,10 +1,8 @@
 import io
 import json
 import os
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import joblib
 import numpy as np
@@ -13,8 +11,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from cspcr_ppl.runtime.checkpoints import run_pieces
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.store import Store, file_name
 
-FIXTURE = Path(__file__).parent / "fixtures" / "checkpoint_v1"
 TASKS = {f"cell/{seed}": seed for seed in range(4)}
 
 
@@ -87,35 +85,50 @@ def test_an_interrupted_run_resumes(tmp_path):
     assert_same(resumed, run_pieces(draw, TASKS, identity="a"))
 
 
-@pytest.mark.parametrize("kept", [0, 100])
-def test_a_damaged_piece_is_run_again(tmp_path, kept):
-    whole = run_pieces(draw, TASKS, identity="a", checkpoint=tmp_path)
-    piece = next(tmp_path.glob("*.npz"))
-    piece.write_bytes(piece.read_bytes()[:kept])
-    assert_same(run_pieces(draw, TASKS, identity="a", checkpoint=tmp_path), whole)
-    assert_same(run_pieces(never, TASKS, identity="a", checkpoint=tmp_path), whole)
+def test_a_piece_is_run_again_whichever_byte_is_wrong(tmp_path):
+    run_pieces(lambda _: {"p": [0.25]}, {"a": 0}, identity="a", checkpoint=tmp_path, uses_jax=False)
+    (piece,) = tmp_path.glob("*.npz")
+    sound, store = piece.read_bytes(), Store(tmp_path, "a", None)
+    assert list(store.load()) == ["a"]
+    for place in range(len(sound)):
+        flipped = sound[:place] + bytes([sound[place] ^ 1]) + sound[place + 1 :]
+        for damaged in (flipped, sound[:place], sound + sound[place:]):
+            piece.write_bytes(damaged)
+            assert store.load() == {}
 
 
-def test_version_1_stores_are_read(tmp_path):
-    store = shutil.copytree(FIXTURE, tmp_path / "store")
-    found = run_pieces(never, {"first": 0}, identity="fixture", checkpoint=store)
-    np.testing.assert_equal(found, {"first": {"p": [0.25, np.nan], "note": ["", "é"]}})
+@pytest.mark.parametrize("fault", ["cut short", "another key's", "another run's"])
+def test_a_wrong_piece_is_replaced(tmp_path, fault):
+    own, other, name = tmp_path / "own", tmp_path / "other", file_name("cell/0")
+    whole = run_pieces(draw, TASKS, identity="a", checkpoint=own)
+    run_pieces(lambda seed: draw(seed + 9), TASKS, identity="b", checkpoint=other)
+    wrong = {
+        "cut short": (own / name).read_bytes()[:100],
+        "another key's": (own / file_name("cell/1")).read_bytes(),
+        "another run's": (other / name).read_bytes(),
+    }
+    (own / name).write_bytes(wrong[fault])
+    assert_same(run_pieces(draw, TASKS, identity="a", checkpoint=own), whole)
+    assert_same(run_pieces(never, TASKS, identity="a", checkpoint=own), whole)
 
 
 @pytest.mark.parametrize(
-    ("change", "message"),
+    ("edit", "options", "message"),
     [
-        ({"identity": "other"}, "other data"),
-        ({"version": 2}, "format version 2"),
-        ({"jax_bits": 32}, "32-bit"),
-        ({"format": "weights"}, "another program"),
+        ({}, {"identity": "other"}, "other data"),
+        ({}, {"uses_jax": False}, "64-bit"),
+        ({"version": 3}, {}, "format version 3"),
+        ({"version": 1}, {}, "damaged"),
+        ({"keys": ["cell/0"]}, {}, "damaged"),
+        ({"format": "weights"}, {}, "another program"),
     ],
 )
-def test_another_store_is_refused(tmp_path, change, message):
-    manifest = json.loads((FIXTURE / "checkpoint.json").read_text())
-    (tmp_path / "checkpoint.json").write_text(json.dumps(manifest | change))
+def test_another_store_is_refused(tmp_path, edit, options, message):
+    run_pieces(draw, TASKS, identity="a", checkpoint=tmp_path)
+    manifest = tmp_path / "checkpoint.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | edit))
     with pytest.raises(InputError, match=message):
-        run_pieces(never, TASKS, identity="fixture", checkpoint=tmp_path)
+        run_pieces(never, TASKS, **{"identity": "a"} | options, checkpoint=tmp_path)
 
 
 def test_other_files_are_left_alone(tmp_path):

@@ -1,5 +1,7 @@
 """A small trial, quick to simulate and to test."""
 
+from types import SimpleNamespace
+
 import numpyro
 import numpyro.distributions as dist
 
@@ -15,6 +17,15 @@ STUDY = {
 
 def small(**knobs):
     return cs.studies.paper_scenario(**{"n": 100, "n_nuisance": 0} | knobs)
+
+
+def plain(function):
+    """A method that is a function of the data and a seed."""
+    return lambda source, target: SimpleNamespace(run=function)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
 def shared_study(**options):
@@ -41,6 +52,14 @@ def marker(z, x):
 def response(z, v):
     with numpyro.plate("rows", len(z)):
         numpyro.sample("y", dist.Normal(v + z[:, 0], 0.5))
+
+
+DIRECT = 0.0  # A test sets this at run time, which a worker's own import does not repeat.
+
+
+def shifted_outcome(x):
+    with numpyro.plate("rows", len(x)):
+        numpyro.sample("y", dist.Normal(DIRECT * x, 1.0))
 
 
 MODEL = cs.CovariateModel(z=confounders, x=treatment, v=marker)

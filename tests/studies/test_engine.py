@@ -3,14 +3,19 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import joblib
 import pandas as pd
 import pytest
 
 import cspcr_ppl as cs
-from tests.studies.support import STUDY, shared_study, trial
+from tests.studies import support
+from tests.studies.support import STUDY, shared_study, small, trial
 from tests.support import ROOT
+
+# Otherwise a study whose workers disagreed would pass by running in the caller.
+pytestmark = pytest.mark.filterwarnings("error:The study runs without workers")
 
 
 @pytest.fixture(scope="module")
@@ -23,11 +28,28 @@ def assert_same(result, frame):
     pd.testing.assert_frame_equal(result.pvalues, frame, check_exact=True)
 
 
-def test_two_processes(serial):
+def assert_a_setting_is_kept(monkeypatch, folder, **options):
+    monkeypatch.setattr(support, "DIRECT", 1.0)
+    scenario = replace(small(), outcome=support.shifted_outcome, outcome_params={})
+    study = {"methods": "pcr", "replicates": 4, "rng": 0}
+    with pytest.warns(RuntimeWarning, match="on a worker, the simulated Y differs"):
+        found = cs.studies.run_study(scenario, **study, checkpoint=folder, **options)
+    assert_same(found, cs.studies.run_study(scenario, **study, n_jobs=1).pvalues)
+    assert_same(found, cs.read_checkpoint(folder))
+    assert found.pvalues["pvalue"].max() < 0.05
+
+
+def test_two_processes(serial, monkeypatch, tmp_path):
     assert_same(shared_study(n_jobs=2), serial)
+    assert_a_setting_is_kept(monkeypatch, tmp_path, n_jobs=2)
 
 
-def test_a_dask_cluster(serial):
+def test_threads(serial):
+    with joblib.parallel_config(backend="threading"):
+        assert_same(shared_study(n_jobs=2), serial)
+
+
+def test_a_dask_cluster(serial, monkeypatch, tmp_path):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     with (
@@ -36,6 +58,7 @@ def test_a_dask_cluster(serial):
         joblib.parallel_config(backend="dask"),
     ):
         assert_same(shared_study(), serial)
+        assert_a_setting_is_kept(monkeypatch, tmp_path)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends SIGKILL")
@@ -77,13 +100,3 @@ def test_using_a_scenario_does_not_change_its_identity(tmp_path):
     assert seen == [(0, 1), (1, 1), (1, 1), (1, 1)]
     with pytest.raises(cs.InputError, match="belongs to a run with other"):
         cs.studies.run_study(own.misspecified("scale", "v"), "is", replicates=1, rng=0, **options)
-
-
-def test_a_version_1_piece_is_read(tmp_path):
-    options = {"replicates": 1, "rng": 0, "checkpoint": tmp_path}
-    cs.studies.run_study(trial(), ["is", "pcr"], **options)
-    (piece,) = tmp_path.glob("*.npz")
-    piece.write_bytes((ROOT / "tests/studies/fixtures/piece_v1.npz").read_bytes())
-    with pytest.warns(cs.ReliabilityWarning, match="InputError: stored"):
-        found = cs.studies.run_study(trial(), ["is", "pcr"], **options).pvalues.iloc[0]
-    assert found[["pvalue", "verdict", "findings", "ess"]].tolist() == [0.25, "caution", "a; b", 40]

@@ -43,7 +43,7 @@ def simulated(monkeypatch):
     found = []
 
     def capture(cells, **_):
-        found[:] = [cell.world._simulator() for cell in cells]
+        found[:] = [cell.world.simulator() for cell in cells]
         return None, 0
 
     def simulate(function, *arguments, seed=0, **options):

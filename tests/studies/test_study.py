@@ -1,6 +1,5 @@
 import warnings
 from functools import partial
-from types import SimpleNamespace
 
 import jax.monitoring
 import numpy as np
@@ -9,12 +8,7 @@ import pytest
 
 import cspcr_ppl as cs
 from cspcr_ppl.studies import run_study
-from tests.studies.support import small, trial
-
-
-def plain(function):
-    """A method that is a function of the data and a seed."""
-    return lambda source, target: SimpleNamespace(run=function)
+from tests.studies.support import plain, small, trial
 
 
 def test_a_row_is_the_public_test_on_the_scenarios_own_replicate():

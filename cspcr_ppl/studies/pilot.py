@@ -13,14 +13,12 @@ from cspcr_ppl.models.model import CovariateModel, bind, model_from, parts_of
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.posterior import FitOptions, Parameters, Posterior
 from cspcr_ppl.runtime.arrays import spread_rows
-from cspcr_ppl.runtime.fingerprint import fingerprint
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.studies.blind import with_fit
+from cspcr_ppl.studies.keys import sharing_key
 from cspcr_ppl.studies.learned import LearnedOutcome
 from cspcr_ppl.studies.outcome import OutcomeModel, with_outcome
-from cspcr_ppl.studies.replicate import Replicate, Shared, Simulator
-
-_SOURCE, _TARGET = 0, 1
+from cspcr_ppl.studies.replicate import SOURCE, TARGET, Replicate, Shared, Simulator
 
 
 def own_fits(model: CovariateModel | None) -> dict[str, Posterior]:
@@ -40,10 +38,11 @@ class SameTest:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    """With no `outcome` the rows keep their own Y, and with no `n` their own Z.
+class Pilot:
+    """A `World` whose truth is the user's own models, on rows like `data`.
 
-    `n_fit` replaces the size of every sample that a model was fitted to, except the tested rows.
+    With no `outcome` the rows keep their own Y, and with no `n` their own Z. `n_fit` replaces the
+    size of every sample that a model was fitted to, except the tested rows.
     """
 
     source: CovariateModel
@@ -55,39 +54,38 @@ class Design:
     fit_method: str | None = None
 
     def has_unlabelled_fit(self) -> bool:
-        models = self.source, self.target
-        ours, theirs = ({fit.identity for fit in own_fits(model).values()} for model in models)
-        return bool(theirs - ours or (ours and not _Simulator(self).in_sample))
+        """Whether a model of X or V was fitted to rows other than `data`."""
+        source = {fit.identity for fit in own_fits(self.source).values()}
+        target = {fit.identity for fit in own_fits(self.target).values()}
+        return bool(target - source or (source and not _Simulator(self).in_sample))
 
-    def _kin(self) -> str:
-        return fingerprint(self.data)
+    def common(self) -> Any:
+        return self.data
 
-    def _digest(self) -> str:
-        return fingerprint(self)
-
-    def _simulator(self) -> Simulator:
+    def simulator(self) -> Simulator:
         return _Simulator(self)
 
 
 class _Simulator:
-    def __init__(self, design: Design) -> None:
-        self.design = design
-        self.models = [model for model in (design.source, design.target) if model is not None]
-        self.data, self.populations = bind(design.data, *self.models)
-        self.integer_x = self.populations[_SOURCE].factors["x"].is_integer
-        outcome = design.outcome
+    def __init__(self, pilot: Pilot) -> None:
+        self.pilot = pilot
+        self.models = [model for model in (pilot.source, pilot.target) if model is not None]
+        self.data, self.populations = bind(pilot.data, *self.models)
+        self.integer_x = self.populations[SOURCE].factors["x"].is_integer
+        outcome = pilot.outcome
         self.outcome = OutcomeModel(outcome, {}, self.integer_x) if callable(outcome) else outcome
+        # Each side's Z is resampled from the rows that its model was fitted to, if it has any.
         self.pools = [
             self.data if rows is None else aligned(rows, self.data.schema)
             for rows in (parts_of(model).rows for model in self.models)
         ]
-        self.in_sample = _same_rows(self.pools[_SOURCE], self.data)
-        self.key = fingerprint(self.models)
+        self.in_sample = _same_rows(self.pools[SOURCE], self.data)
+        self.key = sharing_key(self.models)
 
     def __call__(self, shared: Shared) -> Replicate:
         truths = self._truths(stream(shared.seed, Stream.PILOT_PARAMETERS))
         rows = _draw(
-            truths[_SOURCE], self.data, self.design.n, stream(shared.seed, Stream.PILOT_LABELLED)
+            truths[SOURCE], self.data, self.pilot.n, stream(shared.seed, Stream.PILOT_LABELLED)
         )
         y = self.data.y
         if self.outcome is not None:
@@ -118,16 +116,20 @@ class _Simulator:
     def _refitted(
         self, shared: Shared, side: int, truth: Population, tested: Data, done: dict[str, Posterior]
     ) -> CovariateModel:
-        """`done` has the new fits by the old ones' identity, so a shared fit stays shared."""
+        """One side's model, with each of its own fits made again on simulated rows.
+
+        `done` has the new fits by the old ones' identity, so a fit that both sides share is made
+        once and stays shared.
+        """
         model = self.models[side]
         declared, kept = dict(parts_of(model).declared), parts_of(model).rows
         for role, old in own_fits(model).items():
             origin = parts_of(model).origin
             assert old.report.n_rows and origin is not None
             if old.identity not in done:
-                rows, key = tested, (self.key, self.design.n)
-                if side == _TARGET or not self.in_sample:
-                    count = self.design.n_fit or old.report.n_rows
+                rows, key = tested, (self.key, self.pilot.n)
+                if side == TARGET or not self.in_sample:
+                    count = self.pilot.n_fit or old.report.n_rows
                     rows, key = self._unlabelled(shared, side, truth, count), (self.key, count)
                 kept = aligned(rows, origin.schema)
                 rng = stream(shared.seed, Stream.PILOT_FIT, side, "xv".index(role))
@@ -144,7 +146,7 @@ class _Simulator:
         self, shared: Shared, key: Any, part: Declared, rows: Data, rng: np.random.Generator
     ) -> Posterior:
         assert isinstance(part.known, Posterior)
-        method = self.design.fit_method or part.known.report.method
+        method = self.pilot.fit_method or part.known.report.method
         options = FitOptions(method if method in ("nuts", "svi") else "laplace")
         if part.known.draws is not None:
             chains, draws = next(iter(part.known.draws.values())).shape[:2]
