@@ -11,9 +11,9 @@ def demo(
     replicates: Annotated[
         int, typer.Option(min=1, metavar="N", help="Data sets to simulate for each case.")
     ] = 60,
-    seed: Annotated[int, typer.Option(min=0, metavar="N", help="Another gives other data.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="Seeds the simulated data.")] = 0,
 ) -> None:
-    """See a source-only test fooled by a shift, and ours not, on simulated data.
+    """See a source-only test fooled by a shift, and the shifted test not, on simulated data.
 
     \b
     Example:

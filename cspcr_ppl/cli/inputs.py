@@ -28,10 +28,11 @@ def column_names(values: list[str] | None, frame: pd.DataFrame) -> list[str]:
 def split_populations(
     frame: pd.DataFrame, population: str, target: str, roles: dict[str, Any]
 ) -> list[pd.DataFrame]:
-    resolve_roles(frame, roles | {"population": [population]})
+    """The source's rows and the target's. The source's frame carries the notes."""
+    resolve_roles(frame, roles | {"population": [population]})  # No column may have two roles.
     groups = clean_column(frame[find_column(frame, population)])
     in_target, unknown = match_value(groups, target), groups.isna().to_numpy()
-    ours, theirs = frame[~in_target & ~unknown], frame[in_target]
+    source_rows, target_rows = frame[~in_target & ~unknown], frame[in_target]
     notes = [*frame.attrs.get("notes", []), *groups.attrs.get("notes", [])]
     others = sorted(map(str, groups[~in_target & ~unknown].unique()))
     if len(others) > 1:
@@ -39,11 +40,12 @@ def split_populations(
         notes.append(f"The source pools {len(others)} values of {population!r}: {shown}.")
     if unknown.any():
         notes.append(f"Left out {unknown.sum()} of {len(frame)} rows for a missing {population!r}.")
-    ours.attrs, theirs.attrs = {"notes": notes}, {}
-    return [ours, theirs]
+    source_rows.attrs, target_rows.attrs = {"notes": notes}, {}
+    return [source_rows, target_rows]
 
 
 def read_families(pairs: list[str]) -> dict[str, str]:
+    """Each column's family, from options such as `stay=count`."""
     for pair in pairs:
         if "=" not in pair:
             raise InputError(f"--family must look like COLUMN=count, got {pair!r}.")
@@ -55,7 +57,7 @@ def load_models(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise InputError(f"The models file {path} does not exist.")
     try:
-        with contextlib.redirect_stdout(sys.stderr):  # standard output is for the result
+        with contextlib.redirect_stdout(sys.stderr):  # Standard output is for the result.
             found = runpy.run_path(str(path))
     except Exception as error:
         raise InputError(f"Running {path} failed: {type(error).__name__}: {error}") from error

@@ -48,7 +48,7 @@ def _root(
 def main() -> None:
     # The command owns its process, so it may choose the precision and how warnings look.
     os.environ["JAX_ENABLE_X64"] = "1"
-    warnings.simplefilter("ignore", ReliabilityWarning)  # every command prints its verdict
+    warnings.simplefilter("ignore", ReliabilityWarning)  # Every command prints its verdict.
     warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", error=True)
     try:
         app()

@@ -18,9 +18,9 @@ def reproduce(
         Path | None,
         typer.Option(metavar="DIR", help="Keep finished work here, and resume from it."),
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, metavar="N", help="Another gives other data.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="Seeds the simulated data.")] = 0,
 ) -> None:
-    """Redo every simulation in the paper, with our default test beside its methods.
+    """Redo every simulation in the paper, with the default test beside its methods.
 
     \b
     Example:

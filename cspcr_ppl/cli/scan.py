@@ -75,7 +75,7 @@ def scan(
     if sys.stderr.isatty():
         say("Reading and clustering the variants…", error=True)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)  # the summary has them
+        warnings.simplefilter("ignore", ReliabilityWarning)  # The summary prints them.
         result = genetics.scan(
             genotypes,
             table,
@@ -110,6 +110,7 @@ def scan(
 
 
 def _check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
+    """Refuse, before any work, an output that cannot be written or is already in use."""
     taken = {path.resolve() for path in inputs if path}
     for path in filter(None, outputs):
         if check_destination(path).resolve() in taken:

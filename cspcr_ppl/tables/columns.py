@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from cspcr_ppl.data.spelling import fold, listing, quoted, tidy
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.tables.numerals import AMBIGUOUS, Readings, read_numerals
+from cspcr_ppl.tables.numerals import AMBIGUOUS_SUFFIX, Readings, read_numerals
 
 _TRUTH = {"yes": 1, "no": 0, "true": 1, "false": 0, "y": 1, "n": 0, "t": 1, "f": 0}
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -19,9 +19,14 @@ _DATE = re.compile(
     r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2}|\d\d:\d\d(:\d\d)?"
     rf"|\d\d?[-. ]*{_MONTH}[-, ]*\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})([ t].*)?"
 )
+# This matches a number with a sign, a currency or a unit, such as <5, $20 or 12kg.
 _DECORATED = re.compile(r"[-+(<>≤≥~=$€£¥ ]*\d[\d.,' ]*(\)|-|[a-zμ°%$€£¥/]+\d?)?")
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
-_MANY = 10  # more distinct numbers than this are measurements, not labels
+_MOST_LABELS = 10  # More distinct numbers than this are measurements, not labels.
+_AMBIGUOUS_MARK = (
+    "is ambiguous: the mark may be a decimal mark or separate thousands. "
+    "Say which is the decimal mark with --decimal, or write the numbers without separators."
+)
 
 
 def row_name(index: pd.Index, position: int) -> str:
@@ -44,7 +49,7 @@ def clean_column(values: pd.Series) -> pd.Series:
     if values.dtype.kind in "biuf":
         cleaned = values.to_numpy(dtype=np.float64, na_value=np.nan)
     else:
-        cleaned = _interpret(_Distinct(values), notes)
+        cleaned = _interpret(_DistinctValues(values), notes)
     if isinstance(cleaned, np.ndarray) and np.isinf(cleaned).any():
         position = int(np.isinf(cleaned).argmax())
         raise _refusal(values, position, "is infinite. Correct it, or leave the cell empty.")
@@ -57,29 +62,33 @@ def match_value(values: pd.Series, wanted: str) -> np.ndarray:
     """Which rows of a cleaned column equal the text that a user typed."""
     codes, uniques = pd.factorize(values, sort=True)
     present = [_spell(value) for value in uniques]
+    # The same text is tried first, then another spelling of it, and then the same number.
     hits = np.array([text == tidy(wanted) for text in present], dtype=bool)
     if not hits.any():
-        hits = np.array([_key(text) == _key(wanted) for text in present], dtype=bool)
+        hits = np.array(
+            [_category_key(text) == _category_key(wanted) for text in present], dtype=bool
+        )
     if not hits.any():
         typed = read_numerals(pa.array([tidy(wanted)]))
         number = typed.comma[0] if np.isnan(typed.point[0]) else typed.point[0]
         numbers = np.array([_stored_number(value) for value in uniques])
         if np.isin(numbers, (0, 1)).all():
-            number = _TRUTH.get(_key(wanted), number)
+            number = _TRUTH.get(_category_key(wanted), number)
         hits = numbers == number
     if not hits.any():
         choice = f"Give one of its values: {listing(present)}." if present else "It is empty."
         raise InputError(f"No row has {quoted(wanted)} in column {quoted(values.name)}. {choice}")
-    return np.append(hits, False)[codes]
+    return np.append(hits, False)[codes]  # A missing value's code, −1, picks the added False.
 
 
 def _refusal(values: pd.Series, position: int, problem: str) -> InputError:
-    value = _spell(values.iloc[position]).removesuffix(AMBIGUOUS)
+    value = _spell(values.iloc[position]).removesuffix(AMBIGUOUS_SUFFIX)
     column = "The column" if values.name is None else f"Column {quoted(values.name)}"
     return InputError(f"{column}, {row_name(values.index, position)}: {quoted(value)} {problem}")
 
 
 def _stored_number(value: object) -> float:
+    """The value if it is held as a number, and NaN if it is text or a time."""
     if isinstance(value, _TIMES) or not isinstance(value, Real | Decimal | np.bool_):
         return np.nan
     try:
@@ -94,20 +103,24 @@ def _spell(value: object) -> str:
     return tidy(value.decode("utf-8", "backslashreplace") if isinstance(value, bytes) else value)
 
 
-def _key(text: str) -> str:
+def _category_key(text: str) -> str:
     """A category's identity. A full stop after a word is as stray as a space."""
     key = fold(text)
     return key[:-1] if key.endswith(".") and key[-2:-1].isalpha() else key
 
 
-class _Distinct:
-    """A column's distinct values, each read once."""
+class _DistinctValues:
+    """A column's distinct values, each read once.
+
+    `codes` gives each row's position among them, or −1 if it is missing. The other arrays and
+    lists have an entry for each distinct value.
+    """
 
     def __init__(self, values: pd.Series) -> None:
         self.values = values
-        self.declared = isinstance(values.dtype, pd.CategoricalDtype)
-        self.ordered = self.declared and bool(values.cat.ordered)
-        if self.declared:
+        self.is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
+        self.ordered = self.is_categorical and bool(values.cat.ordered)
+        if self.is_categorical:
             used = values.cat.remove_unused_categories().cat
             self.codes, uniques = used.codes.to_numpy(), used.categories
         else:
@@ -120,7 +133,7 @@ class _Distinct:
         self.items = uniques.tolist()
         self.counts = np.bincount(self.codes[self.codes >= 0], minlength=len(self.items))
         self.texts = [_spell(item) for item in self.items]
-        self.keys = [_key(text) for text in self.texts]
+        self.keys = [_category_key(text) for text in self.texts]
         self.stored = np.array([_stored_number(item) for item in self.items], dtype=float)
         # Lone surrogates cannot go into Arrow, and are no part of any number.
         encoded = [text.encode("utf-8", "backslashreplace") for text in self.texts]
@@ -142,15 +155,16 @@ class _Distinct:
             raise _refusal(self.values, int(rows.argmax()), problem + more)
 
     def expand(self, numbers: np.ndarray) -> np.ndarray:
+        """Each row's number, from one for each distinct value."""
         return np.append(numbers, np.nan)[self.codes]
 
 
-def _interpret(column: _Distinct, notes: list[str]) -> np.ndarray | pd.Categorical:
+def _interpret(column: _DistinctValues, notes: list[str]) -> np.ndarray | pd.Categorical:
     words = column.readings.words()
     truth = None if column.ordered else _truth_values(column)
     if truth is not None:
         return column.expand(truth)
-    if column.declared:
+    if column.is_categorical:
         return _categories(column, notes)
     column.refuse(
         np.array([isinstance(item, complex | tuple) for item in column.items], dtype=bool),
@@ -163,17 +177,17 @@ def _interpret(column: _Distinct, notes: list[str]) -> np.ndarray | pd.Categoric
     return _categories(column, notes)
 
 
-def _truth_values(column: _Distinct) -> np.ndarray | None:
+def _truth_values(column: _DistinctValues) -> np.ndarray | None:
     """1 and 0 for a column of yes and no, however spelt; otherwise None."""
     readings = column.readings
     is_word = ~(readings.numeric | readings.missing)
     words = {key for key, word in zip(column.keys, is_word, strict=True) if word}
     if words & {"true", "false"}:
-        words.discard("none")  # as Python writes a missing truth value
+        words.discard("none")  # This is how Python writes a missing truth value.
     booleans = any(isinstance(item, bool | np.bool_) for item in column.items)
     if not (words or booleans) or not words <= _TRUTH.keys():
         return None
-    # F alone is female; T and N are tumour and normal.
+    # T or F alone may be no truth value: F may mean female, and T beside N may mean tumour.
     if words & {"t", "f"} and not (words >= {"t", "f"} or words & {"true", "false"}):
         return None
     if not np.isin(readings.point[readings.numeric], (0, 1)).all():
@@ -181,13 +195,8 @@ def _truth_values(column: _Distinct) -> np.ndarray | None:
     return np.where(is_word, [_TRUTH.get(key, np.nan) for key in column.keys], readings.point)
 
 
-_TWO_WAY = (
-    "is ambiguous: the mark may be a decimal mark or separate thousands. "
-    "Say which is the decimal mark with --decimal, or write the numbers without separators."
-)
-
-
-def _numbers(column: _Distinct) -> np.ndarray:
+def _numbers(column: _DistinctValues) -> np.ndarray:
+    """The values under the column's decimal mark. A mark that is mixed or unclear is refused."""
     readings = column.readings
     if mark := readings.own_mark():
         return readings.under(mark)
@@ -198,12 +207,12 @@ def _numbers(column: _Distinct) -> np.ndarray:
             "does not have the decimal mark of the column's other numbers. Use one throughout.",
         )
     if readings.proven_marks() == {","}:
-        column.refuse(np.abs(readings.comma) > np.abs(readings.point), _TWO_WAY)
-    column.refuse(np.abs(readings.point) > np.abs(readings.comma), _TWO_WAY)
+        column.refuse(np.abs(readings.comma) > np.abs(readings.point), _AMBIGUOUS_MARK)
+    column.refuse(np.abs(readings.point) > np.abs(readings.comma), _AMBIGUOUS_MARK)
     return readings.point
 
 
-def _refuse_dates(column: _Distinct) -> None:
+def _refuse_dates(column: _DistinctValues) -> None:
     stored = np.array([isinstance(item, (*_TIMES, pd.Period)) for item in column.items])
     dates = stored | column.matching(_DATE)
     if stored.any() or column.is_most(dates):
@@ -214,42 +223,46 @@ def _refuse_dates(column: _Distinct) -> None:
         )
 
 
-def _refuse_stray_words(column: _Distinct, words: np.ndarray) -> None:
-    column.refuse(np.array([text.endswith(AMBIGUOUS) for text in column.texts]), _TWO_WAY)
-    numeric, none = column.readings.numeric, column.readings.none
+def _refuse_stray_words(column: _DistinctValues, words: np.ndarray) -> None:
+    """Refuse a column of numbers with a few words, which would pass for a column of categories."""
+    column.refuse(
+        np.array([text.endswith(AMBIGUOUS_SUFFIX) for text in column.texts]), _AMBIGUOUS_MARK
+    )
+    numeric, says_none = column.readings.numeric, column.readings.says_none
     like_numbers = numeric | column.matching(_DECORATED)
-    measurements = like_numbers.sum() > max(_MANY, (words & ~like_numbers).sum())
+    measurements = like_numbers.sum() > max(_MOST_LABELS, (words & ~like_numbers).sum())
     # Codes such as 1A and 12B are labels when no plain number and no unit is among them.
     if measurements and not numeric.any():
         endings = {re.sub(r"[\d.,' +-]", "", key) for key in np.array(column.keys)[like_numbers]}
         measurements = len(endings) == 1
     if column.is_most(numeric) or measurements:
         column.refuse(
-            words & ~none if (words & ~none).any() else words,
+            words & ~says_none if (words & ~says_none).any() else words,
             "is not a plain number, in a column of numbers. Correct it, or leave the cell empty "
             "if it is missing. If the column has categories, write them all as words.",
         )
 
 
-def _categories(column: _Distinct, notes: list[str]) -> pd.Categorical:
+def _categories(column: _DistinctValues, notes: list[str]) -> pd.Categorical:
+    """Merge the spellings of each category under the commonest one."""
     kept = np.flatnonzero(~column.readings.missing).tolist()
     keys = column.keys
     distinct = {keys[i] for i in kept}
     if len(distinct) == 1 and re.fullmatch(r"([a-z])\1", min(distinct)):
-        keys = column.texts  # AA, Aa and aa are genotypes
+        keys = column.texts  # AA, Aa and aa are genotypes, so their case matters.
     groups: dict[str, list[int]] = {}
     for i in kept:
         groups.setdefault(keys[i], []).append(i)
-    numbers = not np.isnan(column.stored[kept]).any()
+    all_numbers = not np.isnan(column.stored[kept]).any()
     order = list(groups)
     if not column.ordered:
-        order.sort(key=lambda key: column.stored[groups[key][0]] if numbers else key)
+        order.sort(key=lambda key: column.stored[groups[key][0]] if all_numbers else key)
     codes, labels = np.full(len(keys) + 1, -1), []
     for code, key in enumerate(order):
         members = groups[key]
         codes[members] = code
         usual = min(members, key=lambda i: (-column.counts[i], column.texts[i]))
-        labels.append(column.items[usual] if numbers else column.texts[usual])
+        labels.append(column.items[usual] if all_numbers else column.texts[usual])
         if others := sorted({column.texts[i] for i in members} - {column.texts[usual]}):
             notes.append(
                 f"In column {quoted(column.values.name)}, read {listing(others)} "

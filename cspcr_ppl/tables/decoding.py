@@ -14,7 +14,8 @@ from typing import IO
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.tables.grid import check_size
 
-_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -27,7 +28,7 @@ _OTHER_FORMATS = re.compile(
     r'|\[\s*\{|\{\s*")',
     re.IGNORECASE,
 )
-_SAMPLE = 1 << 16
+_SAMPLE_BYTES = 1 << 16
 
 
 def load_bytes(path: Path, notes: list[str]) -> bytes:
@@ -35,7 +36,7 @@ def load_bytes(path: Path, notes: list[str]) -> bytes:
     try:
         check_size(size=path.stat().st_size)
         with path.open("rb") as stream:
-            content = _drain(stream)
+            content = _read_within_limit(stream)
     except FileNotFoundError:
         raise InputError("there is no such file. Check its name and folder.") from None
     except OSError as error:
@@ -48,7 +49,8 @@ def load_bytes(path: Path, notes: list[str]) -> bytes:
         ) from None
 
 
-def _drain(stream: IO[bytes] | io.BufferedIOBase) -> bytes:
+def _read_within_limit(stream: IO[bytes] | io.BufferedIOBase) -> bytes:
+    """Read in blocks, so that content past the limit is refused before it fills the memory."""
     content = io.BytesIO()
     while block := stream.read(1 << 24):
         check_size(size=content.tell() + len(block))
@@ -59,27 +61,27 @@ def _drain(stream: IO[bytes] | io.BufferedIOBase) -> bytes:
 def _unpack(content: bytes, notes: list[str]) -> bytes:
     stream = io.BytesIO(content)
     if content.startswith(b"\x1f\x8b"):
-        return _drain(gzip.GzipFile(fileobj=stream))
+        return _read_within_limit(gzip.GzipFile(fileobj=stream))
     if re.match(rb"BZh\d1AY&SY", content):
-        return _drain(bz2.BZ2File(stream))
+        return _read_within_limit(bz2.BZ2File(stream))
     if content.startswith(b"\xfd7zXZ"):
-        return _drain(lzma.LZMAFile(stream))
+        return _read_within_limit(lzma.LZMAFile(stream))
     if not content.startswith(b"PK\x03\x04"):
         return content
     archive = zipfile.ZipFile(stream)
     check_size(size=sum(member.file_size for member in archive.infolist()))
     names = [name for name in archive.namelist() if not re.search(r"^__MACOSX/|/$", name)]
-    if "[Content_Types].xml" in names or "mimetype" in names:  # a workbook
+    if "[Content_Types].xml" in names or "mimetype" in names:  # It is a workbook.
         return content
     if len(names) != 1:
         raise InputError(f"it is an archive of {len(names)} files. Unpack it and give one table.")
     notes.append(f"Read {names[0]!r} from the archive.")
-    return _drain(archive.open(names[0]))
+    return _read_within_limit(archive.open(names[0]))
 
 
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     """The text, with every line end as a line feed."""
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(content, notes)
     _check_is_table(_decode_as(content[:2000], encoding or "latin-1", errors="ignore"))
     if encoding:
@@ -116,6 +118,7 @@ def _decode_as(content: bytes, encoding: str, errors: str = "strict") -> str:
 
 
 def _unmarked_utf16(content: bytes, notes: list[str]) -> str | None:
+    """UTF-16 without a byte-order mark shows as a zero in every other byte."""
     start = content[:2000]
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) <= max(len(start) / 5, 10 * min(even, odd)):
@@ -126,7 +129,8 @@ def _unmarked_utf16(content: bytes, notes: list[str]) -> str | None:
 
 
 def _decode_legacy(content: bytes, first_bad: int, notes: list[str]) -> str:
-    start = max(content.rfind(b"\n", 0, first_bad) + 1, first_bad - _SAMPLE // 2)
+    """Decode what is not valid UTF-8: either UTF-8 with a few stray bytes, or a code page."""
+    start = max(content.rfind(b"\n", 0, first_bad) + 1, first_bad - _SAMPLE_BYTES // 2)
     line = content.count(b"\n", 0, first_bad) + 1
     escaped = content.decode("utf-8", "surrogateescape")
     n_valid = len(escaped.encode("utf-8", "ignore")) - len(escaped.encode("ascii", "ignore"))
@@ -136,9 +140,10 @@ def _decode_legacy(content: bytes, first_bad: int, notes: list[str]) -> str:
             f"The file is UTF-8 but for {n_stray} byte(s), the first on line {line}, "
             "which were read as cp1252."
         )
+        # Each stray byte b was decoded as the character 0xDC00 + b.
         repairs = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or b for b in range(128, 256)}
         return escaped.translate(repairs)
-    sample = content[start : start + _SAMPLE]
+    sample = content[start : start + _SAMPLE_BYTES]
     encoding = _guess_code_page(sample[: sample.rfind(b"\n") + 1] or sample)
     if encoding is None:
         raise InputError(

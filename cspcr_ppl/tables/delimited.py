@@ -13,16 +13,23 @@ import pyarrow.compute as pc
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.tables.grid import Grid, build_grid, check_size
 
-_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
-_BLOCK = 1 << 20
-_Block = tuple[pa.Array, np.ndarray]
+_DELIMITER_NAMES = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": " ",
+    "comma": ",",
+    "semicolon": ";",
+    "pipe": "|",
+}
+_CHUNK_SIZE = 1 << 20
+_NumberedRows = tuple[pa.Array, np.ndarray]  # These are lists of cells, and their line numbers.
 
 
 def split_text(text: str, delimiter: str | None, notes: list[str]) -> tuple[Grid, str]:
     """The cells and their delimiter. A space stands for any run of spaces and tabs."""
     check_size(rows=text.count("\n") - 1)
     if delimiter is not None:
-        delimiter = _NAMES.get(delimiter.lower(), delimiter)
+        delimiter = _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
         if len(delimiter) != 1 or delimiter in '"\n\r' or delimiter.isalnum():
             raise InputError(
                 f"--delimiter must be one character such as ';', 'tab' or 'space', "
@@ -41,7 +48,7 @@ def _chunks(text: str) -> Iterator[str]:
     """Runs of whole lines, without the last line end."""
     start = 0
     while start < len(text):
-        end = text.find("\n", min(start + _BLOCK, len(text) - 1))
+        end = text.find("\n", min(start + _CHUNK_SIZE, len(text) - 1))
         end = len(text) if end < 0 else end
         yield text[start:end]
         start = end + 1
@@ -61,21 +68,22 @@ def _sniff(text: str) -> str:
 
     General sniffers take decimal commas for delimiters, and are thrown by titles.
     """
-    lines = _lines(_chunks(text[: 8 * _BLOCK]))
+    lines = _lines(_chunks(text[: 8 * _CHUNK_SIZE]))
     content = (line for line in lines if line.strip() and not line.startswith("#"))
     sample = list(islice(content, 200))
-    scores = {delimiter: _agreement(sample, delimiter) for delimiter in "\t;|,"}
+    scores = {delimiter: _rows_of_usual_width(sample, delimiter) for delimiter in "\t;|,"}
     best = max(scores, key=lambda delimiter: scores[delimiter])
     if scores[best] and (best != "," or not _only_decimal_commas(sample)):
         return best
-    return " " if _agreement(sample, " ") else ","
+    return " " if _rows_of_usual_width(sample, " ") else ","
 
 
 def _only_decimal_commas(sample: list[str]) -> bool:
+    """Whether the header has no comma, and every other comma could be a decimal mark."""
     return "," not in sample[0] and not re.search(r"\D,|,\D|,\d+,", "\n".join(sample))
 
 
-def _agreement(sample: list[str], delimiter: str) -> int:
+def _rows_of_usual_width(sample: list[str], delimiter: str) -> int:
     """How many rows have the usual width; 0 if too few are split at all."""
     widths = []
     try:
@@ -85,16 +93,17 @@ def _agreement(sample: list[str], delimiter: str) -> int:
         for row in rows:
             widths.append(len(row))
     except csv.Error:
-        pass  # An overlong cell: the delimiter is wrong, or the full read will name the line.
+        pass  # A cell is too long. The delimiter is wrong, or the full read will name the line.
     split = [width for width in widths if width > 1]
     if not split:
         return 0
     width, count = Counter(split).most_common(1)[0]
-    since = len(widths) - widths.index(width)
-    return count if 2 * len(split) > since and len(split) >= min(2, len(widths) - 1) else 0
+    rows_from_first = len(widths) - widths.index(width)
+    enough_are_split = 2 * len(split) > rows_from_first and len(split) >= min(2, len(widths) - 1)
+    return count if enough_are_split else 0
 
 
-def _blocks(text: str, delimiter: str, notes: list[str]) -> Iterator[_Block]:
+def _blocks(text: str, delimiter: str, notes: list[str]) -> Iterator[_NumberedRows]:
     """Split with Arrow for as long as no quote hides a delimiter, a quote or a line end."""
     mark = r"[ \t]+" if delimiter == " " else rf"\x{{{ord(delimiter):x}}}"
     inner = r'[^" \t]' if delimiter == " " else f'[^"{mark}]'
@@ -104,7 +113,7 @@ def _blocks(text: str, delimiter: str, notes: list[str]) -> Iterator[_Block]:
         lines = pa.array(chunk.split("\n"), pa.large_string())
         if delimiter == " ":
             lines = pc.ascii_trim_whitespace(lines)
-        if len(chunk) > 2 * _BLOCK:  # refuse a huge line before splitting it
+        if len(chunk) > 2 * _CHUNK_SIZE:  # A huge line is refused before it is split.
             check_size(columns=pc.max(pc.count_substring_regex(lines, mark)).as_py())
         if '"' in chunk:
             if not pc.all(pc.match_substring_regex(lines, f"^{cell}({mark}{cell})*$")).as_py():
@@ -121,7 +130,7 @@ def _blocks(text: str, delimiter: str, notes: list[str]) -> Iterator[_Block]:
 
 def _quoted_blocks(
     lines: Iterable[str], delimiter: str, first: int, notes: list[str]
-) -> Iterator[_Block]:
+) -> Iterator[_NumberedRows]:
     records = _records(lines, delimiter, first, notes)
     while batch := list(islice(records, 2000)):
         numbers, rows = zip(*batch, strict=True)
@@ -131,6 +140,7 @@ def _quoted_blocks(
 def _records(
     lines: Iterable[str], delimiter: str, first: int, notes: list[str]
 ) -> Iterator[tuple[int, list[str]]]:
+    """Each row's first line number and its cells, by the csv module, which follows quotes."""
     spanned: list[str] = []
     ended = False
 

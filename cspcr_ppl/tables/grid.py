@@ -34,7 +34,19 @@ def check_size(*, size: int = 0, rows: int = 0, columns: int = 0, cells: int = 0
 
 @dataclass(frozen=True)
 class Grid:
-    """Rows of any length. Cells are codes into `texts`, so a repeated value is parsed once."""
+    """Rows of any length. Cells are codes into `texts`, so a repeated value is parsed once.
+
+    Attributes
+    ----------
+    texts, readings
+        The cells' texts, and what each says as a number.
+    codes
+        For each cell, row after row, its position in `texts`.
+    starts, counts, lines
+        For each row: its first position in `codes`, its number of cells, and its line in the file.
+    stored_numbers
+        For each text, the number that a workbook stored, or NaN. None for a text file.
+    """
 
     texts: pa.Array
     readings: Readings
@@ -42,7 +54,7 @@ class Grid:
     starts: np.ndarray
     counts: np.ndarray
     lines: np.ndarray
-    exact: np.ndarray | None = None  # for each text, the number that a workbook stored
+    stored_numbers: np.ndarray | None = None
 
     def row_codes(self, row: int) -> np.ndarray:
         return self.codes[self.starts[row] : self.starts[row] + self.counts[row]]
@@ -91,5 +103,5 @@ def build_grid(
         starts=np.cumsum(lengths, dtype=np.int64) - lengths,
         counts=lengths,
         lines=np.concatenate(lines),
-        exact=stored_numbers,
+        stored_numbers=stored_numbers,
     )

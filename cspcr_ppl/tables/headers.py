@@ -18,14 +18,14 @@ def find_header(grid: Grid, rows: np.ndarray) -> int:
     """Which of the non-empty `rows` has the column names."""
     counts = grid.counts[rows]
     wide = counts[counts > 1]
-    # From the middle on, the data outvote even a long preamble.
+    # The table's width is taken from the second half of the rows, which is past any preamble.
     votes = Counter(wide[len(wide) // 2 :][:_SAMPLE_ROWS].tolist())
     width = votes.most_common(1)[0][0] if votes else 1
     candidates = range(min(len(rows) - 1, _MAX_TITLE_ROWS))
     at = next((i for i in candidates if not _is_title(grid, rows[i], rows[i + 1 :], width)), 0)
     numeric, names = grid.numeric(rows[at]), grid.filled(rows[at])
     if at and 2 * numeric.sum() >= len(names) and len(grid.filled(rows[at - 1])) > 1:
-        return at - 1  # a header of the wrong width, which is then reported as such
+        return at - 1  # This is a header of the wrong width, which the caller reports.
     numbered = len(names) > 2 and names == [str(i) for i in range(len(names))]
     if numeric.sum() == len(names) and not numbered:
         raise InputError(
@@ -36,26 +36,24 @@ def find_header(grid: Grid, rows: np.ndarray) -> int:
 
 
 def _is_title(grid: Grid, row: int, below: np.ndarray, width: int) -> bool:
+    """Whether a row is a title or a comment, and the header of `width` cells is further down."""
     cells, filled = grid.row(row), grid.filled(row)
     comment = bool(_COMMENT.match(cells[0]))
     if len(filled) == 1 and width > 1:
-        return cells != ["", *filled]  # that one is a header with an unnamed index
+        return cells != ["", *filled]  # A lone second cell is a header beside an unnamed index.
     if len(filled) > width + 1 or len(cells) < width - 1:
         return True
     # A row that could be the header gives way only to a better one above the data.
     padded = 0 if cells[-1] else len(filled)
-    rival = _next_header(grid, below, width, max(1, width // 2, padded))
-    if rival is None:
+    next_header = _next_header(grid, below, width, max(1, width // 2, padded))
+    if next_header is None:
         return False
     n_names = len(set(filled)) + (not cells[0])
-    return (
-        comment
-        or below[0] > row + 1
-        or rival != below[0]
-        or len(cells) != grid.counts[rival]
-        or len(set(grid.filled(rival))) > n_names
-        or filled[0].endswith(":")
+    stands_apart = below[0] > row + 1 or next_header != below[0]
+    fits_worse = (
+        len(cells) != grid.counts[next_header] or len(set(grid.filled(next_header))) > n_names
     )
+    return comment or stands_apart or fits_worse or filled[0].endswith(":")
 
 
 def _next_header(grid: Grid, rows: np.ndarray, width: int, sparse: int) -> int | None:
@@ -66,7 +64,7 @@ def _next_header(grid: Grid, rows: np.ndarray, width: int, sparse: int) -> int |
             continue
         if grid.numeric(row).any() or all(_UNIT.fullmatch(name) for name in names):
             return None
-        if _words_over_numbers(grid, row, below, width) and _stands_out(grid, row, below):
+        if _words_over_numbers(grid, row, below, width) and _words_never_recur(grid, row, below):
             return row
         return None
     return None
@@ -74,12 +72,12 @@ def _next_header(grid: Grid, rows: np.ndarray, width: int, sparse: int) -> int |
 
 def is_units(grid: Grid, row: int, below: np.ndarray) -> bool:
     """Whether a row under the header describes the columns and is not data."""
-    if grid.numeric(row).any() or not _stands_out(grid, row, below):
+    if grid.numeric(row).any() or not _words_never_recur(grid, row, below):
         return False
     cells = grid.row(row)
     over_numbers = _words_over_numbers(grid, row, below, len(cells))
     if any(re.match(r"[^a-z]*\d", cell, re.IGNORECASE) for cell in over_numbers):
-        return False  # "<5" and "12 kg" are data
+        return False  # Cells such as "<5" and "12 kg" are data.
     if all(re.fullmatch(r":?-{3,}:?", cell) for cell in cells if cell):
         return True
     return len(set(over_numbers)) > 1 or any(_UNIT.fullmatch(cell) for cell in over_numbers)
@@ -91,7 +89,7 @@ def _sample(grid: Grid, rows: np.ndarray, width: int) -> np.ndarray:
     return grid.codes[grid.starts[rows[grid.counts[rows] == width], None] + np.arange(width)]
 
 
-def _stands_out(grid: Grid, row: int, below: np.ndarray) -> bool:
+def _words_never_recur(grid: Grid, row: int, below: np.ndarray) -> bool:
     """Whether none of a row's words comes again in its column, as a category would."""
     blank = grid.readings.missing[grid.row_codes(row)]
     sample = _sample(grid, below, grid.counts[row])

@@ -10,6 +10,7 @@ from cspcr_ppl.tables.grid import Grid
 from cspcr_ppl.tables.headers import find_header, is_units
 from cspcr_ppl.tables.numerals import as_mask
 
+_MAX_FOOTER_ROWS = 50
 _FOOTNOTE = re.compile(r"#|```|//|\*|\(\d+ rows?|[\w ]+: |\S+ \S+ \S+ \S+")
 _SUMMARY = re.compile(r"(grand )?(totals?|totale?|sum|summe|gesamt|mean|average|median):?", re.I)
 
@@ -28,7 +29,7 @@ def locate_table(
         raise InputError("it is empty. Export the table again.")
     at = find_header(grid, rows)
     header, body = rows[at], rows[at + 1 :]
-    _report(grid, rows[:at], "above the header", notes)
+    _note_skipped(grid, rows[:at], "above the header", notes)
     names = grid.row(header)
     if names[0].startswith("# "):
         names[0] = names[0][2:].strip()
@@ -54,7 +55,7 @@ def locate_table(
     }, body
 
 
-def _report(grid: Grid, rows: np.ndarray, reason: str, notes: list[str]) -> None:
+def _note_skipped(grid: Grid, rows: np.ndarray, reason: str, notes: list[str]) -> None:
     if len(rows):
         first, last = grid.lines[rows[0]], grid.lines[rows[-1]]
         where = f"line {first}" if len(rows) == 1 else f"{len(rows)} lines from {first} to {last}"
@@ -64,25 +65,26 @@ def _report(grid: Grid, rows: np.ndarray, reason: str, notes: list[str]) -> None
 
 
 def _drop_footer(grid: Grid, body: np.ndarray, width: int, notes: list[str]) -> np.ndarray:
+    """The rows without the footnotes and the labelled totals that close the table."""
     end = len(body)
-    floor = max(1, end - 50)
-    lone = end  # where the closing run of rows with one cell of text starts
-    while width > 1 and lone > floor and _is_lone_text(grid, body[lone - 1]):
-        lone -= 1
-    for at in range(lone, end):
+    earliest = max(1, end - _MAX_FOOTER_ROWS)
+    remarks = end  # This becomes the first of the closing rows that hold only a remark.
+    while width > 1 and remarks > earliest and _is_remark(grid, body[remarks - 1]):
+        remarks -= 1
+    for at in range(remarks, end):
         # Without a gap or the look of a note, it may be a row of data, whole or cut short.
         if body[at] > body[at - 1] + 1 or _FOOTNOTE.match(grid.row(body[at])[0]):
-            _report(grid, body[at:], "below the table", notes)
+            _note_skipped(grid, body[at:], "below the table", notes)
             end = at
             break
     last = end
-    while end > floor and _is_summary(grid, body[end - 1], body[: end - 1]):
+    while end > earliest and _is_summary(grid, body[end - 1], body[: end - 1]):
         end -= 1
-    _report(grid, body[end:last], "as a summary of the rows above", notes)
+    _note_skipped(grid, body[end:last], "as a summary of the rows above", notes)
     return body[:end]
 
 
-def _is_lone_text(grid: Grid, row: int) -> bool:
+def _is_remark(grid: Grid, row: int) -> bool:
     first = grid.row(row)[0]
     if grid.readings.missing[grid.row_codes(row)[0]] or grid.numeric(row)[0]:
         return False
@@ -119,7 +121,7 @@ def _drop_repeated_headers(
         repeats = repeats[as_mask(pc.equal(cells, name))]
     if len(repeats) == len(body):
         return body
-    _report(grid, repeats, "as a repeat of the header", notes)
+    _note_skipped(grid, repeats, "as a repeat of the header", notes)
     return np.setdiff1d(body, repeats, assume_unique=True)
 
 
@@ -149,8 +151,8 @@ def _fit_names(
                 return ["(row names)", *names]
     usual = np.bincount(counts).argmax()
     expected = usual if usual != len(names) and 0 < np.mean(counts != usual) < 0.5 else len(names)
-    odd = body[counts != expected]
-    cut = odd[0] == body[-1] and grid.counts[odd[0]] < expected
+    ragged = body[counts != expected]
+    cut = ragged[0] == body[-1] and grid.counts[ragged[0]] < expected
     advice = (
         "The file may have been cut short: export it again, or remove that line."
         if cut
@@ -159,7 +161,7 @@ def _fit_names(
     )
     others = "the header has" if expected == len(names) else "most rows have"
     raise InputError(
-        f"line {grid.lines[odd[0]]} has {grid.counts[odd[0]]} cell(s), but {others} "
+        f"line {grid.lines[ragged[0]]} has {grid.counts[ragged[0]]} cell(s), but {others} "
         f"{expected}. {advice}"
     )
 
@@ -179,23 +181,25 @@ def _drop_units(grid: Grid, body: np.ndarray, notes: list[str]) -> np.ndarray:
     start = 0
     while start < min(2, len(body) - 1) and is_units(grid, body[start], body[start + 1 :]):
         start += 1
-    _report(grid, body[:start], "as units or labels below the header", notes)
+    _note_skipped(grid, body[:start], "as units or labels below the header", notes)
     return body[start:]
 
 
 def _drop_unlabelled_total(grid: Grid, body: np.ndarray, notes: list[str]) -> np.ndarray:
+    """The rows without the last, if each of its numbers is the sum of those above it."""
     last = grid.readings.take(grid.row_codes(body[-1]))
     if len(body) < 6 or not (last.numeric | last.missing).all():
         return body
-    proven = False
+    beyond_chance = False
     for column in np.flatnonzero(last.numeric).tolist():
         cells = grid.readings.take(grid.column_codes(body, column))
         values = np.where(np.isnan(cells.point), cells.comma, cells.point)
-        values = values[np.abs(values) < 1e300]  # no NaN, and no overflow in the sum
+        values = values[np.abs(values) < 1e300]  # This drops NaN, and what would overflow the sum.
         if not len(values) or not np.isclose(values[-1], values[:-1].sum(), rtol=1e-6, atol=0):
             return body
-        proven |= bool(np.count_nonzero(values) > 5 and values[-1] > values[:-1].max())
-    if not proven:
+        # In a column of zeros, or of very few values, the sum could agree by chance.
+        beyond_chance |= bool(np.count_nonzero(values) > 5 and values[-1] > values[:-1].max())
+    if not beyond_chance:
         return body
-    _report(grid, body[-1:], "as the totals of the rows above", notes)
+    _note_skipped(grid, body[-1:], "as the totals of the rows above", notes)
     return body[:-1]

@@ -10,28 +10,35 @@ MISSING_MARKS = (
     *("", ".", "?", "na", "n/a", "n.a.", "n.a", "<na>", "nan", "-nan", "nat", "null", "\\n"),
     *("#n/a", "#na", "#nv", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#name?"),
 )
-# Added to 1.234 in a file where it may mean 1234. Unlike metadata, it survives slicing and joining.
-AMBIGUOUS = " (ambiguous)"
+# This is added to a text such as 1.234 where it may mean 1234, so that cleaning refuses it. It is
+# part of the text because a frame's metadata would not survive slicing and joining.
+AMBIGUOUS_SUFFIX = " (ambiguous)"
 
+# These map full-width forms, and typeset minus signs, spaces and apostrophes, to ASCII.
 _LOOKALIKES = {
-    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},  # full-width forms
+    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},
     **str.maketrans("\u2212\u2013\u00a0\u2009\u202f\u2019", "--   '"),
 }
 
 
 @dataclass(frozen=True)
 class Readings:
-    """Two readings of each text; NaN where it is not a number with that decimal mark."""
+    """Two readings of each text; NaN where it is not a number with that decimal mark.
+
+    `missing` flags the marks of a missing value. `says_none` flags the word "None", which may be
+    one of those or a category.
+    """
 
     point: np.ndarray
     comma: np.ndarray
     missing: np.ndarray
-    none: np.ndarray
+    says_none: np.ndarray
 
     def take(self, positions: np.ndarray) -> "Readings":
         return Readings(*(part[positions] for part in vars(self).values()))
 
     def under(self, mark: str) -> np.ndarray:
+        """The values if `mark` is the decimal mark."""
         return self.point if mark == "." else self.comma
 
     @property
@@ -39,18 +46,18 @@ class Readings:
         return ~(np.isnan(self.point) & np.isnan(self.comma))
 
     @property
-    def two_way(self) -> np.ndarray:
+    def ambiguous(self) -> np.ndarray:
         """Texts such as 1,234, whose value depends on the decimal mark."""
         return (self.point < self.comma) | (self.point > self.comma)
 
     def words(self) -> np.ndarray:
         """The cells of one column that are neither numbers nor missing."""
         words = ~(self.numeric | self.missing)
-        if self.none.any() and not (words & ~self.none).any():
+        if self.says_none.any() and not (words & ~self.says_none).any():
             numbers = np.fmin(self.point, self.comma)[self.numeric]
             # Among counts that have no zero, "None" may well be the zero.
             if not np.isin(numbers, np.arange(1, 21)).all():
-                return words & ~self.none
+                return words & ~self.says_none
         return words
 
     def proven_marks(self) -> set[str]:
@@ -61,26 +68,28 @@ class Readings:
 
     def own_mark(self) -> str | None:
         """The decimal mark that one column's values settle, if they do."""
-        proven, two_way = self.proven_marks(), self.two_way
+        proven, ambiguous = self.proven_marks(), self.ambiguous
         if len(proven) != 1:
-            return None if proven or two_way.any() else "."
+            return None if proven or ambiguous.any() else "."
         (mark,) = proven
         size = np.abs(self.under(mark))
         # Among 1.5 and 2.25, a 1,234 is more likely a slip than a thousand.
-        if (size[two_way] >= 1000).any() and not (size[~two_way] >= 100).any():
+        if (size[ambiguous] >= 1000).any() and not (size[~ambiguous] >= 100).any():
             return None
         return mark
 
 
-def read_numerals(texts: pa.Array, exact: np.ndarray | None = None) -> Readings:
-    """Read trimmed texts. `exact` gives the values that were stored as numbers, else NaN."""
-    foreign = pc.invert(pc.string_is_ascii(texts))
-    if pc.any(foreign).as_py():
-        plain = [text.translate(_LOOKALIKES) for text in texts.filter(foreign).to_pylist()]
-        texts = pc.replace_with_mask(texts, foreign, pa.array(plain, texts.type))
+def read_numerals(texts: pa.Array, stored_numbers: np.ndarray | None = None) -> Readings:
+    """Read trimmed texts. Where `stored_numbers` is not NaN, it is both readings."""
+    non_ascii = pc.invert(pc.string_is_ascii(texts))
+    if pc.any(non_ascii).as_py():
+        plain = [text.translate(_LOOKALIKES) for text in texts.filter(non_ascii).to_pylist()]
+        texts = pc.replace_with_mask(texts, non_ascii, pa.array(plain, texts.type))
     point, comma = _read(texts, ".", ","), _read(texts, ",", ".")
-    if exact is not None:
-        point, comma = (np.where(np.isnan(exact), read, exact) for read in (point, comma))
+    if stored_numbers is not None:
+        point, comma = (
+            np.where(np.isnan(stored_numbers), read, stored_numbers) for read in (point, comma)
+        )
     lower = pc.ascii_lower(texts)
     missing = pc.is_in(lower, pa.array(MISSING_MARKS, texts.type))
     return Readings(point, comma, as_mask(missing), as_mask(pc.equal(lower, "none")))
@@ -91,13 +100,14 @@ def as_mask(flags: pa.Array) -> np.ndarray:
 
 
 def _read(texts: pa.Array, mark: str, group: str) -> np.ndarray:
+    """The numbers, with `mark` before the decimals and `group` between the thousands."""
     plain = rf"(?i)^[+-]?((\d+[{mark}]?\d*|[{mark}]\d+)(e[+-]?\d+)?|inf|infinity)$"
     grouped = rf"^[+-]?[1-9]\d{{0,2}}(([{group}]\d{{3}})+|([ ']\d{{3}})+)([{mark}]\d+)?$"
     values = np.full(len(texts), np.nan)
-    for pattern in (plain, grouped):
+    for pattern, separators in ((plain, ""), (grouped, f"{group} '")):
         matches = pc.match_substring_regex(texts, pattern)
         found = texts.filter(matches)
-        for separator in f"{group} '" if pattern is grouped else "":
+        for separator in separators:
             found = pc.replace_substring(found, separator, "")
         if mark == ",":
             found = pc.replace_substring(found, ",", ".")

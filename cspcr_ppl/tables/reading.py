@@ -16,7 +16,7 @@ from cspcr_ppl.tables.decoding import decode, load_bytes
 from cspcr_ppl.tables.delimited import split_text
 from cspcr_ppl.tables.grid import PADDING, Grid, check_size
 from cspcr_ppl.tables.layout import locate_table
-from cspcr_ppl.tables.numerals import AMBIGUOUS, Readings, read_numerals
+from cspcr_ppl.tables.numerals import AMBIGUOUS_SUFFIX, Readings, read_numerals
 from cspcr_ppl.tables.workbooks import is_workbook, read_sheet
 
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -37,8 +37,10 @@ def read_table(
     ----------
     path : path-like
         The file, which may be compressed.
-    encoding, delimiter : str, optional
-        For text files. Detected by default.
+    encoding : str, optional
+        A text file's encoding, such as "cp1250". Detected by default; a byte-order mark wins.
+    delimiter : str, optional
+        The character between a text file's cells, or "tab" or "space". Detected by default.
     decimal : {".", ","}, optional
         The decimal mark of numbers written as text. Detected by default.
     sheet : str or int, optional
@@ -49,8 +51,13 @@ def read_table(
     Returns
     -------
     pandas.DataFrame
-        Wholly numeric columns are numeric; the others are left for `clean_column`. The index is
-        the line in the file, and ``attrs["notes"]`` says what was skipped or guessed.
+        Wholly numeric columns are numeric; the others stay text until an analysis uses them. The
+        index is the line in the file, and ``attrs["notes"]`` says what was skipped or guessed.
+
+    Raises
+    ------
+    InputError
+        If the file is absent, damaged, too large or no table. The message names the line at fault.
     """
     decimal = {name: mark for mark, name in _MARK_NAMES.items()}.get(decimal or "", decimal)
     if decimal not in (None, ".", ","):
@@ -91,7 +98,7 @@ def _may_have_row_names(text: str, grid: Grid, delimiter: str) -> bool:
     if delimiter == " ":
         cells = grid.readings.take(grid.row_codes(int(grid.counts.argmax())))
         words = ~(cells.numeric | cells.missing)
-        return not (words[1:] & words[:-1]).any()  # a full name, or a date and its time
+        return not (words[1:] & words[:-1]).any()  # Two words in a row may be one full name.
     return delimiter != ","
 
 
@@ -105,7 +112,36 @@ def _from_grid(
 ) -> pd.DataFrame:
     names, body = locate_table(grid, notes, row_names=row_names)
     check_size(rows=len(body))
+    numbers, point_is_usual = _numeric_columns(
+        grid, names, body, delimiter, decimal, verbatim, notes
+    )
     columns: dict[int, object] = {}
+    for column, name in names.items():
+        if column in numbers:
+            columns[column] = numbers[column]
+        elif fold(name) in verbatim:
+            columns[column] = grid.texts.take(grid.column_codes(body, column)).to_pandas().array
+        else:
+            columns[column] = _text(grid, grid.column_codes(body, column), point_is_usual)
+    frame = pd.DataFrame(columns, index=pd.Index(grid.lines[body], name="line"), copy=False)
+    frame.columns = pd.Index(list(names.values()))
+    return frame
+
+
+def _numeric_columns(
+    grid: Grid,
+    names: dict[int, str],
+    body: np.ndarray,
+    delimiter: str | None,
+    decimal: str | None,
+    verbatim: set[str],
+    notes: list[str],
+) -> tuple[dict[int, np.ndarray], bool]:
+    """The wholly numeric columns, and whether 1.234 has a decimal point in this file.
+
+    The columns that settle their own decimal mark are read first, and the others follow them.
+    """
+    columns: dict[int, np.ndarray] = {}
     undecided, proven = [], set()
     marks: dict[int, str] = {}
     for column, name in names.items():
@@ -116,7 +152,7 @@ def _from_grid(
             continue
         mark = decimal or cells.own_mark()
         if mark and not (np.isnan(cells.under(mark)) & cells.numeric).any():
-            columns[column] = _numbers(cells.under(mark))
+            columns[column] = _integers_if_whole(cells.under(mark))
             if shown := cells.proven_marks():
                 proven |= shown
                 marks[column] = mark
@@ -130,27 +166,18 @@ def _from_grid(
     for column in undecided:
         cells = grid.readings.take(grid.column_codes(body, column))
         if _has_only_points(cells) and point_is_usual:
-            columns[column] = _numbers(cells.point)
+            columns[column] = _integers_if_whole(cells.point)
         elif mark := _borrowed_mark(proven, delimiter):
-            columns[column] = _numbers(cells.under(mark))
+            columns[column] = _integers_if_whole(cells.under(mark))
             notes.append(
                 f"Read {names[column]!r} with a decimal {_MARK_NAMES[mark]}, like the other "
                 "columns; --decimal sets the mark."
             )
-    for column in names.keys() - columns.keys():
-        codes = grid.column_codes(body, column)
-        if fold(names[column]) in verbatim:
-            columns[column] = grid.texts.take(codes).to_pandas().array
-        else:
-            columns[column] = _text(grid, codes, point_is_usual)
-    index = pd.Index(grid.lines[body], name="line")
-    frame = pd.DataFrame({column: columns[column] for column in names}, index=index, copy=False)
-    frame.columns = pd.Index(list(names.values()))
-    return frame
+    return columns, point_is_usual
 
 
 def _has_only_points(cells: Readings) -> bool:
-    """Whether every two-way text is like 1.234, and none like 1,234."""
+    """Whether every ambiguous text is like 1.234, and none like 1,234."""
     return not (np.abs(cells.point) > np.abs(cells.comma)).any()
 
 
@@ -161,7 +188,7 @@ def _borrowed_mark(proven: set[str], delimiter: str | None) -> str | None:
     return "," if proven == {","} and delimiter in (";", "\t") else None
 
 
-def _numbers(values: np.ndarray) -> np.ndarray:
+def _integers_if_whole(values: np.ndarray) -> np.ndarray:
     whole = (np.abs(values) < 2**53).all() and (values == np.rint(values)).all()
     return values.astype(np.int64) if whole else values
 
@@ -173,9 +200,9 @@ def _text(grid: Grid, codes: np.ndarray, point_is_usual: bool) -> object:
     if 2 * cells.numeric.sum() >= (~cells.missing).sum():
         if not point_is_usual and not cells.proven_marks():
             doubtful = np.abs(cells.point) < np.abs(cells.comma)
-            column = column.mask(doubtful, column + AMBIGUOUS)
-        if grid.exact is not None:  # a stored 1.234 is never a thousand
-            stored = grid.exact[codes]
+            column = column.mask(doubtful, column + AMBIGUOUS_SUFFIX)
+        if grid.stored_numbers is not None:  # A stored 1.234 is never a thousand.
+            stored = grid.stored_numbers[codes]
             column = column.astype(object).where(np.isnan(stored), stored)
     return column.array
 
@@ -185,9 +212,9 @@ def _from_parquet(content: bytes, decimal: str | None, verbatim: set[str]) -> pd
 
     try:
         file = ParquetFile(pa.BufferReader(content))
-        about = file.metadata
-        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        check_size(size=size, rows=about.num_rows, columns=about.num_columns)
+        metadata = file.metadata
+        size = sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups))
+        check_size(size=size, rows=metadata.num_rows, columns=metadata.num_columns)
         table = file.read()
         columns = [
             _parquet_column(column, decimal, fold(name) in verbatim)
@@ -215,5 +242,5 @@ def _parquet_column(column: pa.ChunkedArray, decimal: str | None, verbatim: bool
     cells = read_numerals(encoded.dictionary).take(encoded.indices.to_numpy())
     mark = decimal or cells.own_mark()
     if mark and not (cells.words() | np.isnan(cells.under(mark)) & cells.numeric).any():
-        return pd.Series(_numbers(cells.under(mark)))
+        return pd.Series(_integers_if_whole(cells.under(mark)))
     return pc.if_else(cells.missing, None, texts).to_pandas()

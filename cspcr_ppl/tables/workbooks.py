@@ -57,6 +57,7 @@ def _check_extent(content: bytes) -> None:
             with archive.open(name) as stream:
                 corner = re.search(rb'dimension ref="\w+:([A-Z]+)(\d+)"', stream.read(4096))
             if corner:
+                # Columns are numbered in base 26, with A as 1.
                 letters = enumerate(reversed(corner[1]))
                 columns = sum((letter - 64) * 26**place for place, letter in letters)
                 check_size(rows=int(corner[2]), columns=columns)
@@ -85,7 +86,7 @@ def _choose(workbook: Any, wanted: str | int | None, notes: list[str]) -> Any:
             )
     chosen = None
     for sheet in map(workbook.get_sheet_by_name, candidates):
-        if min(sheet.height, sheet.width) > 1:  # not a cover sheet with a few lines of text
+        if min(sheet.height, sheet.width) > 1:  # A cover sheet has only one row or column.
             chosen = sheet
             break
         if chosen is None and sheet.height:

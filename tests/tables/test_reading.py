@@ -167,7 +167,7 @@ def test_archive_of_one_table(tmp_path):
 
 
 def test_lines_are_counted_across_blocks_and_quoted_line_breaks(read, monkeypatch):
-    monkeypatch.setattr(delimited, "_BLOCK", 8)
+    monkeypatch.setattr(delimited, "_CHUNK_SIZE", 8)
     frame = read('a,b\n1,x\n\n2,x\n3,x\n4,"two\nlines"\n5,"say ""hi"", twice"\n')
     assert frame.index.tolist() == [2, 4, 5, 6, 8]
     assert frame["b"].tolist()[-2:] == ["two\nlines", 'say "hi", twice']
