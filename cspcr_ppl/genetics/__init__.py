@@ -25,12 +25,19 @@ __all__ = [
     "scan",
 ]
 
+# The models load on first use, because they need JAX, which a scan and its workers do without.
+_LAZY_HOMES = {
+    "GenotypeChain": "linkage",
+    "HaplotypeHMM": "linkage",
+    "admixture": "frequencies",
+    "balding_nichols": "frequencies",
+    "hardy_weinberg": "frequencies",
+}
+
 
 def __getattr__(name: str) -> object:
-    # The models need JAX, which a scan and its workers do without.
-    if name in __all__:
-        home = "linkage" if name[0].isupper() else "frequencies"
-        return getattr(_import_module(f"{__name__}.{home}"), name)
+    if name in _LAZY_HOMES:
+        return getattr(_import_module(f"{__name__}.{_LAZY_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

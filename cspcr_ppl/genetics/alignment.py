@@ -9,7 +9,7 @@ import pandas as pd
 from cspcr_ppl.genetics.clusters import Block, CallFile
 from cspcr_ppl.genetics.genotypes import MISSING, chromosome_key
 
-AMBIGUOUS = "strand-ambiguous alleles"
+_STRAND_AMBIGUOUS = "strand-ambiguous alleles"
 _ABSENT = "absent from the target's file"
 _COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
 
@@ -51,10 +51,10 @@ class TargetPanel:
         """The target's row, whether its REF and ALT are swapped, and why it is of no use."""
         if site not in self._sites:
             return None, False, _ABSENT
-        other = tuple(_COMPLEMENT.get(allele, "") for allele in alleles)
+        complement = tuple(_COMPLEMENT.get(allele, "") for allele in alleles)
         spellings = [(alleles, False, False), (alleles[::-1], True, False)]
-        if all(other) and not self._same_strand:
-            spellings += [(other, False, True), (other[::-1], True, True)]
+        if all(complement) and not self._same_strand:
+            spellings += [(complement, False, True), (complement[::-1], True, True)]
         for spelling, swapped, flipped in spellings:
             rows = [row for row, listed in self._sites[site] if listed == spelling]
             if not rows:
@@ -64,9 +64,9 @@ class TargetPanel:
             if len(rows) > 1:
                 return rows[0], swapped, "listed twice in the target's file"
             # A/T and C/G read the same from the other strand, with REF and ALT swapped.
-            if other == alleles[::-1] and not self._same_strand:
-                self._tally[AMBIGUOUS] += 1
-                return rows[0], swapped, AMBIGUOUS
+            if complement == alleles[::-1] and not self._same_strand:
+                self._tally[_STRAND_AMBIGUOUS] += 1
+                return rows[0], swapped, _STRAND_AMBIGUOUS
             # A/AT against AT/A may be an insertion and a deletion: two variants.
             if swapped and len(alleles[0]) != len(alleles[1]):
                 return rows[0], swapped, "indel with REF and ALT swapped in the target's file"
@@ -75,18 +75,20 @@ class TargetPanel:
         return None, False, "other alleles in the target's file"
 
     def unmatched(self) -> pd.DataFrame:
+        """The target's variants that `align` has not met in the source."""
         return self._variants[~self._matched].assign(REASON="no match in the source's file")
 
     def note(self) -> str:
+        """How the variants were matched, for the user."""
         tally = self._tally
         text = (
             f"Matched {tally['matched']:,} variants of the two files: {tally['swapped']:,} with "
             f"REF and ALT swapped, {tally['flipped']:,} on the other strand."
         )
-        if tally[AMBIGUOUS]:
+        if tally[_STRAND_AMBIGUOUS]:
             text += (
-                f" Skipped {tally[AMBIGUOUS]:,} strand-ambiguous SNPs (A/T or C/G); if the files "
-                "use one strand, keep them with same_strand=True or --same-strand."
+                f" Skipped {tally[_STRAND_AMBIGUOUS]:,} strand-ambiguous SNPs (A/T or C/G); if the "
+                "files use one strand, keep them with same_strand=True or --same-strand."
             )
         return text
 

@@ -9,11 +9,12 @@ import pandas as pd
 from cspcr_ppl.genetics.genotypes import chromosome_key
 from cspcr_ppl.runtime.errors import InputError
 
-_BATCH = 512  # variants clustered together
-_REACH = 100  # representatives of earlier batches that they may join
-_MIN_COPIES = 20  # an untested variant with fewer cannot mislead its neighbours much
+_BATCH = 512  # This many variants are clustered together.
+_REACH = 100  # They may also join this many representatives of earlier batches.
+_MIN_COPIES = 20  # An untested variant with fewer minor alleles cannot mislead a test much.
 
-Block = tuple[pd.DataFrame, np.ndarray]  # variants, and calls as (variants, people)
+# This is a table of variants, and their calls with shape (variants, people).
+Block = tuple[pd.DataFrame, np.ndarray]
 
 
 class CallFile:
@@ -61,14 +62,14 @@ def sift(
     Each block has the source's people first. `LEADER` is the row of the variant's representative,
     or −1, and `SLOT` its row in `store`, or −1 if it is too rare to be worth conditioning on.
     """
-    tables, clusterer, order, done = [], _Clusterer(r2), _Order(), 0
+    tables, clusterer, order, done = [], _Clusterer(r2), _OrderCheck(), 0
     for variants, calls in blocks:
         chromosomes = order.check(variants)
-        table, sizeable = _filter(variants, calls, n_source, maf, max_missing)
+        table, common = _filter(variants, calls, n_source, maf, max_missing)
         usable = (table["REASON"] == "").to_numpy()
         for row in np.flatnonzero(usable).tolist():
             clusterer.add(chromosomes[row], done + row, calls[row, :n_source].copy())
-        stored = usable | sizeable
+        stored = usable | common
         tables.append(table.assign(SLOT=np.where(stored, store.count + stored.cumsum() - 1, -1)))
         store.append(calls[stored])
         done += len(table)
@@ -80,23 +81,24 @@ def sift(
 def _filter(
     variants: pd.DataFrame, calls: np.ndarray, n_source: int, maf: float, max_missing: float
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    table, sizeable = variants.copy(), np.zeros(len(calls), bool)
+    """The variants with their frequencies and faults, and which are worth conditioning on."""
+    table, common = variants.copy(), np.zeros(len(calls), bool)
     faults = {}
     for name, part in (("source", calls[:, :n_source]), ("target", calls[:, n_source:])):
         missing = np.count_nonzero(part < 0, axis=1)
         alleles, alt = 2 * (part.shape[1] - missing), part.sum(1, dtype=np.int64) + missing
         minor = np.minimum(alt, alleles - alt)
         table[f"AF_{name.upper()}"] = alt / np.where(alleles, alleles, np.nan)
-        sizeable |= minor >= _MIN_COPIES
+        common |= minor >= _MIN_COPIES
         faults[f"too many missing calls in the {name}"] = missing > max_missing * part.shape[1]
         faults[f"monomorphic in the {name}"] = minor == 0
         faults[f"MAF below {maf:g} in the {name}"] = minor / np.maximum(alleles, 1) < maf
     found = np.select(list(faults.values()), list(faults), "")
     table["REASON"] = table["REASON"].where(table["REASON"] != "", found)
-    return table, sizeable
+    return table, common
 
 
-class _Order:
+class _OrderCheck:
     """Refuses unsorted variants, whose neighbours in the file are not their neighbours in LD."""
 
     def __init__(self) -> None:
@@ -104,12 +106,15 @@ class _Order:
         self._seen: set[str] = set()
 
     def check(self, variants: pd.DataFrame) -> list[str]:
+        """Each variant's chromosome, once the block is known to follow the earlier ones."""
         keys = [chromosome_key(name) for name in variants["CHROM"].tolist()]
         for key, position in zip(keys, variants["POS"].abs().tolist(), strict=True):
-            if position < self._last[1] if key == self._last[0] else key in self._seen:
+            last_key, last_position = self._last
+            goes_back = position < last_position if key == last_key else key in self._seen
+            if goes_back:
                 raise InputError(
                     f"Variants must be sorted by chromosome and position, but {key}:{position} "
-                    f"comes after {self._last[0]}:{self._last[1]}. Sort them, for example with "
+                    f"comes after {last_key}:{last_position}. Sort them, for example with "
                     "bcftools sort or plink --make-bed."
                 )
             self._last = key, position
@@ -138,20 +143,22 @@ class _Clusterer:
             self.flush()
 
     def flush(self) -> None:
+        """Give each waiting variant a representative, from this batch or a recent one."""
         if not self._waiting:
             return
-        pool, known = self._earlier | self._waiting, len(self._earlier)
+        pool, n_earlier = self._earlier | self._waiting, len(self._earlier)
         rows, calls = np.array(list(pool)), np.array(list(pool.values()))
-        ld = squared_correlations(calls, calls[known:])
+        # It has a row for each variant of the pool, and a column for each waiting one.
+        ld = squared_correlations(calls, calls[n_earlier:])
         ld[ld < self._r2] = 0
-        np.fill_diagonal(ld[known:], 1)
-        untagged, chosen = ~ld[:known].any(0), list(range(known))
-        gain = ld[known:, untagged].sum(1)
+        np.fill_diagonal(ld[n_earlier:], 1)
+        untagged, chosen = ~ld[:n_earlier].any(0), list(range(n_earlier))
+        gain = ld[n_earlier:, untagged].sum(1)
         while untagged.any():
-            # Rounded, so that the first of two identical variants wins.
-            chosen.append(known + int(np.where(untagged, gain.round(9), -1).argmax()))
+            # The gain is rounded, so that the first of two identical variants wins.
+            chosen.append(n_earlier + int(np.where(untagged, gain.round(9), -1).argmax()))
             tagged = untagged & (ld[chosen[-1]] > 0)
-            gain -= ld[known:, tagged].sum(1)
+            gain -= ld[n_earlier:, tagged].sum(1)
             untagged &= ~tagged
         chosen.sort()
         tightest = rows[chosen][ld[chosen].argmax(0)]

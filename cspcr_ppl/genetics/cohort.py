@@ -8,30 +8,42 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.data.spelling import find_column, listing, quoted
-from cspcr_ppl.genetics.regression import Design, spline
+from cspcr_ppl.genetics.regression import LeastSquares, spline
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.tables.columns import clean_column, match_value, row_name
 
-MIN_SPARE_PEOPLE = 20  # beyond one for each column of the models
+MIN_SPARE_PEOPLE = 20  # A fit needs this many more people than it has columns.
 _MAX_CATEGORIES = 200
-_MIN_OFF_MODE = 10
+_MIN_OFF_MODE = 10  # This many people must differ from the trait's commonest value.
 
 
 @dataclass(frozen=True)
-class Population:
-    """The people of one population, in the order of their genotype file."""
+class People:
+    """The people of one population, in the order of their genotype file.
 
-    rows: np.ndarray  # their places in that file
-    z: np.ndarray  # standardised covariates; for the source, then its groups' indicators
+    Attributes
+    ----------
+    rows
+        Their positions in that file.
+    z, v
+        The standardised covariates and surrogates. The source's `z` ends with its groups.
+    basis
+        The splines of V that the outcome model uses.
+    """
+
+    rows: np.ndarray
+    z: np.ndarray
     v: np.ndarray
-    basis: np.ndarray  # the splines of V that the outcome model uses
+    basis: np.ndarray
 
 
 @dataclass(frozen=True)
 class Cohort:
-    source: Population
-    target: Population
-    y: np.ndarray  # 0 and 1 if binary; otherwise standardised
+    """The people of a scan. `y` is the source's trait: 0 and 1, or in units of `y_scale`."""
+
+    source: People
+    target: People
+    y: np.ndarray
     y_scale: float
     binary: bool
 
@@ -64,7 +76,8 @@ def join(
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"Column {quoted(repeated[0])} is given twice; each has one role.")
     ids = _ids(table[names[0]])
-    groups, outcome, *others = columns = [clean_column(table[name]) for name in names[1:]]
+    columns = [clean_column(table[name]) for name in names[1:]]
+    groups, outcome, *others = columns
     surrogates, covariates = others[: len(v)], others[len(v) :]
     notes = [*table.attrs.get("notes", ()), *(n for c in columns for n in c.attrs["notes"])]
     in_target = match_value(groups, str(target))
@@ -85,38 +98,42 @@ def join(
         dtype=str,
     )
     for reason, people in excluded.groupby("REASON", sort=False)["ID"]:
-        notes.append(f"Left out {len(people):,} with {reason}: {_some(people)}.")
+        notes.append(f"Left out {len(people):,} with {reason}: {_first_few(people)}.")
     if (places < 0).all():
         raise InputError(
-            f"No ID in column {quoted(names[0])} ({_some(ids)}) is a sample of the genotypes "
-            f"({_some(samples)}). Give the column that holds the genotype file's sample IDs."
+            f"No ID in column {quoted(names[0])} ({_first_few(ids)}) is a sample of the genotypes "
+            f"({_first_few(samples)}). Give the column that holds the genotype file's sample IDs."
         )
 
     kept = np.flatnonzero(reasons == "")
+    # The source's people come first, and each population follows its genotype file.
     kept = kept[np.lexsort((places[kept], in_target[kept]))]
-    count = int((~in_target[kept]).sum())
-    if count < MIN_SPARE_PEOPLE or count == len(kept):
+    n_source = int((~in_target[kept]).sum())
+    if n_source < MIN_SPARE_PEOPLE or n_source == len(kept):
         raise InputError(
             f"A scan needs at least {MIN_SPARE_PEOPLE} usable people in the source and some in "
-            f"the target, got {count} and {len(kept) - count}. {' '.join(notes)}".strip()
+            f"the target, got {n_source} and {len(kept) - n_source}. {' '.join(notes)}".strip()
         )
-    if outcome.iloc[kept[count:]].notna().any():
+    if outcome.iloc[kept[n_source:]].notna().any():
         notes.append(f"The target's values of {quoted(outcome.name)} are not used.")
-    strata = _numbers(groups.iloc[kept[:count]].astype("category"))
+    strata = _numbers(groups.iloc[kept[:n_source]].astype("category"))
     if strata.shape[1]:
         notes.append(
             f"Adjusted for the source's {strata.shape[1] + 1} groups in {quoted(groups.name)}."
         )
     z_all, v_all = (_standardised(part, kept) for part in (covariates, surrogates))
-    basis = np.hstack([v_all[:, :0], *(spline(column, column[:count]) for column in v_all.T)])
+    basis = np.hstack([v_all[:, :0], *(spline(column, column[:n_source]) for column in v_all.T)])
     cohort = Cohort(
-        Population(
-            places[kept[:count]], np.c_[z_all[:count], strata], v_all[:count], basis[:count]
+        People(
+            places[kept[:n_source]],
+            np.c_[z_all[:n_source], strata],
+            v_all[:n_source],
+            basis[:n_source],
         ),
-        Population(places[kept[count:]], z_all[count:], v_all[count:], basis[count:]),
-        *_outcome(outcome.iloc[kept[:count]], notes),
+        People(places[kept[n_source:]], z_all[n_source:], v_all[n_source:], basis[n_source:]),
+        *_outcome(outcome.iloc[kept[:n_source]], notes),
     )
-    _check(cohort, [column.name for column in surrogates])
+    _check_fittable(cohort, [column.name for column in surrogates])
     if not cohort.has_v:
         notes.append(
             "With no V, the scan tests in the source and assumes that the SNPs' effects carry "
@@ -125,7 +142,7 @@ def join(
     return cohort, excluded, notes
 
 
-def _some(ids: Any) -> str:
+def _first_few(ids: Any) -> str:
     shown = ", ".join(map(quoted, list(ids[:3])))
     return f"{shown}, …" if len(ids) > 3 else shown
 
@@ -146,6 +163,7 @@ def _ids(column: pd.Series) -> np.ndarray:
 
 
 def _places(ids: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Each ID's position among the genotyped samples, or −1."""
     index = pd.Index(samples)
     if index.has_duplicates:
         raise InputError(
@@ -175,6 +193,7 @@ def _standardised(columns: list[pd.Series], kept: np.ndarray) -> np.ndarray:
 
 
 def _outcome(column: pd.Series, notes: list[str]) -> tuple[np.ndarray, float, bool]:
+    """The trait as a `Cohort` holds it, its scale, and whether it is binary."""
     name = quoted(column.name)
     codes, levels = pd.factorize(column, sort=True)
     if len(codes) - np.bincount(codes).max() < _MIN_OFF_MODE:
@@ -205,7 +224,8 @@ def _outcome(column: pd.Series, notes: list[str]) -> tuple[np.ndarray, float, bo
     return (values - values.mean()) / values.std(), float(values.std()), False
 
 
-def _check(cohort: Cohort, surrogates: list[Any]) -> None:
+def _check_fittable(cohort: Cohort, surrogates: list[Any]) -> None:
+    """Refuse too few people for the columns, and a V that has no variation of its own."""
     for name, spare in cohort.spare_people().items():
         people = getattr(cohort, name)
         if spare < MIN_SPARE_PEOPLE:
@@ -216,7 +236,10 @@ def _check(cohort: Cohort, surrogates: list[Any]) -> None:
     if not surrogates:
         return
     width = cohort.source.v.shape[1]
-    if not width or not Design(cohort.source.v, cohort.source.z).spread[:width].all():
+    if (
+        not width
+        or not LeastSquares(cohort.source.v, cohort.source.z).unexplained_squares[:width].all()
+    ):
         raise InputError(
             f"In the source, a column of V ({listing(surrogates)}) is constant or determined by "
             "the other columns. Leave it out."

@@ -15,40 +15,54 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cspcr_ppl.genetics.cohort import Cohort
-from cspcr_ppl.genetics.regression import Design
+from cspcr_ppl.genetics.regression import LeastSquares
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.stats.logistic import fit_logistic
 from cspcr_ppl.stats.saddlepoint import BinaryNoise, Noise, ResidualNoise, normal_equivalent
 
-_MIN_SPREAD = 0.5  # less unexplained variation than about one allele in one person
-_MAX_SHIFT = 1.0  # in standard deviations of V
-_MAX_RESIDUAL = 4.0  # the normal density ratio is not believed further out
-_NOISE_T = 3.0  # other columns' effects on V are taken as equal unless they differ by more
-_BULK = 2.0  # the normal tail is good enough within this many standard errors
+_MIN_UNEXPLAINED = 0.5  # A SNP must vary by about one allele in one person, given the rest.
+_MAX_SHIFT = 1.0  # The shift that Z explains is capped at this many standard deviations of V.
+_MAX_RESIDUAL = 4.0  # The normal density ratio is not trusted for larger residuals.
+_LEAST_T = 3.0  # Other columns' effects on V count as shared unless their t for a change is larger.
+_NORMAL_WITHIN = 2.0  # The normal tail is good enough within this many standard errors.
 
 
 @dataclass(frozen=True)
 class Fits:
-    """The designs of one window. Each starts with the SNP columns."""
+    """The regressions of one window. The columns of each start with the SNPs.
 
-    snps: np.ndarray  # the source's, imputed
-    source: Design  # for X | Z and V | X, Z
-    outcome: Design  # for Y | X, Z, V
-    target: Design | None  # for V | X, Z; None without V
+    Attributes
+    ----------
+    snps
+        The source's calls, with the missing ones imputed.
+    source
+        For X given Z, and V given X and Z, in the source.
+    outcome
+        For Y given X, Z and V, in the source.
+    target
+        For V given X and Z in the target, or None if there is no V.
+    """
+
+    snps: np.ndarray
+    source: LeastSquares
+    outcome: LeastSquares
+    target: LeastSquares | None
     _unexplained: dict[bytes, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def build(cls, cohort: Cohort, source: np.ndarray, target: np.ndarray | None) -> "Fits":
-        outcome = Design(source, cohort.source.z, cohort.source.basis)
+        outcome = LeastSquares(source, cohort.source.z, cohort.source.basis)
         if target is None:
             return cls(source, outcome, outcome, None)
         design = outcome.first(source.shape[1] + cohort.source.z.shape[1])
-        return cls(source, design, outcome, Design(target, cohort.target.z))
+        return cls(source, design, outcome, LeastSquares(target, cohort.target.z))
 
     def unexplained(self, tested: np.ndarray) -> np.ndarray:
         """x − E[x | z] in the source, a column for each tested SNP."""
         if (key := tested.tobytes()) not in self._unexplained:
-            self._unexplained[key] = self.source.solver(tested) * self.source.spread[tested]
+            self._unexplained[key] = (
+                self.source.slope_weights(tested) * self.source.unexplained_squares[tested]
+            )
         return self._unexplained[key]
 
     def surrogate_index(self, cohort: Cohort) -> np.ndarray:
@@ -57,11 +71,11 @@ class Fits:
 
     @property
     def basis_columns(self) -> slice:
-        return slice(len(self.source.spread), None)
+        return slice(len(self.source.unexplained_squares), None)
 
 
-class _Part:
-    """One population's share of the estimates' error: Σ weights · noise, a column a SNP."""
+class _ErrorShare:
+    """One population's share of the estimates' error: Σ weights · noise, for each SNP."""
 
     def __init__(self, weights: np.ndarray, noise: Noise, variance: np.ndarray, df: int) -> None:
         self.weights, self.noise, self.variance, self.df = weights, noise, variance, df
@@ -72,51 +86,53 @@ class _Part:
 
 
 def estimate(
-    cohort: Cohort, fits: Fits, tested: np.ndarray, labels: np.ndarray, risks: np.ndarray
+    cohort: Cohort, fits: Fits, tested: np.ndarray, labels: np.ndarray, risk_snps: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Test the SNP columns `tested`, whose label contrasts φ are `labels`.
 
-    `risks` are the SNP columns that move the variance of a binary trait.
+    `risk_snps` are the SNP columns that move the variance of a binary trait. For each tested SNP,
+    it returns the `effect` of an allele, its standard `error` and normal deviate `z`, the weights'
+    `ess`, the share of people whose shift was `capped`, and how many `people` decide the result.
     """
     outcome, unexplained = fits.outcome, fits.unexplained(tested)
     residuals = _residuals(outcome, cohort.y, "the source's Y")
     scale = (labels * unexplained).sum(0)
-    testable = (outcome.spread[tested] > _MIN_SPREAD) & (scale > 1e-3)
-    # Scaled so that the sum estimates the effect of one allele.
+    testable = (outcome.unexplained_squares[tested] > _MIN_UNEXPLAINED) & (scale > 1e-3)
+    # The labels are scaled so that the sum estimates the effect of one allele.
     contrast = labels / np.where(testable, scale, np.inf)
-    plug_in, parts = outcome.solver(tested), []
+    plug_in, parts = outcome.slope_weights(tested), []
     ess, capped = np.full(len(tested), float(len(residuals))), np.zeros(len(tested))
     from_source_v: np.ndarray | float = 0.0
     if (target := fits.target) is not None:
-        testable &= target.spread[tested] > _MIN_SPREAD
-        shift = _Shift(cohort, fits, target, tested, unexplained)
+        testable &= target.unexplained_squares[tested] > _MIN_UNEXPLAINED
+        shift = _SurrogateWeights(cohort, fits, target, tested, unexplained)
         contrast *= shift.weights
         ess, capped = shift.ess, shift.capped
-        effect_weights = target.solver(tested)
+        effect_weights = target.slope_weights(tested)
         through_v = cohort.target.basis.T @ effect_weights
-        plug_in += (through_v.T @ outcome.solver(fits.basis_columns).T).T
+        plug_in += (through_v.T @ outcome.slope_weights(fits.basis_columns).T).T
         index = _residuals(target, fits.surrogate_index(cohort), "the target's V")
         # A SNP's fitted effects on V also enter through the weights.
         in_source, in_target = shift.influences(contrast * residuals[:, None] * unexplained)
         from_source_v = outcome.variances(unexplained, in_source)
-        from_source_v /= np.maximum(fits.source.spread[tested], _MIN_SPREAD) ** 2
+        from_source_v /= np.maximum(fits.source.unexplained_squares[tested], _MIN_UNEXPLAINED) ** 2
         variance = target.variances(effect_weights, index[:, None] + in_target)
-        parts.append(_Part(effect_weights, ResidualNoise(index), variance, target.df))
+        parts.append(_ErrorShare(effect_weights, ResidualNoise(index), variance, target.df))
     # Projecting the labels off the design removes any error of X | Z that is linear in Z.
     weights = plug_in + outcome.residuals(contrast)
     noise: Noise
     if cohort.binary:
-        noise = BinaryNoise(_logits(cohort, fits.snps[:, risks]))
+        noise = BinaryNoise(_logits(cohort, fits.snps[:, risk_snps]))
         variance = noise.variances @ weights**2
     else:
         noise, variance = ResidualNoise(residuals), outcome.variances(weights, residuals[:, None])
-    parts.append(_Part(weights, noise, variance + from_source_v, outcome.df))
+    parts.append(_ErrorShare(weights, noise, variance + from_source_v, outcome.df))
     effect = cohort.y @ weights
     found = {"effect": effect, "ess": ess, "capped": capped, **_calibrate(effect, parts, testable)}
     return {name: np.where(testable, values, np.nan) for name, values in found.items()}
 
 
-def _residuals(design: Design, values: np.ndarray, name: str) -> np.ndarray:
+def _residuals(design: LeastSquares, values: np.ndarray, name: str) -> np.ndarray:
     residuals = design.residuals(values)
     if not (residuals.std(0) > 1e-6 * values.std(0) + 1e-12).all():
         raise InputError(
@@ -126,7 +142,7 @@ def _residuals(design: Design, values: np.ndarray, name: str) -> np.ndarray:
     return residuals
 
 
-class _Shift:
+class _SurrogateWeights:
     """The surrogate weights, from normal models of V whose means differ between populations.
 
     The tested SNP's effect on V is the target's own, unshrunk. The rest of the difference is a
@@ -138,27 +154,33 @@ class _Shift:
         self,
         cohort: Cohort,
         fits: Fits,
-        target: Design,
+        target: LeastSquares,
         tested: np.ndarray,
         unexplained: np.ndarray,
     ) -> None:
-        source, shared = fits.source, slice(len(target.spread))
+        source, shared = fits.source, slice(len(target.unexplained_squares))
         noise = _residuals(source, cohort.source.v, "the source's V")
+        # V is rescaled so that its noise in the source is uncorrelated, with unit variance.
         values, vectors = np.linalg.eigh(noise.T @ noise / source.df)
         whiten = vectors / np.sqrt(np.maximum(values, 1e-12)) @ vectors.T
         v_source, v_target = cohort.source.v @ whiten, cohort.target.v @ whiten
         self._source_noise, self._target_noise = noise @ whiten, target.residuals(v_target)
 
+        # The change in each column's effect on V is shrunk to 0 unless it is clear.
         slopes = source.slopes(v_source)[shared]
         change = target.slopes(v_target) - slopes
         with np.errstate(divide="ignore", invalid="ignore"):
             target_variance = (self._target_noise**2).sum(0) / target.df
-            error = 1 / source.spread[shared, None] + target_variance / target.spread[:, None]
-            shrunk = change * np.fmax(0, 1 - _NOISE_T**2 * error / change**2)
+            error = (
+                1 / source.unexplained_squares[shared, None]
+                + target_variance / target.unexplained_squares[:, None]
+            )
+            shrunk = change * np.fmax(0, 1 - _LEAST_T**2 * error / change**2)
         gap = target.means - source.means[shared]
         level = v_target.mean(0) - v_source.mean(0) - gap @ slopes
         shared_shift = level - gap @ shrunk + source.centred[:, shared] @ shrunk
 
+        # A normal mean that moves by s has the log ratio s · (residual − s / 2).
         cap = _MAX_SHIFT / np.sqrt(len(level))
         self._clipped = self._source_noise.clip(-_MAX_RESIDUAL, _MAX_RESIDUAL)
         self._shifts, self.capped = [], np.zeros(len(tested))
@@ -174,9 +196,9 @@ class _Shift:
 
     def influences(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each population's noise in V, times the estimate's slope in the SNP's effect on V."""
-        by_source = [_signal(terms * residual[:, None]) for residual in self._clipped.T]
+        by_source = [_denoised_sums(terms * residual[:, None]) for residual in self._clipped.T]
         by_target = [
-            _signal(terms * (residual[:, None] - shift))
+            _denoised_sums(terms * (residual[:, None] - shift))
             for residual, shift in zip(self._clipped.T, self._shifts, strict=True)
         ]
         return (
@@ -185,7 +207,7 @@ class _Shift:
         )
 
 
-def _signal(terms: np.ndarray) -> np.ndarray:
+def _denoised_sums(terms: np.ndarray) -> np.ndarray:
     """Column sums, with their sampling variance taken off their squares.
 
     When the outcome model is right the sums are pure noise, which the variance already holds.
@@ -202,13 +224,13 @@ def _logits(cohort: Cohort, snps: np.ndarray) -> np.ndarray:
 
 
 def _calibrate(
-    effect: np.ndarray, parts: list[_Part], testable: np.ndarray
+    effect: np.ndarray, parts: list[_ErrorShare], testable: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Standard errors, normal deviates, and how many people each estimate rests on."""
     variance = np.where(testable, sum(part.variance for part in parts), np.nan)
     error = np.sqrt(variance)
     size = np.abs(effect) / error
-    for k in np.flatnonzero(size > _BULK):
+    for k in np.flatnonzero(size > _NORMAL_WITHIN):
         terms = [(part.weights[:, k] * part.scale[k] / error[k], part.noise) for part in parts]
         size[k] = normal_equivalent(size[k], terms)
     # The variances are estimates: Student's law with Satterthwaite's degrees of freedom,

@@ -12,16 +12,16 @@ from cspcr_ppl.runtime.errors import InputError
 
 
 def read_fastphase(prefix: str | os.PathLike[str], alt: ArrayLike | None) -> Chain:
-    rates, weights, second = (
+    rates, weights, theta = (
         _numbers(f"{prefix}_{part}hat.txt") for part in ("r", "alpha", "theta")
     )
     # After the count of SNPs, each line ends in a SNP's two characters; θ is the second's chance.
     pairs = [row[-1] for row in _first_start(f"{prefix}_origchars")[1:]]
     counted = np.full(len(pairs), "1") if alt is None else np.asarray(alt, dtype=str).ravel()
-    if not len(rates) == len(weights) == len(second) == len(pairs) == len(counted):
+    if not len(rates) == len(weights) == len(theta) == len(pairs) == len(counted):
         raise InputError(
             f"The files {prefix}_* and alt must have one entry for each SNP, got {len(rates)} (r), "
-            f"{len(weights)} (alpha), {len(second)} (theta), {len(pairs)} (origchars) and "
+            f"{len(weights)} (alpha), {len(theta)} (theta), {len(pairs)} (origchars) and "
             f"{len(counted)} (alt)."
         )
     for snp, (pair, allele) in enumerate(zip(pairs, counted, strict=True)):
@@ -31,9 +31,9 @@ def read_fastphase(prefix: str | os.PathLike[str], alt: ArrayLike | None) -> Cha
                 f"SNP {snp} has the alleles {pair!r} in {prefix}_origchars, without "
                 f"{str(allele)!r}. Give the counted allele of each SNP as alt."
             )
-    first_counts = np.array([pair[0] for pair in pairs]) == counted
+    counts_first = np.array([pair[0] for pair in pairs]) == counted
     return Chain(
-        -np.expm1(-rates[:, 0]), weights, np.where(first_counts[:, None], 1 - second, second)
+        -np.expm1(-rates[:, 0]), weights, np.where(counts_first[:, None], 1 - theta, theta)
     )
 
 

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from cspcr_ppl.runtime.errors import ModelError
 
-Factor = Callable[..., None]
+FactorFunction = Callable[..., None]
 
 
-def hardy_weinberg(frequencies: ArrayLike | None = None) -> Factor:
+def hardy_weinberg(frequencies: ArrayLike | None = None) -> FactorFunction:
     """A factor in which each genotype is Binomial(2, frequency).
 
     Parameters
@@ -22,6 +22,11 @@ def hardy_weinberg(frequencies: ArrayLike | None = None) -> Factor:
     frequencies : float or vector, optional
         Of the ALT allele. One number gives a factor for X, and a vector gives one for Z, with a
         SNP in each column. If left out, X's frequency is the parameter `x_frequency`.
+
+    Returns
+    -------
+    callable
+        A NumPyro function to pass to `CovariateModel` as `x`, or for a vector as `z`.
 
     Examples
     --------
@@ -31,11 +36,11 @@ def hardy_weinberg(frequencies: ArrayLike | None = None) -> Factor:
     (5, 2)
     """
     if frequencies is None:
-        return balding_nichols(0.5, fst=1 / 3)  # the flat prior
+        return balding_nichols(0.5, fst=1 / 3)  # This is Beta(1, 1), the flat prior.
     return _unlinked(_fractions("frequencies", frequencies), None)
 
 
-def balding_nichols(frequencies: ArrayLike, *, fst: float) -> Factor:
+def balding_nichols(frequencies: ArrayLike, *, fst: float) -> FactorFunction:
     """Hardy–Weinberg in a population that has drifted from known ancestral frequencies.
 
     Its own frequencies are the parameter `x_frequency` or `z_frequency`, with a beta prior.
@@ -46,13 +51,18 @@ def balding_nichols(frequencies: ArrayLike, *, fst: float) -> Factor:
         The ancestral frequencies: one number for X, or a vector for Z.
     fst : float
         The drift: a frequency p has prior variance `fst` · p(1 − p).
+
+    Returns
+    -------
+    callable
+        A NumPyro function to pass to `CovariateModel` as `x`, or for a vector as `z`.
     """
     return _unlinked(_fractions("frequencies", frequencies), _fractions("fst", fst))
 
 
 def admixture(
     frequencies: ArrayLike | None = None, *, columns: Sequence[int], fst: float | None = None
-) -> Factor:
+) -> FactorFunction:
     """A factor for X whose frequency is a person's ancestry-weighted average.
 
     Parameters
@@ -64,12 +74,18 @@ def admixture(
         of populations are shares too.
     fst : float, optional
         Makes `frequencies` the centres of Balding–Nichols priors on `x_frequency`.
+
+    Returns
+    -------
+    callable
+        A NumPyro function to pass to `CovariateModel` as `x`.
     """
     places = np.asarray(columns)
     if places.ndim != 1 or places.dtype.kind not in "iu" or (places < 0).any():
         raise ModelError(f"columns must list positions in Z, such as [0, 1], got {columns!r}.")
     if frequencies is None:
-        frequencies, fst = np.full(len(places) + 1, 0.5), 1 / 3 if fst is None else fst
+        frequencies = np.full(len(places) + 1, 0.5)
+        fst = 1 / 3 if fst is None else fst  # By default the prior is flat.
     centres = _fractions("frequencies", frequencies)
     drift = None if fst is None else _fractions("fst", fst)
     if centres.shape != (len(places) + 1,):
@@ -114,7 +130,7 @@ def _genotype(p: Any) -> dist.Distribution:
     return dist.Categorical(jnp.stack([(1 - p) ** 2, 2 * p * (1 - p), p**2], -1))
 
 
-def _unlinked(centres: np.ndarray, fst: np.ndarray | None) -> Factor:
+def _unlinked(centres: np.ndarray, fst: np.ndarray | None) -> FactorFunction:
     def unlinked_snp(z: Any, x: Any = None) -> None:
         law = _genotype(_frequency("x", centres, fst))
         with numpyro.plate("rows", len(z)):

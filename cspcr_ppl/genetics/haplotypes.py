@@ -13,21 +13,22 @@ import numpy as np
 from cspcr_ppl.runtime.errors import InputError
 
 CLUSTERS, EM_STEPS = 12, 20
-_CELLS = 2**22  # forward tables held at once; people are taken in chunks to fit
-_PSEUDOCOUNT = 0.05  # keeps every genotype possible for people outside the panel
+_CELLS = 2**22  # People are taken in chunks, so that the forward tables hold this many numbers.
+_PSEUDOCOUNT = 0.05  # This keeps every genotype possible for people outside the panel.
 
 
 class Chain(NamedTuple):
-    """The parameters, with a row for each SNP."""
+    """The parameters, with a row for each SNP, as `HaplotypeHMM` describes them."""
 
-    jump: Any  # chance of drawing a new cluster on the way to this SNP; 1 at the first
-    weights: Any  # (SNPs, K): the law of that draw
-    frequencies: Any  # (SNPs, K): chance of the ALT allele in each cluster
+    jump: Any
+    weights: Any
+    frequencies: Any
 
 
 def advance(table: Any, jump: Any, weights: Any) -> Any:
     """Carry symmetric tables (K, K, people) that sum to 1 on to the next SNP."""
     landing = jump * weights[:, None]
+    # One haplotype lands anew. The case that both do is halved, as the transpose counts it again.
     half = (1 - jump) * table.sum(0) + landing / 2
     moved = landing[:, None] * half
     return (1 - jump) ** 2 * table + moved + moved.swapaxes(0, 1)
@@ -68,9 +69,10 @@ def _sweep(chain: Chain, calls: np.ndarray) -> Iterator[tuple[slice, int, Any, A
             jump, weights = chain.jump[snp], chain.weights[snp]
             here = tables[snp].take(chunk[snp], axis=-1)
             yield people, snp, advance(filtered[snp], jump, weights), here, after, filtered[snp]
+            # This is `advance` run backwards.
             after = here * after
-            one = np.tensordot(weights, after, 1)
-            half = jump * (1 - jump) * one + jump**2 * (weights @ one) / 2
+            one_jumps = np.tensordot(weights, after, 1)
+            half = jump * (1 - jump) * one_jumps + jump**2 * (weights @ one_jumps) / 2
             after = (1 - jump) ** 2 * after + half + half[:, None]
             after /= after.sum((0, 1))
 

@@ -17,19 +17,22 @@ def genotype_law(means: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, n
     nearest the mean, which is right when the neighbours nearly settle the matter.
     """
     means = means.clip(0, 2)
+    # These are P(2) under those two laws. With the mean fixed, the variance is linear in P(2).
     least, most = np.maximum(means - 1, 0), means**2 / 4
-    floor, room = (means - means**2 + 2 * least).mean(0), 2 * (most - least).mean(0)
-    two = least + ((variance - floor) / np.maximum(room, 1e-12)).clip(0, 1) * (most - least)
-    return 1 - means + two, two
+    least_variance = (means - means**2 + 2 * least).mean(0)
+    variance_range = 2 * (most - least).mean(0)
+    share = ((variance - least_variance) / np.maximum(variance_range, 1e-12)).clip(0, 1)
+    p_two = least + share * (most - least)
+    return 1 - means + p_two, p_two
 
 
-def label_contrasts(x: np.ndarray, none: np.ndarray, two: np.ndarray) -> np.ndarray:
+def label_contrasts(x: np.ndarray, p_zero: np.ndarray, p_two: np.ndarray) -> np.ndarray:
     """The chance that x ranks in the top band of its counterfeits, less that of the bottom band.
 
-    The counterfeits are 0 with chance `none`, and 2 with chance `two`. A missing call gives 0.
+    The counterfeits are 0 with chance `p_zero`, and 2 with chance `p_two`. A missing call gives 0.
     """
     # Single precision is ample for finding a cell.
-    low, high = none.T.astype(np.float32), 1 - two.T.astype(np.float32)
+    low, high = p_zero.T.astype(np.float32), 1 - p_two.T.astype(np.float32)
     is_zero, is_one, is_two = (count == x.T for count in range(3))
     below, at_most = low * is_one + high * is_two, low * is_zero + high * is_one + is_two
     first = (below * (_CELLS - 0.001)).astype(np.intp)

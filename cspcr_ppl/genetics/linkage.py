@@ -15,7 +15,7 @@ from numpyro.distributions import constraints
 
 from cspcr_ppl.genetics import haplotypes
 from cspcr_ppl.genetics.fastphase import read_fastphase
-from cspcr_ppl.genetics.frequencies import Factor
+from cspcr_ppl.genetics.frequencies import FactorFunction
 from cspcr_ppl.genetics.genotypes import Genotypes, as_calls
 from cspcr_ppl.runtime.errors import InputError, ModelError
 from cspcr_ppl.runtime.limits import check_count
@@ -40,6 +40,20 @@ class _LinkedSnps(dist.Distribution):
         raise NotImplementedError
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        """Draw people's genotypes.
+
+        Parameters
+        ----------
+        key : JAX key
+            Such as `jax.random.key(0)`.
+        sample_shape : tuple of int, default ()
+            Such as `(people,)`.
+
+        Returns
+        -------
+        array of shape (*sample_shape, SNPs)
+            Counts of the ALT allele.
+        """
         return self._sample(key, tuple(sample_shape))
 
     @partial(jax.jit, static_argnums=2)
@@ -48,6 +62,18 @@ class _LinkedSnps(dist.Distribution):
         return calls.T.reshape(*sample_shape, *self.event_shape)
 
     def log_prob(self, value: Any) -> jax.Array:
+        """The log probability of each person's genotypes.
+
+        Parameters
+        ----------
+        value : array of shape (..., SNPs)
+            Counts of the ALT allele.
+
+        Returns
+        -------
+        array of shape (...)
+            It is −inf for a person with any value but 0, 1 and 2, such as a missing call.
+        """
         return self._log_prob(jnp.asarray(value))
 
     @jax.jit
@@ -59,7 +85,7 @@ class _LinkedSnps(dist.Distribution):
         density = self._log_probs(value.reshape(-1, *self.event_shape).T.astype(int))
         return jnp.where(self.support(value), density.reshape(value.shape[:-1]), -jnp.inf)
 
-    def factors(self, snp: int, *, n_covariates: int = 0) -> dict[str, Factor]:
+    def factors(self, snp: int, *, n_covariates: int = 0) -> dict[str, FactorFunction]:
         """The factors `z` and `x` of a `CovariateModel` in which X is this SNP.
 
         Parameters
@@ -69,6 +95,11 @@ class _LinkedSnps(dist.Distribution):
         n_covariates : int
             How many more columns follow them in Z. X is taken not to depend on these, and there
             is then no factor `z`.
+
+        Returns
+        -------
+        dict
+            NumPyro functions by role, for `CovariateModel(**factors)`.
         """
         others = self.event_shape[0] - 1
         if not others or not isinstance(snp, int | np.integer) or not 0 <= snp <= others:
@@ -114,7 +145,18 @@ class GenotypeChain(_LinkedSnps):
 
     @classmethod
     def fit(cls, panel: Genotypes | ArrayLike) -> Self:
-        """Estimate from the called pairs of adjacent genotypes, with half a count added to each."""
+        """Estimate from the called pairs of adjacent genotypes, with half a count added to each.
+
+        Parameters
+        ----------
+        panel : Genotypes or array of shape (people, SNPs)
+            Calls of 0, 1 or 2, with −1 or NaN for missing.
+
+        Returns
+        -------
+        GenotypeChain
+            The chain over the panel's SNPs, in their order.
+        """
         is_count = _panel(panel)[..., None] == np.arange(3)
         initial = is_count[:, 0].sum(0) + 0.5
         pairs = np.einsum("ija,ijb->jab", is_count[:, :-1], is_count[:, 1:], dtype=float) + 0.5
@@ -122,13 +164,13 @@ class GenotypeChain(_LinkedSnps):
 
     def _steps(self) -> Any:
         """The transitions, led by one that starts the chain from any state."""
-        xp = _module(self.initial, self.transitions)
+        xp = _array_module(self.initial, self.transitions)
         return xp.concatenate([xp.broadcast_to(self.initial, (1, 3, 3)), self.transitions])
 
     def _without(self, snp: int) -> Self:
         steps = self._steps()
         merged = steps[snp] @ steps[snp + 1 : snp + 2]
-        steps = _module(steps).concatenate([steps[:snp], merged, steps[snp + 2 :]])
+        steps = _array_module(steps).concatenate([steps[:snp], merged, steps[snp + 2 :]])
         return type(self)(steps[0, 0], steps[1:])
 
     def _log_probs(self, calls: jax.Array) -> jax.Array:
@@ -177,7 +219,7 @@ class HaplotypeHMM(_LinkedSnps):
         if len(shape) != 2 or 0 in shape:
             raise ModelError(f"weights must have shape (SNPs, clusters), got {shape}.")
         jump = _probabilities("jump", jump, shape[:1])
-        self.jump = _module(jump).where(np.arange(shape[0]) == 0, 1.0, jump)
+        self.jump = _array_module(jump).where(np.arange(shape[0]) == 0, 1.0, jump)
         self.weights = _probabilities("weights", weights, shape, simplex=True)
         self.frequencies = _probabilities("frequencies", frequencies, shape)
         super().__init__(event_shape=shape[:1], validate_args=False)
@@ -191,7 +233,24 @@ class HaplotypeHMM(_LinkedSnps):
         n_steps: int = haplotypes.EM_STEPS,
         rng: Any = None,
     ) -> Self:
-        """Fit to a panel (people, SNPs), which may have missing calls, by `n_steps` of EM."""
+        """Fit the model to a panel by EM.
+
+        Parameters
+        ----------
+        panel : Genotypes or array of shape (people, SNPs)
+            Calls of 0, 1 or 2, with −1 or NaN for missing.
+        n_clusters : int, default 12
+            K. The time grows with its square.
+        n_steps : int, default 20
+            The number of EM steps.
+        rng : int or Generator, optional
+            Seeds the start of EM. By default it differs on each call.
+
+        Returns
+        -------
+        HaplotypeHMM
+            The model of the panel's SNPs, in their order.
+        """
         check_count("n_clusters", n_clusters, 1)
         check_count("n_steps", n_steps, 1)
         return cls(*haplotypes.fit_chain(_panel(panel), n_clusters, n_steps, stream(as_seed(rng))))
@@ -208,13 +267,26 @@ class HaplotypeHMM(_LinkedSnps):
             The files end in `_rhat.txt`, `_alphahat.txt`, `_thetahat.txt` and `_origchars`.
         alt : sequence of str, optional
             For each SNP, the character of the allele that genotypes count. By default `1`.
+
+        Returns
+        -------
+        HaplotypeHMM
+            The model with fastPHASE's estimates.
         """
         return cls(*read_fastphase(prefix, alt))
 
     def conditionals(self, genotypes: Genotypes | ArrayLike) -> np.ndarray:
         """Each SNP's law given all the others, from one forward–backward pass in float64.
 
-        Takes calls (people, SNPs), sums out the missing ones, and returns (people, SNPs, 3).
+        Parameters
+        ----------
+        genotypes : Genotypes or array of shape (people, SNPs)
+            Calls of 0, 1 or 2. Missing ones, −1 or NaN, are summed out.
+
+        Returns
+        -------
+        array of shape (people, SNPs, 3)
+            The chances of 0, 1 and 2.
         """
         calls = _panel(genotypes)
         if calls.shape[1:] != self.event_shape:
@@ -226,13 +298,14 @@ class HaplotypeHMM(_LinkedSnps):
         return haplotypes.Chain(self.jump, self.weights, self.frequencies)
 
     def _without(self, snp: int) -> Self:
-        # Two steps in a row are one step of the same form.
-        xp, after = _module(*self._chain()), (np.arange(self.event_shape[0]) == snp + 1)[:, None]
+        # The steps to this SNP and to the next merge into one step of the same form.
+        xp = _array_module(*self._chain())
+        is_next = (np.arange(self.event_shape[0]) == snp + 1)[:, None]
         jump = self.jump[:, None]
         landings = jump * self.weights + (1 - jump) * self.jump[snp] * self.weights[snp]
         total = landings.sum(1, keepdims=True)
-        weights = xp.where(after & (total > 0), landings / xp.maximum(total, 1e-30), self.weights)
-        parts = xp.where(after, xp.minimum(total, 1), jump)[:, 0], weights, self.frequencies
+        weights = xp.where(is_next & (total > 0), landings / xp.maximum(total, 1e-30), self.weights)
+        parts = xp.where(is_next, xp.minimum(total, 1), jump)[:, 0], weights, self.frequencies
         return type(self)(*(xp.delete(part, snp, axis=0) for part in parts))
 
     def _log_probs(self, calls: jax.Array) -> jax.Array:
@@ -251,7 +324,7 @@ class HaplotypeHMM(_LinkedSnps):
         def step(clusters: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
             (jump, weights, frequencies), key = inputs
             move, allele = jax.random.uniform(key, (2, 2, people))
-            # Below `jump`, the uniform is a fresh one on a smaller scale.
+            # Given a jump, `move` is uniform below `jump`, so it can pick the new cluster too.
             clusters = jnp.where(move < jump, _pick(jump * weights, move), clusters)
             return clusters, (allele < frequencies[clusters]).sum(0)
 
@@ -259,10 +332,11 @@ class HaplotypeHMM(_LinkedSnps):
 
 
 def _pick(probabilities: jax.Array, uniforms: jax.Array) -> jax.Array:
+    """Draw categories by inverting their distribution function."""
     return (uniforms[..., None] >= probabilities.cumsum(-1)[..., :-1]).sum(-1)
 
 
-def _module(*arrays: Any) -> Any:
+def _array_module(*arrays: Any) -> Any:
     """NumPy, which keeps float64, unless a value comes from a model that is being traced."""
     return jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
 
@@ -270,14 +344,17 @@ def _module(*arrays: Any) -> Any:
 def _probabilities(name: str, values: Any, shape: tuple[int, ...], simplex: bool = False) -> Any:
     if np.shape(values) != shape:
         raise ModelError(f"{name} must have shape {shape}, got {np.shape(values)}.")
-    if _module(values) is jnp:
+    if _array_module(values) is jnp:
         return values
     array = np.array(values, dtype=float)
     totals = array.sum(-1, keepdims=True) if simplex else 1.0
-    for place in np.argwhere(~((array >= 0) & (array <= 1) & (abs(totals - 1) < 1e-3)))[:1]:
+    bad = ~((array >= 0) & (array <= 1) & (abs(totals - 1) < 1e-3))
+    if bad.any():
+        place = tuple(np.argwhere(bad)[0])
+        shown = array[place[:-1] if simplex else place]
         raise ModelError(
             f"{name} must hold probabilities{' that sum to 1' if simplex else ''}, "
-            f"got {array[tuple(place[: len(place) - simplex])]} at {place[0]}."
+            f"got {shown} at {place[0]}."
         )
     return array / totals
 

@@ -9,9 +9,9 @@ from scipy import special
 from cspcr_ppl.runtime.errors import InputError
 
 _SHADES = ("#1f4e79", "#7fa8cf")
-_DOUBT = "#d55e00"
-_LABELLED = 3
-_RASTER_FROM = 5000  # more points than this would make a vector file huge
+_DOUBTFUL_COLOUR = "#d55e00"
+_MOST_LABELS = 3
+_RASTER_FROM = 5000  # More points than this would make a vector file huge.
 
 
 def plot_scan(table: pd.DataFrame, inflation: float) -> Figure:
@@ -51,10 +51,10 @@ def _manhattan(axes: Axes, tested: pd.DataFrame) -> None:
         axes.plot(x[shown], height[shown], "o", ms=2 if many else 3.5, c=colour, rasterized=many)
     if not ok.all():
         label = "caution or unreliable"
-        axes.plot(x[~ok], height[~ok], "x", ms=4, c=_DOUBT, label=label, rasterized=many)
+        axes.plot(x[~ok], height[~ok], "x", ms=4, c=_DOUBTFUL_COLOUR, label=label, rasterized=many)
     threshold = np.log10(len(x) / 0.05)
     axes.axhline(threshold, c="0.4", ls="--", lw=0.8, label="Bonferroni, 0.05")
-    for k in np.argsort(-height)[:_LABELLED]:
+    for k in np.argsort(-height)[:_MOST_LABELS]:
         if height[k] > threshold and (name := tested["ID"].iloc[k]) != ".":
             axes.text(x[k], height[k], f"  {name}", va="center", fontsize=8, parse_math=False)
     axes.margins(y=0.08)

@@ -1,6 +1,7 @@
 """Reading VCF, BCF and PLINK 1 files, by region and in blocks."""
 
 import importlib
+import math
 import os
 import sys
 import tempfile
@@ -29,9 +30,9 @@ GenotypeSource = str | os.PathLike[str] | Genotypes
 _PLINK = (".bed", ".bim", ".fam")
 _PLINK_MAGIC = b"\x6c\x1b\x01"
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
-_COPY_SECONDS = 2  # an index that was copied with its file may be this much older
-_REDIRECTING = threading.Lock()  # threads share one standard error
-_NO_ALLELE = -2  # htslib pads a call of lower ploidy with this
+_COPY_SECONDS = 2  # An index that was copied with its file may be this much older.
+_REDIRECTING = threading.Lock()  # Threads share one standard error.
+_NO_ALLELE = -2  # htslib pads a call of lower ploidy with this.
 
 
 def read_genotypes(path: str | os.PathLike[str], *, region: str | None = None) -> Genotypes:
@@ -49,6 +50,16 @@ def read_genotypes(path: str | os.PathLike[str], *, region: str | None = None) -
     region : str, optional
         Such as `"22"` or `"22:41000000-41500000"`: the variants whose POS lies there. An index
         is used if there is one.
+
+    Returns
+    -------
+    Genotypes
+        The variants in the file's order, at a byte for each call.
+
+    Raises
+    ------
+    InputError
+        If the file is absent or damaged, or has no variant in the region.
     """
     blocks = list(read_blocks(path, region=region))
     return Genotypes(
@@ -61,7 +72,22 @@ def read_genotypes(path: str | os.PathLike[str], *, region: str | None = None) -
 def read_blocks(
     path: GenotypeSource, *, region: str | None = None, block_size: int = 1000
 ) -> Iterator[Genotypes]:
-    """Read as `read_genotypes` does, but yield `block_size` variants at a time."""
+    """Read as `read_genotypes` does, but yield `block_size` variants at a time.
+
+    Parameters
+    ----------
+    path : path or Genotypes
+        A VCF, BCF or PLINK 1 file, or genotypes that are already in memory.
+    region : str, optional
+        Such as `"22"` or `"22:41000000-41500000"`: the variants whose POS lies there.
+    block_size : int, default 1000
+        The number of variants in each block but the last.
+
+    Yields
+    ------
+    Genotypes
+        All the people at the next variants.
+    """
     if not isinstance(block_size, int | np.integer) or block_size < 1:
         raise InputError(f"block_size must be a positive whole number, got {block_size!r}.")
     where = None if region is None else Region.parse(region)
@@ -82,7 +108,7 @@ def read_blocks(
     yield from blocks
 
 
-def _extra(module: str) -> Any:
+def _import_extra(module: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -120,14 +146,14 @@ def _plink_blocks(prefix: str, region: Region | None, size: int) -> Iterator[Gen
     with bed.open("rb") as file:
         if file.read(3) != _PLINK_MAGIC:
             raise InputError(f"{bed} is not a PLINK 1 file; write one with plink --make-bed.")
-    expected = 3 + len(variants) * -(-len(samples) // 4)
+    expected = len(_PLINK_MAGIC) + len(variants) * math.ceil(len(samples) / 4)
     if bed.stat().st_size != expected:
         raise InputError(
             f"{bed} must have {expected} bytes for {len(samples)} people and {len(variants)} "
             f"variants, got {bed.stat().st_size}. It is cut short, or belongs to other files."
         )
     counts = {"iid_count": len(samples), "sid_count": len(variants)}
-    with _extra("bed_reader").open_bed(bed, num_threads=1, **counts) as reader:
+    with _import_extra("bed_reader").open_bed(bed, num_threads=1, **counts) as reader:
         for chosen in _batches(variants, region, size):
             calls = reader.read(np.s_[:, chosen], dtype="int8")
             yield Genotypes(np.maximum(calls, MISSING), samples, variants.iloc[chosen])
@@ -144,8 +170,8 @@ def _plink_table(path: Path) -> pd.DataFrame:
 
 
 def _vcf_blocks(path: Path, region: Region | None, size: int) -> Iterator[Genotypes]:
-    cyvcf2 = _extra("cyvcf2")
-    _check_whole(path)
+    cyvcf2 = _import_extra("cyvcf2")
+    _check_complete(path)
     with _htslib(f"{path} cannot be read as VCF or BCF"):
         # An absolute path is never taken for a URL or for standard input.
         reader = cyvcf2.VCF(str(path.absolute()))
@@ -163,7 +189,7 @@ def _vcf_blocks(path: Path, region: Region | None, size: int) -> Iterator[Genoty
             yield Genotypes(np.array([calls for _, calls in rows]).T, reader.samples, variants)
 
 
-def _check_whole(path: Path) -> None:
+def _check_complete(path: Path) -> None:
     """htslib reads a file that was cut between two compressed blocks without an error."""
     if not path.is_file():
         raise InputError(f"{path} is not a file; give a VCF, a BCF or a PLINK .bed file.")
@@ -174,7 +200,7 @@ def _check_whole(path: Path) -> None:
             raise InputError(f"{path} is cut short; copy or download it again.")
 
 
-def _has_index(path: Path) -> bool:
+def _has_current_index(path: Path) -> bool:
     """An index from before the file's last change would lose records in silence."""
     indexes = [index for end in (".tbi", ".csi") if (index := Path(f"{path}{end}")).is_file()]
     times = [index.stat().st_mtime for index in indexes]
@@ -183,7 +209,7 @@ def _has_index(path: Path) -> bool:
 
 def _records(reader: Any, path: Path, region: Region | None) -> Iterator[Any]:
     records = reader
-    if region is not None and _has_index(path):
+    if region is not None and _has_current_index(path):
         names = [name for name in reader.seqnames if chromosome_key(name) == region.chromosome]
         if len(names) == 1:
             span = f":{max(region.start, 1)}-{region.end}" if region.end < 2**31 else ""
@@ -194,11 +220,12 @@ def _records(reader: Any, path: Path, region: Region | None) -> Iterator[Any]:
 
 
 def _parse(record: Any, people: int) -> tuple[tuple[Any, ...], np.ndarray]:
+    """A record's values of `VARIANT_COLUMNS`, and its calls."""
     calls, reason = np.full(people, MISSING, np.int8), ""
     if "GT" not in record.FORMAT:
         reason = "no GT calls"
     else:
-        alleles = record.genotype.array()[:, :-1]
+        alleles = record.genotype.array()[:, :-1]  # The last column says whether it is phased.
         first = alleles[:, 0]
         second = first if alleles.shape[1] == 1 else alleles[:, 1]
         second = np.where(second == _NO_ALLELE, first, second)
@@ -232,7 +259,7 @@ def _htslib(problem: str) -> Iterator[None]:
         os.dup2(log.fileno(), 2)
         try:
             yield
-        except Exception as error:  # cyvcf2 raises plain Exception
+        except Exception as error:  # cyvcf2 raises a plain Exception.
             failure = error
         finally:
             os.dup2(original, 2)

@@ -4,18 +4,20 @@ from functools import cached_property
 
 import numpy as np
 
-_NULL = 1e-10  # an eigenvalue of the correlation matrix below this is a collinearity
+_NEGLIGIBLE = 1e-10  # A smaller eigenvalue of the correlation matrix shows a collinearity.
 _IMPUTATION_ROUNDS = 4
 
 
-class Design:
-    """An intercept and columns of order 1, which may be constant or collinear.
+class LeastSquares:
+    """Regressions on an intercept and columns of about unit size, even constant or collinear ones.
 
     Attributes
     ----------
-    spread : (columns,) array
+    unexplained_squares : (columns,) array
         The sum of squares of what the other columns leave unexplained of each; 0 for a column
         that they determine.
+    df : int
+        The residual degrees of freedom.
     """
 
     def __init__(self, *parts: np.ndarray) -> None:
@@ -24,30 +26,31 @@ class Design:
         self.centred -= self.means
         self._factorise(self.centred.T @ self.centred)
 
-    def first(self, count: int) -> "Design":
-        """The design of the first `count` columns."""
-        other = object.__new__(Design)
+    def first(self, count: int) -> "LeastSquares":
+        """The regressions on only the first `count` columns."""
+        other = object.__new__(LeastSquares)
         other.centred, other.means = self.centred[:, :count], self.means[:count]
         other._factorise(self._gram[:count, :count])
         return other
 
     def _factorise(self, gram: np.ndarray) -> None:
         squares = np.diag(gram)
-        scale = _ratio(1.0, np.sqrt(squares) * (squares > _NULL))
+        scale = _divide_or_zero(1.0, np.sqrt(squares) * (squares > _NEGLIGIBLE))
         values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
-        kept = values > _NULL
+        kept = values > _NEGLIGIBLE
         self._gram, self._root = gram, scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
         self._inverse = self._root @ self._root.T
-        self.spread = _ratio((vectors[:, ~kept] ** 2).sum(1) < 1e-8, np.diag(self._inverse))
+        in_no_collinearity = (vectors[:, ~kept] ** 2).sum(1) < 1e-8
+        self.unexplained_squares = _divide_or_zero(in_no_collinearity, np.diag(self._inverse))
         self.df = len(self.centred) - 1 - int(kept.sum())
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         return self._inverse @ (values.T @ self.centred).T
 
-    def solver(self, columns: np.ndarray | slice) -> np.ndarray:
+    def slope_weights(self, columns: np.ndarray | slice) -> np.ndarray:
         """Weights whose products with a response are the slopes of these columns.
 
-        Times `spread`, they are what the other columns leave unexplained of each.
+        Times `unexplained_squares`, they are what the other columns leave unexplained of each.
         """
         return (self._inverse[columns] @ self.centred.T).T
 
@@ -55,8 +58,8 @@ class Design:
         return values - values.mean(0) - (self.slopes(values).T @ self.centred.T).T
 
     @cached_property
-    def _axes(self) -> np.ndarray:
-        """Orthonormal rows that span the columns. Their two uses need only a few digits."""
+    def _orthonormal(self) -> np.ndarray:
+        """Orthonormal rows that span the columns. Screening and leverages need few digits."""
         return self._root.T.astype(np.float32) @ self.centred.T.astype(np.float32)
 
     def screen(self, calls: np.ndarray, residuals: np.ndarray) -> np.ndarray:
@@ -64,7 +67,9 @@ class Design:
         rows = mean_filled(calls.T, np.float32).T
         rows -= rows.mean(1, keepdims=True)
         total = np.einsum("ij,ij->i", rows, rows)
-        left = np.maximum(total - ((rows @ self._axes.T) ** 2).sum(1), 1e-4 * total + _NULL)
+        left = np.maximum(
+            total - ((rows @ self._orthonormal.T) ** 2).sum(1), 1e-4 * total + _NEGLIGIBLE
+        )
         products = rows @ residuals.astype(np.float32)
         return np.abs(products) / np.sqrt(left * (residuals @ residuals) / self.df)
 
@@ -76,12 +81,12 @@ class Design:
         """
         squares, noise = weights**2, residuals**2
         usual = squares.sum(0) * noise.sum(0) / self.df
-        leverage = np.einsum("ij,ij->j", self._axes, self._axes) + 1 / len(weights)
+        leverage = np.einsum("ij,ij->j", self._orthonormal, self._orthonormal) + 1 / len(weights)
         sandwich = np.einsum("i,ij,ij->j", 1 / np.maximum(1 - leverage, 1e-3), squares, noise)
         return np.maximum(usual, sandwich)
 
 
-def _ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
+def _divide_or_zero(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
     return np.divide(top, bottom, out=np.zeros_like(bottom), where=bottom > 0)
 
 
@@ -90,7 +95,7 @@ def mean_filled(calls: np.ndarray, dtype: type = float) -> np.ndarray:
     values: np.ndarray = calls.astype(dtype)
     missing = calls < 0
     if missing.any():
-        means = _ratio(values.sum(0, where=~missing), (~missing).sum(0, dtype=float))
+        means = _divide_or_zero(values.sum(0, where=~missing), (~missing).sum(0, dtype=float))
         np.copyto(values, means, where=missing)
     return values
 

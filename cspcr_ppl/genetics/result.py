@@ -58,11 +58,33 @@ class ScanResult:
     warnings: tuple[str, ...]
 
     def top(self, n: int = 10) -> pd.DataFrame:
-        """The `n` tested SNPs with the strongest evidence, strongest first."""
+        """The `n` tested SNPs with the strongest evidence, strongest first.
+
+        Parameters
+        ----------
+        n : int, default 10
+            The most SNPs to return.
+
+        Returns
+        -------
+        DataFrame
+            Their rows of `table`.
+        """
         return self.table.dropna(subset="LOG10P").nlargest(n, "LOG10P")
 
     def summary(self, n: int = 5) -> str:
-        """What was tested, the `n` strongest SNPs, the notes and the warnings."""
+        """What was tested, the `n` strongest SNPs, the notes and the warnings.
+
+        Parameters
+        ----------
+        n : int, default 5
+            The most SNPs to list.
+
+        Returns
+        -------
+        str
+            Plain text to print.
+        """
         table = self.table
         tested, members = table["P"].notna().sum(), (table["VERDICT"] == "clustered").sum()
         lines = [
@@ -86,14 +108,26 @@ class ScanResult:
         return "\n".join([*lines, "", *remarks]).rstrip()
 
     def plot(self) -> "Figure":
-        """The Manhattan plot and the QQ plot, side by side."""
+        """The Manhattan plot and the QQ plot, side by side.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Save it with `savefig`.
+        """
         prepare_matplotlib()
         from cspcr_ppl.genetics.plots import plot_scan
 
         return plot_scan(self.table, self.inflation)
 
     def to_tsv(self, path: str | os.PathLike[str]) -> None:
-        """Write `table`, with `NA` for missing; compressed if the name ends in `.gz`."""
+        """Write `table` as tab-separated text, with `NA` for missing.
+
+        Parameters
+        ----------
+        path : path
+            The file to write or replace. It is compressed if its name ends in `.gz`.
+        """
         with atomic_path(path) as scratch:
             filled = self.table.replace("", np.nan)
             filled.to_csv(scratch, sep="\t", index=False, na_rep="NA", float_format="%.8g")
@@ -178,10 +212,11 @@ def _unique_names(variants: pd.DataFrame) -> pd.Series:
 def _concerns(found: pd.DataFrame, n_source: int) -> list[tuple[pd.Series, str, str]]:
     """When a p-value is in doubt, how much, and why; the gravest first."""
     few_weights, few_people = "the effective sample size is small", "a few people decide the result"
+    caution_ess, unreliable_ess = ESS
     return [
-        (found["ess"] < ESS[1], "unreliable", few_weights),
+        (found["ess"] < unreliable_ess, "unreliable", few_weights),
         (found["people"] < 3, "unreliable", few_people),
-        (found["ess"] < max(ESS[0], n_source / 10), "caution", few_weights),
+        (found["ess"] < max(caution_ess, n_source / 10), "caution", few_weights),
         (found["people"] < 10, "caution", few_people),
         (found["capped"] > 0.5, "caution", "the target's V lies far from the source's"),
     ]

@@ -12,23 +12,41 @@ from cspcr_ppl.genetics.effects import Fits, estimate
 from cspcr_ppl.genetics.genotypes import MISSING
 from cspcr_ppl.genetics.haplotypes import CLUSTERS, EM_STEPS, conditionals, fit_chain
 from cspcr_ppl.genetics.labels import genotype_law, label_contrasts
-from cspcr_ppl.genetics.regression import Design, imputed, mean_filled
+from cspcr_ppl.genetics.regression import LeastSquares, imputed, mean_filled
 from cspcr_ppl.runtime.seeds import stream
 
-_STRONG = 4.0  # |t| from which a term counts as having a strong effect
+_STRONG_T = 4.0  # A term with a larger |t| counts as having a strong effect.
 _MAX_STRONG = 6
 _CHUNK = 256
-_MEMBERS_SHARE = 0.01  # of a cluster's error rate; the rest is its representative's
+_MEMBERS_SHARE = 0.01  # A cluster's members get this share of its error rate.
 
 
 @dataclass(frozen=True)
 class Window:
+    """The variants that one piece of a scan needs.
+
+    Attributes
+    ----------
+    number
+        The window's position in the scan.
+    calls
+        Of shape (variants, people), with the source's people first.
+    leaders
+        The rows of `calls` that are representatives.
+    tested
+        The positions in `leaders` of those to test. The others are only conditioned on.
+    clusters
+        For each row, its representative's position in `tested`, or −1.
+    members
+        For each of `tested`, how many other variants it represents.
+    """
+
     number: int
-    calls: np.ndarray  # (variants, people), the source's people first
-    leaders: np.ndarray  # the rows of `calls` that are representatives
-    tested: np.ndarray  # places in `leaders`
-    clusters: np.ndarray  # for each row, its representative's place in `tested`, or −1
-    members: np.ndarray  # for each of `tested`, how many other variants it represents
+    calls: np.ndarray
+    leaders: np.ndarray
+    tested: np.ndarray
+    clusters: np.ndarray
+    members: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -43,7 +61,7 @@ class WindowTest:
     def __call__(self, window: Window) -> dict[str, np.ndarray]:
         """The estimates, the `row` that each is for, and the untested rows `added` to Z."""
         found, added = self._test(window)
-        found["z"] = _corrected(found["z"], np.where(window.members, 1 / (1 - _MEMBERS_SHARE), 1))
+        found["z"] = _bonferroni(found["z"], np.where(window.members, 1 / (1 - _MEMBERS_SHARE), 1))
         rows = window.leaders[window.tested]
         # A representative may tag a strong member poorly. The member then takes its place, if
         # it is still the stronger after paying for having been chosen.
@@ -51,7 +69,7 @@ class WindowTest:
             place, leaders = window.clusters[row], window.leaders.copy()
             leaders[window.tested[place]] = row
             member, _ = self._test(replace(window, leaders=leaders, tested=window.tested[[place]]))
-            member["z"] = _corrected(member["z"], window.members[place] / _MEMBERS_SHARE)
+            member["z"] = _bonferroni(member["z"], window.members[place] / _MEMBERS_SHARE)
             if abs(member["z"][0]) > np.nan_to_num(abs(found["z"][place])):
                 rows[place] = row
                 for name, values in member.items():
@@ -63,7 +81,7 @@ class WindowTest:
         leaders = window.calls[window.leaders]
         fits = self._fit(leaders)
         labels = self._labels(window, leaders[:, : len(cohort.y)].T, fits)
-        found = estimate(cohort, fits, tested, labels, risks=tested[:0])
+        found = estimate(cohort, fits, tested, labels, risk_snps=tested[:0])
 
         # Real LD follows no model of X | Z exactly, so a strong effect that the outcome model
         # lacks would leak into its neighbours. They are tested again with that effect added.
@@ -73,13 +91,17 @@ class WindowTest:
             return found, rows
         # A SNP's own terms are functions of X, or stand in for it, so they are not part of Z.
         special = np.isin(tested, [*strong, *(snp for own in owners for snp in own)])
+        # Each SNP that is strong or has terms is tested alone, and all the others together.
         for places in (np.flatnonzero(~special), *np.flatnonzero(special)[:, None]):
             these = set(tested[places])
             given = [k for k, own in enumerate(owners) if not own & these]
-            risks = [*(k for k in strong if k not in these), *len(leaders) + np.arange(len(given))]
-            if len(places) and (given or (cohort.binary and risks)):
+            added_columns = range(len(leaders), len(leaders) + len(given))
+            risk_snps = [*(k for k in strong if k not in these), *added_columns]
+            if len(places) and (given or (cohort.binary and risk_snps)):
                 wider = self._fit(np.r_[leaders, terms[given]]) if given else fits
-                again = estimate(cohort, wider, tested[places], labels[:, places], np.array(risks))
+                again = estimate(
+                    cohort, wider, tested[places], labels[:, places], np.array(risk_snps)
+                )
                 # The terms were chosen by looking at Y, so they may only weaken the evidence.
                 weaker = np.abs(again["z"]) < np.abs(found["z"][places])
                 weaker |= np.isnan(again["z"])
@@ -100,11 +122,13 @@ class WindowTest:
         tested = window.tested
         if self.x_model == "hmm":
             chain = fit_chain(calls, CLUSTERS, EM_STEPS, stream(self.seed, window.number))
-            none, _, two = np.moveaxis(conditionals(chain, calls)[:, tested], -1, 0)
+            p_zero, _, p_two = np.moveaxis(conditionals(chain, calls)[:, tested], -1, 0)
         else:
             means = fits.snps[:, tested] - fits.unexplained(tested)
-            none, two = genotype_law(means, fits.source.spread[tested] / fits.source.df)
-        return label_contrasts(calls[:, tested], none, two)
+            p_zero, p_two = genotype_law(
+                means, fits.source.unexplained_squares[tested] / fits.source.df
+            )
+        return label_contrasts(calls[:, tested], p_zero, p_two)
 
     def _missed_terms(
         self, window: Window, fits: Fits, strong: list[int]
@@ -122,7 +146,8 @@ class WindowTest:
             np.where((leaders[a] < 0) | (leaders[b] < 0), MISSING, leaders[a] * leaders[b])
             for a, b in pairs
         ]
-        candidates = np.vstack([leaders * (leaders != 2), *products, window.calls[others]])
+        heterozygous = leaders * (leaders != 2)  # A missing call stays −1.
+        candidates = np.vstack([heterozygous, *products, window.calls[others]])
         owners = [{k} for k in range(len(leaders))] + [set(pair) for pair in pairs]
 
         limit = min(_MAX_STRONG, min(cohort.spare_people().values()) // MIN_SPARE_PEOPLE * 2)
@@ -140,7 +165,7 @@ class WindowTest:
         return candidates[chosen], own, variants
 
 
-def _corrected(z: np.ndarray, factor: np.ndarray) -> np.ndarray:
+def _bonferroni(z: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """The deviates whose two-sided p-values are `factor` times as large."""
     log_tail = np.minimum(special.log_ndtr(-np.abs(z)) + np.log(factor), -np.log(2))
     return np.copysign(special.ndtri_exp(log_tail), z)
@@ -150,11 +175,17 @@ def _strong_snps(cohort: Cohort, fits: Fits) -> list[int]:
     """The representatives with the strongest effects on the source's Y."""
     design, count = fits.source, fits.snps.shape[1]
     noise = np.sqrt((design.residuals(cohort.y) ** 2).sum() / design.df)
-    t = np.abs(design.slopes(cohort.y)[:count]) * np.sqrt(design.spread[:count]) / noise
-    return [int(k) for k in np.argsort(-t, kind="stable")[:_MAX_STRONG] if t[k] > _STRONG]
+    t = (
+        np.abs(design.slopes(cohort.y)[:count])
+        * np.sqrt(design.unexplained_squares[:count])
+        / noise
+    )
+    return [int(k) for k in np.argsort(-t, kind="stable")[:_MAX_STRONG] if t[k] > _STRONG_T]
 
 
-def _select(design: Design, response: np.ndarray, candidates: np.ndarray, limit: int) -> list[int]:
+def _select(
+    design: LeastSquares, response: np.ndarray, candidates: np.ndarray, limit: int
+) -> list[int]:
     """Forward selection among rows of calls, given the design."""
     left = design.residuals(response)
 
@@ -164,12 +195,12 @@ def _select(design: Design, response: np.ndarray, candidates: np.ndarray, limit:
 
     chunks = np.split(candidates, range(_CHUNK, len(candidates), _CHUNK))
     first = np.concatenate([design.screen(chunk, left) for chunk in chunks])
-    if first.max() <= _STRONG:
+    if first.max() <= _STRONG_T:
         return []
     shortlist = np.argsort(-first, kind="stable")[:_CHUNK]
     columns = design.residuals(mean_filled(candidates[shortlist].T))
     chosen: list[int] = []
-    while len(chosen) < limit and (t := strengths(columns)).max() > _STRONG:
+    while len(chosen) < limit and (t := strengths(columns)).max() > _STRONG_T:
         chosen.append(int(shortlist[t.argmax()]))
         best = columns[:, t.argmax()] / np.linalg.norm(columns[:, t.argmax()])
         left, columns = left - best * (best @ left), columns - np.outer(best, best @ columns)

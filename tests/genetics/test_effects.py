@@ -6,7 +6,7 @@ from scipy import stats
 
 from cspcr_ppl.genetics import effects
 from cspcr_ppl.genetics.cohort import join
-from cspcr_ppl.genetics.regression import Design, imputed
+from cspcr_ppl.genetics.regression import LeastSquares, imputed
 from tests.genetics.support import ROLES, linked_calls, run, study
 
 
@@ -19,13 +19,14 @@ def fit(columns, response):
 def test_design_equals_separate_regressions_despite_collinear_columns():
     rng = np.random.default_rng(0)
     free, y = rng.normal(size=(50, 4)), rng.normal(size=50)
-    design = Design(free, free[:, :1] - free[:, 1:2], np.full((50, 1), 0.1))
+    design = LeastSquares(free, free[:, :1] - free[:, 1:2], np.full((50, 1), 0.1))
     assert design.df == 45
-    assert list(design.spread > 0) == [False, False, True, True, False, False]
+    assert list(design.unexplained_squares > 0) == [False, False, True, True, False, False]
     np.testing.assert_allclose(design.residuals(y), fit(free, y)[1])
     np.testing.assert_allclose(design.slopes(y)[2:4], fit(free, y)[0][2:4])
     np.testing.assert_allclose(
-        design.solver([3])[:, 0] * design.spread[3], fit(free[:, :3], free[:, 3])[1]
+        design.slope_weights([3])[:, 0] * design.unexplained_squares[3],
+        fit(free[:, :3], free[:, 3])[1],
     )
 
 
@@ -45,7 +46,9 @@ def test_estimates_equal_a_literal_sum_over_rows():
     fits, tested = effects.Fits.build(cohort, source, target), np.array([3, 7, 11, 19])
     labels = np.tanh(2 * fits.unexplained(tested))
     found = effects.estimate(cohort, fits, tested, labels, tested[:0])
-    weights = effects._Shift(cohort, fits, fits.target, tested, fits.unexplained(tested)).weights
+    weights = effects._SurrogateWeights(
+        cohort, fits, fits.target, tested, fits.unexplained(tested)
+    ).weights
 
     slopes, residuals = fit(np.c_[source, cohort.source.basis], cohort.y)
     through_v = fit(target, cohort.target.basis @ slopes[30:-1])[0]
@@ -61,7 +64,9 @@ def test_weights_give_the_source_the_targets_effects_on_v():
     cohort, *_ = join(frame, genotypes.samples, None, **ROLES, v=["v"], z=[])
     source, target = np.split(genotypes.calls.astype(float), 2)
     fits, tested = effects.Fits.build(cohort, source, target), np.array([3, 11])
-    weights = effects._Shift(cohort, fits, fits.target, tested, fits.unexplained(tested)).weights
+    weights = effects._SurrogateWeights(
+        cohort, fits, fits.target, tested, fits.unexplained(tested)
+    ).weights
     for snp, truth, roots in zip(tested, [0, 0.8], np.sqrt(weights.T), strict=True):
         design = np.c_[source, np.ones(len(source))] * roots[:, None]
         slope = np.linalg.lstsq(design, frame["v"][:40_000] * roots)[0][snp]

@@ -113,7 +113,7 @@ def test_a_strong_effect_outside_the_design_does_not_leak(kind, monkeypatch):
     frame = FRAME[["id", "group"]].assign(y=6 * effect + rng.normal(size=1300))
     assert run(with_calls(calls), frame).table["P"].drop(4).min() > 1e-3
     if kind == "filtered out":
-        monkeypatch.setattr(windows, "_STRONG", np.inf)
+        monkeypatch.setattr(windows, "_STRONG_T", np.inf)
         assert run(with_calls(calls), frame).table["P"].drop(4).min() < 1e-6
 
 
