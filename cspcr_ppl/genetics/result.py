@@ -129,7 +129,7 @@ class ScanResult:
             The file to write or replace. It is compressed if its name ends in `.gz`.
         """
         with atomic_path(path) as scratch:
-            filled = self.table.replace("", np.nan)
+            filled = self.table.replace("", "NA")
             filled.to_csv(scratch, sep="\t", index=False, na_rep="NA", float_format="%.8g")
 
     def __repr__(self) -> str:
