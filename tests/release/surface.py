@@ -96,6 +96,8 @@ def _parameters(function):
     described = {}
     listed = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
     for position, parameter in enumerate(listed):
+        if parameter.name.startswith("_"):
+            continue
         by_position = parameter.kind <= parameter.VAR_POSITIONAL
         described[_OPEN_ENDED.get(parameter.kind, parameter.name)] = {
             "kind": parameter.kind.description,
