@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cspcr_ppl.data.data import Data, aligned, from_codes
 from cspcr_ppl.data.schema import Block, Schema
@@ -32,8 +33,13 @@ class EstimatedRatio:
     surrogates: tuple[Factor, Factor] | None = None
 
     def __call__(self, *columns: Any) -> np.ndarray:
-        x, z, v = (np.zeros(len(columns[0])), *columns, None) if len(columns) == 1 else columns
-        z, names = np.array(z, dtype=float), self.schema.z.design_names
+        if len(columns) == 1:  # A ratio of Z alone never reads X, but `Data` must have one.
+            columns = np.zeros(len(columns[0])), columns[0], None
+        x, z, v = columns
+        names = self.schema.z.design_names
+        if isinstance(z, pd.DataFrame) and set(z.columns) == set(names):
+            z = z[names]
+        z = np.array(z, dtype=float)
         if z.shape[1:] != (len(names),):
             raise InputError(
                 f"z must have a column for each of {listing(names)}, as `Data.z` does, "

@@ -147,6 +147,12 @@ def test_a_classifier_written_for_arrays_works_on_named_data():
     assert np.average(source.z[:, 0], weights=ratio(source.z)) == pytest.approx(0.5, abs=0.15)
 
 
+def test_a_frame_of_z_is_read_by_its_names():
+    source, target = (pd.DataFrame(normal(s, s), columns=["a", "b", "c"]) for s in (0, 1))
+    ratio = z_ratio(source, target.assign(a=source.a), None)
+    np.testing.assert_array_equal(ratio(source[["c", "a", "b"]]), ratio(source.to_numpy()))
+
+
 class GivesNan(LogisticRegression):
     def predict_proba(self, features):
         return np.full((len(features), 2), np.nan)
