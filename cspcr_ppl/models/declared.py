@@ -1,8 +1,8 @@
 """A factor as the user declared it, and how each kind is fitted and bound to columns."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.schema import Block, Column, Schema
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.gaussian import Gaussian, GaussianFactor, fit_gaussian
+from cspcr_ppl.models.guards import USE_X64, in_float32
 from cspcr_ppl.models.posterior import FitOptions, Posterior
 from cspcr_ppl.models.regression.families import Family
 from cspcr_ppl.models.regression.fitting import bind_regressions, fit_regressions
@@ -23,12 +24,29 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
+class Binding:
+    """What the factors that are bound in one call share.
+
+    `parents` gives z and x in the rows at hand, for a NumPyro function that must see values.
+    `programs` keeps each function's trace, so that the call takes it only once.
+    """
+
+    parents: Callable[[], tuple[np.ndarray, np.ndarray] | None] = lambda: None
+    programs: dict[Any, "Program"] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Declared:
-    """`spec` is a NumPyro function, a family, or a dict of families by column."""
+    """`spec` is a NumPyro function, a family, or a dict of families by column.
+
+    `known` is what has been fitted or supplied. `binding` is set only on the copy that `within`
+    makes for one call.
+    """
 
     role: str
     spec: Any
     known: Posterior | Supplied | None = None
+    binding: Binding | None = field(default=None, compare=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         parts = list(self.spec.values()) if isinstance(self.spec, Mapping) else [self.spec]
@@ -62,23 +80,42 @@ class Declared:
             )
         return [self.spec[name] for name in block.names]
 
-    def _program(self, schema: Schema, integer_x: bool) -> "Program":
-        import jax
+    def within(self, binding: Binding) -> "Declared":
+        return replace(self, binding=binding) if self.is_program else self
 
-        from cspcr_ppl.models.programs.program import Signature, program_for
+    def _program(
+        self, schema: Schema, integer_x: bool, binding: Binding, known: object
+    ) -> "Program":
+        from cspcr_ppl.models.programs.factor import fit_record
+        from cspcr_ppl.models.programs.function import Signature
+        from cspcr_ppl.models.programs.program import program_for
 
-        width, flat = (
-            (0, False) if self.role == "z" else (len(schema.z.design_names), schema.z.flat)
+        has_z = self.role != "z"
+        signature = Signature(
+            role=self.role,
+            block=schema[self.role] if len(schema[self.role]) else None,
+            z_width=len(schema.z.design_names) if has_z else 0,
+            flat_z=has_z and schema.z.flat,
+            integer_x=integer_x and self.role == "v",
+            x64=not in_float32(),
         )
-        block = schema[self.role] if len(schema[self.role]) else None
-        integer_x = integer_x and self.role == "v"
-        x64 = bool(jax.config.read("jax_enable_x64"))
-        return program_for(self.spec, Signature(self.role, block, width, flat, integer_x, x64))
+        record = fit_record(known)
+        # A function that counts groups must count those of its fit, whatever rows are at hand.
+        fit_rows = record.trial if record else None
+
+        def parents() -> tuple[np.ndarray, np.ndarray] | None:
+            return fit_rows or (binding.parents() if has_z else None)
+
+        key = id(self.spec), id(fit_rows), signature
+        if key not in binding.programs:
+            binding.programs[key] = program_for(self.spec, signature, parents)
+        return binding.programs[key]
 
     def default_block(self, schema: Schema, integer_x: bool) -> Block:
         """The columns that this factor would draw, where no data names them."""
         if self.is_program:
-            return self._program(schema, integer_x).layout.block
+            binding = self.binding or Binding()
+            return self._program(schema, integer_x, binding, self.known).layout.block
         if isinstance(self.spec, Mapping):
             return Block(tuple(map(Column, self.spec)))
         if isinstance(self.spec, Gaussian) and isinstance(self.known, Supplied):
@@ -98,9 +135,9 @@ class Declared:
             return replace(self, known=fit_regressions(self.role, families, data, options, rng))
         from cspcr_ppl.models.programs.fitting import fit_program
 
-        program = self._program(data.schema, integer_x)
+        program = self._program(data.schema, integer_x, binding_to(data), None)
         if not program.layout.parameters:
-            return self
+            return replace(self, known=None)
         return replace(self, known=fit_program(program, *arguments(data, self.role), options, rng))
 
     def bind(self, schema: Schema, integer_x: bool) -> Factor:
@@ -108,12 +145,14 @@ class Declared:
         if self.is_program:
             from cspcr_ppl.models.programs.factor import ProgramFactor
 
-            program = self._program(schema, integer_x)
-            shapes = {name: part.shape for name, part in program.layout.parameters.items()}
+            program = self._program(schema, integer_x, self.binding or Binding(), known)
+            shapes = program.layout.parameter_shapes
             if shapes and known is None:
                 raise self._unfitted(str(list(shapes)))
             posterior = known.posterior(shapes, self.role) if isinstance(known, Supplied) else known
-            return ProgramFactor(program, posterior)
+            factor = ProgramFactor(program, posterior)
+            factor.check_fit_is_current()
+            return factor
         if known is None:
             raise self._unfitted(f"({self.describe()})")
         if isinstance(self.spec, Gaussian):
@@ -127,6 +166,10 @@ class Declared:
         )
 
 
+def binding_to(data: Data) -> Binding:
+    return Binding(lambda: (data.z, data.x))
+
+
 def arguments(data: Data, role: str) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """A factor's value and its parents z and x."""
     return (
@@ -138,9 +181,7 @@ def arguments(data: Data, role: str) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 def warn_if_rounded(data: Data) -> None:
     """Warn where single precision would move a column by a thousandth of its spread."""
-    import jax
-
-    if jax.config.read("jax_enable_x64"):
+    if not in_float32():
         return
     for role in "zxv":
         values = data.codes[role][:: len(data) // 64 + 1]
@@ -148,11 +189,11 @@ def warn_if_rounded(data: Data) -> None:
         distorted = (spread > 0) & (
             (size * 2.0**-23 > 1e-3 * spread) | (size > 1e18) | (size < 1e-18)
         )
-        for k in np.flatnonzero(distorted)[:1]:
+        if distorted.any():
+            name = data.schema[role].names[distorted.argmax()]
             warnings.warn(
-                f"Column {data.schema[role].names[k]!r} is too large, small or far from zero "
-                "for float32, in which your NumPyro models run. Centre and scale it, or call "
-                "numpyro.enable_x64() before you define the models.",
+                f"Column {name!r} is too large, small or far from zero for float32, in which your "
+                f"NumPyro models run. Centre and scale it, or {USE_X64}.",
                 PrecisionWarning,
                 stacklevel=4,
             )

@@ -22,6 +22,11 @@ class Support:
     low: np.ndarray
     high: np.ndarray
 
+    def allows(self, values: np.ndarray) -> np.ndarray:
+        """For values (..., columns), whether nothing that is known of the support excludes them."""
+        excluded = (values < self.low) | (values > self.high) | (self.discrete & (values % 1 != 0))
+        return ~excluded.any(axis=-1)
+
 
 class Factor(ABC):
     """The law of one role given its parents.
@@ -33,7 +38,7 @@ class Factor(ABC):
     posterior: Posterior | None
     params: Parameters
     support: Support
-    key: Hashable  # equal for factors that are the same law
+    key: Hashable  # equal only for factors that are the same law
     nominal: bool = False
 
     @abstractmethod
@@ -60,8 +65,13 @@ class Factor(ABC):
     def at(self, params: Parameters) -> "Factor":
         """The same factor at other parameter values."""
         other = copy.copy(self)
-        other.params = params
+        other.params, other.key = params, object()
         return other
+
+    @property
+    def rounding_note(self) -> str:
+        """A sentence for errors, if a zero density inside the support may be due to float32."""
+        return ""
 
     @property
     def uncertain(self) -> bool:

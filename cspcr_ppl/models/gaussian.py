@@ -18,14 +18,36 @@ from cspcr_ppl.stats.laws import Law
 
 @dataclass(frozen=True)
 class Gaussian:
-    """A normal Z whose correlations are shrunk towards 0. Parameters: `loc`, `scale_tril`.
+    """A normal Z whose correlations are shrunk towards 0. It takes no arguments.
 
-    `fit` sets it in closed form whatever the method, with no posterior: Z's model only chooses
-    where the test looks, so its error cannot bias a p-value.
+    Notes
+    -----
+    Its parameters are `loc` and `scale_tril`. `fit` sets them in closed form whatever the method,
+    with no posterior: Z's model only chooses where the test looks, so its error cannot bias a
+    p-value.
+
+    Examples
+    --------
+    >>> from cspcr_ppl import CovariateModel, Data, models
+    >>> z, x = np.random.default_rng(0).normal(size=(2, 200))
+    >>> model = CovariateModel(z=Gaussian(), x=models.Linear()).fit(Data(x=x, z=z), rng=0)
+    >>> len(model.sample(50, rng=0))
+    50
     """
 
     def __call__(self, z: Any) -> None:
-        """Run as a NumPyro model of the rows `z`, with an LKJ prior on the correlations."""
+        """Run as a NumPyro model, with an LKJ prior on the correlations.
+
+        Parameters
+        ----------
+        z : array_like or DataFrame
+            The observed rows, (n, p). The model standardises them.
+
+        Returns
+        -------
+        None
+            `loc` and `scale_tril` are recorded as deterministic sites, in the units of `z`.
+        """
         import numpyro
         import numpyro.distributions as dist
 

@@ -1,5 +1,6 @@
 """`CovariateModel`: one population's law of Z, X | Z and V | X, Z."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,19 +10,21 @@ import numpy as np
 from cspcr_ppl.data.data import Data, aligned, recoded
 from cspcr_ppl.data.encoding import encode
 from cspcr_ppl.data.schema import Block, Schema
-from cspcr_ppl.models.declared import Declared, arguments, warn_if_rounded
+from cspcr_ppl.models.declared import Binding, Declared, arguments, binding_to, warn_if_rounded
 from cspcr_ppl.models.factor import Factor
+from cspcr_ppl.models.guards import renumbered
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.posterior import FitOptions, PosteriorError
 from cspcr_ppl.models.recoding import Recoded
 from cspcr_ppl.models.supplied import Origin, read_supplied
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import row_chunks, spread_rows
-from cspcr_ppl.runtime.errors import InputError, ModelError
+from cspcr_ppl.runtime.errors import InputError, ModelError, PrecisionWarning
 from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
 
 _KEPT_ROWS = 5000  # of the fitting data, for the model-fit diagnostics
 _METHODS = ("laplace", "nuts", "svi")
+_TRIAL_DRAWS = 4096  # of Z, for a function that must see its parents when there is no data
 
 
 @dataclass(frozen=True)
@@ -49,11 +52,18 @@ class CovariateModel:
     Parameters
     ----------
     z : callable or Gaussian, optional
-        A NumPyro model `(n)` of the confounders.
+        The confounders: a NumPyro function of `n`, the number of rows. Only full weights and
+        `sample(n)` need it.
     x : callable or family
-        A NumPyro model `(z)` of the treatment.
+        The treatment: a NumPyro function of `z`, or a family from `cspcr_ppl.models`.
     v : callable, family or dict of families by column, optional
-        A NumPyro model `(z, x)` of the surrogates.
+        The surrogates: a NumPyro function of `z` and `x`, or families. It is needed whenever the
+        data has V.
+
+    Notes
+    -----
+    A function is traced each time that the model is used, so it gives its present value. If it
+    has changed since `fit`, so that the fitted rows have other densities, it is refused.
 
     Examples
     --------
@@ -90,16 +100,24 @@ class CovariateModel:
         chains: int = 4,
         draws: int = 500,
     ) -> "CovariateModel":
-        """Return a model whose parameters have a posterior given `data`. Y is not used.
+        """Fit the parameters of every factor.
 
         Parameters
         ----------
+        data : Data
+            Rows from this population. Y is not used.
         method : {"laplace", "nuts", "svi"}
-            Laplace suits regressions. Prefer NUTS for hierarchical priors.
+            Laplace suits regressions. Prefer NUTS for hierarchical priors and neural networks.
+        rng : int, Generator or JAX key, optional
+            The same value gives the same fit.
         chains, draws : int
             For NUTS: the number of chains, and of draws kept from each.
 
-        Factors whose posterior came from `with_posterior` keep it.
+        Returns
+        -------
+        CovariateModel
+            A new model, which remembers the columns and categories of `data`. A factor whose
+            posterior came from `with_posterior` keeps it.
         """
         if method not in _METHODS:
             raise InputError(f"method must be one of {_METHODS}, got {method!r}.")
@@ -117,15 +135,11 @@ class CovariateModel:
             data = aligned(data, self._parts.origin.schema)
         if self._parts.has_programs:
             warn_if_rounded(data)
-        seed, options, declared, integer_x = (
-            as_seed(rng),
-            FitOptions(method, chains, draws),
-            {},
-            False,
-        )
+        seed, options = as_seed(rng), FitOptions(method, chains, draws)
+        declared, binding, integer_x = {}, binding_to(data), False
         for k, (role, part) in enumerate(self._parts.declared.items()):
             declared[role] = part.fit(data, integer_x, options, stream(seed, Stream.MODEL_FIT, k))
-            integer_x = declared[role].bind(data.schema, integer_x).is_integer
+            integer_x = declared[role].within(binding).bind(data.schema, integer_x).is_integer
         schema = data.schema if "v" in declared else replace(data.schema, v=Block())
         rows = data[spread_rows(len(data), _KEPT_ROWS)]
         return model_from(ModelParts(declared, Origin(schema, _seen(data)), rows))
@@ -133,8 +147,16 @@ class CovariateModel:
     def with_posterior(self, *, z: Any = None, x: Any = None, v: Any = None) -> "CovariateModel":
         """Return a model with the given parameters for some factors.
 
-        Each is a dict, a NumPyro MCMC object or an ArviZ object. A dict's arrays may lead with a
-        draw axis, or chain and draw axes; without either, the values are taken as known exactly.
+        Parameters
+        ----------
+        z, x, v : dict, MCMC or ArviZ object, optional
+            That factor's parameters. A dict's arrays may lead with a draw axis, or with chain and
+            draw axes; without either, the values are taken as known exactly.
+
+        Returns
+        -------
+        CovariateModel
+            A new model. The factors that were not named stay as they were.
         """
         declared, origin = dict(self._parts.declared), self._parts.origin
         for role, source in {"z": z, "x": x, "v": v}.items():
@@ -150,27 +172,56 @@ class CovariateModel:
                 )
             declared[role], origin = replace(declared[role], known=known), origin or known.origin
         model = model_from(replace(self._parts, declared=declared, origin=origin))
-        if origin or "z" in declared:  # otherwise the parameters' shapes wait for data
+        if origin or "z" in declared:  # Otherwise only data can give the parameters' shapes.
             try:
                 own_population(model)
             except PosteriorError:
                 raise
             except InputError:
-                pass  # another factor is not ready yet, which its first use will report
+                pass  # Another factor is not ready yet, which its first use will report.
         return model
 
     def log_prob(self, data: Data) -> np.ndarray:
-        """Each row's log density (n,) under the declared factors; −inf if it is ruled out."""
+        """Score each row under the declared factors, at the point estimate.
+
+        Parameters
+        ----------
+        data : Data
+            The rows. Y is not used.
+
+        Returns
+        -------
+        ndarray
+            The log densities (n,), with −inf for a row that the model rules out.
+        """
         data, (population,) = bind(data, self)
         total = np.zeros(len(data))
-        for role in population.factors:
-            alive = total > -np.inf  # a later factor need not make sense at an impossible parent
-            if alive.any():
-                total[alive] += population.log_prob(role, data if alive.all() else data[alive])
+        for role, factor in population.factors.items():
+            # A later factor need not make sense at a parent that is impossible.
+            alive = np.flatnonzero(total > -np.inf)
+            if len(alive):
+                rows = slice(None) if len(alive) == len(data) else alive
+                total[rows] += population.log_prob_at(role, data, rows)
+                _warn_if_rounded_to_zero(factor, data, alive[total[rows] == -np.inf])
         return total
 
     def sample(self, n: int | None = None, *, rng: Any = None, z: Any = None) -> Data:
-        """Draw `n` rows, or draw X and V for the rows of `z`, at the point estimate."""
+        """Draw rows from the model, at the point estimate.
+
+        Parameters
+        ----------
+        n : int, optional
+            The number of rows. It may be left out if `z` is given.
+        rng : int, Generator or JAX key, optional
+            The same value gives the same rows.
+        z : array_like or DataFrame, optional
+            Z's columns, or the array `Data.z`. Then only X and V are drawn, for these rows.
+
+        Returns
+        -------
+        Data
+            The rows, without Y.
+        """
         generator = stream(as_seed(rng), Stream.MODEL_SAMPLE)
         if z is not None:
             population, codes = self._given_z(z)
@@ -178,7 +229,8 @@ class CovariateModel:
                 raise InputError(
                     f"n must be left out or match the {len(codes)} rows of z, got {n}."
                 )
-            return population.draw(codes, generator)
+            with renumbered():
+                return population.draw(codes, generator)
         limits.check_count("n", n, 1)
         assert n is not None
         limits.check_limit("n", n, limits.MAX_ROWS, "Draw fewer rows.")
@@ -188,18 +240,34 @@ class CovariateModel:
         return population.draw(population.draw_z(n, generator), generator)
 
     def counterfeits(self, z: Any, count: int, *, rng: Any = None) -> np.ndarray:
-        """Draw `count` values of X for each row of `z`: an (n, count) array, coded as `Data.x`."""
+        """Draw values of X given Z, at the point estimate.
+
+        Parameters
+        ----------
+        z : array_like or DataFrame
+            Z's columns, or the array `Data.z`.
+        count : int
+            The number of draws for each row.
+        rng : int, Generator or JAX key, optional
+            The same value gives the same draws.
+
+        Returns
+        -------
+        ndarray
+            The draws (n, count), coded as `Data.x` is.
+        """
         limits.check_count("count", count, 1)
         population, codes = self._given_z(z, roles="x")
         limits.check_limit("Rows times count", len(codes) * count, limits.MAX_CELLS, "Draw fewer.")
         generator, result = stream(as_seed(rng), Stream.COUNTERFEITS), np.empty((len(codes), count))
         for rows in row_chunks(len(codes)):
-            law = population.factors["x"].given(population.schema.z.design(codes[rows]))
-            result[rows] = law.draw(generator, count)[..., 0].T
+            with renumbered(rows):
+                law = population.factors["x"].given(population.schema.z.design(codes[rows]))
+                result[rows] = law.draw(generator, count)[..., 0].T
         return result
 
     def _given_z(self, z: Any, roles: str = "xv") -> tuple[Population, np.ndarray]:
-        """`z` is a frame of Z's columns, or the array `Data.z`."""
+        """The model bound to `z`, which is Z's columns or the array `Data.z`, and Z's codes."""
         block, codes = encode(z, "z")
         own = self._parts.origin.schema.z if self._parts.origin else block
         if block.named or not block.numeric:
@@ -211,9 +279,10 @@ class CovariateModel:
                 f"z must have the {len(own.design_names)} columns that the model was fitted with, "
                 f"got shape {codes.shape}."
             )
-        population = own_population(self, block, roles)
-        some = codes[spread_rows(len(codes), 64)]
-        _audit(population.factors, population.draw(some, stream(0)))
+        population = _without_data(self._parts, block, roles, codes)
+        some = np.arange(len(codes))[spread_rows(len(codes), 64)]
+        with renumbered(some):
+            _audit(population.factors, population.draw(codes[some], stream(0)))
         return population, codes
 
 
@@ -229,15 +298,35 @@ def model_from(parts: ModelParts) -> CovariateModel:
 
 def own_population(model: CovariateModel, z: Block | None = None, roles: str = "zxv") -> Population:
     """Bind a model without data: to the columns that it was fitted with, or that it draws."""
-    origin = parts_of(model).origin
-    schema = origin.schema if origin else Schema(z=z or Block())
+    return _without_data(parts_of(model), z, roles)
+
+
+def _without_data(
+    parts: ModelParts, z: Block | None, roles: str, z_codes: np.ndarray | None = None
+) -> Population:
+    schema = parts.origin.schema if parts.origin else Schema(z=z or Block())
     factors: dict[str, Factor] = {}
-    for role, part in parts_of(model).declared.items():
-        integer_x = "x" in factors and factors["x"].is_integer
-        if role in roles and not len(schema[role]):
+
+    def parents() -> tuple[np.ndarray, np.ndarray] | None:
+        """The rows of the fit, or else the given or drawn Z, with X drawn once it can be."""
+        if parts.rows is not None:
+            return parts.rows.z, parts.rows.x
+        if z_codes is None and "z" not in factors:
+            return None
+        known, rng = Population(schema, factors), stream(0)
+        design = schema.z.design(known.draw_z(_TRIAL_DRAWS, rng) if z_codes is None else z_codes)
+        if "x" not in factors:
+            return design, np.ones(len(design))
+        return design, factors["x"].given(design).draw(rng, 1)[0, :, 0]
+
+    binding = Binding(parents)
+    for role, declared in parts.declared.items():
+        if role not in roles:
+            continue
+        part, integer_x = declared.within(binding), "x" in factors and factors["x"].is_integer
+        if not len(schema[role]):
             schema = replace(schema, **{role: part.default_block(schema, integer_x)})
-        if role in roles:
-            factors[role] = part.bind(schema, integer_x)
+        factors[role] = part.bind(schema, integer_x)
     return Population(schema if "v" in factors else replace(schema, v=Block()), factors)
 
 
@@ -248,20 +337,23 @@ def bind(data: Data, *models: CovariateModel, roles: str = "zxv") -> tuple[Data,
     data = aligned(data, origins[0].schema) if origins else data
     if any(parts_of(model).has_programs for model in models):
         warn_if_rounded(data)
-    return data, [_population(parts_of(model), data, roles) for model in models]
+    binding = binding_to(data)
+    return data, [_population(parts_of(model), data, roles, binding) for model in models]
 
 
-def _population(parts: ModelParts, data: Data, roles: str) -> Population:
+def _population(parts: ModelParts, data: Data, roles: str, binding: Binding) -> Population:
     common = data.schema
     own = parts.origin.schema if parts.origin else common
     own = own if "v" in parts.declared else replace(own, v=common.v)
     if own != common:
         for role in "zxv":
             own[role].check_same_columns(common[role], role)
+        binding = Binding()  # The rows at hand are in other codes than this model's.
     factors: dict[str, Factor] = {}
     for role, part in parts.declared.items():
         if role in roles:
-            factors[role] = part.bind(own, "x" in factors and factors["x"].is_integer)
+            integer_x = "x" in factors and factors["x"].is_integer
+            factors[role] = part.within(binding).bind(own, integer_x)
     if own == common:
         _audit(factors, data)
     else:
@@ -272,6 +364,17 @@ def _population(parts: ModelParts, data: Data, roles: str) -> Population:
 def _audit(factors: dict[str, Factor], data: Data) -> None:
     for role, factor in factors.items():
         factor.audit(*arguments(data, role))
+
+
+def _warn_if_rounded_to_zero(factor: Factor, data: Data, ruled_out: np.ndarray) -> None:
+    doubtful = ruled_out[factor.support.allows(data.codes[factor.role][ruled_out])]
+    if len(doubtful) and factor.rounding_note:
+        warnings.warn(
+            f"The model of {factor.role!r} gives row {doubtful[0]} a density of zero."
+            f"{factor.rounding_note}",
+            PrecisionWarning,
+            stacklevel=3,
+        )
 
 
 def check_model(model: object) -> None:

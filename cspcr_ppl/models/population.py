@@ -8,6 +8,7 @@ from cspcr_ppl.data.data import Data, from_codes
 from cspcr_ppl.data.schema import Schema
 from cspcr_ppl.models.declared import arguments
 from cspcr_ppl.models.factor import Factor
+from cspcr_ppl.models.guards import renumbered
 from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.stats.laws import Pending
 
@@ -16,7 +17,11 @@ _CHUNK = 16384
 
 @dataclass(frozen=True)
 class Population:
-    """`seen` has the categories in a fitted model's rows, and `rows` some of those rows."""
+    """The factors by role.
+
+    For a fitted model, `seen` has each column's categories in the rows of the fit, and `rows` has
+    some of those rows.
+    """
 
     schema: Schema
     factors: dict[str, Factor]
@@ -25,15 +30,24 @@ class Population:
 
     def start_log_prob(self, role: str, data: Data) -> Pending:
         """Small data begins at once, so that several factors share one wait for JAX's thread."""
-        factor = self.factors[role]
-        if len(data) <= _CHUNK:
-            return factor.start_log_prob(*arguments(data, role))
-        return lambda: np.concatenate(
-            [self.log_prob(role, data[rows]) for rows in row_chunks(len(data), _CHUNK)]
-        )
+        if len(data) > _CHUNK:
+            chunks = list(row_chunks(len(data), _CHUNK))
+            return lambda: np.concatenate([self.log_prob_at(role, data, rows) for rows in chunks])
+        pending = self.factors[role].start_log_prob(*arguments(data, role))
+
+        def finish() -> np.ndarray:
+            with renumbered():
+                return pending()
+
+        return finish
 
     def log_prob(self, role: str, data: Data) -> np.ndarray:
         return self.start_log_prob(role, data)()
+
+    def log_prob_at(self, role: str, data: Data, rows: slice | np.ndarray) -> np.ndarray:
+        """The log densities of some rows. An error names a row by its number in all the data."""
+        with renumbered(rows):
+            return self.log_prob(role, data[rows])
 
     def without_z(self) -> "Population":
         return replace(self, factors={k: f for k, f in self.factors.items() if k != "z"})
@@ -55,8 +69,10 @@ class Population:
         pieces: dict[str, list[np.ndarray]] = {role: [] for role in "xv" if role in self.factors}
         for rows in row_chunks(len(z_codes), _CHUNK):
             z = self.schema.z.design(z_codes[rows])
-            pieces["x"].append(x := self.factors["x"].given(z).draw(rng, 1)[0])
-            if "v" in pieces:
-                pieces["v"].append(self.factors["v"].given(z, x[:, 0]).draw(rng, 1)[0])
+            with renumbered(rows, shown=False):
+                x = self.factors["x"].given(z).draw(rng, 1)[0]
+                pieces["x"].append(x)
+                if "v" in pieces:
+                    pieces["v"].append(self.factors["v"].given(z, x[:, 0]).draw(rng, 1)[0])
         codes = {role: np.concatenate(parts) for role, parts in pieces.items()}
         return from_codes(self.schema, {"z": z_codes, **codes})

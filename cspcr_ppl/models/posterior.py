@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.runtime.arrays import standardise
+from cspcr_ppl.runtime.digest import digest
 from cspcr_ppl.runtime.errors import ModelError
-from cspcr_ppl.runtime.fingerprint import CACHE, fingerprint
 from cspcr_ppl.stats.newton import Approximation
 
 Parameters = dict[str, np.ndarray]
 Shapes = Mapping[str, tuple[int, ...]]
 
-_MOST_DRAWS = 400  # each costs a pass over the rows; 400 give a variance to about 7%
+_MOST_DRAWS = 400  # Each costs a pass over the rows, and 400 give a variance to about 7%.
 
 
 class PosteriorError(ModelError):
@@ -42,13 +42,16 @@ class FitReport:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """A point estimate θ̂, with a Gaussian or (chain, draw, ...) draws around it, or neither."""
+    """A point estimate θ̂, with a Gaussian or (chain, draw, ...) draws around it, or neither.
+
+    `notes` keeps by-products that are no part of its value, such as the record of its fit.
+    """
 
     point: Parameters
     report: FitReport
     gaussian: Approximation | None = None
     draws: Parameters | None = None
-    notes: dict[str, Any] = field(default_factory=dict, metadata=CACHE)
+    notes: dict[str, Any] = field(default_factory=dict, compare=False)
 
     @property
     def uncertain(self) -> bool:
@@ -57,7 +60,7 @@ class Posterior:
     @cached_property
     def identity(self) -> str:
         """Equal for one posterior used by both populations, whose errors then cancel."""
-        return fingerprint((self.point, self.gaussian, self.draws))
+        return digest((self.point, self.gaussian, self.draws))
 
     def thinned(self, most: int = _MOST_DRAWS) -> list[Parameters]:
         flat = _pooled(self.draws or {})

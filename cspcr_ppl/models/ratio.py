@@ -5,10 +5,14 @@ from typing import Literal, overload
 import numpy as np
 
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.models.factor import TITLES
+from cspcr_ppl.data.schema import Block
+from cspcr_ppl.models.factor import TITLES, Factor
+from cspcr_ppl.models.guards import renumbered
 from cspcr_ppl.models.model import CovariateModel, bind
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.runtime.errors import InputError, ModelError
+
+_TABULATED_ROWS = 16384
 
 
 @overload
@@ -24,12 +28,38 @@ def log_density_ratio(
 ) -> np.ndarray | dict[str, np.ndarray]:
     """Return log p_target − log p_source for each row, at the point estimates.
 
-    A row that the target rules out gets −inf; one that the source rules out is an error. With
-    `by_factor`, return a dict of the terms for "z", "x" and "v", as far as they are declared.
+    Parameters
+    ----------
+    source, target : CovariateModel
+        The two populations. They must declare the same factors.
+    data : Data
+        The rows. Y is not used.
+    by_factor : bool
+        Whether to keep the factors' terms apart.
+
+    Returns
+    -------
+    ndarray or dict of ndarray
+        The log ratios (n,), or with `by_factor` their terms for "z", "x" and "v", as far as those
+        are declared. A row that the target rules out gets −inf.
+
+    Raises
+    ------
+    InputError
+        If the source rules out a row, or the two models have no density ratio.
+
+    Examples
+    --------
+    >>> from cspcr_ppl import models
+    >>> z, noise = np.random.default_rng(0).normal(size=(2, 200))
+    >>> rows = [Data(x=slope * z + noise, z=z) for slope in (0.0, 0.5)]
+    >>> source, target = (CovariateModel(x=models.Linear()).fit(part, rng=0) for part in rows)
+    >>> log_density_ratio(source, target, rows[0]).shape
+    (200,)
     """
-    data, (ours, theirs) = bind(data, source, target)
-    check_pair(ours, theirs, roles="zxv")
-    terms = log_ratios(ours, theirs, data)
+    data, (bound_source, bound_target) = bind(data, source, target)
+    check_pair(bound_source, bound_target, roles="zxv")
+    terms = log_ratios(bound_source, bound_target, data)
     return terms if by_factor else np.sum(list(terms.values()), axis=0)
 
 
@@ -44,9 +74,10 @@ def check_pair(source: Population, target: Population, roles: str) -> None:
             )
     for role in sorted(source.factors.keys() & target.factors.keys()):
         differs = source.factors[role].support.discrete != target.factors[role].support.discrete
-        for k in np.flatnonzero(differs)[:1]:
+        if differs.any():
+            name = source.schema[role].names[differs.argmax()]
             raise ModelError(
-                f"Column {source.schema[role].names[k]!r} is discrete in one model and "
+                f"Column {name!r} is discrete in one model and "
                 "continuous in the other, so their supports differ and there is no density ratio."
             )
 
@@ -58,85 +89,108 @@ def log_ratios(
 
     `drawn` rows come from the target, so one that the source rules out shows a wider support.
     """
+    with renumbered(shown=not drawn):
+        return _log_ratios(source, target, data, drawn)
+
+
+def _log_ratios(
+    source: Population, target: Population, data: Data, drawn: bool
+) -> dict[str, np.ndarray]:
     keys = {role: factor.key for role, factor in source.factors.items()}
     differing = [role for role, factor in target.factors.items() if keys.get(role) != factor.key]
-    ours = {role: source.start_log_prob(role, data) for role in keys}
-    theirs = {role: target.start_log_prob(role, data) for role in differing}
+    in_source = {role: source.start_log_prob(role, data) for role in keys}
+    in_target = {role: target.start_log_prob(role, data) for role in differing}
     terms = {role: np.zeros(len(data)) for role in target.factors}
     alive = np.ones(len(data), dtype=bool)
     for role in "zxv":
-        below = ours[role]() if role in ours else None
-        if below is not None and below.min() == -np.inf:
-            raise _ruled_out(data, role, int(below.argmin()), drawn)
-        if role in theirs and alive.any():
-            above = theirs[role]() if alive.all() else target.log_prob(role, data[alive])
-            if below is None:  # declared by the target alone, a factor can still rule rows out
-                terms[role][alive] = np.where(above > -np.inf, 0, above)
+        denominator = in_source[role]() if role in in_source else None
+        if denominator is not None and denominator.min() == -np.inf:
+            raise _ruled_out(source.factors[role], data, int(denominator.argmin()), drawn)
+        if role in in_target and alive.any():
+            if alive.all():
+                numerator = in_target[role]()
             else:
-                terms[role][alive] = above - below[alive]
+                numerator = target.log_prob_at(role, data, np.flatnonzero(alive))
+            if denominator is None:  # A factor that only the target has can still rule rows out.
+                terms[role][alive] = np.where(numerator > -np.inf, 0, numerator)
+            else:
+                terms[role][alive] = numerator - denominator[alive]
             alive &= terms[role] > -np.inf
-        for unseen in target.unseen_z(data).values() if role == "z" else ():
-            terms[role] = np.where(unseen, -np.inf, terms.get(role, 0.0))
-            alive &= ~unseen
+        if role == "z":
+            for unseen in target.unseen_z(data).values():
+                terms["z"] = np.where(unseen, -np.inf, terms.get("z", 0.0))
+                alive &= ~unseen
     return terms
 
 
-def _ruled_out(data: Data, role: str, row: int, drawn: bool) -> InputError:
-    pairs = list(zip(data.schema[role].columns, data.codes[role][row], strict=True))
+def _ruled_out(factor: Factor, data: Data, row: int, drawn: bool) -> InputError:
+    role, codes = factor.role, data.codes[factor.role][row]
+    pairs = list(zip(data.schema[role].columns, codes, strict=True))
     shown = ", ".join(f"{column.name} = {column.show(code)}" for column, code in pairs[:8])
+    note = factor.rounding_note if factor.support.allows(codes) else ""
     if drawn:
-        return _wider_support(role, f"it can draw {shown}, which the source rules out")
+        return _wider_support(role, f"it can draw {shown}, which the source rules out", note)
     return InputError(
         f"The source's model of {TITLES[role]} rules out row {row} ({shown}): it is outside the "
-        "support. Correct the row, or widen the model."
+        f"support. Correct the row, or widen the model.{note}"
     )
 
 
-def _wider_support(role: str, evidence: str) -> ModelError:
+def _wider_support(role: str, evidence: str, note: str = "") -> ModelError:
     return ModelError(
         f"The target's support for {TITLES[role]} exceeds the source's: {evidence}. No weights on "
-        "source rows can stand in for that part of the target; restrict the target's model."
+        f"source rows can stand in for that part of the target; restrict the target's model.{note}"
     )
 
 
 def check_support(source: Population, target: Population, data: Data) -> None:
     """Refuse a target that reaches where the source cannot, as far as the models declare it."""
     for role in "zxv":
-        for column in data.schema[role].columns if target.seen else ():
-            ours = source.seen.get(column.name, column.levels or ())
-            for level in sorted(set(target.seen.get(column.name, ())) - set(ours))[:1]:
-                raise InputError(
-                    f"Column {column.name!r} has the category {level!r} in the target, which the "
-                    "source lacks, so the target's support exceeds the source's. Merge that "
-                    "category, or drop its rows from the target."
-                )
+        if target.seen:
+            _check_categories(source, target, data.schema[role])
         if role in source.factors and role in target.factors:
             _check_ends(source, target, role)
-    if (
-        source.factors["x"].key != target.factors["x"].key
-        and source.factors["x"].support.discrete[0]
-    ):
-        _check_tables(source, target, data)
+    source_x, target_x = source.factors["x"], target.factors["x"]
+    if source_x.key != target_x.key and source_x.support.discrete[0]:
+        with renumbered():
+            _check_tables(source_x, target_x, data)
+
+
+def _check_categories(source: Population, target: Population, block: Block) -> None:
+    for column in block.columns:
+        in_source = source.seen.get(column.name, column.levels or ())
+        only_in_target = set(target.seen.get(column.name, ())) - set(in_source)
+        if only_in_target:
+            raise InputError(
+                f"Column {column.name!r} has the category {min(only_in_target)!r} in the target, "
+                "which the source lacks, so the target's support exceeds the source's. Merge that "
+                "category, or drop its rows from the target."
+            )
 
 
 def _check_ends(source: Population, target: Population, role: str) -> None:
-    ours, theirs = source.factors[role].support, target.factors[role].support
+    in_source, in_target = source.factors[role].support, target.factors[role].support
+    wider = (in_target.low < in_source.low) | (in_target.high > in_source.high)
     # The ends of a discrete column may have probability zero, so draws and tables judge those.
-    wider = (theirs.low < ours.low) | (theirs.high > ours.high)
-    for k in np.flatnonzero(wider & (~theirs.discrete | np.isinf(theirs.high)))[:1]:
+    wider &= ~in_target.discrete | np.isinf(in_target.high)
+    if wider.any():
+        k = wider.argmax()
         raise _wider_support(
             role,
-            f"column {source.schema[role].names[k]!r} ranges over [{theirs.low[k]:g}, "
-            f"{theirs.high[k]:g}] against [{ours.low[k]:g}, {ours.high[k]:g}]",
+            f"column {source.schema[role].names[k]!r} ranges over [{in_target.low[k]:g}, "
+            f"{in_target.high[k]:g}] against [{in_source.low[k]:g}, {in_source.high[k]:g}]",
         )
 
 
-def _check_tables(source: Population, target: Population, data: Data) -> None:
-    z = data.z[:16384]
-    table = target.factors["x"].given(z).finite()
+def _check_tables(source_x: Factor, target_x: Factor, data: Data) -> None:
+    z = data.z[:_TABULATED_ROWS]
+    table = target_x.given(z).finite()
     if table is None:
         return
-    ours = source.factors["x"].given(z).log_prob(table.values[:, None, None])
-    for k, row in np.argwhere((ours == -np.inf) & (table.probs.T > 0))[:1]:
+    in_source = source_x.given(z).log_prob(table.values[:, None, None])
+    only_in_target = np.argwhere((in_source == -np.inf) & (table.probs.T > 0))
+    if len(only_in_target):
+        k, row = only_in_target[0]
         value = data.schema.x.columns[0].show(table.values[k])
-        raise _wider_support("x", f"at the Z of row {row} it allows X = {value}")
+        note = source_x.rounding_note if source_x.support.allows(table.values[[k]]) else ""
+        raise _wider_support("x", f"at the Z of row {row} it allows X = {value}", note)

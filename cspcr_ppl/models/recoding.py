@@ -11,7 +11,7 @@ from cspcr_ppl.stats.laws import Bounds, FiniteLaw, Law
 
 
 class Recoded(Factor):
-    """`inner`, which speaks in `own` codes, seen in `common` codes.
+    """`inner`, which takes and gives codes of the schema `own`, made to work in those of `common`.
 
     A category that `own` lacks has no density as a value. As a parent it reads as the first
     category; such rows get no weight.
@@ -23,9 +23,14 @@ class Recoded(Factor):
         self.nominal, self.key = inner.nominal, (inner.key, own)
         self.order = [own[self.role].names.index(name) for name in common[self.role].names]
         # The ends of category codes mean nothing in another coding.
-        hide = np.array([np.nan if c.levels else 0.0 for c in common[self.role].columns])
-        ends = inner.support.low[self.order] + hide, inner.support.high[self.order] + hide
-        self.support = Support(inner.support.discrete[self.order], *ends)
+        nan_if_coded = np.array([np.nan if c.levels else 0.0 for c in common[self.role].columns])
+        low = inner.support.low[self.order] + nan_if_coded
+        high = inner.support.high[self.order] + nan_if_coded
+        self.support = Support(inner.support.discrete[self.order], low, high)
+
+    @property
+    def rounding_note(self) -> str:
+        return self.inner.rounding_note
 
     def inward(self, role: str, codes: np.ndarray) -> np.ndarray:
         return self.common[role].translate(codes, self.own[role])

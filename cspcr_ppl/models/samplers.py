@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.hmc import hmc
 
+from cspcr_ppl.models.guards import LOCK
 from cspcr_ppl.runtime.errors import ModelError
 from cspcr_ppl.stats.newton import Approximation
 
@@ -53,7 +54,11 @@ def nuts(
 def _chain(
     potential: Potential, draws: int, args: Any, mean: Any, root: Any, start: Any, key: Any
 ) -> tuple[jax.Array, jax.Array]:
-    initialise, advance = hmc(lambda point: potential(mean + root @ point, args), algo="NUTS")
+    def whitened(point: jax.Array) -> jax.Array:
+        with LOCK:
+            return potential(mean + root @ point, args)
+
+    initialise, advance = hmc(whitened, algo="NUTS")
     warmup = max(draws, 500)
 
     def step(state: Any, _: None) -> tuple[Any, Any]:
@@ -85,7 +90,7 @@ def _optimise(potential: Potential, args: Any, mean: Any, root: Any, key: Any) -
 
     def model() -> None:
         point = numpyro.sample("point", dist.ImproperUniform(dist.constraints.real, (), (size,)))
-        with numpyro.handlers.block():  # or the potential's own sites would count twice
+        with numpyro.handlers.block():  # The potential's own sites must not count twice.
             value = potential(mean + root @ point, args)
         numpyro.factor("posterior", -value)
 
@@ -98,8 +103,10 @@ def _optimise(potential: Potential, args: Any, mean: Any, root: Any, key: Any) -
 
     optimiser = numpyro.optim.Adam(lambda step: 0.01 * 0.01 ** (step / _SVI_STEPS))
     engine = SVI(model, guide, optimiser, Trace_ELBO(num_particles=8))
-    state, losses = jax.lax.scan(
-        lambda state, _: engine.stable_update(state), engine.init(as_key(key)), length=_SVI_STEPS
-    )
-    params = engine.get_params(state)
+    with LOCK:  # It is held only while this function is traced, not while the steps run.
+        start = engine.init(as_key(key))
+        state, losses = jax.lax.scan(
+            lambda state, _: engine.stable_update(state), start, length=_SVI_STEPS
+        )
+        params = engine.get_params(state)
     return params["loc"], params["tril"], losses

@@ -10,7 +10,6 @@ import numpy as np
 from cspcr_ppl.data.schema import Block, Column, Schema
 from cspcr_ppl.models.posterior import FitReport, Parameters, Posterior, Shapes, shaped_posterior
 from cspcr_ppl.runtime.errors import ModelError
-from cspcr_ppl.runtime.fingerprint import CACHE
 
 ATTRIBUTE = "cspcr_ppl"
 _VERSION = 1
@@ -31,13 +30,13 @@ class Supplied:
     values: Parameters
     report: FitReport
     origin: Origin | None = None
-    _read: dict[Any, Posterior] = field(default_factory=dict, metadata=CACHE)
+    _by_shapes: dict[Any, Posterior] = field(default_factory=dict, compare=False)
 
     def posterior(self, shapes: Shapes, role: str) -> Posterior:
         key = tuple(shapes.items())
-        if key not in self._read:
-            self._read[key] = shaped_posterior(self.values, shapes, self.report, role)
-        return self._read[key]
+        if key not in self._by_shapes:
+            self._by_shapes[key] = shaped_posterior(self.values, shapes, self.report, role)
+        return self._by_shapes[key]
 
 
 def read_supplied(source: Any, role: str) -> Supplied:

@@ -1,6 +1,5 @@
 """Draw Y from a NumPyro model of Y | X, Z, V."""
 
-import inspect
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,16 +11,18 @@ from numpyro import handlers
 
 from cspcr_ppl.data.data import Data, from_codes
 from cspcr_ppl.data.schema import Column
-from cspcr_ppl.models.programs.program import LOCK
+from cspcr_ppl.models.guards import LOCK, ChangedModelError, as_model_error, float32_note
+from cspcr_ppl.models.programs import indices
+from cspcr_ppl.models.programs.formulas import hashed, read_formulas
+from cspcr_ppl.models.programs.function import NEEDS_VALUES, named_arguments
 from cspcr_ppl.models.programs.sites import valid_arguments
+from cspcr_ppl.models.programs.tracing import Trace, trace
 from cspcr_ppl.models.samplers import as_key, new_keys
 from cspcr_ppl.runtime.errors import ModelError
-from cspcr_ppl.runtime.fingerprint import fingerprint
 
 _PARENTS = ("z", "x", "v")
-_NEEDS_VALUES = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 _MOST_KERNELS = 256
-_KERNELS: OrderedDict[Any, Callable[..., Any]] = OrderedDict()
+_KERNELS: OrderedDict[str, "_Kernel"] = OrderedDict()  # by the digest of their traces
 
 
 def with_outcome(rows: Data, y: np.ndarray, column: Column | None = None) -> Data:
@@ -32,8 +33,7 @@ def outcome_arguments(model: Any) -> list[str]:
     """The arguments to pass: the parents that the model names, and `y` if it has no default."""
     if not callable(model):
         raise ModelError(f"outcome must be a NumPyro function of (z, x, v), got {model!r}.")
-    parameters = inspect.signature(model).parameters.values()
-    named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    named = named_arguments(model)
     names = [p.name for p in named if p.name in _PARENTS or p.default is p.empty]
     if not names or set(names) - {*_PARENTS, "y"}:
         raise ModelError(
@@ -43,86 +43,122 @@ def outcome_arguments(model: Any) -> list[str]:
     return names
 
 
+class _Kernel:
+    """A compiled trace of the outcome model for n rows, which refuses indices out of bounds."""
+
+    def __init__(self, traced: Trace, n: int, has_indexing: bool) -> None:
+        self.traced, self.n, self.has_indexing = traced, n, has_indexing
+        self.sample = jax.jit(traced)
+        self.misread = jax.jit(lambda *inputs: indices.misread(traced, inputs, n))
+
+    def __call__(self, *inputs: Any) -> Any:
+        if self.has_indexing and (faults := np.asarray(self.misread(*inputs))).any():
+            key, values, parents = inputs
+            copies = jax.tree.map(lambda part: part[np.full(self.n, faults.argmax())], parents)
+            # Only the whole table shows an index that comes from one of the model's own draws.
+            for rows in (copies, parents):
+                if problem := indices.describe_bad_index(self.traced, (key, values, rows), self.n):
+                    raise ModelError(
+                        f"The outcome model fails at row {faults.argmax()}: {problem}. "
+                        f"{indices.ADVICE}"
+                    )
+        return self.sample(*inputs)
+
+
 class OutcomeModel:
-    """It is only ever sampled, so unlike a covariate's model it may have any latent sites."""
+    """It is only ever sampled, so unlike a covariate's model it may have any latent sites.
+
+    The function is traced when rows of a new shape are first drawn for. Functions whose traces
+    are equal share their compiled code.
+    """
 
     def __init__(self, model: Callable[..., Any], values: Mapping[str, Any], integer_x: bool):
         self.model, self.integer_x = model, integer_x
         self.values = {name: np.asarray(value) for name, value in values.items()}
         self.arguments = outcome_arguments(model)
-        self.key = fingerprint(
-            (model, sorted(values), integer_x, jax.config.read("jax_enable_x64"))
-        )
+        self._kernels: dict[Any, Callable[..., Any]] = {}
+        self._first_trace: tuple[Any, str] | None = None  # its inputs and its digest
 
     def draw(self, rows: Data, rng: np.random.Generator) -> np.ndarray:
         parents = {"z": rows.z, "x": rows.x.astype(int) if self.integer_x else rows.x, "v": rows.v}
         inputs = new_keys(rng, 1)[0], self.values, parents
-        with LOCK:
-            shapes = self.key, rows.z.shape, rows.codes["v"].shape
-            kernel = _KERNELS.pop(shapes, None) or self._kernel(inputs, len(rows))
-            _KERNELS[shapes] = kernel
-            if len(_KERNELS) > _MOST_KERNELS:
-                _KERNELS.popitem(last=False)
-            drawn, valid = kernel(*inputs)
+        shapes = {name: part.shape for name, part in parents.items() if part is not None}
+        key = tuple(shapes.items())
+        with LOCK, as_model_error("The outcome model", f" on parents of shapes {shapes}"):
+            if key not in self._kernels:
+                self._kernels[key] = self._kernel(inputs, len(rows))
+            drawn, valid = self._kernels[key](*inputs)
+            y = np.asarray(drawn, dtype=float)
         for (site, argument), ok in valid.items():
             if not np.asarray(ok):
                 raise ModelError(
                     f"Site {site!r} in the outcome model has an invalid {argument!r} for some "
-                    "rows: NaN, or outside its range."
+                    f"rows: NaN, or outside its range.{float32_note()}"
                 )
-        y = np.asarray(drawn, dtype=float)
         if not np.isfinite(y).all():
-            raise ModelError("The outcome model drew a NaN or infinite Y. Check its arguments.")
+            raise ModelError(
+                f"The outcome model drew a NaN or infinite Y. Check its arguments.{float32_note()}"
+            )
         return y
 
-    def _trace(self, key: Any, values: dict[str, Any], parents: dict[str, Any]) -> Any:
+    def _sample(self, key: Any, values: dict[str, Any], parents: dict[str, Any]) -> Any:
+        """Y, and whether each (site, argument) is valid: NumPyro does not check that under jit."""
         parents = jax.tree.map(jnp.asarray, parents)
         model = handlers.substitute(handlers.seed(self.model, as_key(key)), data=values)
-        return handlers.trace(model).get_trace(**{k: parents.get(k) for k in self.arguments})
+        sites = handlers.trace(model).get_trace(**{k: parents.get(k) for k in self.arguments})
+        self._check(sites, len(parents["x"]))
+        valid = {
+            (name, argument): ok
+            for name, site in sites.items()
+            if site["type"] == "sample" and name not in values
+            for argument, ok in valid_arguments(site["fn"]).items()
+        }
+        return sites["y"]["value"], valid
 
     def _kernel(self, inputs: tuple[Any, ...], n: int) -> Callable[..., Any]:
-        def sample(*inputs: Any) -> Any:
-            trace = self._trace(*inputs)
-            # NumPyro's own checks of arguments are lost under jit.
-            laws = {k: site["fn"] for k, site in trace.items() if site["type"] == "sample"}
-            checks = {k: valid_arguments(law) for k, law in laws.items() if k not in self.values}
-            valid = {(k, name): ok for k, own in checks.items() for name, ok in own.items()}
-            return trace["y"]["value"], valid
-
-        def checked(*inputs: Any) -> Any:
-            trace = self._trace(*inputs)
-            self._check(trace, n)
-            return trace["y"]["value"]
-
         try:
-            try:
-                jax.eval_shape(checked, *inputs)
-            except _NEEDS_VALUES:  # it applies NumPy to its parents, so it runs uncompiled
-                checked(*inputs)
-                return sample
-        except ModelError:
-            raise
-        except (TypeError, IndexError, ValueError) as error:
-            shapes = {k: None if v is None else v.shape for k, v in inputs[2].items()}
-            raise ModelError(
-                f"The outcome model failed on parents of shapes {shapes}: {error}"
-            ) from error
-        return jax.jit(sample)
+            traced = trace(self._sample, *inputs)
+        except NEEDS_VALUES:  # It applies NumPy to its parents, so it runs uncompiled.
+            return self._sample
+        formulas = read_formulas(traced)
+        if formulas.opaque:
+            return self._sample
+        digest = hashed(formulas.digests)
+        if self._first_trace is None:
+            self._first_trace = inputs, digest
+        else:
+            self._check_unchanged(*self._first_trace)
+        key = hashed(digest, jax.tree.structure(inputs), jax.tree.map(np.shape, inputs))
+        has_indexing = indices.has_indexing(formulas.operations)
+        kernel = _KERNELS.setdefault(key, _Kernel(traced, n, has_indexing))
+        _KERNELS.move_to_end(key)
+        if len(_KERNELS) > _MOST_KERNELS:
+            _KERNELS.popitem(last=False)
+        return kernel
 
-    def _check(self, trace: Mapping[str, Any], n: int) -> None:
-        site = trace.get("y", {})
+    def _check_unchanged(self, inputs: tuple[Any, ...], digest: str) -> None:
+        if hashed(read_formulas(trace(self._sample, *inputs)).digests) != digest:
+            raise ChangedModelError(
+                "The outcome model has changed during the study: a value that it reads has been "
+                "edited, or it draws random numbers outside `numpyro.sample`."
+            )
+
+    def _check(self, sites: Mapping[str, Any], n: int) -> None:
+        site = sites.get("y", {})
         if jnp.shape(site.get("value", 0)) != (n,) or site.get("is_observed"):
-            found = {k: jnp.shape(s["value"]) for k, s in trace.items() if s["type"] != "plate"}
+            found = {k: jnp.shape(s["value"]) for k, s in sites.items() if s["type"] != "plate"}
             raise ModelError(
                 f"The outcome model must draw a site 'y' of shape ({n},), with no data in `obs=`. "
                 f"Its sites are {found}."
             )
-        free = [k for k, s in trace.items() if s["type"] in ("sample", "param") and k != "y"]
-        for name in sorted(self.values.keys() - set(free))[:1]:
-            raise ModelError(f"outcome_params has {name!r}, but the model's sites are {free}.")
+        free = [k for k, s in sites.items() if s["type"] in ("sample", "param") and k != "y"]
+        if unknown := self.values.keys() - set(free):
+            raise ModelError(
+                f"outcome_params has {min(unknown)!r}, but the model's sites are {free}."
+            )
         for name in free:
             # Drawn afresh in each replicate, a parameter would blur the effect under study.
-            if name not in self.values and n not in jnp.shape(trace[name]["value"]):
+            if name not in self.values and n not in jnp.shape(sites[name]["value"]):
                 raise ModelError(
                     f"The outcome model's parameter {name!r} has no value. Write a number in its "
                     f"place, or give a Scenario outcome_params={{{name!r}: ...}}."

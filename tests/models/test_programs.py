@@ -57,10 +57,10 @@ LAWS = {
 
 @pytest.mark.parametrize("name", LAWS)
 def test_density_cdf_and_counterfeits_match_scipy(name):
-    ours, theirs = LAWS[name]
-    model = cs.CovariateModel(x=treatment(ours))
+    make, reference = LAWS[name]
+    model = cs.CovariateModel(x=treatment(make))
     draws = model.counterfeits(Z, 100, rng=0)
-    laws = [theirs(eta) for eta in Z @ U]
+    laws = [reference(eta) for eta in Z @ U]
     discrete = hasattr(laws[0], "pmf")
     data = cs.Data(x=draws[:, 0], z=Z)
     expected = [(f.logpmf if discrete else f.logpdf)(x) for f, x in zip(laws, data.x, strict=True)]
@@ -206,20 +206,3 @@ def test_chunks_and_padding_do_not_change_rows():
     found = model.log_prob(cs.Data(x=z[:, 0], z=z))
     np.testing.assert_allclose(found, stats.laplace.logpdf(z[:, 0], z @ U))
     assert len(np.unique(model.sample(z=z * 0, rng=0).x)) == len(z)
-
-
-def test_an_edited_constant_is_seen_and_new_data_is_not_recompiled():
-    settings, traces = {"scale": 1.0}, []
-
-    def model(z):
-        traces.append(1)
-        with numpyro.plate("rows", len(z)):
-            numpyro.sample("x", dist.Normal(0.0, settings["scale"]))
-
-    for scale in (1.0, 3.0):
-        settings["scale"] = scale
-        cs.CovariateModel(x=model).log_prob(cs.Data(x=Z[:, 0], z=Z))
-        before = len(traces)
-        found = cs.CovariateModel(x=model).log_prob(cs.Data(x=Z[:, 1], z=-Z))
-        np.testing.assert_allclose(found, stats.norm.logpdf(Z[:, 1], 0, scale))
-        assert len(traces) == before

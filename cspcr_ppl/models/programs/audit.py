@@ -2,13 +2,17 @@
 
 import numpy as np
 
+from cspcr_ppl.models.guards import float32_note
+from cspcr_ppl.models.programs.faults import naming_faults
 from cspcr_ppl.models.programs.law import ProgramLaw
 from cspcr_ppl.runtime.errors import ModelError
 
 AUDIT_ROWS = 64
+_FEWER_ROWS = 37
 _COUPLED = (
-    "depends on other rows or on a row's position, so rows have no density of their own. "
-    "Compute means, scales and lags before you build the Data."
+    "depends on other rows, on their number or on a row's position, so rows have no density of "
+    "their own. Compute means, scales and lags before you build the Data; only priors may read "
+    "the whole of it."
 )
 _AFTER_SCAN = (
     "reads the latents of a scan after it has ended, so they cannot be summed out. Move the site "
@@ -18,19 +22,36 @@ _AFTER_SCAN = (
 
 def audit_rows(law: ProgramLaw, value: np.ndarray) -> None:
     """A row's density must stay the same in another place and in other company."""
-    program, same = law.program, np.arange(AUDIT_ROWS)
+    program, in_order = law.program, np.arange(AUDIT_ROWS)
 
-    def terms(rows: np.ndarray, witness: int) -> dict[str, np.ndarray]:
-        found = program.terms(law.params, law.z[rows], law.x[rows], value[rows], witness)
-        return {name: np.asarray(found[name]) for name in program.layout.sites if name in found}
+    def terms(selections: list[np.ndarray], exit_state: int) -> list[dict[str, np.ndarray]]:
+        row_sets = [(law.z[rows], law.x[rows], value[rows]) for rows in selections]
+        with naming_faults(program, law.z, law.x[None]), np.errstate(all="ignore"):
+            found = program.terms(law.params, row_sets, exit_state)
+            return [{name: np.asarray(term) for name, term in one.items()} for one in found]
 
-    first, moved = terms(same, 0), (7 * same + 3) % (AUDIT_ROWS // 2)
-    for rows, witness, problem in ((moved, 0, _COUPLED), (same, -1, _AFTER_SCAN)):
-        for name, term in terms(rows, witness).items():
-            tolerance = 1000 * float(np.finfo(term.dtype).eps)
-            if not np.allclose(first[name][rows], term, tolerance, tolerance, equal_nan=True):
-                role = program.signature.role
-                raise ModelError(f"Site {name!r} in the model of {role!r} {problem}")
+    # Every trial has two sets of rows, of the same two sizes, so that one kernel serves them all.
+    shuffled = (7 * in_order + 3) % (AUDIT_ROWS // 2)
+    first_alone, last_alone = np.zeros(AUDIT_ROWS, int), np.full(_FEWER_ROWS, AUDIT_ROWS - 1)
+    as_given = [in_order, in_order[:_FEWER_ROWS]]
+    trials = [
+        ([shuffled, shuffled[:_FEWER_ROWS]], 0, _COUPLED),
+        ([first_alone, last_alone], 0, _COUPLED),
+        (as_given, -1, _AFTER_SCAN),
+    ]
+    expected = terms(as_given, 0)[0]
+    for selections, exit_state, problem in trials:
+        for rows, found in zip(selections, terms(selections, exit_state), strict=True):
+            for name in filter(found.__contains__, program.layout.sites):
+                if not _agree(expected[name][rows], found[name]):
+                    raise ModelError(f"Site {name!r} in the model of {program.role!r} {problem}")
+
+
+def _agree(expected: np.ndarray, found: np.ndarray) -> bool:
+    eps = float(np.finfo(found.dtype).eps)
+    # With another number of rows, JAX may add up a product of matrices in another order.
+    tolerance = 1000 * eps if len(found) == AUDIT_ROWS else 10 * eps**0.5
+    return bool(np.allclose(expected, found, tolerance, tolerance, equal_nan=True))
 
 
 def audit_cdf(law: ProgramLaw) -> None:
@@ -38,11 +59,20 @@ def audit_cdf(law: ProgramLaw) -> None:
     rng = np.random.default_rng(0)
     ends = law.cdf_bounds(law.draw(rng, 64))
     assert ends is not None
-    lo, hi = ends
-    uniforms = np.sort(lo + (hi - lo) * rng.random(lo.shape), axis=None)
+    low, high = ends
+    uniforms = np.sort(low + (high - low) * rng.random(low.shape), axis=None)
     # By chance, 4,096 uniforms stray this far once in a billion times.
-    if np.abs(uniforms - np.linspace(0, 1, len(uniforms))).max() > 0.052:
-        raise ModelError(
-            f"Site {law.program.layout.observed[0].name!r} in the model of 'x' draws values that "
-            "do not follow its own `cdf`. Correct the distribution, or remove that method."
+    if np.abs(uniforms - np.linspace(0, 1, len(uniforms))).max() <= 0.052:
+        return
+    name = law.program.layout.observed[0].name
+    if name in law.program.behaviour.custom_sites:
+        problem = (
+            "draws values that do not follow its own `cdf`. Correct the distribution, or remove "
+            "that method."
         )
+    else:
+        problem = (
+            "has arguments at which NumPyro's sampler and CDF disagree, so X cannot be ranked. "
+            "Rescale X, or choose another distribution."
+        )
+    raise ModelError(f"Site {name!r} in the model of 'x' {problem}{float32_note()}")

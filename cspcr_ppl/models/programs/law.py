@@ -7,21 +7,30 @@ from typing import Any
 
 import numpy as np
 
+from cspcr_ppl.models.guards import ChangedModelError, as_model_error, float32_note
 from cspcr_ppl.models.posterior import Parameters
-from cspcr_ppl.models.programs.program import Program
+from cspcr_ppl.models.programs.faults import bad_index, naming_faults, report_checks
+from cspcr_ppl.models.programs.kernels import Checks, RowKernels
+from cspcr_ppl.models.programs.program import FEWEST_ROWS, Program
 from cspcr_ppl.models.programs.sites import IMPOSSIBLE
 from cspcr_ppl.models.samplers import new_keys
 from cspcr_ppl.runtime.arrays import take_rows
 from cspcr_ppl.runtime.errors import ModelError
 from cspcr_ppl.stats.laws import Bounds, Law, Pending
 
-Chunks = Iterator[tuple[slice | np.ndarray, int]]
+Selection = slice | np.ndarray
+ChunkInput = Callable[[Selection], np.ndarray]
 _BUDGET = 2**22  # numbers that one kernel call may hold
+_MOST_ROWS = 16384
 
 
-def padded_chunks(n: int, most: int) -> Chunks:
-    """Row selections whose lengths are one power of two, and how many of their rows are real."""
-    size = max(64, min(1 << (n - 1).bit_length(), 1 << (max(most, 1).bit_length() - 1)))
+def chunk_size(n: int, most: int) -> int:
+    """The power of two that covers n rows, or the largest that is at most `most`."""
+    return max(FEWEST_ROWS, min(1 << (n - 1).bit_length(), 1 << (max(most, 1).bit_length() - 1)))
+
+
+def padded_chunks(n: int, size: int) -> Iterator[tuple[Selection, int]]:
+    """Selections of `size` rows, and how many of them are real. The last row is the padding."""
     for start in range(0, n, size):
         if start + size <= n:
             yield slice(start, start + size), size
@@ -35,71 +44,110 @@ def _last_rows(start: int, size: int, n: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
+class _Running:
+    """Work that JAX has begun: for each chunk, its result, its checks and its real rows."""
+
+    kernels: RowKernels
+    chunks: list[tuple[Any, Checks, int]]
+
+    def result(self) -> np.ndarray:
+        """(batch, n, ...)."""
+        pieces = [np.asarray(result)[:, :real] for result, _, real in self.chunks]
+        return np.concatenate(pieces, axis=1, dtype=float)
+
+    def failed_checks(self) -> list[tuple[str, str]]:
+        return list(dict.fromkeys(name for _, checks, _ in self.chunks for name in checks.failed()))
+
+
+@dataclass(frozen=True)
 class ProgramLaw(Law):
+    """The law for z (n, p) and x (..., n). Kernels see x's leading axes as one batch axis."""
+
     program: Program
     params: Parameters
     z: np.ndarray
     x: np.ndarray
 
-    def chunks(self, batch: int) -> Chunks:
+    def chunk_size(self, batch: int) -> int:
         most = _BUDGET // (batch * self.program.layout.cost + self.z.shape[1])
-        return padded_chunks(len(self.z), min(16384, most))
+        return chunk_size(len(self.z), min(_MOST_ROWS, most))
 
     def batches(self, value: np.ndarray) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
-        """The joint batch shape, x as (B, n) and value as (B, n, columns)."""
+        """The joint batch shape, x as (batch, n) and value as (batch, n, columns)."""
         if self.x.ndim == value.ndim - 1 == 1 and len(value) == len(self.x):
             return (), self.x[None], value[None]
         shape, width = np.broadcast_shapes(self.x.shape, value.shape[:-1]), value.shape[-1]
         values = np.broadcast_to(value, (*shape, width)).reshape(-1, shape[-1], width)
         return shape[:-1], np.broadcast_to(self.x, shape).reshape(-1, shape[-1]), values
 
-    def start(self, kernel: Callable[..., Any], value: np.ndarray | None = None) -> Pending:
-        if value is None:
-            return self._start(kernel, self.x.shape[:-1], self.x.reshape(-1, len(self.z)), None)
-        batch, xs, values = self.batches(value)
+    def _launch(self, name: str, xs: np.ndarray, more: ChunkInput | None = None) -> _Running:
+        """Begin a kernel on every chunk, from the saved traces if the function has changed."""
+        program = self.program
+        with naming_faults(program, self.z, xs):
+            if program.eager:
+                program.check_unchanged()
+            try:
+                return self._launch_from(program.live, name, xs, more)
+            except ChangedModelError:
+                if program.saved is None or name not in program.saved.by_name:
+                    raise
+                return self._launch_from(program.saved, name, xs, more)
 
-        def picked(rows: Any) -> np.ndarray:
-            return values[:, rows] if len(xs) > 1 else take_rows(values[0], rows)[None]
-
-        return self._start(kernel, batch, xs, picked)
-
-    def _start(
-        self,
-        kernel: Callable[..., Any],
-        batch: tuple[int, ...],
-        xs: np.ndarray,
-        more: Callable[[Any], np.ndarray] | None,
-    ) -> Pending:
-        running: list[tuple[Any, ...]] = []
-        for rows, real in self.chunks(len(xs)):
+    def _launch_from(
+        self, kernels: RowKernels, name: str, xs: np.ndarray, more: ChunkInput | None
+    ) -> _Running:
+        chunks = []
+        for rows, real in padded_chunks(len(self.z), kernels.n_rows or self.chunk_size(len(xs))):
             inputs = [take_rows(self.z, rows), _columns(xs, rows), *([more(rows)] if more else [])]
-            running.append((*kernel(self.params, *inputs), real))
+            result, checks = kernels.by_name[name](self.params, *inputs)
+            chunks.append((result, checks, real))
+        return _Running(kernels, chunks)
 
-        def finish() -> np.ndarray:
-            for _, checks, _ in running:
-                for site, argument in checks.failed():
-                    raise _invalid(site, argument, self.program.signature.role)
-            pieces = [np.asarray(result)[:, :real] for result, _, real in running]
-            joined = np.concatenate(pieces, axis=1, dtype=float)
-            return joined.reshape(*batch, *joined.shape[1:])
+    def _finish(self, running: _Running, xs: np.ndarray, values: np.ndarray | None) -> np.ndarray:
+        """The result, once its indices and arguments prove valid. Draws are their own `values`."""
+        with as_model_error(self.program.subject):
+            result = running.result()
+        if self.program.has_indexing:
+            self.check_indices(xs, np.nan_to_num(result, nan=1.0) if values is None else values)
+        report_checks(running.failed_checks(), self.program.role)
+        return result
 
-        return finish
+    def check_indices(self, xs: np.ndarray, values: np.ndarray) -> None:
+        """Refuse a row whose density depends on an index that is out of bounds."""
+        running = self._launch("misread", xs, _chunks_of(values))
+        faults = np.argwhere(running.result().T)
+        if not len(faults):
+            return
+        row, item = faults[0]
+        copies = np.full(running.kernels.n_rows or FEWEST_ROWS, row)
+        with np.errstate(all="ignore"):
+            problem = running.kernels.describe_bad_index(
+                self.params, self.z[copies], xs[item, copies], values[item, copies]
+            )
+        if problem:
+            raise bad_index(self.program, problem, int(row), self.z[row], xs[item, row])
 
-    def _checked(self, pending: Pending, what: str) -> np.ndarray:
-        result = pending()
+    def _check_finite(self, result: np.ndarray, what: str) -> None:
         if not (result < np.inf).all():
             names = [site.name for site in self.program.layout.observed]
             raise ModelError(
-                f"The model of {self.program.signature.role!r} gave a NaN or infinite {what} at "
-                f"sites {names}. Check its arguments, and values on the edge of its support."
+                f"{self.program.subject} gave a NaN or infinite {what} at sites {names}. Check "
+                f"its arguments, and values on the edge of its support.{float32_note()}"
             )
-        return result
+
+    def start_moments(self) -> Pending:
+        """Begin the mean and sd (..., n, 2) of a model whose only site is normal."""
+        xs = self.x.reshape(-1, len(self.z))
+        running = self._launch("normal", xs)
+        return lambda: self._finish(running, xs, np.zeros((*xs.shape, 1))).reshape(*self.x.shape, 2)
 
     def start_log_prob(self, value: np.ndarray) -> Pending:
-        pending = self.start(self.program.density, value)
+        batch, xs, values = self.batches(value)
+        running = self._launch("density", xs, _chunks_of(values))
 
         def finish() -> np.ndarray:
-            density = self._checked(pending, "log density")
+            density = self._finish(running, xs, values).reshape(*batch, -1)
+            self._check_finite(density, "log density")
             return np.where(density < IMPOSSIBLE / 2, -np.inf, density)
 
         return finish
@@ -111,30 +159,29 @@ class ProgramLaw(Law):
         shape = np.broadcast_shapes(self.x.shape, (size, len(self.z)))
         xs = np.broadcast_to(self.x, shape).reshape(-1, len(self.z))
 
-        def keys(_: Any) -> np.ndarray:
+        def keys(_: Selection) -> np.ndarray:
             return np.tile(new_keys(rng, size), (len(xs) // size, 1))
 
-        return self._checked(self._start(self.program.sample, shape[:-1], xs, keys), "draw")
+        draws = self._finish(self._launch("sample", xs, keys), xs, None).reshape(*shape, -1)
+        self._check_finite(draws, "draw")
+        return draws
 
     def cdf_bounds(self, value: np.ndarray) -> Bounds | None:
-        if not self.program.layout.has_cdf:
-            return None
-        ends = np.clip(self._checked(self.start(self.program.cdf, value), "CDF"), 0, 1)
+        with as_model_error(self.program.subject):
+            if not self.program.has_cdf:
+                return None
+        batch, xs, values = self.batches(value)
+        ends = self._finish(self._launch("cdf", xs, _chunks_of(values)), xs, values)
+        self._check_finite(ends, "CDF")
+        ends = np.clip(ends, 0, 1).reshape(*batch, *ends.shape[1:])
         return ends[..., 0], ends[..., 1]
 
 
-def _columns(xs: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
+def _chunks_of(values: np.ndarray) -> ChunkInput:
+    if len(values) > 1:
+        return lambda rows: values[:, rows]
+    return lambda rows: take_rows(values[0], rows)[None]
+
+
+def _columns(xs: np.ndarray, rows: Selection) -> np.ndarray:
     return xs[:, rows] if isinstance(rows, slice) else xs.take(rows, axis=1)
-
-
-def _invalid(site: str, argument: str, role: str) -> ModelError:
-    if argument == "carry":
-        return ModelError(
-            f"Site {site!r} in the model of {role!r} is not a first-order Markov chain: the "
-            "scan's carry remembers earlier latents, so they cannot be summed out. Carry only "
-            "the current state, or merge the history into one latent."
-        )
-    return ModelError(
-        f"Site {site!r} in the model of {role!r} has an invalid {argument!r} for some rows: "
-        "NaN, or outside its range. Scales must be positive and probabilities must sum to 1."
-    )

@@ -13,6 +13,8 @@ from cspcr_ppl.models.factor import Support
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import ModelError
 
+_MOST_TABULATED = 256
+
 
 @dataclass(frozen=True)
 class Site:
@@ -25,10 +27,9 @@ class Site:
     steps: int
     discrete: bool
     ends: tuple[float, float]
-    fixed_ends: bool  # by the kind of distribution, whatever its arguments
+    fixed_ends: bool  # whether the kind of distribution sets them, whatever its arguments
     enumerable: bool
     normal: bool
-    has_cdf: bool
     columns: tuple[int, ...] | None = None  # None for a latent
 
     @property
@@ -78,13 +79,27 @@ class Layout:
         return Support(np.array([site.discrete for site in sites])[self.order], low, high)
 
     @cached_property
-    def only(self) -> Site | None:
-        """The data site of a one-column factor."""
-        return self.observed[0] if len(self.block) == 1 else None
+    def is_normal(self) -> bool:
+        """Whether the factor is one column with a plain normal law."""
+        site = self.observed[0]
+        return len(self.block) == 1 and site.normal and site.scan is None and not self.latent
 
     @cached_property
-    def has_cdf(self) -> bool:
-        return not self.latent and all(s.has_cdf and s.scan is None for s in self.observed)
+    def tabulated_states(self) -> np.ndarray | None:
+        """The values of a factor that is one column with few of them."""
+        site = self.observed[0]
+        few = len(self.block) == 1 and site.enumerable and len(site.states) <= _MOST_TABULATED
+        return site.states if few else None
+
+    @cached_property
+    def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {name: parameter.shape for name, parameter in self.parameters.items()}
+
+    @cached_property
+    def n_coordinates(self) -> int:
+        """The length of the unconstrained parameters as one vector; 0 if any is discrete."""
+        shapes = [parameter.free_shape for parameter in self.parameters.values()]
+        return 0 if None in shapes else sum(math.prod(shape or ()) for shape in shapes)
 
     def n_states(self, scan: int | None) -> int:
         sites = [site for site in self.latent if site.scan == scan]
@@ -124,9 +139,9 @@ def arrange(
     block = _block_from_sites(role, sites) if block is None and sites else block
     columns = _match(role, sites, block) if block else {}
     if block is None or not columns:
-        wanted = f"a site named {role!r}" + (
-            f", or one for each column of {list(block.names)}," if block and block.named else ""
-        )
+        wanted = f"a site named {role!r}"
+        if block and block.named:
+            wanted += f", or one for each column of {list(block.names)},"
         raise ModelError(
             f"The model of {role!r} must have {wanted} inside a plate over the rows, such as "
             f"`numpyro.plate('rows', {'n' if role == 'z' else 'len(z)'})`. Its sites in that "
@@ -136,10 +151,10 @@ def arrange(
     layout = Layout(block, placed, parameters)
     for site in layout.observed:
         if site.width != len(site.columns or ()):
+            steps = "" if site.scan is None else f" in each of {site.steps} scan steps"
             raise ModelError(
-                f"Site {site.name!r} has {site.width} values a row (shape {site.shape}"
-                f"{f' in each of {site.steps} scan steps' if site.scan is not None else ''}), but "
-                f"the data has shape (n, {len(site.columns or ())}) for it."
+                f"Site {site.name!r} has {site.width} values a row (shape {site.shape}{steps}), "
+                f"but the data has shape (n, {len(site.columns or ())}) for it."
             )
     _check_latents(layout)
     return layout
@@ -160,7 +175,7 @@ def _match(role: str, sites: dict[str, Site], block: Block) -> dict[str, tuple[i
         return {name: (k,) for k, name in enumerate(block.names)}
     if role in sites:
         return {role: tuple(range(len(block)))}
-    if not block.named and len(sites) == len(block) > 1:  # bare arrays follow the sites' order
+    if not block.named and len(sites) == len(block) > 1:  # Bare arrays follow the sites' order.
         return {name: (k,) for k, name in enumerate(sites)}
     return {}
 

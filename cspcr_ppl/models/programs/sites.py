@@ -12,6 +12,11 @@ from numpyro.distributions import constraints
 
 # Stands for −inf inside JAX, where a true −inf would make gradients NaN.
 IMPOSSIBLE = -1e30
+# The log of a count's factorial grows until float32 cannot hold its hundredths.
+LARGEST_IN_FLOAT32 = 5000
+# These two checks are reported beside those of a site's arguments.
+PRECISE, FORGETFUL = "<precise>", "<forgetful>"
+_COUNT_ARGUMENTS = ("total_count", "concentration", "concentration0", "concentration1", "df")
 
 
 def unwrap(fn: Any) -> Any:
@@ -56,14 +61,24 @@ def valid_arguments(fn: Any) -> dict[str, jax.Array]:
             value = vars(part).get(name)
             if value is None or constraints.is_dependent(constraint):
                 continue
-            if isinstance(constraint, type(constraints.simplex)):  # with room for float32
+            if isinstance(constraint, type(constraints.simplex)):  # The sum has room for float32.
                 valid = (value >= 0).all(-1) & (jnp.abs(value.sum(-1) - 1) < 1e-4)
-            elif name == "logits":  # ±inf is how a model rules a value out
+            elif name == "logits":  # An infinite logit is how a model rules a value out.
                 valid = ~jnp.isnan(value)
             else:
                 valid = constraint(value)
             checks[name] = checks.get(name, True) & jnp.all(valid)
     return checks
+
+
+def is_precise_in_float32(fn: Any) -> jax.Array:
+    """Whether every count and shape that the density takes a log gamma function of is small."""
+    counts = [vars(part).get(name) for part in parts(fn) for name in _COUNT_ARGUMENTS]
+    counts += [
+        part.mean for part in parts(fn) if isinstance(part, dist.Poisson | dist.GammaPoisson)
+    ]
+    large = [jnp.any(count > LARGEST_IN_FLOAT32) for count in counts if count is not None]
+    return ~jnp.any(jnp.array(large))
 
 
 def log_density(fn: Any, value: jax.Array) -> jax.Array:
@@ -92,7 +107,7 @@ def _log_prob(fn: Any, value: jax.Array) -> jax.Array:
     density: jax.Array = fn.log_prob(value)
     if density.dtype != jnp.float64:
         return density
-    # JAX's `betaln` has only six digits, so double precision takes the long way round.
+    # JAX's `betaln` has only six digits, so in double precision `gammaln` replaces it.
     if isinstance(fn, dist.GammaPoisson):
         shape, rate = fn.concentration, fn.rate
         ways = -_log_beta(shape, value + 1.0) - jnp.log(shape + value)

@@ -1,20 +1,20 @@
 """Trace a model once, without computing, to learn its sites and refuse what cannot be exact."""
 
+import re
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.distribution import Unit
 
 from cspcr_ppl.models.programs import sites
 from cspcr_ppl.models.programs.layout import Parameter, Site
-from cspcr_ppl.models.programs.walk import Handler, Step, unrolled_scan
+from cspcr_ppl.models.programs.recorder import Recorder
+from cspcr_ppl.models.programs.walk import Step
 from cspcr_ppl.runtime.errors import ModelError
 
-# A prime that no other axis is likely to have, so that shapes show where the rows are.
-PROBE_ROWS = 1019
+_WEIGHTS = "$params"  # NumPyro's suffix for the site that holds a module's weights
 _CENSORED = (
     dist.LeftCensoredDistribution,
     dist.RightCensoredDistribution,
@@ -22,71 +22,103 @@ _CENSORED = (
 )
 
 
-class Survey(Handler):
-    def __init__(self, role: str, unknown: Any) -> None:
+class Survey(Recorder):
+    """Tells the row plate from others by its size, `n_rows`."""
+
+    def __init__(self, role: str, n_rows: int) -> None:
         super().__init__()
-        self.role = role
-        self.unknown = unknown  # a traced zero, so that nothing computed from a site looks fixed
+        self.role, self.n_rows = role, n_rows
         self.sites: dict[str, Site] = {}
         self.parameters: dict[str, Parameter] = {}
-        self.current: tuple[int | None, int] = None, 1
+        self.scan_index: int | None = None
+        self.scan_steps = 1
         self.names: set[str] = set()
+        # The number of arrays of weights in each module; None while the module is being set up.
+        self.modules: dict[str, int | None] = {}
 
     def refuse(self, name: str, problem: str) -> ModelError:
         return ModelError(f"Site {name!r} in the model of {self.role!r} {problem}")
 
     def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "plate" and msg["args"][1] not in (None, msg["args"][0]):
-            raise self.refuse(msg["name"], "is a plate with `subsample_size`; remove that.")
-        if msg["type"] in ("param", "mutable") and msg["value"] is None:
+        kind, name = msg["type"], msg.get("name", "")
+        if kind == "plate" and msg["args"][1] not in (None, msg["args"][0]):
+            raise self.refuse(name, "is a plate with `subsample_size`; remove that.")
+        if kind == "mutable" and msg["value"] is None:
             raise self.refuse(
-                msg["name"], "is a `numpyro.param`; give it a prior with `numpyro.sample`."
+                name,
+                "holds state that changes from call to call. Remove layers such as batch "
+                "normalisation and dropout, or call a trained network directly.",
             )
-        if msg["type"] == "prng_key":
+        if kind == "param" and msg["value"] is None:
+            if not name.endswith(_WEIGHTS):
+                raise self.refuse(
+                    name,
+                    "is a `numpyro.param`; give it a prior with `numpyro.sample`, or a value with "
+                    "`numpyro.handlers.substitute`.",
+                )
+            self.modules[name] = None
+        if kind == "prng_key" and None not in self.modules.values():
             raise ModelError(
                 f"The model of {self.role!r} calls `prng_key`; its density would miss that "
                 "randomness. Draw through `numpyro.sample`."
             )
         super().process_message(msg)
 
+    def postprocess_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "param" and msg["name"] in self.modules and msg["value"] is not None:
+            self.modules[msg["name"]] = len(jax.tree.leaves(msg["value"]))
+
+    def check_modules(self) -> None:
+        """Refuse a module with weights that no prior replaced, which would keep random values."""
+        for name, n_arrays in self.modules.items():
+            scope = re.compile(re.escape(name.removesuffix(_WEIGHTS)) + r"\W")
+            if n_arrays is None or sum(bool(scope.match(site)) for site in self.shapes) < n_arrays:
+                raise self.refuse(
+                    name,
+                    "holds a module's weights, and some have no prior. Use `random_flax_module`, "
+                    "`random_nnx_module` or `random_eqx_module` with a prior for every weight, "
+                    "such as `prior=dist.Normal(0, 1)`, or call a trained network directly.",
+                )
+
     def scan(self, index: int, body: Step, init: Any, xs: Any, length: int, reverse: bool) -> Any:
-        if self.current[0] is not None:
+        if self.scan_index is not None:
             raise ModelError(f"The model of {self.role!r} nests scans; only one level is exact.")
-        self.current, outer = (index, length), self.names
+        self.scan_index, self.scan_steps, outer_names = index, length, self.names
 
         def step(carry: Any, x: Any) -> tuple[Any, Any]:
-            self.names = set(outer)
+            self.names = set(outer_names)
             return body(carry, x)
 
-        result = unrolled_scan(step, init, xs, length, reverse)
-        self.current = None, 1
+        result = super().scan(index, step, init, xs, length, reverse)
+        self.scan_index, self.scan_steps = None, 1
         return result
 
     def site(self, msg: dict[str, Any]) -> Any:
         name, fn = msg["name"], msg["fn"]
-        shape = fn.shape(msg["kwargs"].get("sample_shape", ()))
-        rows = [frame for frame in msg["cond_indep_stack"] if frame.size == PROBE_ROWS]
+        rows = [frame for frame in msg["cond_indep_stack"] if frame.size == self.n_rows]
         self._check(msg, in_rows=bool(rows))
         if rows:
             self.sites[name] = self._row_site(name, fn, len(fn.batch_shape) + rows[0].dim)
-        elif msg["value"] is not None and name != self.role:
-            return msg["value"]  # fixed by `condition` or `substitute`
-        elif PROBE_ROWS in shape:
+        elif msg["value"] is None or name == self.role:  # Otherwise a handler has fixed its value.
+            shape = fn.shape(msg["kwargs"].get("sample_shape", ()))
+            self.parameters[name] = self._parameter(name, fn, shape)
+        return super().site(msg)
+
+    def _parameter(self, name: str, fn: Any, shape: tuple[int, ...]) -> Parameter:
+        if self.n_rows in shape:
             raise self.refuse(
                 name,
-                f"has a value for each row (shape {_shown(shape)}) but is not in a plate of "
+                f"has a value for each row (shape {self._shown(shape)}) but is not in a plate of "
                 "that size. Put it inside `numpyro.plate('rows', len(z))`.",
             )
-        elif self.current[0] is not None:
+        if self.scan_index is not None:
             raise self.refuse(
                 name,
                 "is inside `scan` but outside the row plate. Put the plate inside the scan's "
                 "body, and declare parameters before the scan.",
             )
-        else:
-            free = None if fn.support.is_discrete else biject_to(fn.support).inverse_shape(shape)
-            self.parameters[name] = Parameter(shape, free)
-        return (jnp.ones(shape) + self.unknown).astype(int if fn.support.is_discrete else float)
+        free = None if fn.support.is_discrete else biject_to(fn.support).inverse_shape(shape)
+        return Parameter(shape, free)
 
     def _check(self, msg: dict[str, Any], in_rows: bool) -> None:
         name, fn = msg["name"], msg["fn"]
@@ -120,11 +152,11 @@ class Survey(Handler):
 
     def _row_site(self, name: str, fn: Any, axis: int) -> Site:
         rest = fn.shape()[:axis] + fn.shape()[axis + 1 :]
-        if PROBE_ROWS in rest:
+        if self.n_rows in rest:
             raise self.refuse(
                 name,
-                f"has shape {_shown(fn.shape())}, where one value a row, (n,), was expected. An "
-                "argument of shape (n, 1) does that: drop its last axis, as in `z[:, 0]`.",
+                f"has shape {self._shown(fn.shape())}, where one value a row, (n,), was expected. "
+                "An argument of shape (n, 1) does that: drop its last axis, as in `z[:, 0]`.",
             )
         base, ends = sites.unwrap(fn), sites.static_ends(fn)
         discrete = bool(fn.support.is_discrete)
@@ -132,24 +164,15 @@ class Survey(Handler):
             name,
             rest,
             axis,
-            *self.current,
+            self.scan_index,
+            self.scan_steps,
             discrete=discrete,
             ends=ends,
             fixed_ends=not constraints.is_dependent(type(base).support)
             or isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits),
             enumerable=discrete and not base.event_shape and ends[1] - ends[0] < 2**20,
             normal=type(base) is dist.Normal,
-            has_cdf=_cdf(fn),
         )
 
-
-def _cdf(fn: Any) -> bool:
-    try:
-        jax.eval_shape(lambda value: sites.cdf_bounds(fn, value), jnp.ones(fn.shape()))
-    except NotImplementedError:
-        return False
-    return True
-
-
-def _shown(shape: tuple[int, ...]) -> str:
-    return str(shape).replace(str(PROBE_ROWS), "n")
+    def _shown(self, shape: tuple[int, ...]) -> str:
+        return str(shape).replace(str(self.n_rows), "n")

@@ -3,6 +3,7 @@
 They interpret `scan` themselves, so that a chain's latents are summed out by a forward pass.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +14,9 @@ from numpyro.distributions import biject_to
 from numpyro.ops.pytree import PytreeTrace
 from numpyro.primitives import Messenger
 
+from cspcr_ppl.models.guards import in_float32
 from cspcr_ppl.models.programs import sites
 from cspcr_ppl.models.programs.layout import Layout, Site
-from cspcr_ppl.runtime.errors import ModelError
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -30,9 +31,11 @@ class Handler(Messenger):
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "sample":
             msg["value"] = self.site(msg)
+        elif msg["type"] == "prng_key":  # A module draws first weights, which priors then replace.
+            msg["value"] = jax.random.key(0)
         elif msg["type"] == "control_flow":
             if msg["fn"].__name__ != "scan_wrapper":
-                raise ModelError("`cond` is not supported in a factor; use `jnp.where`.")
+                raise NotImplementedError("`cond` is not supported in a factor; use `jnp.where`.")
             body, init, xs, length, reverse = msg["args"]
             length = len(jax.tree.leaves(xs)[0]) if length is None else length
             self.n_scans += 1
@@ -77,11 +80,15 @@ def _all_rows(site: Site, state: jax.Array, n: int) -> jax.Array:
 
 
 class Walk(Handler):
-    """Supplies parameters, which are unconstrained if `free`, and records argument checks."""
+    """Supplies parameters and records argument checks.
 
-    def __init__(self, layout: Layout, params: dict[str, Any], free: bool = False) -> None:
+    `unconstrained` parameters are mapped to their supports, and their log prior is added up.
+    """
+
+    def __init__(self, layout: Layout, params: dict[str, Any], unconstrained: bool = False) -> None:
         super().__init__()
-        self.layout, self.params, self.free = layout, dict(params), free
+        self.layout, self.unconstrained = layout, unconstrained
+        self.params = {name: jnp.asarray(value) for name, value in params.items()}
         self.log_prior: Any = 0.0
         self.valid: dict[tuple[str, str], Any] = {}
 
@@ -89,16 +96,27 @@ class Walk(Handler):
         name, fn = msg["name"], msg["fn"]
         if name in self.layout.sites:
             self.valid.update({(name, k): ok for k, ok in sites.valid_arguments(fn).items()})
+            if in_float32():
+                self.valid[name, sites.PRECISE] = sites.is_precise_in_float32(fn)
             return self.row_site(self.layout.sites[name], fn)
-        value = self.params.get(name, msg["value"])
-        if self.free and name in self.params:
-            transform = biject_to(fn.support)
-            free, value = value, transform(value)
-            self.params[name] = value
+        if name in self.params:
+            return self._parameter(name, fn, fn.shape(msg["kwargs"].get("sample_shape", ())))
+        if self.unconstrained and msg["is_observed"]:
+            self.log_prior += jnp.sum(fn.log_prob(msg["value"]))
+        return msg["value"]
+
+    def _parameter(self, name: str, fn: Any, shape: tuple[int, ...]) -> Any:
+        expected = self.layout.parameters[name].shape
+        if len(shape) != len(expected) or any(map(operator.gt, shape, expected)):
+            raise IndexError(
+                f"Parameter {name!r} has shape {expected}, but these rows need {shape}."
+            )
+        if self.unconstrained:
+            transform, free = biject_to(fn.support), self.params[name]
+            value = self.params[name] = transform(free)
             self.log_prior += jnp.sum(transform.log_abs_det_jacobian(free, value))
-        if self.free and (name in self.params or msg["is_observed"]):
             self.log_prior += jnp.sum(fn.log_prob(value))
-        return value
+        return self.params[name]
 
     def row_site(self, site: Site, fn: Any) -> Any:
         raise NotImplementedError
@@ -132,8 +150,9 @@ class Sampler(Walk):
 class Density(Walk):
     """Scores `data` (n, columns), with the latents outside scans held at `state`.
 
-    After a scan the model goes on with what the chain's `witness` state would have returned.
-    The audit compares two witnesses, to refuse a model whose later sites read those values.
+    A scan's latents have no single value, so after a scan the model goes on with what it would
+    have returned in the joint state number `exit_state`. The audit compares two of these, to
+    refuse a model whose later sites read those values.
     """
 
     def __init__(
@@ -142,11 +161,11 @@ class Density(Walk):
         params: dict[str, Any],
         data: jax.Array,
         state: dict[str, Any],
-        free: bool = False,
-        witness: Any = 0,
+        unconstrained: bool = False,
+        exit_state: Any = 0,
     ) -> None:
-        super().__init__(layout, params, free)
-        self.n, self.witness = len(data), witness
+        super().__init__(layout, params, unconstrained)
+        self.n, self.exit_state = len(data), exit_state
         self.values = {site.name: _from_columns(site, data) for site in layout.observed}
         self.values |= self._spread(state)
         self.terms: dict[str, Any] = {}
@@ -160,7 +179,7 @@ class Density(Walk):
         self.distributions[site.name] = fn
         density = jnp.moveaxis(sites.log_density(fn, value), site.row_axis, 0)
         density = density.reshape(self.n, -1)
-        self.terms[site.name] = density @ jnp.ones(density.shape[1])  # twice as fast as `sum`
+        self.terms[site.name] = density @ jnp.ones(density.shape[1])  # `sum` takes twice as long.
         return value.astype(int) if site.discrete else value
 
     def scan(self, index: int, body: Step, init: Any, xs: Any, length: int, reverse: bool) -> Any:
@@ -174,17 +193,18 @@ class Density(Walk):
                 carry, y = body(carry, inputs[0])
                 return carry, y, sum(self.terms.values(), jnp.zeros(self.n)), self.valid
 
+            # For each previous state: its carry, and the log density (n,) of the path to it.
             carries, alpha = forward
             to_each = jax.vmap(transition, (None, 0), axis_size=count)
             carries, y, density, checks = jax.vmap(to_each, (0, None), axis_size=len(alpha))(
                 carries, states
             )
             checks = jax.tree.map(jnp.all, checks)
-            if states:  # the forward pass is exact only if a step forgets the state before it
+            if states:  # The forward pass is exact only if a step forgets the state before it.
                 same = [jnp.all(leaf == leaf[:1]) for leaf in jax.tree.leaves(carries)]
-                checks[next(iter(states)), "carry"] = jnp.all(jnp.array(same))
+                checks[next(iter(states)), sites.FORGETFUL] = jnp.all(jnp.array(same))
             alpha = jnp.maximum(logsumexp(alpha[:, None] + density, axis=0), sites.IMPOSSIBLE)
-            y = jax.tree.map(lambda leaf: leaf[0, self.witness], y)
+            y = jax.tree.map(lambda leaf: leaf[0, self.exit_state], y)
             return (jax.tree.map(lambda leaf: leaf[0], carries), alpha), (y, checks)
 
         start = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], init), jnp.zeros((1, self.n))
@@ -192,4 +212,4 @@ class Density(Walk):
         (carries, alpha), (ys, checks) = unrolled_scan(step, start, (xs, observed), length, reverse)
         self.values, self.terms = values, terms | {k: logsumexp(alpha, axis=0) for k in names[-1:]}
         self.valid = valid | jax.tree.map(jnp.all, checks)
-        return jax.tree.map(lambda leaf: leaf[self.witness], carries), ys
+        return jax.tree.map(lambda leaf: leaf[self.exit_state], carries), ys

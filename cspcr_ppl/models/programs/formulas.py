@@ -1,0 +1,89 @@
+"""Digests of the formulas in a trace: equal for results that are computed in the same way."""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from cspcr_ppl.models.programs.tracing import Trace
+
+# Beside the function itself these hold its derivative rule, which has no bearing on its value.
+_WITH_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call")
+# These settings of JAX are callable or hold functions, but their text identifies them.
+_DESCRIBED = ("Mesh", "AbstractMesh", "PRNGImpl")
+
+
+@dataclass
+class Formulas:
+    """`digests` has a digest in the place of each result. It covers only what that result reads.
+
+    A trace is `opaque` if it calls back into Python, whose behaviour no digest can cover.
+    """
+
+    digests: Any = None
+    operations: set[str] = field(default_factory=set)
+    opaque: bool = False
+
+
+def read_formulas(traced: Trace) -> Formulas:
+    found = Formulas()
+    digests = _results(traced.jaxpr, traced.constants, found)
+    found.digests = jax.tree.unflatten(traced.result_tree, digests)
+    return found
+
+
+def hashed(*parts: Any) -> str:
+    """A digest of values whose `repr` says everything about them."""
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _results(jaxpr: Any, constants: list[Any], found: Formulas) -> list[str]:
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    known = dict(zip(inputs, map(array_digest, constants), strict=False))
+    for position, var in enumerate(inputs[len(constants) :]):
+        known[var] = hashed("input", position, _type(var))
+
+    def read(atom: Any) -> str:
+        return array_digest(atom.val) + _type(atom) if isinstance(atom, Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        name, options = equation.primitive.name, equation.params
+        if name in _WITH_DERIVATIVE:
+            options = {"call_jaxpr": options["call_jaxpr"]}
+        found.operations.add(name)
+        if equation.outvars:
+            settings = [(key, _option(value, found)) for key, value in options.items()]
+            step = hashed(name, settings, list(map(read, equation.invars)))
+            known.update((var, f"{step}.{k}") for k, var in enumerate(equation.outvars))
+    return list(map(read, jaxpr.outvars))
+
+
+def _type(atom: Any) -> str:
+    return f"{atom.aval.shape}{atom.aval.dtype}"
+
+
+def array_digest(value: Any) -> str:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return f"{array.shape}{array.dtype.str}{hashlib.sha256(array.tobytes()).hexdigest()}"
+
+
+def _option(value: Any, found: Formulas) -> Any:
+    if isinstance(value, ClosedJaxpr):
+        return _results(value.jaxpr, value.consts, found)
+    if isinstance(value, Jaxpr):
+        return _results(value, [], found)
+    if type(value).__name__ in _DESCRIBED:
+        return str(value)
+    if isinstance(value, tuple | list):
+        return [_option(item, found) for item in value]
+    if isinstance(value, np.ndarray | jax.Array):
+        return array_digest(value)
+    if callable(value) and not isinstance(value, type):
+        found.opaque = True
+        return None
+    return repr(value)
