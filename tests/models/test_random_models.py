@@ -66,6 +66,7 @@ def random_model(rng):
 
 
 def plain_sites(model, values, z, x):
+    values = jax.tree.map(jnp.asarray, values)
     sites = handlers.trace(handlers.substitute(model, values)).get_trace(z, x)
     return {name: site for name, site in sites.items() if site["type"] == "sample"}
 
@@ -80,7 +81,7 @@ def plain_densities(model, n_states, params, z, x):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 24))]
+    "seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 24))]
 )
 def test_densities_and_fits_match_plain_numpyro(seed):
     model, n_states, z = random_model(np.random.default_rng(seed))

@@ -15,8 +15,9 @@ from cspcr_ppl.models.programs.computations import MOST_NUMBERS, Rows
 from cspcr_ppl.models.programs.factor import FitRecord, ProgramFactor, constrained
 from cspcr_ppl.models.programs.faults import naming_faults
 from cspcr_ppl.models.programs.law import chunk_size, padded_chunks
-from cspcr_ppl.models.programs.program import FEWEST_ROWS, Program
+from cspcr_ppl.models.programs.program import FEWEST_ROWS, FitKernels, Program
 from cspcr_ppl.models.programs.sites import IMPOSSIBLE
+from cspcr_ppl.models.programs.tracing import blank
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import spread_rows
 from cspcr_ppl.runtime.errors import InputError, ModelError
@@ -117,28 +118,32 @@ class _Problem:
         except ModelError:  # The real rows did not fail.
             return True
 
-    def _chunks(self, size: int) -> list[tuple[Any, ...]]:
-        chunks: list[tuple[Any, ...]] = []
+    def _chunks(self, size: int) -> list[FitKernels]:
+        chunks: list[FitKernels] = []
         for picked, real in padded_chunks(self.n, size):
             z, x, value = (part[picked] for part in self.rows)
             count_prior = 0.0 if chunks else 1.0
-            chunks.append((z, x, value, np.arange(size) < real, count_prior))
+            is_real = np.arange(size) < real
+            chunks.append(self.program.fit_kernels((z, x, value, is_real, count_prior)))
         return chunks
 
     def whole(self) -> tuple[samplers.Potential, Any]:
         """The potential over all rows at once, and its arguments."""
         (chunk,) = self._chunks(self.whole_rows)
-        return self.program.sampler_potential(chunk, self.prior_digest)
+        traced = chunk.potential.traced(blank(self.size), chunk.argument, variant=self.prior_digest)
+        return traced, chunk.argument
 
     def _value(self, flat: np.ndarray) -> float:
-        parts = (self.program.potential(flat, c, variant=self.prior_digest) for c in self.chunks)
-        total = sum(map(float, parts))
+        total = sum(
+            float(chunk.potential(flat, chunk.argument, variant=self.prior_digest))
+            for chunk in self.chunks
+        )
         return total if total < -IMPOSSIBLE / 2 else math.inf
 
     def _derivatives(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         gradient, hessian = np.zeros(self.size), np.zeros((self.size, self.size))
         for chunk in self.chunks:
-            first, second = self.program.derivatives(flat, chunk, variant=self.prior_digest)
+            first, second = chunk.derivatives(flat, chunk.argument, variant=self.prior_digest)
             gradient += np.asarray(first)
             hessian += np.asarray(second)
         return gradient, (hessian + hessian.T) / 2

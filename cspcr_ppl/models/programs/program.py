@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -33,6 +33,14 @@ from cspcr_ppl.runtime.errors import ModelError
 FEWEST_ROWS = 64  # in a chunk
 _MOST_PROGRAMS = 128
 _PROGRAMS: OrderedDict[Any, "Program"] = OrderedDict()
+
+
+class FitKernels(NamedTuple):
+    """For one chunk of rows: kernels of the unconstrained parameters and `argument`."""
+
+    potential: Kernel
+    derivatives: Kernel
+    argument: Any
 
 
 def program_for(
@@ -89,8 +97,8 @@ class Program:
         self.terms = self._compiled(compute.terms)
         self.gradient = self._compiled(compute.gradient)
         self.prior_misread = self._compiled(self._prior_misread)
-        self.potential = self._compiled(compute.potential)
-        self.derivatives = self._compiled(compute.derivatives)
+        self._potential = Kernel(compute.potential, self.unchanged)
+        self._derivatives = Kernel(compute.derivatives, self.unchanged)
         self._constrain = self._compiled(jax.vmap(compute.constrain, (0, None)))
         self.saved: RowKernels | None = None
         self._saved_constrain: Compute | None = None
@@ -103,9 +111,7 @@ class Program:
         return self.computations.function
 
     def _compiled(self, compute: Compute) -> Compute:
-        if self.eager:
-            return lambda *args, variant=None: compute(*args)
-        return Kernel(compute, self.unchanged)
+        return compute if self.eager else Kernel(compute, self.unchanged)
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
@@ -184,12 +190,16 @@ class Program:
             found = self._saved_constrain(coordinates, prior_rows)
         return found
 
-    def sampler_potential(self, chunk: Any, variant: str) -> tuple[Trace, Any]:
-        """The potential of one chunk as a trace for NUTS or SVI, and its second argument."""
-        flat = blank(self.layout.n_coordinates)
-        if isinstance(self.potential, Kernel):
-            return self.potential.traced(flat, chunk, variant=variant), chunk
-        return trace(lambda flat, _: self.potential(flat, chunk), flat, None), None
+    def fit_kernels(self, chunk: Any) -> FitKernels:
+        if not self.eager:
+            return FitKernels(self._potential, self._derivatives, chunk)
+        # A fit comes back to the same rows many times, so it pays to compile them in as constants.
+        compute = self.computations
+        return FitKernels(
+            Kernel(lambda flat, _: compute.potential(flat, chunk), self.unchanged),
+            Kernel(lambda flat, _: compute.derivatives(flat, chunk), self.unchanged),
+            None,
+        )
 
     def traced_prior(self, flat: Any, rows: Rows) -> tuple[Trace, Any, int]:
         """The log prior's trace, its arguments, and its number of rows."""
