@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.genetics.clusters import Block, CallFile
+from cspcr_ppl.genetics.clusters import CallFile, VariantCalls
 from cspcr_ppl.genetics.genotypes import MISSING, chromosome_key
 
 _STRAND_AMBIGUOUS = "strand-ambiguous alleles"
@@ -17,7 +17,7 @@ _COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
 class TargetPanel:
     """The target's calls, found by chromosome, position and alleles."""
 
-    def __init__(self, blocks: Iterable[Block], store: CallFile, same_strand: bool) -> None:
+    def __init__(self, blocks: Iterable[VariantCalls], store: CallFile, same_strand: bool) -> None:
         tables = []
         for variants, calls in blocks:
             tables.append(variants)
@@ -31,7 +31,7 @@ class TargetPanel:
         for row, (site, alleles) in enumerate(_sites(self._variants)):
             self._sites[site].append((row, alleles))
 
-    def align(self, variants: pd.DataFrame, calls: np.ndarray) -> Block:
+    def align(self, variants: pd.DataFrame, calls: np.ndarray) -> VariantCalls:
         """Add the target's counts of the source's ALT allele to a block of the source."""
         found = np.full((len(variants), self._store.people), MISSING, np.int8)
         reasons = []

@@ -14,7 +14,7 @@ _REACH = 100  # They may also join this many representatives of earlier batches.
 _MIN_COPIES = 20  # An untested variant with fewer minor alleles cannot mislead a test much.
 
 # This is a table of variants, and their calls with shape (variants, people).
-Block = tuple[pd.DataFrame, np.ndarray]
+VariantCalls = tuple[pd.DataFrame, np.ndarray]
 
 
 class CallFile:
@@ -49,7 +49,7 @@ def squared_correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def sift(
-    blocks: Iterable[Block],
+    blocks: Iterable[VariantCalls],
     store: CallFile,
     n_source: int,
     *,

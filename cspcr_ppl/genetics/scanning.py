@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.genetics.alignment import TargetPanel
-from cspcr_ppl.genetics.clusters import Block, CallFile, sift
+from cspcr_ppl.genetics.clusters import CallFile, VariantCalls, sift
 from cspcr_ppl.genetics.cohort import Cohort, join
 from cspcr_ppl.genetics.genotypes import Genotypes, chromosome_key
 from cspcr_ppl.genetics.readers import GenotypeSource, read_blocks
@@ -195,10 +195,10 @@ def _align(
     target_blocks: Iterable[Genotypes] | None,
     scratch: IO[bytes],
     same_strand: bool,
-) -> tuple[Iterator[Block], TargetPanel | None]:
+) -> tuple[Iterator[VariantCalls], TargetPanel | None]:
     """Blocks of calls for the cohort's source and then its target."""
 
-    def take(blocks: Iterable[Genotypes], rows: np.ndarray) -> Iterator[Block]:
+    def take(blocks: Iterable[Genotypes], rows: np.ndarray) -> Iterator[VariantCalls]:
         return ((block.variants, block.calls.T.take(rows, axis=1)) for block in blocks)
 
     source, target = cohort.source.rows, cohort.target.rows
