@@ -2,20 +2,20 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cspcr_ppl.data.data import Data, aligned, recoded
 from cspcr_ppl.data.encoding import encode
-from cspcr_ppl.data.schema import Block, Schema
-from cspcr_ppl.models.declared import Binding, Declared, arguments, binding_to, warn_if_rounded
+from cspcr_ppl.data.schema import Block
+from cspcr_ppl.models.declared import Declared, binding_to, warn_if_rounded
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.guards import renumbered
+from cspcr_ppl.models.parts import ModelParts, audit_factors, bind_to_data, bind_without_data
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.posterior import FitOptions, PosteriorError
-from cspcr_ppl.models.recoding import Recoded
 from cspcr_ppl.models.supplied import Origin, read_supplied
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import row_chunks, spread_rows
@@ -24,26 +24,6 @@ from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
 
 _KEPT_ROWS = 5000  # of the fitting data, for the model-fit diagnostics
 _METHODS = ("laplace", "nuts", "svi")
-_TRIAL_DRAWS = 4096  # of Z, for a function that must see its parents when there is no data
-
-
-@dataclass(frozen=True)
-class ModelParts:
-    """What the rest of the library may know of a model. See `parts_of` and `model_from`."""
-
-    declared: dict[str, Declared]
-    origin: Origin | None = None  # the columns of the fit
-    rows: Data | None = None  # some of the rows of the fit
-
-    @property
-    def has_programs(self) -> bool:
-        return any(part.is_program for part in self.declared.values())
-
-    def with_factor(self, part: Declared) -> "ModelParts":
-        return replace(self, declared=self.declared | {part.role: part})
-
-    def describe(self) -> dict[str, str]:
-        return {role: part.describe() for role, part in self.declared.items()}
 
 
 class CovariateModel:
@@ -279,10 +259,10 @@ class CovariateModel:
                 f"z must have the {len(own.design_names)} columns that the model was fitted with, "
                 f"got shape {codes.shape}."
             )
-        population = _without_data(self._parts, block, roles, codes)
+        population = bind_without_data(self._parts, block, roles, codes)
         some = np.arange(len(codes))[spread_rows(len(codes), 64)]
         with renumbered(some):
-            _audit(population.factors, population.draw(codes[some], stream(0)))
+            audit_factors(population.factors, population.draw(codes[some], stream(0)))
         return population, codes
 
 
@@ -298,36 +278,7 @@ def model_from(parts: ModelParts) -> CovariateModel:
 
 def own_population(model: CovariateModel, z: Block | None = None, roles: str = "zxv") -> Population:
     """Bind a model without data: to the columns that it was fitted with, or that it draws."""
-    return _without_data(parts_of(model), z, roles)
-
-
-def _without_data(
-    parts: ModelParts, z: Block | None, roles: str, z_codes: np.ndarray | None = None
-) -> Population:
-    schema = parts.origin.schema if parts.origin else Schema(z=z or Block())
-    factors: dict[str, Factor] = {}
-
-    def parents() -> tuple[np.ndarray, np.ndarray] | None:
-        """The rows of the fit, or else the given or drawn Z, with X drawn once it can be."""
-        if parts.rows is not None:
-            return parts.rows.z, parts.rows.x
-        if z_codes is None and "z" not in factors:
-            return None
-        known, rng = Population(schema, factors), stream(0)
-        design = schema.z.design(known.draw_z(_TRIAL_DRAWS, rng) if z_codes is None else z_codes)
-        if "x" not in factors:
-            return design, np.ones(len(design))
-        return design, factors["x"].given(design).draw(rng, 1)[0, :, 0]
-
-    binding = Binding(parents)
-    for role, declared in parts.declared.items():
-        if role not in roles:
-            continue
-        part, integer_x = declared.within(binding), "x" in factors and factors["x"].is_integer
-        if not len(schema[role]):
-            schema = replace(schema, **{role: part.default_block(schema, integer_x)})
-        factors[role] = part.bind(schema, integer_x)
-    return Population(schema if "v" in factors else replace(schema, v=Block()), factors)
+    return bind_without_data(parts_of(model), z, roles)
 
 
 def bind(data: Data, *models: CovariateModel, roles: str = "zxv") -> tuple[Data, list[Population]]:
@@ -338,32 +289,7 @@ def bind(data: Data, *models: CovariateModel, roles: str = "zxv") -> tuple[Data,
     if any(parts_of(model).has_programs for model in models):
         warn_if_rounded(data)
     binding = binding_to(data)
-    return data, [_population(parts_of(model), data, roles, binding) for model in models]
-
-
-def _population(parts: ModelParts, data: Data, roles: str, binding: Binding) -> Population:
-    common = data.schema
-    own = parts.origin.schema if parts.origin else common
-    own = own if "v" in parts.declared else replace(own, v=common.v)
-    if own != common:
-        for role in "zxv":
-            own[role].check_same_columns(common[role], role)
-        binding = Binding()  # The rows at hand are in other codes than this model's.
-    factors: dict[str, Factor] = {}
-    for role, part in parts.declared.items():
-        if role in roles:
-            integer_x = "x" in factors and factors["x"].is_integer
-            factors[role] = part.within(binding).bind(own, integer_x)
-    if own == common:
-        _audit(factors, data)
-    else:
-        factors = {role: Recoded(factor, own, common) for role, factor in factors.items()}
-    return Population(common, factors, parts.origin.seen if parts.origin else {}, parts.rows)
-
-
-def _audit(factors: dict[str, Factor], data: Data) -> None:
-    for role, factor in factors.items():
-        factor.audit(*arguments(data, role))
+    return data, [bind_to_data(parts_of(model), data, roles, binding) for model in models]
 
 
 def _warn_if_rounded_to_zero(factor: Factor, data: Data, ruled_out: np.ndarray) -> None:
