@@ -32,19 +32,29 @@ def audit_rows(law: ProgramLaw, value: np.ndarray) -> None:
 
     # Every trial has two sets of rows, of the same two sizes, so that one kernel serves them all.
     shuffled = (7 * in_order + 3) % (AUDIT_ROWS // 2)
-    first_alone, last_alone = np.zeros(AUDIT_ROWS, int), np.full(_FEWER_ROWS, AUDIT_ROWS - 1)
     as_given = [in_order, in_order[:_FEWER_ROWS]]
-    trials = [
-        ([shuffled, shuffled[:_FEWER_ROWS]], 0, _COUPLED),
-        ([first_alone, last_alone], 0, _COUPLED),
-        (as_given, -1, _AFTER_SCAN),
-    ]
+    trials = [([shuffled, shuffled[:_FEWER_ROWS]], 0, _COUPLED)]
+    for row in _contrasting_rows(np.column_stack([law.z, law.x, value])):
+        trials.append(([np.full(AUDIT_ROWS, row), np.full(_FEWER_ROWS, row)], 0, _COUPLED))
+    trials.append((as_given, -1, _AFTER_SCAN))
     expected = terms(as_given, 0)[0]
     for selections, exit_state, problem in trials:
         for rows, found in zip(selections, terms(selections, exit_state), strict=True):
             for name in filter(found.__contains__, program.layout.sites):
                 if not _agree(expected[name][rows], found[name]):
                     raise ModelError(f"Site {name!r} in the model of {program.role!r} {problem}")
+
+
+def _contrasting_rows(table: np.ndarray) -> list[int]:
+    """A few rows among which every column that varies takes two values.
+
+    Among copies of itself, one of them is bound to see another maximum or minimum of the column.
+    """
+    rows, differs = [0], table != table[0]
+    while differs.any():
+        rows.append(int(differs.sum(axis=1).argmax()))
+        differs = differs[:, ~differs[rows[-1]]]
+    return rows
 
 
 def _agree(expected: np.ndarray, found: np.ndarray) -> bool:
