@@ -37,6 +37,11 @@ class Law(ABC):
         """This law as a table, if it is one column with few values."""
         return None
 
+    def centre(self) -> np.ndarray | None:
+        """A typical value (..., n) of one column, where there is a formula for it."""
+        table = self.finite()
+        return None if table is None else table.probs @ table.values
+
 
 def _uniforms(rng: np.random.Generator, size: int, n: int, balanced: bool) -> np.ndarray:
     if not balanced or size % 2:
@@ -70,6 +75,9 @@ class NormalLaw(Law):
     def cdf_bounds(self, value: np.ndarray) -> Bounds:
         cdf = special.ndtr((value[..., 0] - self.loc) / self.scale)[..., None]
         return cdf, cdf
+
+    def centre(self) -> np.ndarray:
+        return self.loc
 
 
 @dataclass(frozen=True)
@@ -110,6 +118,9 @@ class CountLaw(Law):
 
     mean: np.ndarray
     concentration: float
+
+    def centre(self) -> np.ndarray:
+        return self.mean
 
     @cached_property
     def _success(self) -> np.ndarray:

@@ -1,13 +1,14 @@
 """A factor made of regressions: each column on z, on x, and on the columns before it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cspcr_ppl.data.schema import Block, Schema
+from cspcr_ppl.learners.terms import Term, evaluate, to_table
 from cspcr_ppl.models.factor import Factor, Support
 from cspcr_ppl.models.posterior import Parameters, Posterior
 from cspcr_ppl.stats.laws import Bounds, Law
@@ -24,10 +25,15 @@ class Regression:
     parents: Block  # other than Z: X, then the earlier columns
     z_width: int
     n_levels: int
+    terms: tuple[Term, ...] = field(default=(), compare=False)  # of z and the parents
 
     @cached_property
     def width(self) -> int:
-        return 1 + self.z_width + len(self.parents.design_names)
+        return 1 + self.z_width + len(self.parents.design_names) + len(self.terms)
+
+    @cached_property
+    def _term_table(self) -> np.ndarray:
+        return to_table(self.terms)
 
     @property
     def size(self) -> int:
@@ -44,6 +50,8 @@ class Regression:
             params[self.likelihood.extra_name] = exp(extra if self.likelihood.finite else extra[0])
         if self.likelihood.finite:
             params["levels"] = levels
+        if self.terms:
+            params["terms"] = self._term_table
         return {self.prefix + name: value for name, value in params.items()}
 
     def arguments(
@@ -58,8 +66,14 @@ class Regression:
         extra = np.log(np.ravel(params.get(f"{self.prefix}{self.likelihood.extra_name}", ())))
         return eta, extra, np.asarray(params.get(self.prefix + "levels", ()), dtype=float)
 
-    def others(self, x: np.ndarray | None, earlier: np.ndarray) -> np.ndarray:
-        """The regressors other than z. An unknown category is ruled out by its own column."""
+    def others(self, z: np.ndarray, x: np.ndarray | None, earlier: np.ndarray) -> np.ndarray:
+        """The regressors other than z: the other parents, then the terms."""
+        parents = self._parents(x, earlier)
+        if not self.terms:
+            return parents
+        return np.concatenate([parents, evaluate(self.terms, z, parents)], axis=-1)
+
+    def _parents(self, x: np.ndarray | None, earlier: np.ndarray) -> np.ndarray:
         if x is None:
             return self.parents.design(earlier)
         shape = np.broadcast_shapes(x.shape, earlier.shape[:-1])
@@ -108,7 +122,7 @@ class RegressionFactor(Factor):
         pieces, n = [], len(z)
         weights = cotangent.reshape(len(cotangent), -1, n)
         for index, part in enumerate(self.regressions):
-            others, y = part.others(x, value[..., :index]), value[..., index]
+            others, y = part.others(z, x, value[..., :index]), value[..., index]
             eta, extra, levels = part.arguments(self.params, z, others)
             if part.likelihood.finite:
                 y = np.minimum(np.searchsorted(levels, y), len(levels) - 1)
@@ -144,7 +158,7 @@ class _Chain(Law):
 
     def column(self, index: int, earlier: np.ndarray) -> Law:
         part = self.factor.regressions[index]
-        others = part.others(self.x, earlier)
+        others = part.others(self.z, self.x, earlier)
         return part.likelihood.law(*part.arguments(self.factor.params, self.z, others))
 
     def _columns(self, value: np.ndarray) -> Iterator[tuple[Law, np.ndarray]]:

@@ -1,7 +1,7 @@
 """The regression families that users declare."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.encoding import level_name
 from cspcr_ppl.data.schema import Column
+from cspcr_ppl.learners.terms import Term
+from cspcr_ppl.models.regression.automatic import confounding_terms, response_terms
 from cspcr_ppl.models.regression.factor import Regression, lay_out
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError, ModelError
@@ -23,11 +25,24 @@ class Family:
     """A regression of X on Z, or of each column of V on Z, X and the columns before it."""
 
     likelihood: ClassVar[likelihoods.Likelihood]
+    terms: str = field(default="linear", kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.terms, str) and self.terms in ("linear", "auto")):
+            raise InputError(
+                f"A family's terms must be 'linear' or 'auto', got {self.terms!r}. For terms of "
+                "your own, add them to Z as columns or write the factor as a NumPyro function."
+            )
 
     def __call__(self, z: Any, x: Any, v: Any = None) -> None:
         """Run as a NumPyro model of v given z and x, or without v, of x given z.
 
         It records its parameters in the data's units, so `with_posterior` takes the result.
+
+        Parameters
+        ----------
+        z, x, v : arrays
+            The rows, as `Data` takes them.
         """
         import jax.numpy as jnp
         import numpyro
@@ -44,12 +59,30 @@ class Family:
         for name, value in regression.named(problem.raw(theta), levels, jnp.exp).items():
             numpyro.deterministic(name, value)
 
-    def prepare(self, role: str, data: Data, index: int) -> tuple[Regression, Problem, np.ndarray]:
+    def prepare(
+        self, role: str, data: Data, index: int, confounding: list[Term] | None = None
+    ) -> tuple[Regression, Problem, np.ndarray]:
+        """Set up the regression of one column. `fit` calls this; users need not.
+
+        Parameters
+        ----------
+        role, data, index
+            The column is number `index` of "x" or "v" in `data`.
+        confounding : list, optional
+            Terms of Z that X follows, if they are known already.
+        """
         column, values = data.schema[role].columns[index], data.codes[role]
         levels = self._levels(column, values[:, index])
         y = np.searchsorted(levels, values[:, index]) if len(levels) else values[:, index]
         regression = lay_out(role, data.schema, index, self.likelihood, len(levels))
-        others = regression.others(data.x if role == "v" else None, values[:, :index])
+        parents = data.z, data.x if role == "v" else None, values[:, :index]
+        others = regression.others(*parents)
+        if self.terms == "auto":
+            if confounding is None:
+                confounding = confounding_terms(data) if role == "v" else []
+            terms = response_terms(self.likelihood, y, data.z, others, confounding)
+            regression = replace(regression, terms=tuple(terms))
+            others = regression.others(*parents)
         problem = Problem.build(column.name, self.likelihood, y, len(levels), data.z, others)
         return regression, problem, levels
 
@@ -73,7 +106,15 @@ class Family:
 
 @dataclass(frozen=True)
 class Linear(Family):
-    """A normal response. Parameters: `intercept`, `slopes`, `scale`."""
+    """A normal response.
+
+    Its fitted parameters are `intercept`, `slopes` and `scale`.
+
+    Parameters
+    ----------
+    terms : {"linear", "auto"}
+        With "auto", `fit` adds the curves, steps and products of the parents that the rows show.
+    """
 
     likelihood = likelihoods.NormalLikelihood()
 
@@ -90,6 +131,11 @@ class ElasticNet(Linear):
 
     Unlike the other families, it penalises the columns in their own units, X included, which
     reproduces the published rates. It has no posterior, so p-values leave out its error.
+
+    Parameters
+    ----------
+    terms : {"linear", "auto"}
+        With "auto", `fit` adds the curves, steps and products of the parents that the rows show.
     """
 
     def point_estimate(self, problem: Problem) -> np.ndarray:
@@ -110,13 +156,23 @@ class ElasticNet(Linear):
 
 @dataclass(frozen=True)
 class Count(Family):
-    """A negative binomial with a log link. Parameters: `intercept`, `slopes`, `concentration`."""
+    """A negative binomial response with a log link.
+
+    Its fitted parameters are `intercept`, `slopes` and `concentration`.
+
+    Parameters
+    ----------
+    terms : {"linear", "auto"}
+        With "auto", `fit` adds the curves, steps and products of the parents that the rows show.
+    """
 
     likelihood = likelihoods.CountLikelihood()
 
     def _levels(self, column: Column, values: np.ndarray) -> np.ndarray:
         levels = super()._levels(column, values)
-        for row in np.flatnonzero((values < 0) | (values != np.floor(values)))[:1]:
+        no_count = (values < 0) | (values != np.floor(values))
+        if no_count.any():
+            row = no_count.argmax()
             raise self._unsuited(column, f"has {values[row]:g} in row {row}", "Linear")
         return levels
 
@@ -130,9 +186,10 @@ class _Finite(Family):
         levels = np.unique(values)
         if self.levels is not None:
             declared = self._declared(column)
-            for value in np.setdiff1d(levels, declared)[:1]:
+            undeclared = np.setdiff1d(levels, declared)
+            if len(undeclared):
                 raise self._unsuited(
-                    column, f"has {column.show(value)}", "`levels` that include it"
+                    column, f"has {column.show(undeclared[0])}", "`levels` that include it"
                 )
             levels = declared
         elif len(levels) == 1 and levels[0] in (0, 1) and len(column.levels or "01") == 2:
@@ -154,9 +211,17 @@ class _Finite(Family):
 
 @dataclass(frozen=True)
 class Categorical(_Finite):
-    """Multinomial logit for unordered values. Parameters: `intercept`, `slopes`, `levels`.
+    """Multinomial logit, for unordered values.
 
-    The values that the rows do not show are ruled out, unless `levels` lists them.
+    Its fitted parameters are `intercept`, `slopes` and `levels`.
+
+    Parameters
+    ----------
+    levels : sequence, optional
+        Every value that the column can take. By default, values that the rows do not show are
+        ruled out.
+    terms : {"linear", "auto"}
+        With "auto", `fit` adds the curves, steps and products of the parents that the rows show.
     """
 
     likelihood = likelihoods.CategoricalLikelihood()
@@ -164,7 +229,18 @@ class Categorical(_Finite):
 
 @dataclass(frozen=True)
 class Logistic(_Finite):
-    """Logistic regression for two values. Parameters: `intercept`, `slopes`, `levels`."""
+    """Logistic regression, for two values.
+
+    Its fitted parameters are `intercept`, `slopes` and `levels`.
+
+    Parameters
+    ----------
+    levels : sequence, optional
+        Every value that the column can take. By default, values that the rows do not show are
+        ruled out.
+    terms : {"linear", "auto"}
+        With "auto", `fit` adds the curves, steps and products of the parents that the rows show.
+    """
 
     likelihood = Categorical.likelihood
     most_levels = 2
@@ -172,9 +248,17 @@ class Logistic(_Finite):
 
 @dataclass(frozen=True)
 class Ordinal(_Finite):
-    """Proportional odds for ordered values. Parameters: `intercept`, `slopes`, `gaps`, `levels`.
+    """Proportional odds, for ordered values.
 
-    The values that the rows do not show are ruled out, unless `levels` lists them.
+    Its fitted parameters are `intercept`, `slopes`, `gaps` and `levels`.
+
+    Parameters
+    ----------
+    levels : sequence, optional
+        Every value that the column can take. By default, values that the rows do not show are
+        ruled out.
+    terms : {"linear", "auto"}
+        With "auto", `fit` adds the curves, steps and products of the parents that the rows show.
     """
 
     likelihood = likelihoods.OrdinalLikelihood()

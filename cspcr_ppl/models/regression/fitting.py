@@ -9,7 +9,9 @@ from scipy.linalg import block_diag
 
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.schema import Schema
+from cspcr_ppl.learners.terms import from_table
 from cspcr_ppl.models.posterior import FitOptions, FitReport, Posterior, stack_draws
+from cspcr_ppl.models.regression.automatic import confounding_terms
 from cspcr_ppl.models.regression.factor import RegressionFactor, column_prefix, lay_out, name_all
 from cspcr_ppl.models.regression.families import ElasticNet, Family
 from cspcr_ppl.models.supplied import Supplied
@@ -21,9 +23,10 @@ from cspcr_ppl.stats.regression import Problem
 def fit_regressions(
     role: str, families: Sequence[Family], data: Data, options: FitOptions, rng: np.random.Generator
 ) -> Posterior:
-    regressions, problems, levels = zip(
-        *(family.prepare(role, data, index) for index, family in enumerate(families)), strict=True
-    )
+    searching = role == "v" and any(family.terms == "auto" for family in families)
+    confounding = confounding_terms(data) if searching else []
+    prepared = (family.prepare(role, data, k, confounding) for k, family in enumerate(families))
+    regressions, problems, levels = zip(*prepared, strict=True)
 
     def named(thetas: Sequence[np.ndarray]) -> Any:
         flat = np.concatenate([p.raw(theta) for p, theta in zip(problems, thetas, strict=True)])
@@ -81,8 +84,13 @@ def bind_regressions(
     values = known.point if isinstance(known, Posterior) else known.values
     regressions = []
     for index, family in enumerate(families):
-        levels = values.get(column_prefix(schema[role], index) + "levels", np.zeros(2))
-        regressions.append(lay_out(role, schema, index, family.likelihood, np.shape(levels)[-1]))
+        prefix = column_prefix(schema[role], index)
+        levels = values.get(prefix + "levels", np.zeros(2))
+        regression = lay_out(role, schema, index, family.likelihood, np.shape(levels)[-1])
+        if prefix + "terms" in values:
+            table = values[prefix + "terms"]  # every draw holds the same table
+            regression = replace(regression, terms=from_table(table[(0,) * (table.ndim - 2)]))
+        regressions.append(regression)
     if isinstance(known, Supplied):
         flat = np.zeros(sum(part.size for part in regressions))
         blank = name_all(regressions, flat, [np.zeros(part.n_levels) for part in regressions])

@@ -1,0 +1,189 @@
+"""Forward selection of terms. It draws nothing, so no seed can change what it finds.
+
+Each round scans all candidates roughly, then compares a shortlist exactly. A term joins while it
+does better than the best of its kind would by chance. The bar is low on purpose: a needless term
+costs one degree of freedom, and a missed one can bias a test.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from cspcr_ppl.learners.candidates import Candidate, Scan
+from cspcr_ppl.learners.terms import Dictionary, Term, evaluate
+from cspcr_ppl.runtime.arrays import spread_rows, standardise
+from cspcr_ppl.stats.logistic import fit_logistic
+from cspcr_ppl.stats.projection import Projection
+
+MOST_TERMS = 60
+_ROWS_A_TERM = 15
+_MOST_ROWS = 60_000
+_MOST_CELLS = 4_000_000
+_MOST_BENT = 40  # columns of a wide table that may have curves and products
+_ROUNDS = 12
+_LOGISTIC_ROUNDS = 3
+
+
+def search_rows(rows: np.ndarray, width: int) -> np.ndarray:
+    """The places in `rows` that a search uses. Terms that so many rows miss are negligible."""
+    most = int(np.clip(_MOST_CELLS // (width + 1), 5000, _MOST_ROWS))
+    return np.arange(len(rows))[spread_rows(len(rows), most)]
+
+
+def select_terms(
+    dictionary: Dictionary,
+    rows: np.ndarray,
+    responses: np.ndarray,
+    given: np.ndarray,
+    columns: np.ndarray,
+    *,
+    weights: np.ndarray | None = None,
+    chosen: list[Term] | None = None,
+    free_lines: np.ndarray | None = None,
+) -> list[Term]:
+    """The further terms that any of the responses follows.
+
+    Parameters
+    ----------
+    rows : (n,) array
+        The places of the rows in the dictionary.
+    responses, given : (n, responses) and (n, k) arrays
+        `given` has the terms that are in the regression already, with the intercept.
+    columns : array of int
+        The dictionary's columns that terms may be made of.
+    chosen : list of terms, optional
+        Terms among `given` that may be parents of products.
+    free_lines : array of int, optional
+        Columns whose lines are not among `given`, and so are candidates too.
+    """
+    some = search_rows(rows, given.shape[1])
+    weights = np.ones(len(some)) if weights is None else weights[some] / weights[some].mean()
+    rows, responses, given = rows[some], responses[some], given[some]
+    columns = columns[dictionary.varies[columns]]
+    if not len(columns):
+        return []
+    fit = _Fit(Projection(given, weights), responses)
+    scan = Scan(dictionary, rows, weights, _most_relevant(dictionary, rows, responses, columns))
+    free = np.array([] if free_lines is None else free_lines, dtype=int)
+    lines = dictionary.line_values(rows, free)
+    room = min(MOST_TERMS, len(rows) // _ROWS_A_TERM)
+    found: list[Term] = []
+    for _ in range(_ROUNDS):
+        residuals = fit.scaled_residuals()
+        if not len(residuals):
+            break
+        candidates = scan.shortlist(residuals, (chosen or []) + found)
+        promising = free[np.argsort(-np.abs(residuals @ lines).max(axis=0))[: 2 * _MOST_BENT]]
+        bar = 2 * math.log(len(free) + 1)
+        candidates += [Candidate((dictionary.lines[k],), bar) for k in promising]
+        added = fit.add_best(candidates, scan, room - len(found))
+        found += added
+        if not added:
+            break
+    return found
+
+
+def select_logistic(
+    dictionary: Dictionary,
+    rows: np.ndarray,
+    labels: np.ndarray,
+    given: np.ndarray,
+    columns: np.ndarray,
+    *,
+    weights: np.ndarray | None = None,
+    chosen: list[Term] | None = None,
+    free_lines: np.ndarray | None = None,
+) -> list[Term]:
+    """As `select_terms`, for the log odds of labels in {0, 1}: by score tests about each fit."""
+    some = search_rows(rows, given.shape[1])
+    weights = np.ones(len(some)) if weights is None else weights[some]
+    rows, labels, given = rows[some], labels[some], given[some]
+    found: list[Term] = []
+    for _ in range(_LOGISTIC_ROUNDS):
+        design = np.hstack([given, evaluate(found, dictionary.columns[rows])])
+        logit = design @ shrunken_logistic(design, labels, weights)
+        chance = special.expit(logit)
+        variance = np.maximum(chance * (1 - chance), 1e-3)
+        working = logit + (labels - chance) / variance
+        more = select_terms(
+            dictionary,
+            rows,
+            working[:, None],
+            design,
+            columns,
+            weights=weights * variance,
+            chosen=(chosen or []) + found,
+            free_lines=free_lines,
+        )
+        found += more
+        if not more or len(found) >= min(MOST_TERMS, len(rows) // _ROWS_A_TERM):
+            break
+    return found
+
+
+def shrunken_logistic(design: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Slopes under a prior just strong enough to keep them finite. The intercept comes first."""
+    ridge = 0.2 * design[spread_rows(len(design), 20_000)].var(axis=0) + 1e-6
+    start = np.zeros(design.shape[1])
+    start[0] = special.logit((weights @ labels + 0.5) / (weights.sum() + 1))
+    return fit_logistic(design, labels, ridge, weights, start)
+
+
+def _most_relevant(
+    dictionary: Dictionary, rows: np.ndarray, responses: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """In a wide table, the columns whose level or square goes most with a response."""
+    if len(columns) <= _MOST_BENT:
+        return columns
+    lines = standardise(dictionary.line_values(rows, columns))[0]
+    squares, targets = standardise(lines**2)[0], standardise(responses)[0].T
+    relevance = ((targets @ lines) ** 2 + (targets @ squares) ** 2).max(axis=0)
+    return np.sort(columns[np.argsort(-relevance)[:_MOST_BENT]])
+
+
+class _Fit:
+    """The regression so far, in rows that are multiplied by the root of their weight."""
+
+    def __init__(self, projection: Projection, responses: np.ndarray) -> None:
+        self.root, self.axes = np.sqrt(projection.weights), projection.axes.T
+        centred = responses - projection.weights @ responses / len(responses)
+        self.rounding = 1e-14 * (projection.weights @ centred**2) + 1e-24 * (responses**2).sum(0)
+        self.residuals = projection.residuals(centred).T * self.root
+
+    def _unexplained(self) -> tuple[np.ndarray, np.ndarray]:
+        """The residuals that are more than rounding, and their variances."""
+        squares = np.einsum("kn,kn->k", self.residuals, self.residuals)
+        alive, free = squares > self.rounding, max(len(self.root) - len(self.axes), 1)
+        return self.residuals[alive], squares[alive, None] / free
+
+    def scaled_residuals(self) -> np.ndarray:
+        residuals, variances = self._unexplained()
+        return residuals * self.root / np.sqrt(variances)
+
+    def add_best(self, candidates: list[Candidate], scan: Scan, room: int) -> list[Term]:
+        """Add candidates one at a time, the best first, while any passes its bar."""
+        if not candidates:
+            return []
+        values = np.array([scan.values(candidate.term) for candidate in candidates]) * self.root
+        negligible = 1e-7 * np.einsum("cn,cn->c", values, values) + 1e-300
+        values -= (values @ self.axes.T) @ self.axes
+        bars = np.array([candidate.bar for candidate in candidates]) + math.log(len(self.residuals))
+        added: list[Term] = []
+        while len(added) < room:
+            residuals, variances = self._unexplained()
+            squares = values**2
+            sizes = squares.sum(axis=1)
+            totals = (residuals @ values.T) ** 2 * (sizes > negligible)
+            gains = totals / (variances * np.maximum(sizes, negligible))
+            # A term must also pass with each row's own variance, or it could chase one outlier.
+            passes = (gains > bars) & (totals > bars * (residuals**2 @ squares.T))
+            if not passes.any():
+                break
+            best = int(np.where(passes, gains - bars, -np.inf).max(axis=0).argmax())
+            axis = values[best] / math.sqrt(sizes[best])
+            values -= np.outer(values @ axis, axis)
+            self.residuals -= np.outer(self.residuals @ axis, axis)
+            self.axes = np.vstack([self.axes, axis])
+            added.append(candidates[best].term)
+        return added

@@ -1,0 +1,168 @@
+"""Terms of a regression: piecewise-linear curves of single columns, and their products."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from cspcr_ppl.runtime.arrays import spread_rows
+
+_SCORES = np.linspace(-4, 4, 25)  # where a column's normal score has its knots
+_MOST_ROWS = 100_000  # that place the knots
+_NEARLY_NORMAL = 0.99  # a column this correlated with its normal score stands for it
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A function of one column that is linear between its knots and flat beyond them."""
+
+    column: int
+    knots: np.ndarray
+    values: np.ndarray
+    shape: str = "curve"  # or "line" or "step", for messages
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return np.interp(values, self.knots, self.values)
+
+    @classmethod
+    def line(cls, column: int, low: float, high: float, centre: float, sd: float) -> "Curve":
+        knots = np.array([low, high])
+        return cls(column, knots, (knots - centre) / sd, "line")
+
+    @classmethod
+    def step(cls, column: int, below: float, above: float, share: float) -> "Curve":
+        """A jump between two neighbouring values, with `share` of the rows above it."""
+        # The ramp is short, so that rows that the search never saw fall on one side of it.
+        knots = below + (above - below) * np.array([0.49, 0.51])
+        return cls(column, knots, np.array([-share, 1 - share]), "step")
+
+
+Term = tuple[Curve, ...]
+
+
+def evaluate(terms: Sequence[Term], *blocks: np.ndarray) -> np.ndarray:
+    """Each term's values (..., terms). The columns are those of `blocks`, side by side.
+
+    The blocks need only broadcast, so one z can serve many draws of x.
+    """
+    places = [(block, k) for block in blocks for k in range(block.shape[-1])] if terms else []
+    curves = {}
+    for curve in {curve for term in terms for curve in term}:
+        block, k = places[curve.column]
+        curves[curve] = curve(block[..., k])
+    values = np.ones((len(terms), *np.broadcast_shapes(*(block.shape[:-1] for block in blocks))))
+    for row, term in zip(values, terms, strict=True):
+        for curve in term:
+            row *= curves[curve]
+    return np.moveaxis(values, 0, -1)
+
+
+def describe(term: Term, names: Sequence[str]) -> str:
+    """The term in words, such as "a step in age × dose"."""
+    if len(term) == 2 and term[0] is term[1]:
+        return f"the square of {names[term[0].column]}"
+    prefixes = {"line": "", "curve": "a curve in ", "step": "a step in "}
+    return " × ".join(prefixes[curve.shape] + names[curve.column] for curve in term)
+
+
+def to_table(terms: Sequence[Term]) -> np.ndarray:
+    """The terms as numbers, a row for each knot: term, curve in the term, column, knot, value."""
+    rows = [
+        (number, place, curve.column, knot, value)
+        for number, term in enumerate(terms)
+        for place, curve in enumerate(term)
+        for knot, value in zip(curve.knots, curve.values, strict=True)
+    ]
+    return np.array(rows, dtype=float).reshape(-1, 5)
+
+
+def from_table(table: np.ndarray) -> tuple[Term, ...]:
+    """The inverse of `to_table`."""
+    terms = []
+    for number in np.unique(table[:, 0]):
+        own = table[table[:, 0] == number]
+        curves = (own[own[:, 1] == place] for place in np.unique(own[:, 1]))
+        terms.append(tuple(Curve(int(rows[0, 2]), rows[:, 3], rows[:, 4]) for rows in curves))
+    return tuple(terms)
+
+
+def normal_score(column: int, ordered: np.ndarray) -> Curve:
+    """The monotone map that makes sorted values about normal. Ties get their middle rank."""
+    n = len(ordered)
+    knots = np.unique(ordered[np.minimum(special.ndtr(_SCORES) * n, n - 1).astype(int)])
+    ranks = np.searchsorted(ordered, knots) + np.searchsorted(ordered, knots, "right")
+    return Curve(column, knots, special.ndtri(ranks / (2 * n)))
+
+
+class Dictionary:
+    """The basic curves of each of `columns` (n, p), from which terms are built.
+
+    A column's *line* is the column itself, standardised, and held inside a wide fence so that
+    one wild value cannot carry a regression. Its *score* is its normal score.
+    """
+
+    def __init__(self, columns: np.ndarray) -> None:
+        self.columns = columns
+        self._ordered = np.sort(columns[spread_rows(len(columns), _MOST_ROWS)].T, axis=1)
+        self._scores: dict[int, Curve] = {}
+        self.least, self.most = columns.min(axis=0), columns.max(axis=0)
+        inside = (self._ordered > self.least[:, None]) & (self._ordered < self.most[:, None])
+        self.many_valued = inside.any(axis=1)
+        self.varies = self.most - self.least > 1e-13 * np.abs(self.most)
+
+        skipped = max(1, self._ordered.shape[1] // 100)
+        low, high = self._ordered[:, skipped], self._ordered[:, -1 - skipped]
+        reach = np.where(self.many_valued & (high > low), high - low, np.inf)
+        self.low, self.high = (
+            np.maximum(low - reach, self.least),
+            np.minimum(high + reach, self.most),
+        )
+        fenced = np.clip(self._ordered.T, self.low, self.high)
+        self._centre, sd = fenced.mean(axis=0), fenced.std(axis=0)
+        self._sd = np.where(self.varies, np.where(sd > 0, sd, self.most - self.least), np.inf)
+
+    @cached_property
+    def lines(self) -> list[Curve]:
+        parts = zip(self.low, self.high, self._centre, self._sd, strict=True)
+        return [Curve.line(k, *part) for k, part in enumerate(parts)]
+
+    def line_values(self, rows: slice | np.ndarray, picked: np.ndarray) -> np.ndarray:
+        """The lines of the `picked` columns at some rows, all at once."""
+        values = np.clip(self.columns[rows][:, picked], self.low[picked], self.high[picked])
+        values -= self._centre[picked]
+        values /= self._sd[picked]
+        return values
+
+    def score(self, column: int) -> Curve:
+        """The line itself, where the two hardly differ."""
+        if column not in self._scores:
+            found = line = self.lines[column]
+            if self.many_valued[column]:
+                ordered = self._ordered[column]
+                score, some = normal_score(column, ordered), ordered[:: len(ordered) // 2000 + 1]
+                first, second = (part - part.mean() for part in (line(some), score(some)))
+                if first @ second < _NEARLY_NORMAL * np.sqrt((first @ first) * (second @ second)):
+                    found = score
+            self._scores[column] = found
+        return self._scores[column]
+
+    def is_fenced(self, column: int) -> bool:
+        return bool(self.least[column] < self.low[column] or self.most[column] > self.high[column])
+
+    def unfenced(self, column: int, low: float, high: float) -> Curve:
+        """The column's line with its fence moved to `low` and `high`."""
+        return Curve.line(column, low, high, self._centre[column], self._sd[column])
+
+    def smooth_terms(self, columns: Iterable[int]) -> list[Term]:
+        """Each column's score, where that is not its line, and the score's square."""
+        scores = [self.score(k) for k in columns if self.many_valued[k]]
+        bent: list[Term] = [(score,) for score in scores if score.shape != "line"]
+        return bent + [(score, score) for score in scores]
+
+    def products(self, first: Iterable[int], second: Iterable[int]) -> list[Term]:
+        """The product of the scores of each pair of different columns, once."""
+        others = list(second)
+        pairs = {(min(i, j), max(i, j)) for i in first for j in others if i != j}
+        return [(self.score(i), self.score(j)) for i, j in sorted(pairs)]

@@ -1,0 +1,47 @@
+"""The curves, steps and products that a family with `terms="auto"` adds to its columns."""
+
+import numpy as np
+
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.learners.selection import select_logistic, select_terms
+from cspcr_ppl.learners.terms import Dictionary, Term, evaluate
+from cspcr_ppl.stats.likelihoods import CountLikelihood, Likelihood
+
+
+def confounding_terms(data: Data) -> list[Term]:
+    """The terms of Z that X follows. A model of V that lacked them would credit them to X."""
+    x = data.schema.x.design(data.codes["x"])
+    dictionary = Dictionary(data.z)
+    rows, columns = np.arange(len(data)), np.arange(data.z.shape[1])
+    given, free = _start(dictionary, data.z.shape[1], [])
+    return select_terms(dictionary, rows, x, given, columns, free_lines=free)
+
+
+def response_terms(
+    likelihood: Likelihood, y: np.ndarray, z: np.ndarray, parents: np.ndarray, known: list[Term]
+) -> list[Term]:
+    """`known`, and the further terms of z and the parents that the response follows."""
+    dictionary = Dictionary(np.hstack([z, parents]))
+    rows, columns = np.arange(len(y)), np.arange(dictionary.columns.shape[1])
+    given, free = _start(dictionary, z.shape[1], known)
+    if likelihood.finite and y.max() <= 1:
+        found = select_logistic(dictionary, rows, y, given, columns, chosen=known, free_lines=free)
+        return known + found
+    # The other links are searched on a scale where they are nearly linear.
+    responses = np.log(y + 0.5)[:, None] if isinstance(likelihood, CountLikelihood) else y[:, None]
+    if likelihood.nominal:
+        responses = responses == np.unique(y)
+    return known + select_terms(
+        dictionary, rows, 1.0 * responses, given, columns, chosen=known, free_lines=free
+    )
+
+
+def _start(
+    dictionary: Dictionary, z_width: int, known: list[Term]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The design to start from, and the columns of a Z too wide to be in it."""
+    columns = dictionary.columns
+    first = 0 if columns.shape[1] <= len(columns) // 2 else z_width
+    varying = np.flatnonzero(dictionary.varies[first:]) + first
+    lines = columns[:, varying] - columns[:, varying].mean(axis=0)
+    return np.c_[np.ones(len(columns)), lines, evaluate(known, columns)], np.arange(first)

@@ -1,0 +1,100 @@
+"""Ready-made families on normal scores, which skew, bounds and outliers cannot upset.
+
+A density ratio does not change under a monotone map that both populations share. So both models
+see each numeric column through one map, and their densities are those of the scores.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cspcr_ppl.data.data import Data, from_codes
+from cspcr_ppl.data.schema import Schema
+from cspcr_ppl.learners.terms import Curve
+from cspcr_ppl.models.declared import Declared
+from cspcr_ppl.models.factor import Factor
+from cspcr_ppl.models.posterior import FitOptions, Parameters
+from cspcr_ppl.stats.laws import Bounds, Law
+
+Maps = Mapping[str, tuple[Curve, ...]]  # for "x" and "v", a curve for each column that has one
+
+
+def _to_scores(curves: tuple[Curve, ...], codes: np.ndarray) -> np.ndarray:
+    scores = np.array(codes, dtype=float)
+    for curve in curves:
+        scores[..., curve.column] = curve(codes[..., curve.column])
+    return scores
+
+
+def _from_scores(curves: tuple[Curve, ...], scores: np.ndarray) -> np.ndarray:
+    return _to_scores(tuple(Curve(c.column, c.values, c.knots) for c in curves), scores)
+
+
+@dataclass(frozen=True)
+class Scored(Declared):
+    """A dict of families, of which some model their column's normal score."""
+
+    maps: Maps = field(default_factory=dict)
+
+    def describe(self) -> str:
+        scored = {curve.column for curve in self.maps[self.role]}
+        return ", ".join(
+            f"{name}: {type(family).__name__}{' on normal scores' * (k in scored)}"
+            for k, (name, family) in enumerate(self.spec.items())
+        )
+
+    def fit(
+        self, data: Data, integer_x: bool, options: FitOptions, rng: np.random.Generator
+    ) -> Declared:
+        scores = {role: _to_scores(curves, data.codes[role]) for role, curves in self.maps.items()}
+        scored = from_codes(data.schema, data.codes | scores, data.outcome)
+        return super().fit(scored, integer_x, options, rng)
+
+    def bind(self, schema: Schema, integer_x: bool) -> Factor:
+        return _ScoredFactor(super().bind(schema, integer_x), self.maps)
+
+
+class _ScoredFactor(Factor):
+    def __init__(self, inner: Factor, maps: Maps) -> None:
+        self.inner, self.maps, self.key = inner, maps, inner.key
+        self.role, self.support, self.nominal = inner.role, inner.support, inner.nominal
+        self.posterior, self.params = inner.posterior, inner.params
+
+    def _parent(self, x: np.ndarray | None) -> np.ndarray | None:
+        return None if x is None else _to_scores(self.maps["x"], x[..., None])[..., 0]
+
+    def given(self, z: np.ndarray, x: np.ndarray | None = None) -> Law:
+        law, curves = self.inner.given(z, self._parent(x)), self.maps[self.role]
+        return _ScoredLaw(law, curves) if curves else law
+
+    def gradient(
+        self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None, cotangent: np.ndarray
+    ) -> np.ndarray:
+        scores = _to_scores(self.maps[self.role], value)
+        return self.inner.gradient(scores, z, self._parent(x), cotangent)
+
+    def constrain(self, coordinates: np.ndarray) -> list[Parameters]:
+        return self.inner.constrain(coordinates)
+
+    def at(self, params: Parameters) -> Factor:
+        return _ScoredFactor(self.inner.at(params), self.maps)
+
+
+@dataclass(frozen=True)
+class _ScoredLaw(Law):
+    inner: Law
+    curves: tuple[Curve, ...]
+
+    def log_prob(self, value: np.ndarray) -> np.ndarray:
+        return self.inner.log_prob(_to_scores(self.curves, value))
+
+    def draw(self, rng: np.random.Generator, size: int, balanced: bool = False) -> np.ndarray:
+        return _from_scores(self.curves, self.inner.draw(rng, size, balanced))
+
+    def cdf_bounds(self, value: np.ndarray) -> Bounds | None:
+        return self.inner.cdf_bounds(_to_scores(self.curves, value))
+
+    def centre(self) -> np.ndarray | None:
+        centre = self.inner.centre()
+        return None if centre is None else _from_scores(self.curves, centre[..., None])[..., 0]
