@@ -1,6 +1,7 @@
 """From per-row terms to a statistic, its covariance and a p-value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -20,8 +21,11 @@ class Moments:
         """Of independent rows c with mean zero; `scale` is L / n."""
         return cls(np.sqrt(scale) * rows.sum(axis=0), scale * rows.T @ rows)
 
-    def widened(self, extra: np.ndarray) -> "Moments":
-        return Moments(self.deviation, self.covariance + extra)
+    def widened(self, extra: np.ndarray) -> Self:
+        return replace(self, covariance=self.covariance + extra)
+
+    def moved(self, deviation: np.ndarray) -> Self:
+        return replace(self, deviation=deviation)
 
     def projected(self, matrix: np.ndarray) -> "Moments":
         return Moments(matrix @ self.deviation, matrix @ self.covariance @ matrix.T)
@@ -30,23 +34,34 @@ class Moments:
     def statistic(self) -> float:
         return float(self.deviation @ self.deviation)
 
+    def signal(self) -> np.ndarray:
+        """The part of the deviation that a change in X's linear effect moves."""
+        return self.deviation
+
     def eigenvalues(self) -> np.ndarray:
         """Largest first. Negative ones, which small samples can give, are clipped at zero."""
+        self.check_finite()
+        return np.maximum(np.linalg.eigvalsh(self.covariance)[::-1], 0)
+
+    def pvalue(self) -> float:
+        eigenvalues = self.eigenvalues()
+        self.check_variance(eigenvalues[0])
+        return float(weighted_chi2_sf(self.statistic, eigenvalues))
+
+    def check_finite(self) -> None:
         if not (np.isfinite(self.covariance).all() and np.isfinite(self.deviation).all()):
             raise InputError(
                 "The statistic's covariance overflows. The weights or the control variate are too "
                 "large; check that the two populations overlap."
             )
-        return np.maximum(np.linalg.eigvalsh(self.covariance)[::-1], 0)
 
-    def pvalue(self) -> float:
-        eigenvalues = self.eigenvalues()
-        if eigenvalues[0] == 0:
+    @staticmethod
+    def check_variance(largest: float) -> None:
+        if largest == 0:
             raise InputError(
                 "The statistic's estimated variance is zero, so there is no p-value. Either the "
                 "weights are all nearly zero or X does not vary given Z."
             )
-        return float(weighted_chi2_sf(self.statistic, eigenvalues))
 
 
 def control_coefficient(terms: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

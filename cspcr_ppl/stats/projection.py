@@ -3,8 +3,9 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
-_COLLINEAR = 1e-10  # an eigenvalue of the columns' correlations below this counts as zero
+_COLLINEAR = 1e-10  # a column is redundant if the others leave less than this of its square
 _CLIP = 3.0  # robust standard deviations; normal noise loses less than 1% of its variance
 
 
@@ -19,16 +20,21 @@ class Projection:
         Combinations of the columns that are zero in every row.
     """
 
-    def __init__(self, design: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(self, design: np.ndarray, weights: np.ndarray | None = None) -> None:
+        rooted = design if weights is None else design * np.sqrt(weights)[:, None]
+        weights = np.ones(len(design)) if weights is None else weights
         self.design, self.weights = design, weights
-        rooted = design * np.sqrt(weights)[:, None]
         gram = rooted.T @ rooted
         sizes = np.diag(gram)
         scale = 1 / np.sqrt(np.where(sizes > 1e-20 * weights.sum(), sizes, weights.sum()))
-        values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
-        kept = values > _COLLINEAR
-        self.root = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
-        self.blind = scale[:, None] * vectors[:, ~kept]
+        # Cholesky's factorisation with pivoting stops at the columns that the others determine.
+        upper, order, rank, _ = lapack.dpstrf(gram * np.outer(scale, scale), tol=_COLLINEAR)
+        kept, rest = order[:rank] - 1, order[rank:] - 1
+        inverse = lapack.dtrtri(np.triu(upper[:rank, :rank]))[0]
+        self.root, self.blind = np.zeros((len(gram), rank)), np.zeros((len(gram), len(rest)))
+        self.root[kept] = scale[kept, None] * inverse
+        self.blind[kept] = -self.root[kept] @ upper[:rank, rank:]
+        self.blind[rest, np.arange(len(rest))] = scale[rest]
 
     @property
     def rank(self) -> int:
@@ -54,6 +60,9 @@ class Projection:
     @cached_property
     def leverage(self) -> np.ndarray:
         return np.einsum("ij,ij->i", self.axes, self.axes)
+
+    def extended(self, columns: np.ndarray) -> "Projection":
+        return Projection(np.hstack([self.design, columns]), self.weights)
 
     def robust_slopes(self, values: np.ndarray) -> np.ndarray:
         """Slopes that a few wild values (n,) cannot steer: some steps towards Huber's estimate."""

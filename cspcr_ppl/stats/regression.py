@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import row_chunks, standardise
@@ -151,9 +152,9 @@ class Problem:
         theta, variance = np.zeros(len(self.scales)), 1.0
         for _ in range(500):
             pull = self._prior_derivatives(theta)[0][:-1]
-            covariance = np.linalg.inv(gram / variance + np.diag(pull))
-            beta = covariance @ moment / variance
-            free = n - len(beta) + pull @ np.diag(covariance)
+            root = lapack.dtrtri(np.linalg.cholesky(gram / variance + np.diag(pull)), lower=1)[0]
+            beta = root.T @ (root @ moment) / variance
+            free = n - len(beta) + pull @ np.einsum("ij,ij->j", root, root)
             variance = float(np.sum((self.y - self.design @ beta) ** 2) / free)
             if not variance > 1e-9:
                 raise InputError(

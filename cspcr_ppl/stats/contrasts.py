@@ -1,0 +1,130 @@
+"""The contrasts that the default test looks along, and the one p-value that they give.
+
+A contrast is a function of (x, z) with mean zero given z. Under the null, none of them is
+correlated with Y.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from cspcr_ppl.runtime.arrays import standardise
+from cspcr_ppl.stats.moments import Moments
+
+_SIDE_SHARE = 0.1  # of the level, for the curve and again for the interactions
+_MOST_INTERACTIONS = 30
+_LEAST_ROWS = 20  # away from a column's usual value, for it to modify the effect
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """`kind` is "trend", "curve" or "interaction". `column` is the Z of an interaction."""
+
+    kind: str
+    of: str
+    column: str
+    share: float
+
+
+def plan_contrasts(trends: list[str], curved: bool, modifiers: list[str]) -> list[Contrast]:
+    """The contrasts in the order of `stack_contrasts`, each with its share of the level."""
+    trend_share = 1 - _SIDE_SHARE * (curved + bool(modifiers))
+    plan = [Contrast("trend", name, "", trend_share / len(trends)) for name in trends]
+    if curved:
+        plan.append(Contrast("curve", trends[0], "", _SIDE_SHARE))
+    share = _SIDE_SHARE / max(len(trends) * len(modifiers), 1)
+    return plan + [
+        Contrast("interaction", k, column, share) for k in trends for column in modifiers
+    ]
+
+
+def stack_contrasts(trend: np.ndarray, curve: np.ndarray, modifiers: np.ndarray) -> np.ndarray:
+    """From trend (..., n, trends), curve (..., n, 0 or 1) and modifiers (n, columns)."""
+    products = trend[..., None] * modifiers[:, None, :]
+    return np.concatenate([trend, curve, products.reshape(*trend.shape[:-1], -1)], axis=-1)
+
+
+def choose_modifiers(z: np.ndarray, y: np.ndarray, n_trends: int) -> np.ndarray:
+    """The columns of Z to try as modifiers: all, or if they are many, those most related to Y.
+
+    The choice never looks at X, so it cannot bias the test.
+    """
+    usable = np.flatnonzero((z != np.median(z, axis=0)).sum(axis=0) >= _LEAST_ROWS)
+    if len(usable) * n_trends <= _MOST_INTERACTIONS:
+        return usable
+    relevance = np.abs(standardise(y[:, None])[0][:, 0] @ standardise(z[:, usable])[0])
+    return np.sort(usable[np.argsort(-relevance)[: _MOST_INTERACTIONS // max(n_trends, 3)]])
+
+
+@dataclass(frozen=True)
+class Component:
+    """One contrast's part in a p-value.
+
+    Attributes
+    ----------
+    kind : {"trend", "curve", "interaction"}
+    of : str
+        What counts as a larger X.
+    column : str
+        For an interaction, the column of Z.
+    share : float
+        Its share of the level.
+    statistic : float
+        Its sum over that sum's standard error.
+    pvalue : float
+        Adjusted for all the contrasts. The test's p-value is the least of these.
+    """
+
+    kind: str
+    of: str
+    column: str
+    share: float
+    statistic: float
+    pvalue: float
+
+
+@dataclass(frozen=True)
+class ContrastMoments(Moments):
+    """Each contrast is tested on its own, by Student's t with `freedom`, at its share of the level.
+
+    Šidák's formula joins them. It is exact for independent contrasts and safe for any others, by
+    the Gaussian correlation inequality.
+    """
+
+    plan: list[Contrast]
+    freedom: np.ndarray
+
+    def studentised(self) -> np.ndarray:
+        self.check_finite()
+        error = np.sqrt(np.maximum(np.diag(self.covariance), 0))
+        return np.divide(self.deviation, error, out=np.zeros(len(error)), where=error > 0)
+
+    def _adjusted(self) -> np.ndarray:
+        shares = np.array([contrast.share for contrast in self.plan])
+        scaled = 2 * special.stdtr(self.freedom, -np.abs(self.studentised())) / shares
+        with np.errstate(divide="ignore"):
+            return -np.expm1(np.log1p(-np.minimum(np.outer(scaled, shares), 1)).sum(axis=1))
+
+    def pvalue(self) -> float:
+        self.check_variance(np.diag(self.covariance).max())
+        return float(self._adjusted().min())
+
+    @property
+    def statistic(self) -> float:
+        """The χ²₁ value that has the p-value as its tail."""
+        pvalue = self.pvalue()
+        if pvalue == 0:
+            return float(np.max(self.studentised() ** 2))
+        return float(special.ndtri_exp(math.log(pvalue) - math.log(2)) ** 2)
+
+    def eigenvalues(self) -> np.ndarray:
+        return np.ones(1)
+
+    def signal(self) -> np.ndarray:
+        return self.deviation[[contrast.kind == "trend" for contrast in self.plan]]
+
+    def components(self) -> list[Component]:
+        parts = zip(self.plan, self.studentised().tolist(), self._adjusted().tolist(), strict=True)
+        return [Component(c.kind, c.of, c.column, c.share, t, p) for c, t, p in parts]

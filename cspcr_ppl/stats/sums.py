@@ -1,0 +1,143 @@
+"""The two sums whose total estimates a contrast's covariance with Y in the tilted target.
+
+    T = Σ over the target of  mass · ξ · (μ − m)   +   Σ over the source of  α · (y − μ)
+
+Arrays of all rows hold the source's first. The bias of T is (error of α) × (error of μ) plus
+(error of E[ξ | Z]) × (error of m), so one of each pair may be wrong.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from cspcr_ppl.stats.logistic import shrunken_logistic
+from cspcr_ppl.stats.projection import Projection
+from cspcr_ppl.stats.variance import Part, sandwich
+
+_ROWS_A_VARIANCE_TERM = 10
+_EVENTS_A_TERM = 5  # with fewer, a logistic fit follows its own rows too closely
+
+
+class Centring:
+    """Takes from any values their mean given Z in the tilted target, whose rows have `mass`."""
+
+    def __init__(self, design: np.ndarray, mass: np.ndarray) -> None:
+        self.design, self.mass = design, mass
+        self.target = slice(len(design) - len(mass), None)
+        self.projection = Projection(design[self.target], mass)
+
+    @cached_property
+    def in_source(self) -> Projection:
+        return Projection(self.design[: self.target.start])
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return values - self.design @ self.projection.slopes(values[self.target])
+
+
+class OutcomeFit:
+    """μ at all rows, from the source's `y`. It is logistic for 0 and 1 with enough events."""
+
+    def __init__(self, design: np.ndarray, y: np.ndarray) -> None:
+        self.design, self.y = design, y
+        self.source, self.target = slice(len(y)), slice(len(y), None)
+        self.logistic = suits_logistic(y, design.shape[1])
+        self.gradient = np.ones(len(design))  # of μ in its linear predictor
+        if self.logistic:
+            self.slopes = shrunken_logistic(design[self.source], y)
+            self.mean = special.expit(design @ self.slopes)
+            self.gradient = np.maximum(self.mean * (1 - self.mean), 1e-6)
+        self.projection = Projection(design[self.source], self.gradient[self.source])
+        if not self.logistic:
+            self.slopes = self.projection.slopes(y)
+            self.mean = design @ self.slopes
+        self.residuals = y - self.mean[self.source]
+
+    def balanced(self, alpha: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """The nearest α with which an error in μ's slopes cancels between the two sums.
+
+        `alpha` (source rows, K) is a first guess, and `wanted` (target rows, K) is mass · ξ.
+        """
+        signed = np.vstack([-alpha, wanted]) * self.gradient[:, None]
+        moves = self.projection.solve(self.design.T @ signed)
+        return alpha + self.design[self.source] @ moves
+
+    def trimmed(self, alpha: np.ndarray, slack: float) -> np.ndarray:
+        """Shorten the part of α that μ's terms do not need, by `slack` times α's length.
+
+        That part guards against terms that μ lacks, and is mostly noise. A term that would have a
+        t statistic of t in μ's regression can then move the test's by at most slack · t.
+        """
+        rest, variances = self.projection.residuals(alpha), self.gradient[self.source]
+        allowed = slack * np.sqrt(variances @ alpha**2)
+        return alpha - rest * np.minimum(1, allowed / np.sqrt(variances @ rest**2 + 1e-300))
+
+
+def suits_logistic(y: np.ndarray, n_terms: int) -> bool:
+    events = min(np.count_nonzero(y == 0), np.count_nonzero(y == 1))
+    return bool(events >= _EVENTS_A_TERM * n_terms and np.isin(y, (0, 1)).all())
+
+
+@dataclass(frozen=True)
+class Sums:
+    """T for K contrasts. `source` and `target` are the rows' parts in its variance."""
+
+    total: np.ndarray
+    covariance: np.ndarray
+    freedom: np.ndarray
+    source: Part
+    target: Part
+    target_summands: np.ndarray  # (target rows, K)
+
+
+def two_sums(
+    outcome: OutcomeFit,
+    centring: Centring,
+    contrasts: np.ndarray,
+    n_trends: int,
+    weights: np.ndarray,
+    slack: float | None = None,
+) -> Sums:
+    """`contrasts` (all rows, K) are centred, and begin with the trends.
+
+    `weights` carry the source's rows to the tilted target, and sum to 1 as the masses do. A test
+    gives a `slack` for `OutcomeFit.trimmed`. Its variance is then also held near the one that the
+    null implies, under which the noise given Z has the same size at every X.
+    """
+    source, target = outcome.source, outcome.target
+    wanted = centring.mass[:, None] * contrasts[target]
+    alpha = outcome.balanced(first_guess(contrasts, weights), wanted)
+    if slack is not None:
+        alpha = outcome.trimmed(alpha, slack)
+    surprise = centring(outcome.mean)[target]
+    target_summands = wanted * surprise[:, None]
+    total = target_summands.sum(axis=0) + outcome.residuals @ alpha
+
+    # What the trend explains of μ − m is signal, not noise.
+    noise_fit = centring.projection.extended(contrasts[target, :n_trends])
+    parts = [
+        Part(alpha, outcome.residuals, outcome.projection),
+        Part(wanted, noise_fit.residuals(surprise), noise_fit),
+    ]
+    if slack is not None:
+        parts = [
+            replace(part, variances=_variances_given_z(part, fit))
+            for part, fit in zip(parts, (centring.in_source, centring.projection), strict=True)
+        ]
+    if outcome.logistic:
+        parts[0] = replace(parts[0], variances=outcome.gradient[source])
+    return Sums(total, *sandwich(parts), parts[0], parts[1], target_summands)
+
+
+def _variances_given_z(part: Part, fit: Projection) -> np.ndarray:
+    squares = part.noise**2
+    if fit.rank * _ROWS_A_VARIANCE_TERM > len(squares):
+        return np.full(len(squares), np.average(squares, weights=fit.weights))
+    return np.maximum(squares - fit.residuals(squares), 0)
+
+
+def first_guess(contrasts: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """α before it is balanced. A contrast is held to the range that it has in the target."""
+    source, target = contrasts[: len(weights)], contrasts[len(weights) :]
+    return weights[:, None] * np.clip(source, target.min(axis=0), target.max(axis=0))
