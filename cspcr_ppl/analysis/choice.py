@@ -1,15 +1,23 @@
 """Choose a ready-made family for a column, and put columns in a form that ignores their labels.
 
 Nothing here depends on a column's name, place, units or category spellings, so neither does a
-result that is built on it.
+result that is built on it. Where the models only guide the weights, every numeric column gets one
+family on its normal scores, so that rounding has no say either.
 """
 
 import hashlib
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cspcr_ppl.analysis.plan import Plan
+from cspcr_ppl.data.spelling import find_column
+from cspcr_ppl.learners.terms import normal_score
+from cspcr_ppl.models.declared import Declared
+from cspcr_ppl.models.model import CovariateModel, ModelParts, model_from
 from cspcr_ppl.models.regression.families import (
     Categorical,
     Count,
@@ -18,37 +26,110 @@ from cspcr_ppl.models.regression.families import (
     Logistic,
     Ordinal,
 )
+from cspcr_ppl.models.scored import Scored
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.tables.pair import Pair
 
-FAMILIES = {cls.__name__.lower(): cls for cls in (Linear, Logistic, Ordinal, Categorical, Count)}
-MOST_ORDINAL = 7
+_FAMILIES = {cls.__name__.lower(): cls for cls in (Linear, Logistic, Ordinal, Categorical, Count)}
+_MOST_ORDINAL = 7
 
 
-def read_family(choice: Any, column: str) -> Family:
+def ready_made(
+    pair: Pair, families: Mapping[str, Any], plan: Plan
+) -> tuple[pd.DataFrame, dict[str, list[str]], CovariateModel]:
+    """The columns in canonical codes and order, and a model with a family for X and each V."""
+    roles, modelled = dict(pair.roles), pair.roles["x"] + pair.roles["v"]
+    columns = {name: pair.table[name] for name in pair.table}
+    chosen = {}
+    for name, family in families.items():
+        label = str(find_column(pair.table[modelled], name, table="the columns of X and V"))
+        chosen[label] = _read_family(family, label, plan.family_terms)
+    (x,) = roles["x"]
+    _check_values_of_x(columns[x], pair.in_target)
+
+    # A user's learner may pick columns by name or place, so it gets them as they were given.
+    canonical = plan.options.get("learner") is None
+    # Two values of X keep their order, which gives the direction.
+    for name in roles["z"] + roles["v"] + [x] * (columns[x].nunique() > 2) if canonical else []:
+        family = chosen.get(name)
+        if getattr(family, "levels", None) is None and not isinstance(family, Count):
+            columns[name] = _recode(columns[name])
+
+    scored = []
+    for name in (name for name in modelled if name not in chosen):
+        if (
+            plan.reference == "rows"
+            and not _is_categorical(columns[name])
+            and columns[name].nunique() > 2
+        ):
+            family = Linear()
+            scored.append(name)
+        else:
+            family, columns[name] = _choose_family(columns[name])
+        chosen[name] = replace(family, terms=plan.family_terms)
+
+    table = pd.DataFrame({name: values.array for name, values in columns.items()})
+    if canonical:
+        roles |= {role: _content_order(table, roles[role]) for role in "zv"}
+    return table, roles, _model(table, roles, chosen, scored)
+
+
+def _model(
+    table: pd.DataFrame, roles: dict[str, list[str]], chosen: dict[str, Family], scored: list[str]
+) -> CovariateModel:
+    maps = {
+        role: tuple(
+            normal_score(k, np.sort(table[name].to_numpy()))
+            for k, name in enumerate(roles[role])
+            if name in scored
+        )
+        for role in "xv"
+    }
+    specs = {role: {name: chosen[name] for name in roles[role]} for role in "xv" if roles[role]}
+    declared = {
+        role: Scored(role, spec, maps=maps) if scored else Declared(role, spec)
+        for role, spec in specs.items()
+    }
+    return model_from(ModelParts(declared))
+
+
+def _check_values_of_x(values: pd.Series, in_target: np.ndarray) -> None:
+    """A few numbers are as good as categories, and the source must have the target's."""
+    in_source, target = values[~in_target].unique(), values[in_target]
+    absent = target[~target.isin(in_source)]
+    if len(in_source) <= _MOST_ORDINAL and len(absent) > len(target) / 10:
+        raise InputError(
+            f"In {len(absent)} of the target's {len(target)} rows, {values.name!r} has a "
+            f"value that the source lacks, such as {absent.iloc[0]}; the source has only "
+            f"{sorted(in_source.tolist())}. Check that both populations code it alike."
+        )
+
+
+def _read_family(choice: Any, column: str, terms: str) -> Family:
     if isinstance(choice, Family):
         return choice
-    if isinstance(choice, str) and choice.strip().lower() in FAMILIES:
-        family: Family = FAMILIES[choice.strip().lower()]()
+    if isinstance(choice, str) and choice.strip().lower() in _FAMILIES:
+        family: Family = _FAMILIES[choice.strip().lower()](terms=terms)
         return family
     raise InputError(
-        f"The family of column {column!r} must be one of {list(FAMILIES)} or a family object, "
+        f"The family of column {column!r} must be one of {list(_FAMILIES)} or a family object, "
         f"got {choice!r}."
     )
 
 
-def is_categorical(values: pd.Series) -> bool:
+def _is_categorical(values: pd.Series) -> bool:
     return isinstance(values.dtype, pd.CategoricalDtype)
 
 
-def choose_family(values: pd.Series) -> tuple[Family, pd.Series]:
-    """The family for both populations' rows together, and the column in that family's units."""
+def _choose_family(values: pd.Series) -> tuple[Family, pd.Series]:
+    """A family that describes the values themselves, and the column in that family's units."""
     distinct = values.dropna().unique()
     if len(distinct) == 1:
         raise InputError(f"Column {values.name!r} is constant, so it cannot serve as X or V.")
-    if is_categorical(values):
+    if _is_categorical(values):
         kind = Logistic if len(distinct) == 2 else Ordinal if values.cat.ordered else Categorical
         return kind(), values
-    if len(distinct) <= MOST_ORDINAL:
+    if len(distinct) <= _MOST_ORDINAL:
         return (Logistic if len(distinct) == 2 else Ordinal)(tuple(np.sort(distinct))), values
     counts = _as_counts(values, np.sort(distinct))
     return (Linear(), values) if counts is None else (Count(), counts)
@@ -65,11 +146,11 @@ def _as_counts(values: pd.Series, distinct: np.ndarray) -> pd.Series | None:
     return steps.round() if (steps < 0.5).mean() >= 0.005 and steps.skew() > 0.3 else None
 
 
-def recode(values: pd.Series) -> pd.Series:
+def _recode(values: pd.Series) -> pd.Series:
     """Code two-valued and unordered columns by frequency, and by first appearance among ties."""
     codes, distinct = pd.factorize(values)
-    if len(distinct) > 2 and not (is_categorical(values) and not values.cat.ordered):
-        return values.cat.remove_unused_categories() if is_categorical(values) else values
+    if len(distinct) > 2 and not (_is_categorical(values) and not values.cat.ordered):
+        return values.cat.remove_unused_categories() if _is_categorical(values) else values
     if len(distinct) < 2:
         return pd.Series(0.0, values.index, name=values.name)
     order = np.argsort(-np.bincount(codes), kind="stable")
@@ -81,14 +162,14 @@ def recode(values: pd.Series) -> pd.Series:
     )
 
 
-def content_order(table: pd.DataFrame, names: list[str]) -> list[str]:
+def _content_order(table: pd.DataFrame, names: list[str]) -> list[str]:
     """The columns in an order set by the pattern of their values; discrete ones come last."""
 
     def key(name: str) -> tuple[int, bytes]:
         values = table[name]
         ranks = np.unique(
-            values.cat.codes if is_categorical(values) else values, return_inverse=True
+            values.cat.codes if _is_categorical(values) else values, return_inverse=True
         )[1]
-        return -min(ranks.max(), MOST_ORDINAL), hashlib.sha256(ranks.tobytes()).digest()
+        return -min(ranks.max(), _MOST_ORDINAL), hashlib.sha256(ranks.tobytes()).digest()
 
     return sorted(names, key=key)

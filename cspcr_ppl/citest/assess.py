@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from cspcr_ppl.citest.nodes import x_nodes
 from cspcr_ppl.citest.setting import Setting, custom_log_ratio
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics import verdict
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES, Assumption, check_assumption
+from cspcr_ppl.diagnostics.collinearity import derived_checks, variation_check
 from cspcr_ppl.diagnostics.direction import Direction
 from cspcr_ppl.diagnostics.fit import ModelFit, check_fit
 from cspcr_ppl.diagnostics.posterior import Convergence, describe_convergence, ess_interval
 from cspcr_ppl.diagnostics.record import Check, Control, Deferred, Diagnostics, Extras
 from cspcr_ppl.diagnostics.sensitivity import Sensitivity
 from cspcr_ppl.diagnostics.weights import (
+    Balance,
     Overlap,
     balance,
     describe_weights,
@@ -27,10 +30,12 @@ from cspcr_ppl.models.estimators import EstimatedRatio
 from cspcr_ppl.models.factor import TITLES, Factor
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.ratio import log_ratios
+from cspcr_ppl.runtime.arrays import spread_rows
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.runtime.threads import one_thread
 
 _PROBES = 2048
+_BALANCE_ROWS = 20_000
 _PROBED: OrderedDict[Any, Overlap] = OrderedDict()
 
 
@@ -83,7 +88,7 @@ def measure_overlap(setting: Setting, seed: int) -> Overlap | None:
     if setting.kind == "surrogate" and source.factors["x"].key != target.factors["x"].key:
         log_ratios(source, target, target.draw(rows.codes["z"], rng), drawn=True)
     terms = log_ratios(source, setting.working, rows, drawn=True)
-    if setting.ratio is not None:
+    if setting.ratio is not None and setting.kind == "full":
         level = np.log(setting.z_weights.mean())
         terms["z"] = custom_log_ratio(setting.ratio, rows, "z_ratio") - level
     return overlap_of(terms, n)
@@ -103,36 +108,35 @@ def _target_overlap(source: Population, target: Population, n: int) -> Overlap:
     return overlap
 
 
-def assess(setting: Setting, overlap: Overlap | None, evidence: Evidence, seed: int) -> Diagnostics:
+def assess(setting: Setting, evidence: Evidence, seed: int) -> Diagnostics:
+    """The diagnostics of a test that rests on its covariate models."""
+    overlap = measure_overlap(setting, seed)
     data, relative = setting.data, evidence.counts_posterior
     baseline = setting.z_weights if relative else np.ones(len(data))
     weights = describe_weights(setting.terms, baseline, evidence.influence)
-    fits, assumption = _model_fits(setting, seed), _assumption(setting, seed)
+    fits, shared = model_fits(setting, seed), assumption(setting, seed)
     used = _factors_used(setting, relative)
     convergence = [found for name, f in used if (found := describe_convergence(name, f))]
     checks = [
         *evidence.checks,
         *verdict.weight_checks(weights, overlap, setting.kind),
-        *_range_checks(setting),
-        *_rarity_checks(setting),
+        # Where no declared model of Z enters the weights, only the rows can show a gap in Z.
+        *([] if "z" in setting.working.factors else range_checks(setting)),
+        *rarity_checks(setting),
+        *(collinearity_checks(data, _unexplained_x(setting, seed)) if relative else []),
         *verdict.fit_checks(fits),
         *_posterior_checks(setting, convergence, evidence),
-        *([verdict.assumption_check(assumption)] if assumption else []),
+        *([verdict.assumption_check(shared)] if shared else []),
     ]
 
     @one_thread
     def extras() -> Extras:
-        reference = (
-            None
-            if setting.kind == "none"
-            else working_rows(setting, 20_000, stream(seed, Stream.BALANCE))
-        )
         signs = {"source": -1.0, "target": 1.0}
         moving = [
             (f, signs[name]) for name, f in _factors_used(setting, False) if f.role in setting.terms
         ]
         return Extras(
-            [] if reference is None else balance(data, setting.weights, reference),
+            _balance(setting, seed),
             ess_interval(data, setting.log_weights, moving, seed),
             evidence.sensitivity(),
         )
@@ -146,7 +150,7 @@ def assess(setting: Setting, overlap: Overlap | None, evidence: Evidence, seed: 
         variance_shares=evidence.variance_shares,
         control=evidence.control,
         direction=evidence.direction,
-        assumption=assumption,
+        assumption=shared,
         extras=Deferred(extras),
     )
 
@@ -156,6 +160,11 @@ def _factors_used(setting: Setting, default_test: bool) -> list[tuple[str, Facto
     roles = {"source": "xv", "target": "v"} if default_test else {"source": "zxv", "target": "zxv"}
     if setting.kind == "custom":
         roles = {"source": "", "target": "xv"}
+    return factors_of(setting, roles)
+
+
+def factors_of(setting: Setting, roles: dict[str, str]) -> list[tuple[str, Factor]]:
+    """Each population's factors of the given roles, with the population's name."""
     return [
         (name, factor)
         for name, population in (("source", setting.source), ("target", setting.target))
@@ -164,7 +173,7 @@ def _factors_used(setting: Setting, default_test: bool) -> list[tuple[str, Facto
     ]
 
 
-def _model_fits(setting: Setting, seed: int) -> list[ModelFit]:
+def model_fits(setting: Setting, seed: int) -> list[ModelFit]:
     fits, source, target = [], setting.source, setting.target
     if source is not None:
         factors = [factor for role, factor in source.factors.items() if role != "z"]
@@ -178,22 +187,20 @@ def _model_fits(setting: Setting, seed: int) -> list[ModelFit]:
     return fits
 
 
-def _assumption(setting: Setting, seed: int) -> Assumption | None:
-    theirs = setting.target_outcomes
-    if theirs is None or len(theirs) < MIN_OUTCOMES:
+def assumption(setting: Setting, seed: int) -> Assumption | None:
+    outcomes = setting.target_outcomes
+    if outcomes is None or len(outcomes) < MIN_OUTCOMES:
         return None
-    return check_assumption(setting.data, theirs, stream(seed, Stream.ASSUMPTION_CHECK))
+    return check_assumption(setting.data, outcomes, stream(seed, Stream.ASSUMPTION_CHECK))
 
 
-def _range_checks(setting: Setting) -> list[Check]:
-    """Where no declared model of Z enters the weights, only the rows can show a gap in Z."""
-    declared = setting.kind == "full" and "z" in setting.working.factors
-    if declared or setting.target_rows is None:
+def range_checks(setting: Setting) -> list[Check]:
+    if setting.target_rows is None:
         return []
     return [verdict.range_check(*outside_range(setting.data, setting.target_rows))]
 
 
-def _rarity_checks(setting: Setting) -> list[Check]:
+def rarity_checks(setting: Setting) -> list[Check]:
     data, alive, checks = setting.data, setting.weights > 0, []
     for role, column in (("x", data.schema.x.columns[0]), ("y", data.outcome)):
         values = data.codes[role][alive, 0]
@@ -203,6 +210,42 @@ def _rarity_checks(setting: Setting) -> list[Check]:
         if column is not None and count < verdict.RAREST[0]:
             checks.append(verdict.rarity_check(column.name, count))
     return checks
+
+
+def collinearity_checks(data: Data, unexplained: float) -> list[Check]:
+    if not len(data.schema.z):
+        return []
+    return [*derived_checks(data), variation_check(data, unexplained)]
+
+
+def _unexplained_x(setting: Setting, seed: int) -> float:
+    """The share of X's variance that Z leaves, under the working law of X."""
+    rows = setting.data[spread_rows(len(setting.data), 2048)]
+    law = setting.working.factors["x"].given(rows.z)
+    values, chances = x_nodes(law, stream(seed, Stream.NODES))
+    values, chances = (part.reshape(-1, len(rows)) for part in (values, chances))
+    if setting.x_categories is not None and law.finite() is not None:
+        return float(
+            (1 - (chances**2).sum(axis=0)).mean() / (1 - np.sum(chances.mean(axis=1) ** 2))
+        )
+    means = (chances * values).sum(axis=0)
+    within = (chances * (values - means) ** 2).sum(axis=0).mean()
+    return float(within / max(within + means.var(), 1e-300))
+
+
+def _balance(setting: Setting, seed: int) -> list[Balance]:
+    if setting.kind == "none":
+        return []
+    assert setting.target is not None
+    rng = stream(seed, Stream.BALANCE)
+    working, target = working_rows(setting, _BALANCE_ROWS, rng), setting.target_rows
+    if working is None:
+        return []
+    if target is None and setting.kind not in ("full", "custom"):
+        drawn = "z" in setting.target.factors
+        z = setting.target.draw_z(_BALANCE_ROWS, rng) if drawn else working.codes["z"]
+        target = setting.target.draw(z, rng)
+    return balance(setting.data, setting.weights, target or working, working)
 
 
 def _posterior_checks(setting: Setting, fits: list[Convergence], evidence: Evidence) -> list[Check]:

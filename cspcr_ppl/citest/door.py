@@ -31,7 +31,8 @@ class Test:
         rng : int, Generator or None
             The same seed gives the same result, and `Result.seed` records the one used.
         target_data : Data, optional
-            Rows from the target. They check its model, and stand for it beside a black-box ratio.
+            Rows from the target. They check its model and give its Z for the effect. They stand
+            for it with `reference="rows"`, and beside a black-box ratio.
             Their outcomes, if any, check the covariate-shift assumption and nothing else.
 
         Returns
@@ -47,7 +48,7 @@ class Test:
 
 
 def procedure_of(test: Test) -> Procedure:
-    return test._procedure
+    return test._procedure  # noqa: SLF001  (a public attribute would have to be kept for ever)
 
 
 def common_options(
@@ -65,10 +66,10 @@ def common_options(
         check_model(source)
     if weights != "none":
         check_model(target)
-    if z_ratio is not None and not (callable(z_ratio) and weights == "full"):
-        raise InputError("z_ratio must be a function of z, and goes only with weights='full'.")
-    if score is not None and not callable(score):
-        raise InputError(f"score must be a function of (x, y, z) or None, got {score!r}.")
+    if z_ratio is not None and not (callable(z_ratio) and weights in ("full", "overlap")):
+        raise InputError(
+            "z_ratio must be a function of z, and goes only with weights='full' or 'overlap'."
+        )
     limits.check_count("n_labels", n_labels, 2)
     limits.check_count("label_size", label_size, 1)
     limits.check_limit("n_labels", n_labels, limits.MAX_LABELS, "Power is best near 3.")

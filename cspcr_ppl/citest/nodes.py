@@ -61,3 +61,11 @@ def draw_nodes(x_law: Law, v: Factor | None, z: np.ndarray, rng: np.random.Gener
 def regressors(schema: Schema, x: np.ndarray, v: np.ndarray) -> np.ndarray:
     """X and V as the learner sees them."""
     return np.concatenate([schema.x.design(x[..., None]), schema.v.design(v)], axis=-1)
+
+
+def regressor_names(schema: Schema) -> list[str] | None:
+    """The names of a learner's columns, X's and V's and then Z's, if the data has any names."""
+    blocks = [schema[role] for role in "xvz" if len(schema[role])]
+    names = [name for block in blocks for name in block.design_names]
+    usable = any(block.named for block in blocks) and len(set(names)) == len(names)
+    return names if usable else None

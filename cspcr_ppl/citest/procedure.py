@@ -2,26 +2,40 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from cspcr_ppl.citest.assess import Evidence, assess, measure_overlap
 from cspcr_ppl.citest.setting import Setting, prepare
 from cspcr_ppl.data.data import Data
+from cspcr_ppl.diagnostics.record import Diagnostics
 from cspcr_ppl.models.model import CovariateModel, parts_of
 from cspcr_ppl.results.result import Result, installed_versions
 from cspcr_ppl.runtime.threads import one_thread
+from cspcr_ppl.stats.contrasts import ContrastMoments
+from cspcr_ppl.stats.effects import Effect
 from cspcr_ppl.stats.labels import Labelling
 from cspcr_ppl.stats.moments import Moments
 
 
 @dataclass(frozen=True)
+class Description:
+    """All that a result holds beside its p-value."""
+
+    diagnostics: Diagnostics
+    effects: list[Effect] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
 class Computed:
-    """The statistic with and without the fitted models' uncertainty, and what to check."""
+    """The statistic with and without the fitted models' uncertainty.
+
+    A simulation that needs only p-values never calls `describe`.
+    """
 
     corrected: Moments
     plugin: Moments
-    evidence: Evidence
+    describe: Callable[[], Description]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,7 +46,7 @@ class Procedure(ABC):
     target: CovariateModel | None
     weights: str | Callable[..., Any]
     z_ratio: Callable[..., Any] | None = None
-    score: Callable[..., Any] | None = None
+    score: Callable[..., Any] | str | None = None
     labelling: Labelling
     alpha: float
 
@@ -50,9 +64,9 @@ class Procedure(ABC):
         self, data: Data, seed: int, target_data: Data | None, target_outcomes: Data | None = None
     ) -> Result:
         setting = self.prepare(data, target_data, target_outcomes)
-        overlap = measure_overlap(setting, seed)
         computed = self.compute(setting, seed)
         pvalue, schema = computed.corrected.pvalue(), setting.data.schema
+        described, moments = computed.describe(), computed.corrected
         assert setting.data.outcome is not None
         models = {"source": self.source, "target": self.target}
         return Result(
@@ -79,10 +93,12 @@ class Procedure(ABC):
                 for name, model in models.items()
                 if model is not None
             },
-            diagnostics=assess(setting, overlap, computed.evidence, seed),
+            diagnostics=described.diagnostics,
             rows={"tested": len(data)},
-            notes=_notes(setting),
+            notes=described.notes + _notes(setting),
             versions=installed_versions(),
+            effects=described.effects,
+            components=moments.components() if isinstance(moments, ContrastMoments) else [],
         )
 
     def prepare(self, data: Data, target_data: Data | None, outcomes: Data | None) -> Setting:
@@ -114,13 +130,3 @@ def name_of(option: Any) -> str | None:
     if option is None or isinstance(option, str):
         return option
     return str(getattr(option, "__name__", type(option).__name__))
-
-
-def contrast_names(data: Data, categories: Any = None) -> list[str]:
-    """What counts as a larger X in each score."""
-    column = data.schema.x.columns[0]
-    if categories is None and len(column.levels or ()) == 2:
-        categories = [1]
-    if categories is None:
-        return [f"larger {column.name!r}"]
-    return [f"{column.name!r} = {column.show(code)}" for code in categories]

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.citest.assess import Evidence, working_rows
-from cspcr_ppl.citest.procedure import Computed, Procedure, contrast_names, name_of
+from cspcr_ppl.citest.assess import Evidence, assess, working_rows
+from cspcr_ppl.citest.naming import trend_names
+from cspcr_ppl.citest.procedure import Computed, Description, Procedure, name_of
 from cspcr_ppl.citest.scores import ALL_TIED, control_rows, count_below, score_rows
+from cspcr_ppl.citest.sensitivity import curve_name, shift_ratios, shiftable_columns
 from cspcr_ppl.citest.setting import Setting, unweighted
-from cspcr_ppl.citest.tilting import curve_name, tilt_ratios, tiltable_columns
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics import verdict
 from cspcr_ppl.diagnostics.direction import describe_direction
@@ -34,7 +35,7 @@ class _HardLabelProcedure(Procedure):
             part = data[rows]
             x, y, z = part.x, part.codes[outcome][:, 0], part.z
             counterfeits = factor.given(z).draw(rng, count)[..., 0]
-            if self.score is None:
+            if not callable(self.score):
                 counterfeits *= y
                 below, tied = count_below(counterfeits, y * x)
             else:
@@ -47,15 +48,23 @@ class _HardLabelProcedure(Procedure):
         return labels
 
     def _computed(
-        self, setting: Setting, moments: Moments, weights: np.ndarray, n: int, **more: Any
+        self,
+        setting: Setting,
+        seed: int,
+        moments: Moments,
+        weights: np.ndarray,
+        n: int,
+        **more: Any,
     ) -> Computed:
         """`weights` are what the rows count for in `moments`, which is scaled for `n` rows."""
         data, checks = setting.data, more.pop("checks", [])
         assert data.y is not None
         if self.score is None and (data.y.min() > 0 or data.y.max() < 0):
             checks = [*checks, _ONE_SIGN]
-        direction = describe_direction(moments, contrast_names(data), n, weights.sum() / n)
-        return Computed(moments, moments, Evidence(weights**2, direction, checks=checks, **more))
+        unit = np.sqrt(self.labelling.n_labels / n) * weights.sum()
+        direction = describe_direction(moments, trend_names(data), unit)
+        evidence = Evidence(weights**2, direction, checks=checks, **more)
+        return Computed(moments, moments, lambda: Description(assess(setting, evidence, seed)))
 
 
 _ONE_SIGN = Check(
@@ -74,12 +83,12 @@ class _Controls:
 
     own: np.ndarray
     rows: Data
-    theirs: np.ndarray
+    in_target: np.ndarray
     paired: bool  # whether `rows` are draws given the tested rows' own Z, one set after another
 
     def mean(self, ratio: Any = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """E_T[a] with the target's rows reweighed by `ratio`, and its sampling covariance."""
-        values = self.theirs * np.reshape(ratio, (-1, 1))
+        values = self.in_target * np.reshape(ratio, (-1, 1))
         if self.paired:  # the noise is then inside each row's own term
             return values.reshape(-1, *self.own.shape).mean(axis=0), np.zeros(1)
         return values.mean(axis=0), np.cov(values.T) / len(values)
@@ -104,16 +113,16 @@ class PublishedProcedure(_HardLabelProcedure):
         labels = self._labels(setting, data, stream(seed, Stream.PUBLISHED_LABELS))
         controls = self._controls(setting, seed) if self.enhanced else None
 
-        def moments(own: Any = 1.0, theirs: Any = 1.0) -> Moments:
+        def moments(own: Any = 1.0, in_target: Any = 1.0) -> Moments:
             weights = setting.weights * own
             if controls is None:
                 return published.weighted_counts(labels, weights, n_labels)
-            mean = controls.mean(theirs)
+            mean = controls.mean(in_target)
             return published.controlled_counts(labels, weights, n_labels, controls.own, *mean)
 
         def sensitivity() -> list[Sensitivity]:
             return [
-                self._curve(setting, k, controls, moments, seed) for k in tiltable_columns(setting)
+                self._curve(setting, k, controls, moments, seed) for k in shiftable_columns(setting)
             ]
 
         found, removed = moments(), None
@@ -121,7 +130,7 @@ class PublishedProcedure(_HardLabelProcedure):
             plain = published.weighted_counts(labels, setting.weights, n_labels)
             removed = float(1 - np.trace(found.covariance) / max(plain.eigenvalues().sum(), 1e-300))
         more = {"control": Control(removed, None), "sensitivity": sensitivity}
-        return self._computed(setting, found, setting.weights, len(data), **more)
+        return self._computed(setting, seed, found, setting.weights, len(data), **more)
 
     def _controls(self, setting: Setting, seed: int) -> _Controls:
         data, n_labels, rng = (
@@ -159,13 +168,13 @@ class PublishedProcedure(_HardLabelProcedure):
         seed: int,
     ) -> Sensitivity:
         alive = setting.weights > 0
-        ratios = tilt_ratios(setting, setting.subset(alive).data, column, seed)
+        ratios = shift_ratios(setting, setting.subset(alive).data, column, seed)
         own = np.zeros((len(ratios), len(alive)))
         own[:, alive] = ratios
-        theirs = (
-            tilt_ratios(setting, controls.rows, column, seed) if controls else np.ones(len(own))
+        in_target = (
+            shift_ratios(setting, controls.rows, column, seed) if controls else np.ones(len(own))
         )
-        found = [moments(*pair) for pair in zip(own, theirs, strict=True)]
+        found = [moments(*pair) for pair in zip(own, in_target, strict=True)]
         return trace_curve(curve_name(setting, column), found, self.alpha)
 
 
@@ -185,7 +194,7 @@ class ResampledProcedure(_HardLabelProcedure):
             f"Resampling kept only {count} rows. The default test uses them all.",
         )
         moments = published.pearson_counts(labels, self.labelling.n_labels)
-        return self._computed(setting, moments, kept.astype(float), count, checks=[check])
+        return self._computed(setting, seed, moments, kept.astype(float), count, checks=[check])
 
 
 class SourceOnlyProcedure(_HardLabelProcedure):
@@ -207,4 +216,4 @@ class SourceOnlyProcedure(_HardLabelProcedure):
             "Use the default test to ask about the target.",
         )
         moments = published.pearson_counts(labels, self.labelling.n_labels)
-        return self._computed(setting, moments, setting.weights, len(data), checks=[check])
+        return self._computed(setting, seed, moments, setting.weights, len(data), checks=[check])

@@ -35,7 +35,7 @@ class Labeller(ABC):
         """a: about the mean of s under the learner's law of Y."""
 
 
-class CentredScore(Labeller):
+class SignScore(Labeller):
     """(y − m(z)) · x, which ranks X upwards where y > m(z) and downwards where y < m(z).
 
     Unordered categories have no up or down, so each of `categories` is scored against the rest.
@@ -53,7 +53,7 @@ class CentredScore(Labeller):
         self.categories, self.rng = categories, rng
         self.counterfeits: np.ndarray | None = None
 
-    def _upward(self, x: np.ndarray, labels: Callable[..., np.ndarray]) -> np.ndarray:
+    def upward(self, x: np.ndarray, labels: Callable[..., np.ndarray]) -> np.ndarray:
         """(D, n, scores, L)."""
         if self.categories is not None:
             rest = 1 - np.exp(self.law.log_prob(self.categories[:, None, None])).T
@@ -74,13 +74,23 @@ class CentredScore(Labeller):
 
     def observed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self._mixed(
-            self._upward(x, self.labelling.expected), y > self.centre, y < self.centre
+            self.upward(x, self.labelling.expected), y > self.centre, y < self.centre
         )
 
     def predicted(self, x: np.ndarray, prediction: Prediction) -> np.ndarray:
-        return self._mixed(
-            self._upward(x, self.labelling.tabulated), *prediction.sides(self.centre)
-        )
+        return self._mixed(self.upward(x, self.labelling.tabulated), *prediction.sides(self.centre))
+
+
+def upward_labels(
+    labelling: Labelling,
+    law: Law,
+    categories: np.ndarray | None,
+    x: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The centred labels (n, scores, L) of rows whose Y is above its mean."""
+    score = SignScore(labelling, law, np.zeros(len(x)), categories, rng)
+    return score.upward(x[None], labelling.tabulated)[0]
 
 
 class CustomScore(Labeller):

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from cspcr_ppl.citest.callbacks import call_user
 from cspcr_ppl.data.data import Data, aligned
@@ -25,7 +26,7 @@ class Setting:
     """`working` draws the counterfeits and (X, V) given Z. `terms` are log weights by factor."""
 
     data: Data
-    kind: str  # "full", "surrogate", "custom" or "none"
+    kind: str  # "full", "overlap", "surrogate", "custom" or "none"
     source: Population | None
     target: Population | None
     working: Population
@@ -54,6 +55,15 @@ class Setting:
         kept = self.target and self.target.rows
         return self.target_data or (aligned(kept, self.data.schema) if kept else None)
 
+    @cached_property
+    def x_categories(self) -> np.ndarray | None:
+        """X's values if they have no order, and otherwise None."""
+        factor = self.working.factors["x"]
+        if not (self.data.schema.x.columns[0].nominal or factor.nominal):
+            return None
+        table = factor.given(self.data.z[:1]).finite()
+        return np.unique(self.data.x) if table is None else table.values
+
     def subset(self, rows: np.ndarray) -> "Setting":
         if rows.all():
             return self
@@ -78,22 +88,66 @@ def prepare(
     target_data: Data | None = None,
     target_outcomes: Data | None = None,
 ) -> Setting:
-    _check_rows(data)
-    data, populations = bind(data, *([target] if source is None else [source, target]))
-    ours, theirs = populations[0], populations[-1]
+    """The setting of a test that takes the target from its declared model."""
+    data, source_law, target_law = _bound(source, target, data)
     if isinstance(weights, str):
-        setting = _from_models(ours, theirs, data, weights, z_ratio)
+        assert source_law is not None
+        setting = _from_models(source_law, target_law, data, weights, z_ratio)
     else:
-        terms = {"ratio": custom_log_ratio(weights, data, "weights")}
-        setting = Setting(
-            data, "custom", ours if source else None, theirs, theirs, terms, ratio=weights
-        )
-    if target_outcomes is None and getattr(target_data, "y", None) is not None:
-        target_outcomes = target_data
-    rows, outcomes = _like(target_data, data), _like(target_outcomes, data)
-    setting = replace(setting, target_data=rows, target_outcomes=outcomes)
+        setting = _from_black_box(source_law, target_law, data, weights)
+    setting = _with_target_rows(setting, target_data, target_outcomes)
     _check_weights(setting)
     return setting
+
+
+def prepare_rows(
+    source: CovariateModel | None,
+    target: CovariateModel,
+    data: Data,
+    weights: str | Ratio,
+    target_data: Data | None,
+    target_outcomes: Data | None,
+) -> Setting:
+    """The setting of a test on both tables' rows. Its terms hold V's ratio, and rule rows out."""
+    data, source_law, target_law = _bound(source, target, data)
+    if isinstance(weights, str):
+        assert source_law is not None
+        terms = _checked_ratios(source_law, target_law, data, "xv")
+        allowed = sum((terms.pop(role, 0.0) for role in "zx"), np.zeros(len(data))) > -np.inf
+        terms["z"] = np.where(allowed, 0.0, -np.inf)
+        setting = Setting(data, weights, source_law, target_law, target_law, terms)
+    else:
+        setting = _from_black_box(source_law, target_law, data, weights)
+    setting = _with_target_rows(setting, target_data, target_outcomes)
+    if setting.target_rows is None or len(setting.target_rows) < limits.MIN_FIT_ROWS:
+        raise InputError(
+            f"reference='rows' needs at least {limits.MIN_FIT_ROWS} of the target's rows. Pass "
+            "them as run(..., target_data=), or fit the target's model."
+        )
+    _check_allowed(setting)
+    return setting
+
+
+def _bound(
+    source: CovariateModel | None, target: CovariateModel, data: Data
+) -> tuple[Data, Population | None, Population]:
+    _check_rows(data)
+    data, populations = bind(data, *([target] if source is None else [source, target]))
+    return data, None if source is None else populations[0], populations[-1]
+
+
+def _from_black_box(
+    source: Population | None, target: Population, data: Data, ratio: Ratio
+) -> Setting:
+    terms = {"ratio": custom_log_ratio(ratio, data, "weights")}
+    return Setting(data, "custom", source, target, target, terms, ratio=ratio)
+
+
+def _with_target_rows(setting: Setting, rows: Data | None, outcomes: Data | None) -> Setting:
+    if outcomes is None and getattr(rows, "y", None) is not None:
+        outcomes = rows
+    data = setting.data
+    return replace(setting, target_data=_like(rows, data), target_outcomes=_like(outcomes, data))
 
 
 def _like(rows: Data | None, data: Data) -> Data | None:
@@ -104,38 +158,47 @@ def _like(rows: Data | None, data: Data) -> Data | None:
     return aligned(rows, data.schema)
 
 
-def _from_models(
-    source: Population, target: Population, data: Data, kind: str, z_ratio: Ratio | None
-) -> Setting:
-    check_pair(source, target, "zxv" if kind == "full" and z_ratio is None else "xv")
+def _checked_ratios(
+    source: Population, target: Population, data: Data, roles: str
+) -> dict[str, np.ndarray]:
+    check_pair(source, target, roles)
     if len(data.schema.v) and "v" not in source.factors:
         raise ModelError(
             "The data has V, but the models do not, so a shift in V would go uncorrected. Declare "
             "v in both models, or leave it out of the data."
         )
     check_support(source, target, data)
-    terms = log_ratios(source, target, data)
-    if kind == "full" and z_ratio is None:
+    return log_ratios(source, target, data)
+
+
+def _from_models(
+    source: Population, target: Population, data: Data, kind: str, z_ratio: Ratio | None
+) -> Setting:
+    z_from_models = kind != "surrogate" and z_ratio is None
+    terms = _checked_ratios(source, target, data, "zxv" if z_from_models else "xv")
+    if kind == "full" and z_from_models:
         return Setting(data, kind, source, target, target, terms)
-    # From here on Z's own models only rule rows out.
-    if "z" in terms:
+    if "z" in terms and not z_from_models:  # Z's own models then only rule rows out
         terms["z"] = np.where(terms["z"] > -np.inf, 0.0, -np.inf)
-    factors = target.without_z().factors
     if z_ratio is not None:
         terms["z"] = terms.get("z", 0.0) + custom_log_ratio(z_ratio, data, "z_ratio")
-    else:
-        ruled_out = terms.pop("x") == -np.inf
-        if ruled_out.any():
-            row = ruled_out.argmax()
-            value = data.schema.x.columns[0].show(data.x[row])
-            raise InputError(
-                f"The target rules out the X of row {row} ({value}), so surrogate weights would "
-                "test another null. Use weights='full'."
-            )
+    if kind == "overlap" and "z" in terms:  # tilted by the chance that a Z is the source's
+        terms["z"] = np.log(2) + special.log_expit(terms["z"])
+    factors = target.without_z().factors
+    if kind == "surrogate":
+        _refuse_ruled_out_x(data, terms.pop("x"))
         factors["x"] = source.factors["x"]
-    return Setting(
-        data, kind, source, target, Population(data.schema, factors), terms, ratio=z_ratio
-    )
+    working = Population(data.schema, factors)
+    return Setting(data, kind, source, target, working, terms, ratio=z_ratio)
+
+
+def _refuse_ruled_out_x(data: Data, log_ratio: np.ndarray) -> None:
+    if log_ratio.min() == -np.inf:
+        row = log_ratio.argmin()
+        raise InputError(
+            f"The target rules out the X of row {row} ({data.schema.x.columns[0].show(data.x[row])}"
+            "), so surrogate weights would test another null. Use weights='full'."
+        )
 
 
 def custom_log_ratio(ratio: Ratio, data: Data, name: str) -> np.ndarray:
@@ -191,16 +254,20 @@ def _check_weights(setting: Setting) -> None:
                 f"The weights overflow: row {row} has log weight {values[row]:.4g} ({parts}). The "
                 "source's model finds that row all but impossible; check the row and the model."
             )
-    alive = logs > -np.inf
-    if alive.sum() < limits.MIN_ROWS:
-        raise InputError(
-            f"Too few rows to test: the target's support rules out all but {alive.sum()} of the "
-            f"{len(logs)}, and at least {limits.MIN_ROWS} are needed."
-        )
+    _check_allowed(setting)
     if logs.max() < -_LARGEST_LOG_WEIGHT:
         raise InputError(
             f"The weights underflow: the largest log weight is {logs.max():.4g}. The populations "
             "do not overlap, so the source's rows say nothing about the target."
+        )
+
+
+def _check_allowed(setting: Setting) -> None:
+    alive = setting.log_weights > -np.inf
+    if alive.sum() < limits.MIN_ROWS:
+        raise InputError(
+            f"Too few rows to test: the target's support rules out all but {alive.sum()} of the "
+            f"{len(alive)}, and at least {limits.MIN_ROWS} are needed."
         )
     if not alive.all():
         _check_variation(setting.data[alive], " among the rows that the target allows")

@@ -14,8 +14,18 @@ from cspcr_ppl.runtime.files import check_destination, write_text
 
 
 class WeightsChoice(StrEnum):
+    overlap = "overlap"
     surrogate = "surrogate"
     full = "full"
+
+
+class ReferenceChoice(StrEnum):
+    rows = "rows"
+    models = "models"
+
+
+class ScoreChoice(StrEnum):
+    sign = "sign"
 
 
 class MethodChoice(StrEnum):
@@ -55,7 +65,18 @@ def test(
         Path | None, _option("FILE.py", "Run this Python file and use its NumPyro models.")
     ] = None,
     weights: Annotated[
-        WeightsChoice | None, Option(help="Surrogate by default; full for the published methods.")
+        WeightsChoice | None,
+        Option(help="Where the test looks. By default, where the tables overlap."),
+    ] = None,
+    reference: Annotated[
+        ReferenceChoice | None, Option(help="What stands for the target. By default, its rows.")
+    ] = None,
+    terms: Annotated[
+        list[str] | None,
+        _option("auto|linear|FORMULA", "Search for curves or not, or add a term such as age:sex."),
+    ] = None,
+    score: Annotated[
+        ScoreChoice | None, Option(help="Test only the sign of Y about its mean, as 0.1 did.")
     ] = None,
     method: Annotated[
         MethodChoice, Option(help="Ours, the paper's two, or a baseline.")
@@ -110,11 +131,14 @@ def test(
     with working("Fitting the models and testing"):
         options |= inputs.load_models(models) if models else {}
         options |= {"repeats": repeats} if repeats > 1 else {}
+        options |= {"score": score.value} if score else {}
         result = shifted_ci_test(
             frames[0],
             frames[1],
             rng=seed,
             weights=weights and weights.value,
+            reference=reference and reference.value,
+            terms=terms or None,
             method=method.value,
             families=inputs.read_families(names(family)),
             categorical=categorical,

@@ -99,6 +99,8 @@ def _encode_columns(columns: dict[Any, pd.Series], role: str) -> tuple[Block, np
 
 def _encode_column(series: pd.Series, name: str, role: str) -> tuple[Column, np.ndarray]:
     where = f"Column {name!r} of {role.upper()}"
+    if series.dtype == np.float64 and np.isfinite(numbers := series.to_numpy()).all():
+        return Column(name), numbers
     _refuse_rows(series, series.isna().to_numpy(), f"{where} has a missing value")
     kind = pd.api.types.infer_dtype(series)
     if kind in _NUMERIC_KINDS or series.empty:

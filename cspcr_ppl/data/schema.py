@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cspcr_ppl.runtime.errors import InputError
 
@@ -26,6 +28,15 @@ class Column:
         if self.levels is None:
             return [self.name]
         return [f"{self.name}={level}" for level in self.levels[1:]]
+
+    def values(self, codes: np.ndarray) -> Any:
+        """The column as its user would compute with it. Categories such as 0 and 1 are numbers."""
+        if self.levels is None:
+            return codes
+        numbers = pd.to_numeric(pd.Series(self.levels), errors="coerce").to_numpy(float)
+        if len(self.levels) == 2 and np.isfinite(numbers).all():
+            return numbers[codes.astype(int)]
+        return pd.Categorical.from_codes(codes.astype(int), self.levels, self.ordered)
 
     def show(self, code: float) -> str:
         """The value that a code stands for, as a message spells it."""

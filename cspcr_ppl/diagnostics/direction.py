@@ -26,12 +26,9 @@ class Direction:
     effect_high: float
 
 
-def describe_direction(
-    moments: Moments, contrasts: list[str], n: int, mean_weight: float
-) -> list[Direction]:
-    """`moments` has the labels of each contrast in turn."""
+def describe_direction(moments: Moments, contrasts: list[str], unit: float) -> list[Direction]:
+    """`moments` has the labels of each contrast in turn. Over `unit`, they are shares."""
     n_labels = len(moments.deviation) // len(contrasts)
-    unit = np.sqrt(n_labels * n) * mean_weight
     centring = np.eye(n_labels) - 1 / n_labels
     readings = np.vstack([centring, centring[-1] - centring[0]]) / unit
     found = []

@@ -10,11 +10,11 @@ from cspcr_ppl.models.declared import arguments
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.runtime.arrays import row_chunks, spread_rows, standardise
 from cspcr_ppl.stats.laws import Bounds, CountLaw, Law, NormalLaw
+from cspcr_ppl.stats.normal_scores import normal_scores
 
 _MOST_ROWS = 20_000
 _MOST_CELLS = 2_000_000
 _RANK_DRAWS = 63
-_EDGE = 1e-7
 _TAIL = 0.002
 PIT_BINS = 10
 
@@ -52,16 +52,6 @@ def pit_bounds(law: Law, value: np.ndarray, rng: np.random.Generator) -> Bounds:
     return below.reshape(value.shape) / (_RANK_DRAWS + 1), most.reshape(value.shape) / (
         _RANK_DRAWS + 1
     )
-
-
-def normal_scores(lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
-    """The mean of Φ⁻¹ over [lo, hi]."""
-    middle = special.ndtri(np.clip((lo + hi) / 2, _EDGE, 1 - _EDGE))
-    if hi is lo:
-        return middle
-    wide = hi - lo > _EDGE
-    low, high = (np.exp(-0.5 * special.ndtri(np.clip(end, 0, 1)) ** 2) for end in (lo, hi))
-    return np.where(wide, (low - high) / np.sqrt(2 * np.pi) / np.where(wide, hi - lo, 1), middle)
 
 
 def check_fit(
@@ -143,7 +133,9 @@ class _Parents:
         self.z = standardise(data.z)[0]
         self.x = data.schema.x.design(data.codes["x"]).T
         self.squares = self.z * self.z
-        self.bends = self.squares - 1
+        # The square of a two-valued column is that column again.
+        inner = (self.z > self.z.min(axis=0)) & (self.z < self.z.max(axis=0))
+        self.bends = (self.squares - 1) * inner.any(axis=0)
         self.bend_squares = self.bends * self.bends
 
     def related(

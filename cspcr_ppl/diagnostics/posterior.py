@@ -57,9 +57,16 @@ def describe_convergence(population: str, factor: Factor) -> Convergence | None:
 
 
 def ess_interval(
-    data: Data, log_weights: np.ndarray, moving: list[tuple[Factor, float]], seed: int
+    data: Data,
+    log_weights: np.ndarray,
+    moving: list[tuple[Factor, float]],
+    seed: int,
+    bound: float = np.inf,
 ) -> list[float] | None:
-    """A 90% posterior interval for the ESS, as each factor in `moving` enters with its sign."""
+    """A 90% posterior interval for the ESS, as each factor in `moving` enters with its sign.
+
+    Where weights are capped, a factor moves a log weight by at most `bound`.
+    """
     draws = []
     for factor, sign in moving:
         if factor.posterior is not None and factor.uncertain:
@@ -78,9 +85,8 @@ def ess_interval(
         for factor, sign, params in draws:
             value, z, x = arguments(part, factor.role)
             base = factor.given(z, x).log_prob(value)
-            logs += sign * (
-                np.array([factor.at(p).given(z, x).log_prob(value) for p in params]) - base
-            )
+            moved = np.array([factor.at(p).given(z, x).log_prob(value) for p in params]) - base
+            logs += np.clip(sign * moved, -bound, bound)
         logs = np.nan_to_num(logs, nan=0.0, posinf=1e3, neginf=-1e3)
         first = np.logaddexp(first, np.logaddexp.reduce(logs, axis=1))
         second = np.logaddexp(second, np.logaddexp.reduce(2 * logs, axis=1))

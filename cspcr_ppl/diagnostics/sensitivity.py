@@ -1,21 +1,22 @@
 """How far the target's dependence of V on X must be off to change the conclusion.
 
-The target's law is tilted so that V's normal score moves by δ for each sd of X given Z. For a
+The target's law is changed so that V's normal score moves by δ for each sd of X given Z. For a
 normal V, that changes X's coefficient by δ residual sd of V per sd of X.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.diagnostics.fit import normal_scores, pit_bounds
+from cspcr_ppl.diagnostics.fit import pit_bounds
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.stats.laws import Law
 from cspcr_ppl.stats.moments import Moments
+from cspcr_ppl.stats.normal_scores import normal_scores
 
-# Beyond this, the tilted weights' own variance would be what changes the p-value.
+# Beyond this, the shifted weights' own variance would be what changes the p-value.
 SHIFTS = np.linspace(-0.5, 0.5, 11)
 
 
@@ -29,8 +30,8 @@ class Sensitivity:
     tipping_point: float | None
 
 
-class Tilt:
-    """The tilted law's density over the target's, at x (D, n) and v (D, n, columns)."""
+class SlopeShift:
+    """The shifted law's density over the target's, at x (D, n) and v (D, n, columns)."""
 
     def __init__(
         self,
@@ -63,7 +64,7 @@ class Tilt:
         return np.where(wide, (high - low) / np.where(wide, width, 1), point)
 
 
-def trace_curve(column: str, moments: list[Moments], alpha: float) -> Sensitivity:
+def trace_curve(column: str, moments: Sequence[Moments], alpha: float) -> Sensitivity:
     """`moments` are at SHIFTS. They are smoother than the p-value, so they are interpolated."""
     deviation = _interpolant(np.array([part.deviation for part in moments]))
     covariances = np.array([part.covariance for part in moments])
@@ -73,11 +74,14 @@ def trace_curve(column: str, moments: list[Moments], alpha: float) -> Sensitivit
         return np.tensordot(mix, covariances, 1)
 
     def pvalue(shift: float) -> float:
-        return Moments(deviation(np.array([shift]))[0], covariance(shift)).pvalue()
+        return replace(
+            moments[0], deviation=deviation(np.array([shift]))[0], covariance=covariance(shift)
+        ).pvalue()
 
     # With many rows the p-value rises only in a narrow dip, where the deviation passes zero.
     fine = np.linspace(SHIFTS[0], SHIFTS[-1], 10_001)
-    dip = fine[(deviation(fine) ** 2).sum(axis=1).argmin()]
+    signal = _interpolant(np.array([part.signal() for part in moments]))
+    dip = fine[(signal(fine) ** 2).sum(axis=1).argmin()]
     shifts = np.unique(np.append(fine[::250], dip).round(9))
     pvalues = np.array([pvalue(shift) for shift in shifts])
     rejects = pvalue(0.0) < alpha

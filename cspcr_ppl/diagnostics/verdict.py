@@ -2,6 +2,7 @@
 
 import math
 
+from cspcr_ppl.data.spelling import listing
 from cspcr_ppl.diagnostics.assumption import Assumption
 from cspcr_ppl.diagnostics.fit import Misfit, ModelFit
 from cspcr_ppl.diagnostics.posterior import Convergence
@@ -49,20 +50,37 @@ def _remedy(weights: Weights, overlap: Overlap | None, kind: str) -> str:
     return "Add labelled rows like the target's, or narrow the target to where the source has rows."
 
 
+def size_check(weights: Weights, overlap: Overlap | None, kind: str) -> Check:
+    return graded(
+        "effective sample size",
+        f"{weights.ess:.0f} of {weights.n_rows}",
+        f"≥ {ESS[0]}",
+        weights.ess < ESS[0],
+        weights.ess < ESS[1],
+        f"The rows count for only {weights.ess:.0f}, too few for the p-value's normal limit. "
+        + _remedy(weights, overlap, kind),
+    )
+
+
+def overlap_check(weights: Weights, overlap: Overlap, kind: str) -> Check:
+    return graded(
+        "target beyond the source",
+        f"{overlap.unseen:.1%}",
+        f"≤ {UNSEEN[0]:.0%}",
+        overlap.unseen > UNSEEN[0],
+        overlap.unseen > UNSEEN[1],
+        f"{overlap.unseen:.0%} of the target lies where the source has no rows, and no "
+        f"weighting can see it. {_remedy(weights, overlap, kind)}",
+    )
+
+
 def weight_checks(weights: Weights, overlap: Overlap | None, kind: str) -> list[Check]:
     remedy, k, ess = _remedy(weights, overlap, kind), weights.pareto_k, weights.ess
     # A steep tail among weights that are all moderate is harmless.
     heavy = k is not None and k > PARETO_K and weights.largest > 5
     off = abs(math.log(weights.mean)) * (abs(weights.mean - 1) > 4 * weights.mean_error)
     checks = [
-        graded(
-            "effective sample size",
-            f"{ess:.0f} of {weights.n_rows}",
-            f"≥ {ESS[0]}",
-            ess < ESS[0],
-            ess < ESS[1],
-            f"The rows count for only {ess:.0f}, too few for the p-value's normal limit. {remedy}",
-        ),
+        size_check(weights, overlap, kind),
         graded(
             "Pareto k",
             "not applicable" if k is None else f"{k:.2f}",
@@ -82,17 +100,7 @@ def weight_checks(weights: Weights, overlap: Overlap | None, kind: str) -> list[
         ),
     ]
     if overlap is not None:
-        checks.append(
-            graded(
-                "target beyond the source",
-                f"{overlap.unseen:.1%}",
-                f"≤ {UNSEEN[0]:.0%}",
-                overlap.unseen > UNSEEN[0],
-                overlap.unseen > UNSEEN[1],
-                f"{overlap.unseen:.0%} of the target lies where the source has no rows, and no "
-                f"weighting can see it. {remedy}",
-            )
-        )
+        checks.append(overlap_check(weights, overlap, kind))
     if weights.n_zero:
         checks.append(
             graded(
@@ -147,20 +155,26 @@ def _urgency(misfit: Misfit) -> tuple[int, bool, float]:
 def _describe(misfit: Misfit) -> tuple[str, str]:
     size = misfit.size
     return {
-        "location": (f"its residuals average {size:+.2f} sd", "Correct its intercept"),
+        "location": (f"its residuals average {size:+.2f} sd", "Fit it to these rows"),
         "scale": (
             f"its residuals' sd is {math.exp(size):.2f} times the model's",
-            "Correct its scale",
+            "Fit it to these rows",
         ),
-        "shape": ("its residuals have another shape", "Transform the column or change the family"),
-        "tail": (f"{size:.1%} more rows than expected are outliers", "Use heavier tails"),
+        "shape": (
+            "its residuals have another shape",
+            "Transform the column or change its distribution",
+        ),
+        "tail": (
+            f"{size:.1%} more rows than expected are outliers",
+            "Transform the column or give it heavier tails",
+        ),
         "trend": (
             f"its residuals follow {misfit.against!r} (correlation {size:+.2f})",
-            "Add that term or change the link",
+            "Give a family terms='auto', or in a NumPyro model add that term or change the link",
         ),
         "spread": (
             f"its residuals' spread follows {misfit.against!r} (correlation {size:+.2f})",
-            "Let its scale vary, or transform the column",
+            "Transform the column, or let its scale vary in a NumPyro model",
         ),
     }[misfit.kind]
 
@@ -182,10 +196,20 @@ def fit_checks(fits: list[ModelFit]) -> list[Check]:
                 f"within ±{MISFIT_SIZE[worst.kind][0]:.2g} or p ≥ {MISFIT_P[0]}",
                 level > 0,
                 level > 1,
-                f"The {name} model does not fit column {column!r}: {problem}. {remedy}.",
+                f"The {name} model does not fit column {column!r}: {problem}. {remedy}. "
+                "The default test with reference='rows' does not rest on it.",
             )
         )
     return checks
+
+
+def fit_notes(fits: list[ModelFit]) -> list[str]:
+    """For a test that the misfit cannot bias."""
+    poor = [fit for fit in fits if any(map(_misfit_level, fit.misfits))]
+    if not poor:
+        return []
+    columns = listing(list(dict.fromkeys(fit.column for fit in poor)), 4)
+    return [f"The families fit {columns} only roughly, which this p-value does not rest on."]
 
 
 def convergence_checks(fits: list[Convergence]) -> list[Check]:
@@ -275,4 +299,17 @@ def missing_check(population: str, share: float) -> Check:
         False,
         f"{share:.0%} of the {population} rows have a missing X, Z or V, and the result is only "
         "for complete rows. Impute, or drop the columns that are often missing.",
+    )
+
+
+def lost_outcomes_check(column: str, share: float) -> Check:
+    return graded(
+        "source rows without Y",
+        f"{share:.1%}",
+        f"≤ {MISSING:.0%}",
+        share > MISSING,
+        False,
+        f"{share:.0%} of the source's complete rows have no {column!r}. The result holds only if, "
+        "at equal X, Z and V, losing it is unrelated to its value. Add to Z or V the columns that "
+        "explain the loss.",
     )

@@ -47,7 +47,11 @@ class Overlap:
 
 @dataclass(frozen=True)
 class Balance:
-    """A column's mean in the source minus that in the working law, in pooled sd."""
+    """A column's mean in the source minus that in the target, in pooled sd.
+
+    `before` compares the populations as they are. `after` compares the weighted source with the
+    tilted target, which is what the test looks at.
+    """
 
     column: str
     before: float
@@ -115,45 +119,51 @@ def _unseen_share(log_weights: np.ndarray, n: int) -> float:
     return float(np.searchsorted(expected, 1.0) / len(log_weights))
 
 
-def outside_range(ours: Data, theirs: Data) -> tuple[str, float]:
+def outside_range(source: Data, target: Data) -> tuple[str, float]:
     """The column of Z or X in which most of one population lies outside the other's range."""
-    names, shares = [*ours.schema.z.names, *ours.schema.x.names], []
+    names, shares = [*source.schema.z.names, *source.schema.x.names], []
     for role in "zx":
         first, second = (
-            rows.codes[role][spread_rows(len(rows), 20_000)] for rows in (ours, theirs)
+            rows.codes[role][spread_rows(len(rows), 20_000)] for rows in (source, target)
         )
         beyond = [
             ((rows < other.min(axis=0)) | (rows > other.max(axis=0))).mean(axis=0) - 2 / len(other)
             for rows, other in ((first, second), (second, first))
         ]
-        ordered = [column.levels is None for column in ours.schema[role].columns]
+        ordered = [column.levels is None for column in source.schema[role].columns]
         shares.extend(np.maximum(np.maximum(*beyond), 0) * ordered)
     return names[int(np.argmax(shares))], float(max(shares))
 
 
-def balance(data: Data, weights: np.ndarray, reference: Data) -> list[Balance]:
-    """Compare the source's columns, and X times V, with rows from the working law."""
+def balance(
+    data: Data, weights: np.ndarray, target: Data, working: Data, mass: np.ndarray | None = None
+) -> list[Balance]:
+    """Compare each column, and X times V. `working` rows with `mass` are the tilted target."""
     schema = data.schema
     x_names, v_names = schema.x.design_names, schema.v.design_names
     names = [*schema.z.design_names, *x_names, *v_names]
     names += [f"{x} × {v}" for x in x_names[:3] for v in v_names]
 
-    def blocks(rows: Data) -> tuple[np.ndarray, np.ndarray]:
-        return schema.x.design(rows.codes["x"]), schema.v.design(rows.codes["v"])
+    def blocks(rows: Data) -> tuple[np.ndarray, ...]:
+        return rows.z, schema.x.design(rows.codes["x"]), schema.v.design(rows.codes["v"])
 
-    centres = [block.mean(axis=0) for block in blocks(reference)]
+    centres = [block.mean(axis=0) for block in blocks(target)]
 
-    def columns(rows: Data) -> np.ndarray:
-        x, v = (block - centre for block, centre in zip(blocks(rows), centres, strict=True))
-        return np.hstack([rows.z, x, v, (x[:, :3, None] * v[:, None]).reshape(len(x), -1)])
+    def mean_and_variance(rows: Data, weights: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+        shares = np.ones(len(rows)) if weights is None else weights
+        sums = np.zeros((2, len(names)))
+        for some in row_chunks(len(rows)):
+            z, x, v = (
+                block - centre for block, centre in zip(blocks(rows[some]), centres, strict=True)
+            )
+            values = np.hstack([z, x, v, (x[:, :3, None] * v[:, None]).reshape(len(x), -1)])
+            sums += shares[some] @ values, shares[some] @ values**2
+        mean, square = sums / shares.sum()
+        return mean, np.maximum(square - mean**2, 0)
 
-    theirs = columns(reference)
-    sums = np.zeros((3, len(names)))
-    for rows in row_chunks(len(data)):
-        gaps = columns(data[rows]) - theirs.mean(axis=0)
-        sums += [gaps.mean(0) * len(gaps), (gaps**2).sum(0), weights[rows] @ gaps]
-    before, square, after = sums / [[len(data)], [len(data)], [weights.sum()]]
-    sd = np.sqrt(np.maximum(square - before**2 + theirs.var(axis=0), 0) / 2)
+    (first, first_variance), (second, second_variance) = map(mean_and_variance, (data, target))
+    sd = np.sqrt((first_variance + second_variance) / 2)
     sd[sd == 0] = 1
-    gaps = zip(names, (before / sd).tolist(), (after / sd).tolist(), strict=True)
+    after = mean_and_variance(data, weights)[0] - mean_and_variance(working, mass)[0]
+    gaps = zip(names, ((first - second) / sd).tolist(), (after / sd).tolist(), strict=True)
     return [Balance(*gap) for gap in gaps]

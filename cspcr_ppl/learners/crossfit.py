@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from cspcr_ppl.learners.estimators import fit_estimator
 from cspcr_ppl.learners.quadratic import fit_quadratic
 from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.runtime.seeds import seeded_clone
 
 N_FOLDS = 5
 _MOST_ROWS = 25_000  # more would cost time and add next to no power
@@ -85,6 +85,13 @@ class CrossFit:
     noise: np.ndarray
     fit: float = 0.0
 
+    @property
+    def noise_sd(self) -> float:
+        """A spread of the residuals that heavy tails do not inflate. Classes are never clipped."""
+        spread = (self.noise[95] - self.noise[5]) / 3.29
+        whole = float(np.ptp(self.observed))
+        return whole if self.discrete or spread < 1e-9 * whole else float(spread)
+
     def predict(self, z: np.ndarray, t: np.ndarray, folds: np.ndarray) -> Prediction:
         """For z (n, p) and t (draws, n, q), each row by the learner that never saw its fold."""
         values = np.empty(t.shape[:2] + ((len(self.observed),) if self.discrete else ()))
@@ -99,13 +106,26 @@ class CrossFit:
         return _MeanAndNoise(values, self.noise, self.observed)
 
 
+def assign_folds(n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's fold, and the rows in the random order that dealt them."""
+    order, folds = rng.permutation(n), np.empty(n, dtype=int)
+    folds[order] = np.arange(n) % N_FOLDS
+    return folds, order
+
+
 def cross_fit(
-    z: np.ndarray, t: np.ndarray, y: np.ndarray, learner: Any, rng: np.random.Generator
+    z: np.ndarray,
+    t: np.ndarray,
+    y: np.ndarray,
+    learner: Any,
+    rng: np.random.Generator,
+    names: list[str] | None = None,
 ) -> CrossFit:
-    """Fit `learner`, a scikit-learn estimator or None, once without each fold."""
-    order = rng.permutation(len(y))
-    folds = np.empty(len(y), dtype=int)
-    folds[order] = np.arange(len(y)) % N_FOLDS
+    """Fit `learner`, a scikit-learn estimator or None, once without each fold.
+
+    It gets the columns of t and then of z, as a frame if they have `names`.
+    """
+    folds, order = assign_folds(len(y), rng)
     pool = order[:_MOST_ROWS]
     observed = np.unique(y)
     z, t, y, own = z[pool], t[pool], y[pool], folds[pool]
@@ -117,7 +137,9 @@ def cross_fit(
     response = np.searchsorted(observed, y) if discrete else y
     n_classes = len(observed) if discrete else 0
     predictors = [
-        _train(learner, z[own != fold], t[own != fold], response[own != fold], n_classes, rng)
+        _train(
+            learner, z[own != fold], t[own != fold], response[own != fold], n_classes, rng, names
+        )
         for fold in range(N_FOLDS)
     ]
     fitted = CrossFit(folds, predictors, observed, discrete, np.zeros(len(_LEVELS)))
@@ -144,6 +166,7 @@ def _train(
     y: np.ndarray,
     n_classes: int,
     rng: np.random.Generator,
+    names: list[str] | None,
 ) -> Predictor:
     """A function of (z, t) that gives means, or with `n_classes`, class probabilities."""
     if n_classes and np.ptp(y) == 0:
@@ -152,13 +175,17 @@ def _train(
     if learner is None or not z.shape[1] + t.shape[1]:
         mean = fit_quadratic(z, t, y.astype(float), logistic=n_classes == 2).predict
     else:
-        estimator = seeded_clone(learner, rng).fit(np.hstack([t, z]), y)
-        if n_classes and hasattr(estimator, "predict_proba"):
-            spread = np.eye(n_classes)[np.unique(y)]
-            return _tiled(lambda features: estimator.predict_proba(features) @ spread)
+        # Some estimators need classes numbered without gaps, and a fold may lack a class.
+        present, numbered = np.unique(y, return_inverse=True)
+        classes = np.eye(n_classes)[present] if n_classes else np.empty(0)
+        method = "predict_proba" if n_classes and hasattr(learner, "predict_proba") else "predict"
+        response = numbered if n_classes else y
+        fitted = fit_estimator(learner, "learner", method, np.hstack([t, z]), response, names, rng)
+        if method == "predict_proba":
+            return _tiled(lambda features: fitted(features) @ classes)
         if n_classes > 2:
-            return _tiled(lambda features: np.eye(n_classes)[estimator.predict(features)])
-        mean = _tiled(lambda features: np.ravel(estimator.predict(features)))
+            return _tiled(lambda features: classes[fitted(features)])
+        mean = _tiled(lambda features: np.ravel(fitted(features)))
     if not n_classes:
         return mean
 
@@ -177,7 +204,7 @@ def _tiled(predict: Callable[[np.ndarray], np.ndarray]) -> Predictor:
         for rows in row_chunks(len(z), 2**22 // (len(t) * (z.shape[1] + t.shape[2])) + 1):
             tiled = np.broadcast_to(z[rows], (len(t), *z[rows].shape))
             features = np.concatenate([t[:, rows], tiled], axis=-1)
-            values = np.asarray(predict(features.reshape(-1, features.shape[-1])))
+            values = predict(features.reshape(-1, features.shape[-1]))
             blocks.append(values.reshape(*features.shape[:2], *values.shape[1:]))
         return np.concatenate(blocks, axis=1)
 

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.spelling import listing
 from cspcr_ppl.learners.crossfit import N_FOLDS
+from cspcr_ppl.learners.estimators import Fitted, fit_estimator
 from cspcr_ppl.runtime.arrays import spread_rows, standardise
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.runtime.seeds import seeded_clone
 from cspcr_ppl.stats.likelihoods import CategoricalLikelihood
 from cspcr_ppl.stats.logistic import fit_logistic
 from cspcr_ppl.stats.regression import Problem
@@ -136,17 +135,14 @@ class _Folds:
 
 @dataclass(frozen=True)
 class _Fit:
-    """A fitted classifier, and the names under which it sees the columns, if it does."""
-
-    classifier: Any
-    names: list[str] | None
+    classifier: Fitted
     log_prior_odds: float
 
     def chances(self, features: np.ndarray) -> np.ndarray:
         """Each row's chance of being the target's."""
         if not len(features):
             return np.empty(0)
-        found = np.asarray(self.classifier.predict_proba(_named(features, self.names)), float)
+        found = self.classifier(features).astype(float)
         if found.shape != (len(features), 2) or not ((found >= 0) & (found <= 1 + 1e-6)).all():
             raise InputError(
                 "The classifier's predict_proba must give two probabilities for each row, got "
@@ -195,26 +191,9 @@ def _fit(
             f"The {'source' if in_target.all() else 'target'} has too few distinct rows to "
             "cross-fit a classifier. Give more rows, or leave classifier out."
         )
-    errors = []
-    # A classifier that is written for arrays, with an index such as [:, 0], fails on a frame.
-    for shown in [names, None] if names else [None]:
-        fitted = seeded_clone(classifier, rng)
-        try:
-            fitted.fit(_named(features, shown), in_target.astype(int))
-            fitted.predict_proba(_named(features[:2], shown))
-        except Exception as error:
-            errors.append(error)
-        else:
-            return _Fit(fitted, shown, _log_prior_odds(in_target))
-    columns = f"the columns {listing(names)}" if names else f"{features.shape[1]} unnamed columns"
-    raise InputError(
-        f"The classifier needs a fit and a predict_proba that work on {columns}, but it raised "
-        f"{type(errors[0]).__name__}: {errors[0]}"
-    ) from errors[0]
-
-
-def _named(features: np.ndarray, names: list[str] | None) -> np.ndarray | pd.DataFrame:
-    return pd.DataFrame(features, columns=names) if names else features
+    labels = in_target.astype(int)
+    fitted = fit_estimator(classifier, "classifier", "predict_proba", features, labels, names, rng)
+    return _Fit(fitted, _log_prior_odds(in_target))
 
 
 def _single(values: np.ndarray) -> np.ndarray:

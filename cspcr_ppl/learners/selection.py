@@ -13,16 +13,21 @@ from scipy import special
 from cspcr_ppl.learners.candidates import Candidate, Scan
 from cspcr_ppl.learners.terms import Dictionary, Term, evaluate
 from cspcr_ppl.runtime.arrays import spread_rows, standardise
-from cspcr_ppl.stats.logistic import fit_logistic
+from cspcr_ppl.stats.logistic import shrunken_logistic
 from cspcr_ppl.stats.projection import Projection
 
-MOST_TERMS = 60
+_MOST_TERMS = 60
 _ROWS_A_TERM = 15
 _MOST_ROWS = 60_000
 _MOST_CELLS = 4_000_000
 _MOST_BENT = 40  # columns of a wide table that may have curves and products
 _ROUNDS = 12
 _LOGISTIC_ROUNDS = 3
+
+
+def search_room(n_rows: int) -> int:
+    """The most terms that one search may add."""
+    return min(_MOST_TERMS, n_rows // _ROWS_A_TERM)
 
 
 def search_rows(rows: np.ndarray, width: int) -> np.ndarray:
@@ -41,6 +46,7 @@ def select_terms(
     weights: np.ndarray | None = None,
     chosen: list[Term] | None = None,
     free_lines: np.ndarray | None = None,
+    noise: np.ndarray | None = None,
 ) -> list[Term]:
     """The further terms that any of the responses follows.
 
@@ -56,18 +62,20 @@ def select_terms(
         Terms among `given` that may be parents of products.
     free_lines : array of int, optional
         Columns whose lines are not among `given`, and so are candidates too.
+    noise : (responses,) array, optional
+        Variance to add to each response's own, so that terms far smaller than it are ignored.
     """
-    some = search_rows(rows, given.shape[1])
+    some = search_rows(rows, given.shape[1] + 20 * responses.shape[1])
     weights = np.ones(len(some)) if weights is None else weights[some] / weights[some].mean()
     rows, responses, given = rows[some], responses[some], given[some]
     columns = columns[dictionary.varies[columns]]
-    if not len(columns):
-        return []
-    fit = _Fit(Projection(given, weights), responses)
-    scan = Scan(dictionary, rows, weights, _most_relevant(dictionary, rows, responses, columns))
     free = np.array([] if free_lines is None else free_lines, dtype=int)
+    if not len(columns) + len(free):
+        return []
+    fit = _Fit(Projection(given, weights), responses, noise)
+    scan = Scan(dictionary, rows, weights, _most_relevant(dictionary, rows, responses, columns))
     lines = dictionary.line_values(rows, free)
-    room = min(MOST_TERMS, len(rows) // _ROWS_A_TERM)
+    room = search_room(len(rows))
     found: list[Term] = []
     for _ in range(_ROUNDS):
         residuals = fit.scaled_residuals()
@@ -91,18 +99,16 @@ def select_logistic(
     given: np.ndarray,
     columns: np.ndarray,
     *,
-    weights: np.ndarray | None = None,
     chosen: list[Term] | None = None,
     free_lines: np.ndarray | None = None,
 ) -> list[Term]:
     """As `select_terms`, for the log odds of labels in {0, 1}: by score tests about each fit."""
     some = search_rows(rows, given.shape[1])
-    weights = np.ones(len(some)) if weights is None else weights[some]
     rows, labels, given = rows[some], labels[some], given[some]
     found: list[Term] = []
     for _ in range(_LOGISTIC_ROUNDS):
-        design = np.hstack([given, evaluate(found, dictionary.columns[rows])])
-        logit = design @ shrunken_logistic(design, labels, weights)
+        design = np.hstack([given, evaluate(found, dictionary.columns)[rows]])
+        logit = design @ shrunken_logistic(design, labels)
         chance = special.expit(logit)
         variance = np.maximum(chance * (1 - chance), 1e-3)
         working = logit + (labels - chance) / variance
@@ -112,22 +118,14 @@ def select_logistic(
             working[:, None],
             design,
             columns,
-            weights=weights * variance,
+            weights=variance,
             chosen=(chosen or []) + found,
             free_lines=free_lines,
         )
         found += more
-        if not more or len(found) >= min(MOST_TERMS, len(rows) // _ROWS_A_TERM):
+        if not more or len(found) >= search_room(len(rows)):
             break
     return found
-
-
-def shrunken_logistic(design: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Slopes under a prior just strong enough to keep them finite. The intercept comes first."""
-    ridge = 0.2 * design[spread_rows(len(design), 20_000)].var(axis=0) + 1e-6
-    start = np.zeros(design.shape[1])
-    start[0] = special.logit((weights @ labels + 0.5) / (weights.sum() + 1))
-    return fit_logistic(design, labels, ridge, weights, start)
 
 
 def _most_relevant(
@@ -145,7 +143,10 @@ def _most_relevant(
 class _Fit:
     """The regression so far, in rows that are multiplied by the root of their weight."""
 
-    def __init__(self, projection: Projection, responses: np.ndarray) -> None:
+    def __init__(
+        self, projection: Projection, responses: np.ndarray, noise: np.ndarray | None
+    ) -> None:
+        self.noise = np.zeros(responses.shape[1]) if noise is None else noise
         self.root, self.axes = np.sqrt(projection.weights), projection.axes.T
         centred = responses - projection.weights @ responses / len(responses)
         self.rounding = 1e-14 * (projection.weights @ centred**2) + 1e-24 * (responses**2).sum(0)
@@ -155,7 +156,7 @@ class _Fit:
         """The residuals that are more than rounding, and their variances."""
         squares = np.einsum("kn,kn->k", self.residuals, self.residuals)
         alive, free = squares > self.rounding, max(len(self.root) - len(self.axes), 1)
-        return self.residuals[alive], squares[alive, None] / free
+        return self.residuals[alive], (squares / free + self.noise)[alive, None]
 
     def scaled_residuals(self) -> np.ndarray:
         residuals, variances = self._unexplained()

@@ -1,5 +1,6 @@
 """Terms of a regression: piecewise-linear curves of single columns, and their products."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +10,9 @@ from scipy import special
 
 from cspcr_ppl.runtime.arrays import spread_rows
 
-_SCORES = np.linspace(-4, 4, 25)  # where a column's normal score has its knots
+N_BINS = 32
+_SCORE_KNOTS = special.ndtr(np.linspace(-4, 4, 25))  # as quantiles
+_CUTS = special.ndtr(np.linspace(-2.3, 2.3, N_BINS - 1))
 _MOST_ROWS = 100_000  # that place the knots
 _NEARLY_NORMAL = 0.99  # a column this correlated with its normal score stands for it
 
@@ -24,7 +27,11 @@ class Curve:
     shape: str = "curve"  # or "line" or "step", for messages
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return np.interp(values, self.knots, self.values)
+        if len(self.knots) != 2 or self.knots[0] == self.knots[1]:
+            return np.interp(values, self.knots, self.values)
+        (low, high), (first, last) = self.knots.tolist(), self.values.tolist()
+        inside = np.minimum(np.maximum(values, low), high)  # much faster than np.interp
+        return first + (inside - low) * ((last - first) / (high - low))
 
     @classmethod
     def line(cls, column: int, low: float, high: float, centre: float, sd: float) -> "Curve":
@@ -60,11 +67,12 @@ def evaluate(terms: Sequence[Term], *blocks: np.ndarray) -> np.ndarray:
 
 
 def describe(term: Term, names: Sequence[str]) -> str:
-    """The term in words, such as "a step in age × dose"."""
-    if len(term) == 2 and term[0] is term[1]:
-        return f"the square of {names[term[0].column]}"
-    prefixes = {"line": "", "curve": "a curve in ", "step": "a step in "}
-    return " × ".join(prefixes[curve.shape] + names[curve.column] for curve in term)
+    """The term in words, such as "a step in age" or "age × dose"."""
+    columns = list(dict.fromkeys(names[curve.column] for curve in term))
+    if len(columns) > 1:
+        return " × ".join(columns)
+    shape = term[0].shape if len(term) == 1 else "curve"
+    return columns[0] if shape == "line" else f"a {shape} in {columns[0]}"
 
 
 def to_table(terms: Sequence[Term]) -> np.ndarray:
@@ -91,7 +99,7 @@ def from_table(table: np.ndarray) -> tuple[Term, ...]:
 def normal_score(column: int, ordered: np.ndarray) -> Curve:
     """The monotone map that makes sorted values about normal. Ties get their middle rank."""
     n = len(ordered)
-    knots = np.unique(ordered[np.minimum(special.ndtr(_SCORES) * n, n - 1).astype(int)])
+    knots = np.unique(ordered[np.minimum(_SCORE_KNOTS * n, n - 1).astype(int)])
     ranks = np.searchsorted(ordered, knots) + np.searchsorted(ordered, knots, "right")
     return Curve(column, knots, special.ndtri(ranks / (2 * n)))
 
@@ -104,9 +112,11 @@ class Dictionary:
     """
 
     def __init__(self, columns: np.ndarray) -> None:
-        self.columns = columns
+        self.columns = columns = np.asfortranarray(columns)
         self._ordered = np.sort(columns[spread_rows(len(columns), _MOST_ROWS)].T, axis=1)
         self._scores: dict[int, Curve] = {}
+        self._bins: dict[int, np.ndarray] = {}
+        self.cuts = self._ordered[:, (_CUTS * self._ordered.shape[1]).astype(int)]
         self.least, self.most = columns.min(axis=0), columns.max(axis=0)
         inside = (self._ordered > self.least[:, None]) & (self._ordered < self.most[:, None])
         self.many_valued = inside.any(axis=1)
@@ -130,7 +140,12 @@ class Dictionary:
 
     def line_values(self, rows: slice | np.ndarray, picked: np.ndarray) -> np.ndarray:
         """The lines of the `picked` columns at some rows, all at once."""
-        values = np.clip(self.columns[rows][:, picked], self.low[picked], self.high[picked])
+        values = (
+            self.columns[rows, picked]
+            if isinstance(rows, slice)
+            else self.columns.T[picked].take(rows, 1).T
+        )
+        np.clip(values, self.low[picked], self.high[picked], out=values)
         values -= self._centre[picked]
         values /= self._sd[picked]
         return values
@@ -148,12 +163,42 @@ class Dictionary:
             self._scores[column] = found
         return self._scores[column]
 
+    def bins(self, column: int) -> np.ndarray:
+        """For each row, how many of the column's cuts it is above."""
+        if column not in self._bins:
+            found = np.searchsorted(self.cuts[column], self.columns[:, column])
+            self._bins[column] = found.astype(np.uint8)
+        return self._bins[column]
+
     def is_fenced(self, column: int) -> bool:
         return bool(self.least[column] < self.low[column] or self.most[column] > self.high[column])
 
     def unfenced(self, column: int, low: float, high: float) -> Curve:
         """The column's line with its fence moved to `low` and `high`."""
         return Curve.line(column, low, high, self._centre[column], self._sd[column])
+
+    def beyond_fence(self, column: int) -> list[Term]:
+        """An indicator of lying beyond the fence, for each side that has such rows."""
+        low, high = self.low[column], self.high[column]
+        margin = 1e-6 * (high - low)
+        sides = [
+            (self.least[column] < low, [low - margin, low], [1.0, 0.0]),
+            (self.most[column] > high, [high, high + margin], [0.0, 1.0]),
+        ]
+        return [(Curve(column, np.array(k), np.array(v)),) for found, k, v in sides if found]
+
+    def tails(self, column: int) -> Term:
+        """What the fence cuts off a column, scaled to at most 1."""
+        low, high = self.low[column], self.high[column]
+        knots = np.unique([self.least[column], low, high, self.most[column]])
+        beyond = knots - np.clip(knots, low, high)
+        return (Curve(column, knots, beyond / np.abs(beyond).max()),)
+
+    def spline(self, column: int, count: int) -> list[Term]:
+        """Ramps between quantiles, which with the line can follow any gentle curve."""
+        knots = self.cuts[column, np.linspace(0, N_BINS - 2, count + 1).round().astype(int)]
+        ramps = itertools.pairwise(np.unique(knots))
+        return [(Curve(column, np.array(ends), np.array([-0.5, 0.5])),) for ends in ramps]
 
     def smooth_terms(self, columns: Iterable[int]) -> list[Term]:
         """Each column's score, where that is not its line, and the score's square."""

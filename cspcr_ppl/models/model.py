@@ -267,7 +267,7 @@ class CovariateModel:
 
 
 def parts_of(model: CovariateModel) -> ModelParts:
-    return model._parts
+    return model._parts  # noqa: SLF001  (a public attribute would have to be kept for ever)
 
 
 def model_from(parts: ModelParts) -> CovariateModel:

@@ -15,7 +15,10 @@ from cspcr_ppl.learners.terms import Curve
 from cspcr_ppl.models.declared import Declared
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.posterior import FitOptions, Parameters
+from cspcr_ppl.runtime.seeds import stream
 from cspcr_ppl.stats.laws import Bounds, Law
+
+_BLUR = 0.01
 
 Maps = Mapping[str, tuple[Curve, ...]]  # for "x" and "v", a curve for each column that has one
 
@@ -48,6 +51,9 @@ class Scored(Declared):
         self, data: Data, integer_x: bool, options: FitOptions, rng: np.random.Generator
     ) -> Declared:
         scores = {role: _to_scores(curves, data.codes[role]) for role, curves in self.maps.items()}
+        # A little noise gives a density to a column that is tied, or that others determine.
+        blurred = [curve.column for curve in self.maps[self.role]]
+        scores[self.role][:, blurred] += stream(0).normal(0, _BLUR, (len(data), len(blurred)))
         scored = from_codes(data.schema, data.codes | scores, data.outcome)
         return super().fit(scored, integer_x, options, rng)
 

@@ -38,7 +38,7 @@ def labels(found: Diagnostics, alpha: float, ax: Axes) -> None:
     for k, (part, colour) in enumerate(zip(parts, COLOURS, strict=False)):
         errors = np.abs(np.array([part.low, part.high]) - part.shares)
         shifted = places + 0.1 * (k - (len(parts) - 1) / 2)
-        name = f"{_short(part.contrast)}: effect {part.effect:+.3f}"
+        name = f"{_short(part.contrast)}: top − bottom {part.effect:+.3f}"
         ax.errorbar(shifted, part.shares, errors, fmt="o", capsize=3, color=colour, label=name)
     ax.axhline(1 / len(places), **_GUIDE)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -57,13 +57,13 @@ def weights(found: Diagnostics, alpha: float, ax: Axes) -> None:
 
 
 def balance(found: Diagnostics, alpha: float, ax: Axes) -> None:
-    """The largest gaps between the source and the law that it is weighted to."""
+    """The largest gaps between the source and the target, as they are and as the test sees them."""
     rows = sorted(found.balance, key=lambda gap: max(abs(gap.before), abs(gap.after)))[-10:]
     places = np.arange(len(rows))
     before, after = [gap.before for gap in rows], [gap.after for gap in rows]
     ax.hlines(places, before, after, color="0.8")
-    ax.plot(before, places, "o", color=COLOURS[1], markerfacecolor="white", label="unweighted")
-    ax.plot(after, places, "o", color=COLOURS[0], label="weighted")
+    ax.plot(before, places, "o", color=COLOURS[1], markerfacecolor="white", label="source − target")
+    ax.plot(after, places, "o", color=COLOURS[0], label="weighted and tilted")
     ax.axvline(0, **_GUIDE)
     ax.set_yticks(places, [_short(gap.column) for gap in rows], fontsize="small")
     ax.set(title="Covariate balance", xlabel="difference in means (sd)")
@@ -83,7 +83,7 @@ def fit(found: Diagnostics, alpha: float, ax: Axes) -> None:
 
 
 def variance(found: Diagnostics, alpha: float, ax: Axes) -> None:
-    """Where the statistic's variance comes from. Unlabelled rows shrink a fitted model's share."""
+    """Where the statistic's variance comes from. Unlabelled rows shrink all but sampling."""
     names, shares = zip(*reversed(found.variance_shares.items()), strict=True)
     bars = ax.barh(names, shares, color=[COLOURS[name != "sampling"] for name in names], height=0.6)
     ax.bar_label(bars, [f"{share:.0%}" for share in shares], padding=3, fontsize="small")

@@ -14,9 +14,10 @@ from cspcr_ppl.results.record import ResultRecord
 from cspcr_ppl.results.summary import render_template, summary_text
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.files import write_text
+from cspcr_ppl.runtime.imports import prepare_matplotlib
 from cspcr_ppl.runtime.version import VERSION
 
-_FORMAT, _VERSION = "cspcr-result", 1
+_FORMAT, _VERSION = "cspcr-result", 2
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,18 +26,29 @@ class Result(ResultRecord):
 
     Attributes
     ----------
-    statistic : float
-        U. Under the null it follows Σ λ χ²₁ over `eigenvalues`.
     pvalue : float
-        For the default test, it includes the fitted models' uncertainty.
+        For the default test, it includes the error of everything that was estimated.
+    effect : Effect or None
+        The target's slope of Y on X given Z, in Y's units: its `estimate`, `se`, 95% interval from
+        `low` to `high`, and the share of the target that is `covered`. It is None for the published
+        methods, where the target's Z is unknown, and for an unordered X.
+    effects : list of Effect
+        For an unordered X, that of each category against the rest. Otherwise just `effect`.
+    components : list of Component
+        The trend, the curve and each interaction that the default score tests.
+    statistic, eigenvalues : float and list of float
+        Under the null the statistic follows Σ λ χ²₁ over the eigenvalues. For the default score it
+        is the χ²₁ value that matches the p-value.
     pvalue_plugin : float
-        The p-value with the models taken as exact.
+        The p-value with declared models taken as exact.
     seed : int
         Pass it as `rng` to repeat the run.
     diagnostics : Diagnostics
         Its `verdict` is "ok", "caution" or "unreliable".
-    rows, notes
+    rows, notes : dict and list of str
         How many rows were used or left out, and what was chosen or changed on the way.
+    method, alpha, columns, options, models, versions
+        How the result was made.
     """
 
     def __repr__(self) -> str:
@@ -46,7 +58,12 @@ class Result(ResultRecord):
         )
 
     def summary(self) -> str:
-        """The conclusion, the checks beside their thresholds, and the advice, on one screen."""
+        """The conclusion, the checks beside their thresholds, and the advice, on one screen.
+
+        Returns
+        -------
+        str
+        """
         return summary_text(self)
 
     def _repr_html_(self) -> str:
@@ -55,32 +72,60 @@ class Result(ResultRecord):
     def plot(self, which: str | None = None, *, ax: Any = None) -> Any:
         """Draw the diagnostics.
 
-        With no `which`, return a Matplotlib figure of all plots that apply. Otherwise draw one of
-        "labels", "weights", "balance", "fit", "variance" or "sensitivity", and return its axis.
+        Parameters
+        ----------
+        which : {"labels", "weights", "balance", "fit", "variance", "sensitivity"}, optional
+            One plot. By default, all that apply.
+        ax : Matplotlib axis, optional
+            Where to draw the one plot.
+
+        Returns
+        -------
+        The figure of all plots, or the axis of one.
         """
+        prepare_matplotlib()
         from cspcr_ppl.results.plots import plot
 
         return plot(self.diagnostics, self.alpha, which, ax)
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything in the result as plain, versioned data, fit for strict JSON."""
+        """Everything in the result as plain, versioned data, fit for strict JSON.
+
+        Returns
+        -------
+        dict
+            It has `pvalue`, `verdict` and `effect` at its top level.
+        """
         record = {"format": _FORMAT, "version": _VERSION, **serialise.dump(self)}
         headline = {k: getattr(self.diagnostics, k) for k in ("verdict", "ess", "pareto_k")}
         return record | {
             "verdict": headline["verdict"],
+            "effect": serialise.dump(self.effect),
             "diagnostics": headline | record["diagnostics"],
         }
 
     @classmethod
     def from_dict(cls, record: dict[str, Any]) -> "Result":
-        """The inverse of `to_dict`."""
+        """The inverse of `to_dict`.
+
+        Parameters
+        ----------
+        record : dict
+            From this release or any earlier one.
+
+        Returns
+        -------
+        Result
+        """
         if not isinstance(record, dict) or record.get("format") != _FORMAT:
             raise InputError(f"This is not a stored result: its 'format' must be {_FORMAT!r}.")
-        if record.get("version") != _VERSION:
+        if record.get("version") not in (1, _VERSION):
             raise InputError(
                 f"This result has format version {record.get('version')!r}, and this release reads "
-                f"version {_VERSION}. Upgrade cspcr-ppl."
+                f"versions up to {_VERSION}. Upgrade cspcr-ppl."
             )
+        if record["version"] == 1:  # it had no effects or contrasts
+            record = {"effects": [], "components": [], **record}
         try:
             result: Result = serialise.load(cls, record)
         except (KeyError, TypeError, AttributeError) as error:
@@ -88,7 +133,17 @@ class Result(ResultRecord):
         return result
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
-        """Return the result as JSON, and with `path`, also write it there."""
+        """The result as JSON.
+
+        Parameters
+        ----------
+        path : path-like, optional
+            A file to write it to as well.
+
+        Returns
+        -------
+        str
+        """
         text = json.dumps(self.to_dict(), indent=1, allow_nan=False)
         if path is not None:
             write_text(path, text + "\n")
@@ -96,7 +151,17 @@ class Result(ResultRecord):
 
     @classmethod
     def from_json(cls, source: str | os.PathLike[str]) -> "Result":
-        """The inverse of `to_json`: from the JSON text, or from the path of its file."""
+        """The inverse of `to_json`.
+
+        Parameters
+        ----------
+        source : str or path-like
+            The JSON text, or the path of its file.
+
+        Returns
+        -------
+        Result
+        """
         is_text = isinstance(source, str) and source.lstrip().startswith("{")
         try:
             return cls.from_dict(json.loads(str(source) if is_text else Path(source).read_bytes()))

@@ -1,9 +1,12 @@
 """A result in words: as text for a terminal, and as HTML."""
 
+import math
 import textwrap
 from typing import Any
 
+from cspcr_ppl.data.spelling import listing
 from cspcr_ppl.results.record import ResultRecord
+from cspcr_ppl.stats.effects import Effect
 
 _WIDTH = 100
 _METHODS = {
@@ -23,16 +26,13 @@ class _Text(str):
 
 
 def _pvalue(value: float) -> str:
-    return (
-        "p < 1e-300"
-        if value < 1e-300
-        else f"p = {value:.2g}"
-        if value < 0.01
-        else f"p = {value:.3g}"
-    )
+    if value < 1e-300:
+        return "p < 1e-300"
+    return f"p = {value:.2g}" if value < 0.01 else f"p = {value:.3g}"
 
 
 def conclusion(result: ResultRecord) -> str:
+    """The answer in words. Only the effect's interval gives a direction."""
     columns = result.columns
     pair = f"{columns['x'][0]!r} and {columns['y'][0]!r} are related"
     pair += " given Z" if columns["z"] else ""
@@ -41,12 +41,53 @@ def conclusion(result: ResultRecord) -> str:
         return f"This test cannot say whether {pair}: the p-value is unreliable."
     if result.pvalue >= result.alpha:
         return f"There is no evidence at the {result.alpha:g} level that {pair}."
-    best = max(result.diagnostics.direction, key=lambda found: abs(found.effect))
-    way = ""
-    if result.options["score"] == "default" and best.effect_low * best.effect_high > 0:
-        side = "larger" if best.effect > 0 else "smaller"
-        way = f" Rows with {best.contrast} tend to have {side} {columns['y'][0]!r}."
-    return f"At the {result.alpha:g} level, {pair}.{way}"
+    sentences = [f"At the {result.alpha:g} level, {pair}.", _shape(result), _direction(result)]
+    return " ".join(filter(None, sentences))
+
+
+def _shape(result: ResultRecord) -> str:
+    """What the test found other than a steady trend."""
+    found = sorted(
+        (c for c in result.components if c.pvalue < result.alpha), key=lambda c: c.pvalue
+    )
+    shapes = [f"a curve in {result.columns['x'][0]!r}" for c in found if c.kind == "curve"]
+    columns = list(dict.fromkeys(c.column for c in found if c.kind == "interaction"))
+    if columns:
+        shapes.append(f"an interaction with {listing(columns, 3)}")
+    if not shapes:
+        return ""
+    if any(component.kind == "trend" for component in found):
+        return f"Beside a trend, there is {' and '.join(shapes)}."
+    return f"The evidence is for {' and '.join(shapes)}, not for a steady trend."
+
+
+def _direction(result: ResultRecord) -> str:
+    clear = [effect for effect in result.effects if effect.low > 0 or effect.high < 0]
+    if not clear:
+        return "The average effect could have either sign." if result.effects else ""
+    best = max(clear, key=lambda effect: abs(effect.estimate) / max(effect.se, 1e-300))
+    side = "larger" if best.estimate > 0 else "smaller"
+    where = "On average"
+    if best.covered < 0.9:
+        where = f"In the {best.covered:.0%} of the target that the source covers"
+    return f"{where}, {best.contrast} goes with {side} {result.columns['y'][0]!r}: {_size(best)}."
+
+
+def _size(effect: Effect) -> str:
+    """To the second digit of the standard error."""
+    digits = 1 - math.floor(math.log10(effect.se)) if effect.se > 0 else 3
+    style = f"+.{max(digits, 0)}f" if -6 <= digits <= 6 else "+.3g"
+    return f"{effect.estimate:{style}} (95% interval {effect.low:{style}} to {effect.high:{style}})"
+
+
+def _effect_facts(result: ResultRecord) -> list[tuple[str, str]]:
+    return [
+        (
+            "effect",
+            f"{_size(effect)} for {effect.contrast}; covers {effect.covered:.0%} of the target",
+        )
+        for effect in result.effects
+    ]
 
 
 def _percentages(shares: dict[str, float]) -> str:
@@ -60,13 +101,25 @@ def facts(result: ResultRecord) -> list[tuple[str, str]]:
     best = max(found.direction, key=lambda part: abs(part.effect))
     shares = " ".join(f"{share:.2f}" for share in best.shares[:10])
     weighted = "" if options["weights"] == "none" else f", {options['weights']} weights"
+    weighted += ", on the target's rows" * (options.get("reference") == "rows")
     lines = {
-        "test": f"{_METHODS[result.method]}{weighted}, {weights.n_rows:,} rows, seed {result.seed}",
-        "statistic": f"U = {result.statistic:.4g}, {_pvalue(result.pvalue)} "
-        f"(plug-in {_pvalue(result.pvalue_plugin)})",
-        "direction": f"{best.effect:+.3f} [{best.effect_low:+.3f}, {best.effect_high:+.3f}] for "
-        f"{best.contrast}; label shares {shares}{' …' * (len(best.shares) > 10)}",
+        "test": f"{_METHODS[result.method]}{weighted}, {weights.n_rows:,} rows, seed {result.seed}"
     }
+    if result.components:
+        by_kind: dict[str, float] = {}
+        for part in result.components:
+            by_kind[part.kind] = min(part.pvalue, by_kind.get(part.kind, 1.0))
+        shown = (f"{kind} {_pvalue(pvalue)}" for kind, pvalue in by_kind.items())
+        lines["contrasts"] = f"{', '.join(shown)} (each adjusted for the others)"
+    else:
+        lines["statistic"] = (
+            f"U = {result.statistic:.4g}, {_pvalue(result.pvalue)} "
+            f"(plug-in {_pvalue(result.pvalue_plugin)})"
+        )
+        lines["labels"] = (
+            f"top less bottom {best.effect:+.3f} [{best.effect_low:+.3f}, {best.effect_high:+.3f}] "
+            f"for {best.contrast}; shares {shares}{' …' * (len(best.shares) > 10)}"
+        )
     if any(weights.factor_shares.values()):
         top, interval = weights.influential[0], found.ess_interval
         parts = [f"row {top.row} has {top.share:.0%} of the variance"]
@@ -77,10 +130,16 @@ def facts(result: ResultRecord) -> list[tuple[str, str]]:
             parts.append(f"ESS {interval[0]:.0f} to {interval[1]:.0f} (90%)")
         lines["weights"] = "; ".join(parts)
     if found.balance:
-        before, after = (
-            max(abs(getattr(b, k)) for b in found.balance) for k in ("before", "after")
+        widest = max(found.balance, key=lambda gap: abs(gap.before))
+        after = max(abs(gap.after) for gap in found.balance)
+        # Results without a `reference` measured both gaps against the tilted target.
+        other = (
+            "target" if "reference" in options or result.method != "default" else "tilted target"
         )
-        lines["balance"] = f"largest gap {before:.2f} sd before weighting, {after:.2f} after"
+        lines["balance"] = (
+            f"source and {other} differ by up to {abs(widest.before):.2f} sd ({widest.column!r}); "
+            f"weighted and tilted, by {after:.2f}"
+        )
     if len(found.variance_shares) > 1:
         lines["variance"] = _percentages(found.variance_shares)
     if control.variance_removed is not None:
@@ -88,7 +147,7 @@ def facts(result: ResultRecord) -> list[tuple[str, str]]:
         lines["control"] = f"removed {round(100 * control.variance_removed)}% of the variance{fit}"
     if found.sensitivity:
         lines["sensitivity"] = _sensitivity(result)
-    return list(lines.items())
+    return _effect_facts(result) + list(lines.items())
 
 
 def _sensitivity(result: ResultRecord) -> str:

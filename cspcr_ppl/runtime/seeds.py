@@ -23,6 +23,8 @@ class Stream(IntEnum):
     REFERENCE_NODES = 12
     REFERENCE_ROWS = 13
     SENSITIVITY = 14
+    EFFECT = 15
+    SIGNS = 16
 
     OVERLAP_CHECK = 20
     FIT_CHECK = 21
@@ -83,4 +85,8 @@ def seeded_clone(estimator: Any, rng: np.random.Generator) -> Any:
     copy, seed = clone(estimator, safe=False), int(rng.integers(2**31))
     params = copy.get_params() if hasattr(copy, "get_params") else {}
     unset = {k: seed for k, value in params.items() if k.endswith("random_state") and value is None}
+    # A splitter is no estimator, so its seed is not among the parameters. `clone` has copied it.
+    for part in params.values():
+        if hasattr(part, "split") and getattr(part, "random_state", 0) is None:
+            part.random_state = seed
     return copy.set_params(**unset) if unset else copy

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.imports import prepare_matplotlib
 from cspcr_ppl.studies.methods import Record
 
 _RATES = ["rate", "low", "high", "replicates", "failed", "flagged", "unreliable", "silent"]
@@ -144,6 +145,7 @@ class StudyResult:
         -------
         matplotlib Axes
         """
+        prepare_matplotlib()
         from cspcr_ppl.studies.plots import plot_rates
 
         knobs = [name for name in self._labels if name != "method"]
@@ -169,6 +171,7 @@ class StudyResult:
         -------
         matplotlib Axes
         """
+        prepare_matplotlib()
         from cspcr_ppl.studies.plots import plot_qq
 
         return plot_qq(self.pvalues, self._labels, log, ax)

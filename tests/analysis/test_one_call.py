@@ -17,11 +17,12 @@ def run(source=SOURCE, target=TARGET, **options):
 
 def test_it_chooses_families_and_finds_the_targets_effect():
     result = run()
-    assert result.pvalue < 0.001 and result.diagnostics.direction[0].effect < 0
+    assert result.pvalue < 0.001 and result.effect.high < 0
+    assert result.diagnostics.direction[0].effect < 0
     summary = " ".join(result.summary().split())
-    for choice in ("treated: Logistic", "stay: Count", "fever: Logistic", "marker: Linear"):
+    for choice in ("treated: Logistic", "stay: Linear on normal scores", "fever: Logistic"):
         assert choice in summary
-    assert "surrogate weights" in summary
+    assert "overlap weights, on the target's rows" in summary
     assert run(target=SOURCE.drop(columns="died")).pvalue > 0.01
 
 
@@ -109,7 +110,10 @@ def test_a_category_that_only_the_source_has_gets_no_weight():
         ({"target": TARGET.assign(age=np.nan)}, "target has too few rows.*'age' in 600"),
         ({"source": SOURCE.assign(died=np.nan)}, "0 complete source rows"),
         ({"target": TARGET.assign(treated=1)}, "In the target: X .* constant"),
-        ({"source": SOURCE.assign(marker=2 * SOURCE.age)}, "'marker' is an exact linear function"),
+        (
+            {"source": SOURCE.assign(marker=2 * SOURCE.age)},
+            "'age', 'marker' is constant or an exact",
+        ),
         ({"source": SOURCE.assign(treated=SOURCE.treated + 1)}, "code it alike"),
         ({"families": {"stay": "gamma"}}, "must be one of"),
         ({"method": "algorithm1", "weights": "surrogate"}, "weights must be"),

@@ -3,14 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import cspcr_ppl as cs
 from tests.analysis.admissions import ROLES, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::cspcr_ppl.ReliabilityWarning")
-quick = settings(max_examples=12, deadline=None, derandomize=True, database=None)
+quick = settings(
+    max_examples=12, deadline=None, derandomize=True, database=None, phases=[Phase.generate]
+)
 
 
 @quick

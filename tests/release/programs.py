@@ -50,6 +50,7 @@ def declared_model(age, effect):
 def declared_tests():
     source, target = declared_model(0.0, 0.0), declared_model(0.2, 0.25)
     return {
+        "old default": cs.ShiftedCITest(source, target, **OLD_DEFAULT),
         "algorithm1": cs.ShiftedCITest.published(source, target),
         "algorithm2": cs.ShiftedCITest.published(source, target, enhanced=True),
         "is": cs.ShiftedCITest.resampled(source, target),
@@ -98,7 +99,30 @@ def default_ratio():
     return ratio(source.x, source.z, source.v)[:20].tolist()
 
 
+# The option that gives release 0.1's default test. That release itself needs none.
+OLD_DEFAULT = {} if cs.__version__ == "0.1.0" else {"score": "sign"}
+
+
+def old_default_one_call(**options):
+    source, target = (table.assign(visits=(table.age / 20) ** 3 // 6) for table in patients())
+    roles = ROLES | {"v": ["marker", "visits"]}
+    return cs.shifted_ci_test(source, target, **roles, **OLD_DEFAULT, **options, rng=18).pvalue
+
+
+def old_default_study():
+    methods = {
+        weights: lambda *models, weights=weights: cs.ShiftedCITest(*models, weights, **OLD_DEFAULT)
+        for weights in ("full", "surrogate")
+    }
+    scenario = cs.studies.paper_scenario(n_nuisance=2, n_fit=300)
+    return cs.studies.run_study(scenario, methods, replicates=3, rng=19).pvalues.pvalue.tolist()
+
+
 PINNED = {
+    "declared models, old default": lambda: declared("old default").pvalue,
+    "one call, old default": old_default_one_call,
+    "one call, old default, full weights": lambda: old_default_one_call(weights="full", repeats=2),
+    "study, old default": old_default_study,
     **{f"declared models, {name}": lambda name=name: declared(name).pvalue for name in PUBLISHED},
     **{f"one call, {name}": lambda name=name: one_call(name).pvalue for name in PUBLISHED},
     **{f"study, {name}": lambda name=name: study_pvalues(name) for name in PUBLISHED},

@@ -87,6 +87,13 @@ class Family:
         return regression, problem, levels
 
     def point_estimate(self, problem: Problem) -> np.ndarray:
+        """The parameters of a fit with no posterior. `fit` calls this; users need not.
+
+        Parameters
+        ----------
+        problem
+            The regression from `prepare`.
+        """
         return problem.laplace().mean
 
     def _levels(self, column: Column, values: np.ndarray) -> np.ndarray:

@@ -1,0 +1,153 @@
+"""The effect under declared models: the two sums, the first over draws given the target's Z.
+
+The tilt is a function of Z alone here, so that X and V keep their declared laws.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cspcr_ppl.citest.by_models.estimate import posterior_effects
+from cspcr_ppl.citest.by_models.outcomes import Outcomes
+from cspcr_ppl.citest.naming import effect_names
+from cspcr_ppl.citest.nodes import Nodes, draw_nodes, regressors, x_nodes
+from cspcr_ppl.citest.setting import Setting, custom_log_ratio
+from cspcr_ppl.data.data import from_codes
+from cspcr_ppl.learners.membership import classified_log_ratio
+from cspcr_ppl.learners.terms import Dictionary
+from cspcr_ppl.models.ratio import log_ratios
+from cspcr_ppl.runtime.arrays import row_chunks, spread_rows
+from cspcr_ppl.runtime.seeds import Stream, stream
+from cspcr_ppl.stats.effects import Effect, describe_effect, effect_tilt
+from cspcr_ppl.stats.projection import Projection
+from cspcr_ppl.stats.variance import Part, sandwich
+
+_LEAST_ROWS, _MOST_ROWS = 1000, 20_000  # of the target's Z
+
+
+@dataclass(frozen=True)
+class _TargetZ:
+    """Rows of Z that stand for the target under `weights`, and Z's log density ratio."""
+
+    z: np.ndarray
+    weights: np.ndarray
+    log_ratio: np.ndarray
+    source_log_ratio: np.ndarray
+
+
+def model_effects(setting: Setting, outcomes: Outcomes, seed: int) -> list[Effect]:
+    """An effect for each trend, or none where the target's Z is unknown."""
+    assert setting.target is not None
+    rng = stream(seed, Stream.EFFECT)
+    reference = _target_z(setting, rng)
+    if reference is None:
+        return []
+    tilt = effect_tilt(reference.log_ratio)
+    covered = float(np.average(tilt, weights=reference.weights))
+    mass = tilt * reference.weights / (tilt @ reference.weights)
+
+    nodes, trends, surprise = _draw_target(setting, outcomes, reference.z, rng)
+    products, squares = nodes.average(trends * surprise[..., None]), nodes.average(trends**2)
+    spread = np.maximum(mass @ squares, 1e-300)  # of X given Z
+    alpha, residuals = _source_sum(setting, outcomes, reference.source_log_ratio, covered, rng)
+    estimates = (mass @ products + residuals @ alpha) / spread
+
+    v, moved = setting.target.factors.get("v"), np.zeros((1, 1))
+    if v is not None and v.uncertain:
+        unexplained = trends * (surprise[..., None] - estimates * trends)
+        cotangent = np.moveaxis(unexplained, -1, 0) * nodes.weight * mass
+        moved = v.effects(nodes.v, reference.z, nodes.x, cotangent)
+    posterior = posterior_effects(outcomes.setting, alpha * residuals[:, None], moved).values()
+
+    effects = []
+    for k, name in enumerate(effect_names(setting.data, setting.x_categories)):
+        if spread[k] <= max(1e-12 * spread.max(), 1e-300):  # it does not vary in the target
+            continue
+        rest = products[:, k] - estimates[k] * squares[:, k]
+        parts = _part(alpha[:, k], residuals), _part(mass, rest)
+        ((sampling,),), (freedom,) = sandwich(parts)
+        variance = sampling + sum(part[k] @ part[k] for part in posterior)
+        freedom *= (variance / max(sampling, 1e-300)) ** 2
+        se = np.sqrt(variance) / spread[k]
+        effects.append(describe_effect(name, estimates[k], se, min(freedom, 1e6), covered))
+    return effects
+
+
+def _part(multipliers: np.ndarray, residuals: np.ndarray) -> Part:
+    return Part(multipliers[:, None], residuals, Projection(np.ones((len(residuals), 1))))
+
+
+def _trends(setting: Setting, x: np.ndarray) -> np.ndarray:
+    categories = setting.x_categories
+    return x[..., None] if categories is None else 1.0 * (x[..., None] == categories)
+
+
+def _draw_target(
+    setting: Setting, outcomes: Outcomes, z: np.ndarray, rng: np.random.Generator
+) -> tuple[Nodes, np.ndarray, np.ndarray]:
+    """The nodes, and at them the centred trends (D, n, trends) and μ − m (D, n)."""
+    assert setting.target is not None
+    factors = setting.target.factors
+    nodes = draw_nodes(factors["x"].given(z), factors.get("v"), z, rng)
+    points = regressors(setting.data.schema, nodes.x, nodes.v)
+    folds = outcomes.folds(0, slice(0, len(z)), is_source=False)
+    means = np.mean([fit.predict(z, points, folds).mean for fit in outcomes.fits], axis=0)
+    trends = _trends(setting, nodes.x)
+    return nodes, trends - nodes.average(trends), means - nodes.average(means)
+
+
+def _source_sum(
+    setting: Setting,
+    outcomes: Outcomes,
+    z_log_ratio: np.ndarray,
+    covered: float,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """α (n, trends) and y − μ (n,), at the rows whose Z the target allows."""
+    assert setting.source is not None and setting.target is not None
+    data, z_log_ratio = outcomes.setting.data, z_log_ratio[setting.z_weights > 0]
+    assert data.y is not None
+    others = log_ratios(setting.source.without_z(), setting.target.without_z(), data)
+    log_weights = np.minimum(z_log_ratio + sum(others.values()), 150)
+    weights = effect_tilt(z_log_ratio) * np.exp(log_weights) / (covered * len(setting.data))
+    trends, means = [], []
+    for rows in row_chunks(len(data)):
+        part = data[rows]
+        values, chances = x_nodes(setting.target.factors["x"].given(part.z), rng)
+        expected = (_trends(setting, values) * chances[..., None]).sum(axis=(0, 1))
+        trends.append(_trends(setting, part.x) - expected)
+        points = regressors(data.schema, part.x, part.codes["v"])[None]
+        found = [fit.predict(part.z, points, fit.folds[rows]).mean[0] for fit in outcomes.fits]
+        means.append(np.mean(found, axis=0))
+    return weights[:, None] * np.vstack(trends), data.y - np.concatenate(means)
+
+
+def _target_z(setting: Setting, rng: np.random.Generator) -> _TargetZ | None:
+    """From the target's real rows, or else its model of Z, or else the user's ratio of Z."""
+    assert setting.source is not None and setting.target is not None
+    data, source, target = setting.data, setting.source, setting.target
+    count = int(np.clip(len(data), _LEAST_ROWS, _MOST_ROWS))
+    if not len(data.schema.z):
+        return _TargetZ(np.empty((count, 0)), np.ones(count), np.zeros(count), np.zeros(len(data)))
+    if setting.target_rows is not None:
+        z = setting.target_rows.z[spread_rows(len(setting.target_rows), _MOST_ROWS)]
+    elif "z" in target.factors:
+        codes = target.draw_z(count, rng)
+        z = data.schema.z.design(codes)
+        if "z" in source.factors:
+            drawn = from_codes(data.schema, {"z": codes, "x": np.zeros((count, 1))})
+            ratios = (
+                target.log_prob("z", rows) - source.log_prob("z", rows) for rows in (drawn, data)
+            )
+            return _TargetZ(z, np.ones(count), *ratios)
+    elif setting.ratio is not None:
+        ratio = custom_log_ratio(setting.ratio, data, "z_ratio")
+        ratio -= np.log(np.exp(ratio).mean())
+        some = spread_rows(len(data), _MOST_ROWS)
+        return _TargetZ(data.z[some], np.exp(ratio[some]), ratio[some], ratio)
+    else:
+        return None
+    in_target = np.arange(len(data) + len(z)) >= len(data)
+    dictionary, columns = Dictionary(np.vstack([data.z, z])), np.arange(z.shape[1])
+    ratio = classified_log_ratio(dictionary, columns, in_target)
+    return _TargetZ(z, np.ones(len(z)), ratio[in_target], ratio[~in_target])

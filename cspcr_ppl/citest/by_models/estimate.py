@@ -1,0 +1,229 @@
+"""Steps 4 and 5 in total: the control variate's coefficient, and every source of variance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cspcr_ppl.citest.by_models.summands import Chunk, Summands
+from cspcr_ppl.citest.scores import ALL_TIED
+from cspcr_ppl.citest.setting import Setting
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.models.declared import arguments
+from cspcr_ppl.models.factor import TITLES, Factor
+from cspcr_ppl.runtime.arrays import row_chunks
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.seeds import Stream, stream
+from cspcr_ppl.stats.contrasts import ContrastMoments
+from cspcr_ppl.stats.moments import Moments, control_coefficient, positive_part
+
+_SIGN_PATTERNS = 2
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`moments` and the covariances are in `Summands.basis`."""
+
+    summands: Summands
+    rows: np.ndarray  # c
+    plain: np.ndarray  # w s
+    gamma: np.ndarray
+    moments: Moments
+    allowance: np.ndarray  # the part of moments.covariance that is not Σ c cᵀ
+    posterior: dict[str, np.ndarray]  # L n Σ, by fitted factor
+
+    def tested(self, moments: Moments) -> Moments:
+        plan = self.summands.plan
+        if plan is None:
+            return moments.projected(np.diag(self.summands.tested * 1.0))
+        freedom = np.full(len(plan), 1e9)
+        return ContrastMoments(moments.deviation, moments.covariance, plan, freedom)
+
+    @property
+    def plugin(self) -> Moments:
+        return self.tested(self.moments)
+
+    @property
+    def widened(self) -> Moments:
+        return self.moments.widened(sum(self.posterior.values(), np.zeros(1)))
+
+    @property
+    def corrected(self) -> Moments:
+        return self.tested(self.widened)
+
+    @property
+    def leading(self) -> np.ndarray:
+        """The columns that diagnostics describe: the trends, or the labels that are tested."""
+        plan = self.summands.plan
+        return self.summands.tested if plan is None else np.array([c.kind == "trend" for c in plan])
+
+    def variance_shares(self) -> dict[str, float]:
+        parts = {"sampling": self.moments.covariance, **self.posterior}
+        traces = {name: float(np.diag(part) @ self.leading) for name, part in parts.items()}
+        total = sum(traces.values()) or 1.0  # the p-value refuses a variance of zero
+        return {name: trace / total for name, trace in traces.items()}
+
+
+def estimate(summands: Summands, n: int, reference: Data | None) -> Estimate:
+    """`n` counts the rows of weight zero too. `reference` has a black-box ratio's target rows."""
+    setting, scale = summands.setting, summands.recipe.labelling.n_labels / n
+    w, u = setting.weights[:, None], setting.z_weights[:, None]
+    signs = _signs(summands)
+    sums = _Sums(setting, signs)
+    for chunk in summands.chunks():
+        sums.add(chunk)
+    s, a, mean_a = (np.concatenate(parts) for parts in (sums.labels, sums.controls, sums.means))
+    if np.abs(s[w[:, 0] > 0][:, summands.tested]).max() <= 1e-9 * (summands.plan is None):
+        raise InputError(ALL_TIED)
+    plain, h, noise = w * s, w * a - u * mean_a, np.zeros(1)
+    if reference is not None:
+        # Weighing E_T[a] too keeps the mean at zero for a ratio known only up to a constant.
+        in_target = summands.controls_at(reference)
+        h = w * (a - in_target.mean(axis=0))
+        noise = np.cov(in_target.T) / len(in_target) * w.sum() ** 2
+
+    if summands.plan is None:
+        gamma, leverage = _coefficient(summands.tested, plain, h)
+    else:
+        gamma, leverage = _calibration(s[w[:, 0] > 0], a[w[:, 0] > 0]), np.zeros(1)
+    rows = plain - gamma * h
+    # A heavy row pulls γ towards itself and so hides its own variance; the jackknife restores it.
+    hidden = rows * np.sqrt((1 - leverage) ** -2 - 1)
+    floor = _floor(summands, sums.swapped, gamma, a.shape[1])
+    allowance = scale * (floor + hidden.T @ hidden + np.outer(gamma, gamma) * noise)
+    moments = Moments.of_rows(rows, scale).widened(allowance)
+
+    cotangent = _signed(plain - gamma * w * a, signs)
+    inner = np.tile(gamma, signs.shape[1])[:, None] * sums.inner
+    effects = posterior_effects(setting, cotangent, inner)
+    by_pattern = {k: e.reshape(signs.shape[1], summands.width, -1) for k, e in effects.items()}
+    posterior = {k: scale * part for k, part in _posterior_covariances(by_pattern).items()}
+    return Estimate(summands, rows, plain, gamma, moments, allowance, posterior)
+
+
+def _signs(summands: Summands) -> np.ndarray:
+    """For each row, 1 and then some random signs, for `_posterior_covariances`."""
+    n, count = len(summands.setting.data), 0 if summands.plan is None else _SIGN_PATTERNS
+    return np.c_[np.ones(n), stream(summands.seed, Stream.SIGNS).choice([-1.0, 1.0], (n, count))]
+
+
+def _signed(values: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """Values (..., n, K) under each pattern of signs, as (..., n, patterns × K)."""
+    return (values[..., None, :] * signs[:, :, None]).reshape(*values.shape[:-1], -1)
+
+
+def _posterior_covariances(effects: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """From each factor's effects (patterns, K, R) on Σ c, and on that sum with random signs.
+
+    The square of a sum holds each row's own square, which Σ c cᵀ has counted already. Random signs
+    leave just those squares, so they are taken off.
+    """
+    covariances = {name: effect[0] @ effect[0].T for name, effect in effects.items()}
+    if all(len(effect) == 1 for effect in effects.values()):
+        return covariances
+    whole = np.array([np.diag(covariance) for covariance in covariances.values()])
+    net = whole - [(effect[1:] ** 2).sum(axis=2).mean(axis=0) for effect in effects.values()]
+    # Noise can make a factor's part negative. Only the total is held at zero, to keep it unbiased.
+    parts = np.maximum(net, 0)
+    parts *= np.maximum(net.sum(axis=0), 0) / np.maximum(parts.sum(axis=0), 1e-300)
+    return {name: np.diag(part) for name, part in zip(effects, parts, strict=True)}
+
+
+def _calibration(s: np.ndarray, a: np.ndarray) -> np.ndarray:
+    """γ for contrasts: the slope of s on a, which is 1 for a learner that is right on average.
+
+    It leaves the weights out, so no heavy row can pull it and hide its own variance.
+    """
+    return np.clip(np.sum(s * a, axis=0) / np.maximum(np.sum(a * a, axis=0), 1e-300), 0, 1.2)
+
+
+def _coefficient(
+    tested: np.ndarray, plain: np.ndarray, h: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """γ for labels, and each row's leverage on it (n, 1)."""
+    mask = 1.0 if h.shape[1] == 1 else tested
+    gamma, leverage = control_coefficient(plain * mask, h * mask)
+    return gamma, leverage[:, None]
+
+
+def _floor(
+    summands: Summands, swapped: np.ndarray, gamma: np.ndarray, n_controls: int
+) -> np.ndarray:
+    """What the covariance lacks of its value with X redrawn in every row.
+
+    Rare values of X can be missing from just the rows that would show their variance.
+    """
+    width = summands.width
+    combine = np.hstack([np.eye(width), -gamma[:, None] * _spread(width, n_controls)])
+    shortfall = combine @ swapped @ combine.T
+    if summands.plan is not None:  # each contrast is tested on its own
+        return np.diag(np.maximum(np.diag(shortfall), 0))
+    floor = np.zeros_like(shortfall)
+    for part in (summands.tested, ~summands.tested):
+        floor[np.ix_(part, part)] = positive_part(shortfall[np.ix_(part, part)])
+    return floor
+
+
+def _spread(width: int, n_controls: int) -> np.ndarray:
+    return np.ones((width, 1)) if n_controls == 1 else np.eye(width)
+
+
+class _Sums:
+    """What the chunks leave behind, once their inner draws are dropped."""
+
+    def __init__(self, setting: Setting, signs: np.ndarray) -> None:
+        self.setting, self.signs = setting, signs
+        self.labels: list[np.ndarray] = []
+        self.controls: list[np.ndarray] = []
+        self.means: list[np.ndarray] = []
+        self.swapped = np.zeros(1)  # Σ w² [s, a] [s, a]ᵀ with X redrawn, less that at the real X
+        self.inner = np.zeros((1, 1))  # the posterior's effects on Σ u ā
+
+    def add(self, chunk: Chunk) -> None:
+        setting, nodes, own = self.setting, chunk.nodes, chunk.controls[0].copy()
+        self.labels.append(chunk.labels[0].copy())
+        self.controls.append(own)
+        self.means.append(nodes.average(chunk.node_controls) if nodes else np.zeros_like(own))
+        both = np.concatenate([chunk.labels, chunk.controls], axis=-1)
+        shares = np.vstack([np.full(len(own), -float(len(both) > 1)), chunk.swap_weights])
+        both = (both * setting.weights[chunk.rows, None]).reshape(-1, both.shape[-1])
+        self.swapped = self.swapped + (both.T * shares.ravel()) @ both
+        v = setting.working.factors.get("v")
+        if nodes and v is not None and v.uncertain:
+            signed = _signed(chunk.node_controls, self.signs[chunk.rows])
+            cotangent = np.moveaxis(signed, -1, 0) * nodes.weight
+            cotangent *= setting.z_weights[chunk.rows]
+            z = setting.data.z[chunk.rows]
+            self.inner = self.inner + v.effects(nodes.v, z, nodes.x, cotangent)
+
+
+def posterior_effects(
+    setting: Setting, cotangent: np.ndarray, inner: np.ndarray
+) -> dict[str, np.ndarray]:
+    """How Σ c moves with each posterior. Factors that share one are added before squaring."""
+    if setting.kind == "custom" or setting.source is None or setting.target is None:
+        return {}
+    alive = setting.weights > 0
+    data, cotangent = setting.subset(alive).data, cotangent[alive].T
+    moving = [
+        ("source", setting.source.factors["x"], -1.0),
+        ("source", setting.source.factors.get("v"), -1.0),
+        ("target", setting.target.factors.get("v"), 1.0),
+    ]
+    totals: dict[str, np.ndarray] = {}
+    names: dict[str, str] = {}
+    for population, factor, sign in moving:
+        if factor is None or factor.posterior is None or not factor.uncertain:
+            continue
+        effects = sign * _over_rows(factor, data, cotangent) + (inner if sign > 0 else 0)
+        key = factor.posterior.identity
+        names[key] = f"{'shared' if key in names else population} {TITLES[factor.role]}"
+        totals[key] = totals.get(key, 0) + effects
+    return {names[key]: total for key, total in totals.items()}
+
+
+def _over_rows(factor: Factor, data: Data, cotangent: np.ndarray) -> np.ndarray:
+    parts = (
+        factor.effects(*arguments(data[rows], factor.role), cotangent[:, rows])
+        for rows in row_chunks(len(data))
+    )
+    return sum(parts, np.zeros(1))

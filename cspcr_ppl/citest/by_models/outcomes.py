@@ -1,0 +1,79 @@
+"""The cross-fitted models of Y, and Y's mean and spread given Z alone under the working law."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cspcr_ppl.citest.nodes import draw_nodes, regressor_names, regressors
+from cspcr_ppl.citest.setting import Setting
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.learners.crossfit import N_FOLDS, CrossFit, assign_folds, cross_fit
+from cspcr_ppl.runtime.seeds import Stream, stream
+from cspcr_ppl.stats.laws import Law
+
+_CLIP = 3.0  # standard deviations of Y given Z
+
+
+@dataclass(frozen=True)
+class GivenZ:
+    """m(z), and how far from it Y may count. Both depend on Z alone, which keeps the null."""
+
+    mean: np.ndarray
+    limit: np.ndarray
+
+    def size(self, y: np.ndarray) -> np.ndarray:
+        return np.clip(y - self.mean, -self.limit, self.limit)
+
+
+class Outcomes:
+    """One fit for each repeat, made when it is first needed."""
+
+    def __init__(self, setting: Setting, learner: Any, repeats: int, seed: int) -> None:
+        self.setting, self.learner, self.repeats, self.seed = setting, learner, repeats, seed
+        self.can_draw = "v" in setting.working.factors or not len(setting.data.schema.v)
+
+    def _stream(self, repeat: int) -> np.random.Generator:
+        """All fits of a repeat share it, so that they leave out the same folds."""
+        return stream(self.seed, Stream.LEARNER, repeat)
+
+    def _learn(self, others: np.ndarray, learner: Any) -> list[CrossFit]:
+        data, names = self.setting.data, regressor_names(self.setting.data.schema)
+        assert data.y is not None
+        streams = map(self._stream, range(self.repeats))
+        return [cross_fit(data.z, others, data.y, learner, rng, names) for rng in streams]
+
+    @cached_property
+    def fits(self) -> list[CrossFit]:
+        data = self.setting.data
+        return self._learn(regressors(data.schema, data.x, data.codes["v"]), self.learner)
+
+    @cached_property
+    def _fits_on_z(self) -> list[CrossFit]:
+        """By the default learner, since a user's always gets the columns of X and V too."""
+        return self._learn(np.empty((len(self.setting.data), 0)), None)
+
+    @cached_property
+    def _folds(self) -> list[np.ndarray]:
+        n = len(self.setting.data)
+        return [assign_folds(n, self._stream(repeat))[0] for repeat in range(self.repeats)]
+
+    def folds(self, repeat: int, rows: slice, is_source: bool) -> np.ndarray:
+        """Rows that no fit has seen are shared evenly among the folds."""
+        return (
+            self._folds[repeat][rows] if is_source else np.arange(rows.start, rows.stop) % N_FOLDS
+        )
+
+    def given_z(
+        self, data: Data, law: Law, repeat: int, folds: np.ndarray, rng: np.random.Generator
+    ) -> GivenZ:
+        if not self.can_draw:  # there is nothing to average over, so m(z) is learned directly
+            fit = self._fits_on_z[repeat]
+            mean = fit.predict(data.z, np.empty((1, len(data), 0)), folds).mean[0]
+            return GivenZ(mean, np.full(len(data), _CLIP * fit.noise_sd))
+        fit = self.fits[repeat]
+        nodes = draw_nodes(law, self.setting.working.factors.get("v"), data.z, rng)
+        means = fit.predict(data.z, regressors(data.schema, nodes.x, nodes.v), folds).mean
+        mean = nodes.average(means)
+        return GivenZ(mean, _CLIP * np.sqrt(nodes.average((means - mean) ** 2) + fit.noise_sd**2))

@@ -1,0 +1,172 @@
+"""Steps 2 to 4 row by row: each row's score s, its control a, and the control's mean ā given Z."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cspcr_ppl.citest.by_models.contrasts import ContrastScore, Modifiers
+from cspcr_ppl.citest.by_models.outcomes import Outcomes
+from cspcr_ppl.citest.naming import trend_names
+from cspcr_ppl.citest.nodes import Nodes, draw_nodes, regressors, x_nodes
+from cspcr_ppl.citest.scores import CustomScore, Labeller, Score, SignScore, control_rows
+from cspcr_ppl.citest.setting import Setting
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.arrays import row_chunks
+from cspcr_ppl.runtime.seeds import Stream, stream
+from cspcr_ppl.stats.contrasts import Contrast, plan_contrasts
+from cspcr_ppl.stats.labels import Labelling
+from cspcr_ppl.stats.laws import Law
+from cspcr_ppl.stats.moments import parity_basis
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The user's choices for steps 2 to 4. `score` is None for the contrasts, or "sign"."""
+
+    labelling: Labelling
+    score: Score | str | None
+    control: str | Callable[..., Any] | None
+    repeats: int
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some rows' values, at each row's own X and then, for a discrete X, at swapped values."""
+
+    rows: slice
+    law: Law
+    x: np.ndarray
+    labels: np.ndarray  # s, (1 + swaps, n, K)
+    controls: np.ndarray  # a, likewise; its last axis is 1 for a scalar control
+    swap_weights: np.ndarray  # (swaps, n)
+    nodes: Nodes | None  # None without a control variate, or with a black-box ratio
+    node_controls: np.ndarray  # a at the nodes, (D, n, K)
+
+
+class Summands:
+    """Each pass over the chunks repeats the same draws.
+
+    Attributes
+    ----------
+    width : int
+        K, the number of contrasts, or of labels over all scores.
+    plan : list of Contrast, or None
+        None where the score gives labels.
+    basis, tested : (K, K) and (K,) arrays
+        The basis that s is kept in, and which of its directions are tested.
+    """
+
+    def __init__(self, setting: Setting, recipe: Recipe, outcomes: Outcomes, seed: int) -> None:
+        self.setting, self.recipe, self.outcomes, self.seed = setting, recipe, outcomes, seed
+        self.categories = None if callable(recipe.score) else setting.x_categories
+        names = trend_names(setting.data, self.categories)
+        self.plan: list[Contrast] | None = None
+        self.width = len(names) * recipe.labelling.n_labels
+        if recipe.score is None:
+            self.modifiers = Modifiers(setting, len(names))
+            self.curved = self.categories is None and len(np.unique(setting.data.x[:5000])) > 2
+            self.plan = plan_contrasts(names, self.curved, self.modifiers.names)
+            self.width = len(self.plan)
+        limits.check_limit(
+            "Rows times labels times X's categories",
+            len(setting.data) * self.width,
+            limits.MAX_CELLS // 10,
+            "Use fewer labels or categories.",
+        )
+        # With the sign score, the part of s that is even in the labels does not involve Y. It is
+        # kept apart, so that its rounding cannot swamp the odd part.
+        self.basis, self.tested = np.eye(self.width), np.ones(self.width, dtype=bool)
+        if recipe.score == "sign":
+            self.basis, self.tested = parity_basis(recipe.labelling.n_labels, len(names))
+
+    def chunks(self) -> Iterator[Chunk]:
+        return self._chunks(self.setting.data, stream(self.seed, Stream.NODES), is_source=True)
+
+    def controls_at(self, reference: Data) -> np.ndarray:
+        """a at rows from the target, shared evenly among the folds."""
+        chunks = self._chunks(reference, stream(self.seed, Stream.REFERENCE_NODES), is_source=False)
+        return np.concatenate([chunk.controls[0] for chunk in chunks])
+
+    def _chunks(self, data: Data, rng: np.random.Generator, is_source: bool) -> Iterator[Chunk]:
+        most = min(2048, 2**21 // max(self.recipe.labelling.n_counterfeits, 64 * self.width))
+        blocks = -(-len(data) // max(most, 32))
+        for rows in row_chunks(len(data), -(-len(data) // blocks)):
+            yield self._chunk(data[rows], rows, rng, is_source)
+
+    def _chunk(self, data: Data, rows: slice, rng: np.random.Generator, is_source: bool) -> Chunk:
+        law = self.setting.working.factors["x"].given(data.z)
+        swaps, swap_weights = self._swaps(law, len(data), rng, is_source)  # each (swaps, n)
+        nodes = self._nodes(law, data.z, rng)
+        x = self._allowed_x(data.x, law, rows, rng) if is_source else data.x
+
+        # The points of each row are its own X and each swap, at its own V, and then the nodes.
+        n_own = 1 + len(swaps)
+        xs, vs = np.vstack([x, swaps]), np.tile(data.codes["v"], (n_own, 1, 1))
+        if nodes is not None:
+            xs, vs = np.vstack([xs, nodes.x]), np.concatenate([vs, nodes.v])
+
+        labels = np.zeros((n_own, len(data), self.width))
+        controls = np.zeros((len(xs), len(data), self.width))
+        for repeat in range(self.recipe.repeats):
+            folds = self.outcomes.folds(repeat, rows, is_source)
+            labeller = self._labeller(data, law, repeat, folds, rng)
+            if is_source and data.y is not None:
+                labels += labeller.observed(xs[:n_own], data.y) / self.recipe.repeats
+            if self.recipe.control == "learned":
+                # A swap keeps the row's own law of Y, as it would under the null.
+                distinct = np.r_[0, n_own : len(xs)]
+                points = regressors(data.schema, xs[distinct], vs[distinct])
+                found = self.outcomes.fits[repeat].predict(data.z, points, folds)
+                found = found[np.maximum(np.arange(len(xs)) - len(swaps), 0)]
+                controls += labeller.predicted(xs, found) / self.recipe.repeats
+        if callable(self.recipe.control):
+            controls = self._own_controls(self.recipe.control, xs, data.z, vs)
+
+        labels, controls = self._in_basis(labels), self._in_basis(controls)
+        return Chunk(rows, law, x, labels, controls[:n_own], swap_weights, nodes, controls[n_own:])
+
+    def _swaps(
+        self, law: Law, n: int, rng: np.random.Generator, is_source: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Other values of a discrete X, and their chances. They set a floor on the variance."""
+        if not (is_source and self.setting.working.factors["x"].support.discrete[0]):
+            return np.empty((0, n)), np.empty((0, n))
+        values, chances = x_nodes(law, rng)
+        return values.reshape(-1, n), chances.reshape(-1, n)
+
+    def _nodes(self, law: Law, z: np.ndarray, rng: np.random.Generator) -> Nodes | None:
+        if self.recipe.control is None or self.setting.kind == "custom":
+            return None
+        return draw_nodes(law, self.setting.working.factors.get("v"), z, rng)
+
+    def _allowed_x(
+        self, x: np.ndarray, law: Law, rows: slice, rng: np.random.Generator
+    ) -> np.ndarray:
+        """A ruled-out X has no rank. Its row has no weight, so any allowed value will do."""
+        ruled_out = self.setting.log_weights[rows] == -np.inf
+        return np.where(ruled_out, law.draw(rng, 1)[0, :, 0], x) if ruled_out.any() else x
+
+    def _own_controls(
+        self, control: Callable[..., Any], x: np.ndarray, z: np.ndarray, v: np.ndarray
+    ) -> np.ndarray:
+        values = control_rows(control, x, z, v, self.width)
+        return values - values.mean(axis=-1, keepdims=True) if values.shape[-1] > 1 else values
+
+    def _in_basis(self, values: np.ndarray) -> np.ndarray:
+        return values @ self.basis if self.plan is None and values.shape[-1] > 1 else values
+
+    def _labeller(
+        self, data: Data, law: Law, repeat: int, folds: np.ndarray, rng: np.random.Generator
+    ) -> Labeller:
+        labelling, score = self.recipe.labelling, self.recipe.score
+        if callable(score):
+            return CustomScore(labelling, law, data.z, score, rng)
+        given_z = self.outcomes.given_z(data, law, repeat, folds, rng)
+        if score == "sign":
+            return SignScore(labelling, law, given_z.mean, self.categories, rng)
+        return ContrastScore(
+            law, given_z, self.categories, self.curved, self.modifiers(data.z), rng
+        )

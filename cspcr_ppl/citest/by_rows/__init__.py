@@ -1,0 +1,1 @@
+"""The default test with `reference="rows"`: the target is its own rows."""

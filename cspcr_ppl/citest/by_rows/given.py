@@ -1,0 +1,70 @@
+"""What the models and the user add to the regressions: fitted values, formulas and a learner."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cspcr_ppl.citest.by_rows.pooled import Pooled
+from cspcr_ppl.citest.nodes import regressor_names, regressors
+from cspcr_ppl.citest.setting import Setting
+from cspcr_ppl.learners.crossfit import N_FOLDS, cross_fit
+from cspcr_ppl.learners.formulas import TermChoice, evaluate_formula
+from cspcr_ppl.runtime.arrays import row_chunks
+from cspcr_ppl.runtime.seeds import Stream, stream
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The user's choices for the regressions."""
+
+    terms: TermChoice
+    learner: Any = None
+    repeats: int = 1
+
+
+@dataclass(frozen=True)
+class Given:
+    """Columns (all rows, k) that go into the regressions unsearched."""
+
+    of_z: np.ndarray
+    others: np.ndarray
+
+
+def given_columns(pooled: Pooled, setting: Setting, choices: Choices, seed: int) -> Given:
+    of_z, others = [_fitted_x(pooled, setting)], [np.empty((len(pooled.data), 0))]
+    for formula in choices.terms.formulas:
+        for values, names in evaluate_formula(formula, pooled.frame):
+            (of_z if names <= set(pooled.data.schema.z.names) else others).append(values)
+    if choices.learner is not None:
+        others.append(_learned(pooled, setting, choices, seed)[:, None])
+    return Given(np.hstack(of_z), np.hstack(others))
+
+
+def _fitted_x(pooled: Pooled, setting: Setting) -> np.ndarray:
+    """X's mean given Z under the target's model, which knows its link."""
+    assert setting.target is not None
+    factor, blocks = setting.target.factors["x"], []
+    for rows in row_chunks(len(pooled.data), 65_536):
+        law = factor.given(pooled.data.z[rows])
+        table, centre = law.finite(), law.centre()
+        if centre is None or not pooled.z.size:
+            return np.empty((len(pooled.data), 0))
+        blocks.append(
+            table.probs[:, 1:] if table and pooled.trends.shape[1] > 1 else centre[:, None]
+        )
+    values = np.vstack(blocks)
+    return values.clip(values[pooled.target].min(axis=0), values[pooled.target].max(axis=0))
+
+
+def _learned(pooled: Pooled, setting: Setting, choices: Choices, seed: int) -> np.ndarray:
+    """The learner's predictions, each from a fit that never saw the row's Y."""
+    data, y, total = pooled.data, setting.data.y, np.zeros(len(pooled.data))
+    assert y is not None
+    z, others = data.z, regressors(data.schema, data.x, data.codes["v"])
+    for repeat in range(choices.repeats):
+        rng, names = stream(seed, Stream.LEARNER, repeat), regressor_names(data.schema)
+        fitted = cross_fit(z[pooled.source], others[pooled.source], y, choices.learner, rng, names)
+        folds = np.r_[fitted.folds, rng.permutation(len(pooled.target_rows)) % N_FOLDS]
+        total += fitted.predict(z, others[None], folds).mean[0]
+    return total / choices.repeats

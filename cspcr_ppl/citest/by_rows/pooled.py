@@ -1,0 +1,113 @@
+"""Both tables as one, the source's rows first, with the columns that terms are made of."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from cspcr_ppl.data.data import Data, from_codes
+from cspcr_ppl.learners.terms import Dictionary
+from cspcr_ppl.runtime.arrays import spread_rows, standardise
+from cspcr_ppl.stats.projection import Projection
+
+_ROWS_AN_INDEXED_COLUMN = 10
+_MOST_INDEX_ROWS = 50_000
+_SINGLE = 0.97  # an index this correlated with one column adds nothing to it
+
+
+class Pooled:
+    """The dictionary's columns are those of Z, X and V, then some indexes.
+
+    An index is the linear fit of X or Y on several columns. Its curves follow a link function or
+    a threshold on a risk score, which no sum of curves in single columns could.
+
+    Attributes
+    ----------
+    z, x, v : arrays of int
+        Each role's places among the columns.
+    of_z : array of int
+        The places of Z and of the indexes that are made of Z alone.
+    trends : (rows, trends) array
+        X's value, or for unordered categories, an indicator of each.
+    y : (source rows,) array
+        Y, standardised or as 0 and 1. One unit of it is `y_unit` of the user's.
+    """
+
+    def __init__(self, source: Data, target: Data, categories: np.ndarray | None) -> None:
+        assert source.y is not None
+        schema, n = source.schema, len(source)
+        codes = {role: np.vstack([source.codes[role], target.codes[role]]) for role in "zxv"}
+        self.data = from_codes(schema, codes)
+        self.source, self.target = slice(0, n), slice(n, len(self.data))
+        self.source_rows, self.target_rows = np.arange(n), np.arange(n, len(self.data))
+        self.trends = codes["x"] if categories is None else 1.0 * (codes["x"] == categories)
+
+        low, high = source.y.min(), source.y.max()
+        two_valued = ((source.y == low) | (source.y == high)).all()
+        self.y_unit = float(high - low if two_valued else source.y.std())
+        self.y = (source.y - (low if two_valued else np.median(source.y))) / self.y_unit
+
+        blocks = {role: schema[role].design(codes[role]) for role in "zxv"}
+        self.names = [name for role in "zxv" for name in schema[role].design_names]
+        if (
+            categories is not None and schema.x.numeric
+        ):  # numbers that stand for categories have no line
+            others = np.unique(codes["x"])[1:]
+            blocks["x"] = 1.0 * (codes["x"] == others)
+            shown = [f"{schema.x.names[0]}={code:g}" for code in others]
+            self.names = [*schema.z.design_names, *shown, *schema.v.design_names]
+        ends = np.cumsum([block.shape[1] for block in blocks.values()])
+        self.z, self.x, self.v = np.split(np.arange(ends[-1]), ends[:-1])
+        self.dictionary, self.of_z = Dictionary(np.hstack(list(blocks.values()))), self.z
+        self._add_indexes()
+
+    def _add_indexes(self) -> None:
+        x = self.trends[:, -1][self.target]
+        everything = np.r_[self.z, self.x, self.v]
+        wanted = [
+            ("an index of Z for X", self.target_rows, x, self.z, self.z),
+            ("an index of Z for Y", self.source_rows, self.y, self.z, self.z),
+            ("an index of V", self.source_rows, self.y, everything, self.v),
+            ("an index of X, V and Z", self.source_rows, self.y, everything, everything),
+        ]
+        indexes = []
+        for name, rows, response, fitted, kept in wanted:
+            index = self._index(rows, response, fitted, kept)
+            if index is not None:
+                if kept is self.z:
+                    self.of_z = np.append(self.of_z, len(self.names))
+                self.names.append(name)
+                indexes.append(index)
+        if indexes:
+            self.dictionary = Dictionary(np.column_stack([self.dictionary.columns, *indexes]))
+
+    def _index(
+        self, rows: np.ndarray, response: np.ndarray, fitted: np.ndarray, kept: np.ndarray
+    ) -> np.ndarray | None:
+        """The `kept` columns' part in the regression of the response on the `fitted` ones."""
+        if len(kept) < 2 or len(fitted) * _ROWS_AN_INDEXED_COLUMN > len(rows):
+            return None
+        some = spread_rows(len(rows), _MOST_INDEX_ROWS)
+        lines = self.dictionary.line_values(rows[some], fitted)
+        fit = Projection(np.c_[lines, np.ones(len(lines))])
+        slopes = fit.robust_slopes(response[some])[kept]
+        standard, _, inverse_sd = standardise(np.c_[lines[:, kept] @ slopes, lines[:, kept]])
+        correlations = standard[:, 0] @ standard[:, 1:] / len(lines)
+        if not 0 < inverse_sd[0] < 1e8 / response.std() or np.abs(correlations).max() > _SINGLE:
+            return None
+        # Its sign is set by its skew, so that it does not follow how Y or X is coded.
+        slopes *= np.copysign(inverse_sd[0], np.sum(standard[:, 0] ** 3))
+        # Rounding makes rows with equal columns tie, so that no step can part them.
+        index = self.dictionary.line_values(slice(None), kept) @ slopes
+        return index.round(9)
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """The columns under their names and with their own values, for users' formulas."""
+        columns = {}
+        for role in "zxv":
+            block = self.data.schema[role]
+            for column, codes in zip(block.columns, self.data.codes[role].T, strict=True):
+                columns[column.name] = column.values(codes)
+        sides = ["a source row"] * len(self.source_rows) + ["a target row"] * len(self.target_rows)
+        return pd.DataFrame(columns).set_axis(sides)

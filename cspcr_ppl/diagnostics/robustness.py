@@ -1,0 +1,98 @@
+"""Checks of what could change a p-value that is robust to its covariate models."""
+
+from dataclasses import dataclass
+
+from scipy import special
+
+from cspcr_ppl.diagnostics.record import Check
+from cspcr_ppl.diagnostics.verdict import graded
+
+# Each pair is the threshold for "caution", then that for "unreliable".
+COVERED = 0.35, 0.1
+FREEDOM = 10, 3
+MOVE = 0.5, 1.5  # in standard errors of the statistic
+MOVE_OVER_NOISE = 2.8, 4.0
+
+
+@dataclass(frozen=True)
+class Movement:
+    """A trend before and after adding terms, and the sd of their difference, all in its se."""
+
+    before: float
+    after: float
+    noise: float
+    suspects: list[str]
+
+
+def richer_terms_check(found: Movement, alpha: float, searched: bool) -> Check:
+    move = abs(found.after - found.before)
+    # A move is harmless if twice as much would still leave the result clearly significant.
+    kept = found.before * found.after > 0
+    margin = kept * min(abs(found.before), abs(found.after)) + special.ndtri(alpha / 2)
+    caution, unreliable = (
+        move > max(least, times * found.noise, margin)
+        for least, times in zip(MOVE, MOVE_OVER_NOISE, strict=True)
+    )
+    suspects = f" Suspects are {', '.join(found.suspects[:3])}." * bool(found.suspects)
+    remedy = (
+        "Add the curves and products that you expect with terms=[...], or narrow the target to "
+        "where the source has rows."
+    )
+    return graded(
+        "move under richer terms",
+        f"{move:.2f} ± {found.noise:.2f} se",
+        f"≤ {MOVE[0]} or within noise",
+        caution,
+        unreliable,
+        f"With more terms the trend's statistic goes from {found.before:+.1f} to "
+        f"{found.after:+.1f}, so the p-value depends on the form of the regressions.{suspects} "
+        + (remedy if searched else "Use terms='auto'."),
+    )
+
+
+def coverage_check(covered: float) -> Check:
+    return graded(
+        "share of the target covered",
+        f"{covered:.0%}",
+        f"≥ {COVERED[0]:.0%}",
+        covered < COVERED[0],
+        covered < COVERED[1],
+        f"The source has enough rows like only {covered:.0%} of the target, and the result says "
+        "little about the rest. Add labelled rows like the target's, or narrow the target to "
+        "where the source has rows.",
+    )
+
+
+def freedom_check(freedom: float) -> Check:
+    return graded(
+        "degrees of freedom",
+        f"{freedom:.0f}",
+        f"≥ {FREEDOM[0]}",
+        freedom < FREEDOM[0],
+        freedom < FREEDOM[1],
+        f"The standard error rests on about {freedom:.0f} rows, so the p-value is rough. Add "
+        "labelled rows like the target's, or use fewer columns of Z and V.",
+    )
+
+
+def exhausted_check() -> Check:
+    return Check(
+        "room for terms",
+        "used up",
+        "some left",
+        "caution",
+        "The search for terms ran out of room, so some confounding may be left. Add rows, use "
+        "fewer columns, or give the terms that you expect with terms=[...].",
+    )
+
+
+def wide_check(columns: int, rows: int) -> Check:
+    return Check(
+        "columns of Z",
+        f"{columns} for {rows} rows",
+        "≤ half the rows",
+        "caution",
+        f"Z has too many columns ({columns}) for {rows} rows, so only those that stand out are "
+        "adjusted for, and many weak confounders could add up. Add rows, or summarise Z in "
+        "fewer columns.",
+    )
