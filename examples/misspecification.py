@@ -1,4 +1,4 @@
-"""Map the default test's size, and what its diagnostics catch, when the models are wrong.
+"""Map the size of a test on declared models, and what its diagnostics catch, when they are wrong.
 
     python examples/misspecification.py --replicates 300 --out map
 
@@ -23,18 +23,17 @@ STRENGTHS = {"mild": 0.25, "severe": 1.0}
 FAMILIES = {"z": models.Gaussian(), "x": models.Linear(), "v": models.Linear()}
 CURVED = ("none", "X: nonlinearity", "V: nonlinearity")
 
-
-def linear_learner(source, target):
-    """A test whose learner misses Y's square, and so cannot make up for a wrong model."""
-    return ShiftedCITest(source, target, "surrogate", learner=LinearRegression())
-
-
-# What each analyst fits, their test, and their flaws if not all.
+# What each analyst fits, their test's options, and their flaws if not all. The linear learner
+# misses Y's square, and so cannot make up for a wrong model.
 ANALYSTS = {
-    "declared": ("", "default", None),
-    "fitted": ("xv", "surrogate", None),
-    "linear": ("xv", linear_learner, CURVED),
+    "declared": ("", {}, None),
+    "fitted": ("xv", {"weights": "surrogate"}, None),
+    "linear": ("xv", {"weights": "surrogate", "learner": LinearRegression()}, CURVED),
 }
+
+
+def analysis(**options):
+    return lambda source, target: ShiftedCITest(source, target, **options)
 
 
 def null(fitted: str, **knobs: float) -> studies.Scenario:
@@ -97,15 +96,16 @@ def main() -> None:
     parser.add_argument("--out", type=Path, help="A folder for the results; a rerun resumes there.")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--score", choices=["sign"], help="In place of the default contrasts.")
     options = parser.parse_args()
     numpyro.enable_x64()
 
     frames = []
-    for analyst, (fitted, method, flaws) in ANALYSTS.items():
+    for analyst, (fitted, choices, flaws) in ANALYSTS.items():
         cells = {k: s for k, s in scenarios(fitted).items() if flaws is None or k[0] in flaws}
         result = studies.run_study(
             {", ".join(key): scenario for key, scenario in cells.items()},
-            {analyst: method},
+            {analyst: analysis(**choices, score=options.score)},
             replicates=options.replicates,
             rng=options.seed,
             n_jobs=options.jobs,

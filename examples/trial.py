@@ -20,9 +20,10 @@ def main(path: str) -> None:
     source_data = cs.Data.from_frame(table[~in_target], **ROLES, y="cens")
     target_data = cs.Data.from_frame(table[in_target], **ROLES)  # its outcomes are never read
 
-    model = cs.CovariateModel(x=cs.models.Logistic(), v=cs.models.Linear())
+    model = cs.CovariateModel(x=cs.models.Logistic(), v=cs.models.Linear(terms="auto"))
     source, target = model.fit(source_data, rng=0), model.fit(target_data, rng=0)
-    result = cs.ShiftedCITest(source, target, weights="surrogate").run(source_data, rng=0)
+    test = cs.ShiftedCITest(source, target, weights="overlap", reference="rows")
+    result = test.run(source_data, rng=0, target_data=target_data)
     print(result.summary())
 
 

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from cspcr_ppl.cli.common import say
+from cspcr_ppl.runtime.imports import prepare_matplotlib
 
 
 def reproduce(
@@ -26,6 +27,7 @@ def reproduce(
     Example:
       cspcr reproduce --replicates 100 --out paper --jobs 4
     """
+    prepare_matplotlib()
     from cspcr_ppl.studies import reproduction
 
     result = reproduction.reproduce(

@@ -11,6 +11,7 @@ from typer import Argument, Option
 from cspcr_ppl.cli.common import names, say, working
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.files import check_destination, write_text
+from cspcr_ppl.runtime.imports import prepare_matplotlib
 
 
 class WeightsChoice(StrEnum):
@@ -149,6 +150,7 @@ def test(
         text = result.to_json() if json else result.summary()
     if report is not None:
         with working("Writing the report"):
+            prepare_matplotlib()
             from cspcr_ppl.results.report import render_report
 
             write_text(report, render_report(result, shlex.join(["cspcr", *sys.argv[1:]])))

@@ -56,6 +56,14 @@ def test_a_result_stored_in_format_1_opens_whole():
     assert "Verdict" in stored.summary() and len(stored.plot().axes) == 6
 
 
+def test_a_result_stored_in_format_2_opens_whole():
+    text = (Path(__file__).parent / "result-v2.json").read_text()
+    stored = cs.Result.from_json(text)
+    assert stored.to_dict() == json.loads(text)
+    assert stored.effect.low < stored.effect.estimate and stored.components[0].kind == "trend"
+    assert "Verdict" in stored.summary()
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
