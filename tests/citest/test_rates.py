@@ -88,7 +88,9 @@ def misses(cell, test, figure):
     ],
 )
 def test_size(cell, test, bounds):
-    rejects = pvalues(cell, test, 1000)[0] < 0.05
+    # The headline figure gets more replicates: with 1,000, the bound is only two errors from 0.05.
+    replicates = 3000 if (cell, test) == ("null", "default") else 1000
+    rejects = pvalues(cell, test, replicates)[0] < 0.05
     assert bounds[0] <= rate(f"{cell}, {test}: rejects", rejects) <= bounds[1]
 
 

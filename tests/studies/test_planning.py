@@ -18,7 +18,7 @@ from tests.support import public_data
 FAMILIES = cs.CovariateModel(x=cs.models.Logistic(), v=cs.models.Linear())
 
 
-def rows(effect, n, seed, sites="abc"):
+def rows(effect, n, seed, sites="abc", noise=0.3):
     rng = np.random.default_rng(seed)
     age, arm = rng.normal(size=n), rng.random(n) < 0.5
     v = effect * arm + 0.3 * age + rng.normal(size=n)
@@ -26,7 +26,7 @@ def rows(effect, n, seed, sites="abc"):
         x=pd.Series(np.where(arm, "drug", "control")),
         z={"age": age, "site": rng.choice(list(sites), n)},
         v={"marker": v},
-        y=v + age + 0.3 * rng.normal(size=n),
+        y=v + age + noise * rng.normal(size=n),
     )
 
 
@@ -81,7 +81,8 @@ def test_a_real_effect_is_not_found_in_the_nulls_and_is_in_the_power_estimate(ow
     nulls = check_calibration(*own, replicates=20, rng=0).rates()
     assert nulls["null"].tolist() == ["own Y", "Y through V"]
     assert (nulls["low"] < 0.05).all()
-    power = estimate_power(*own, n=[60, 400], replicates=12, rng=0).rates()
+    test, noisy = own[0], rows(0.8, 300, 0, noise=1.5)  # so that 60 rows are too few
+    power = estimate_power(test, noisy, n=[60, 400], replicates=12, rng=0).rates()
     assert power["rate"][0] < power["rate"][1] > 0.9
     assert not nulls["failed"].any()
     assert not power["failed"].any()
