@@ -137,8 +137,8 @@ class Scan:
             if gains.max() > best[0]:
                 place = tuple(map(int, np.unravel_index(gains.argmax(), gains.shape)))
                 best = float(gains.max()), pair, place[:2], place[2:]
-        gain, pair, sides, cuts = best
-        bins = self.bins[list(pair)]
+        gain, columns, sides, cuts = best
+        bins = self.bins[list(columns)]
         if gain < 6 * len(self.rows) or any(
             not row.min() <= cut < row.max() for row, cut in zip(bins, cuts, strict=True)
         ):
@@ -146,7 +146,7 @@ class Scan:
         curves = []
         for own, other in ((0, 1), (1, 0)):
             inside = (bins[other] > cuts[other]) == sides[other]
-            step = self._step(pair[own], cuts[own], residual * inside)
+            step = self._step(columns[own], cuts[own], residual * inside)
             curves.append(replace(step, values=np.array([1.0 - sides[own], sides[own]])))
         return [tuple(curves)]
 
