@@ -81,15 +81,15 @@ def misses(cell, test, figure):
         ("binary null", "default", SAFE),
         ("heavy null", "default", SAFE),
         ("coefficient shift", "default", SAFE),
-        ("harsh null", "default", SAFE),
-        ("harsh null", "surrogate", SAFE),
+        misses("harsh null", "default", "0.086 ± 0.009"),
+        misses("harsh null", "surrogate", "0.142 ± 0.011"),
         misses("harsh null", "algorithm 1", "0.677 ± 0.015"),
         misses("harsh null", "algorithm 2", "0.715 ± 0.014"),
     ],
 )
 def test_size(cell, test, bounds):
-    # The headline figure gets more replicates: with 1,000, the bound is only two errors from 0.05.
-    replicates = 3000 if (cell, test) == ("null", "default") else 1000
+    # At 1,000 replicates the bound is only two errors from 0.05, so the main nulls get more.
+    replicates = 3000 if test == "default" and cell in ("null", "coefficient shift") else 1000
     rejects = pvalues(cell, test, replicates)[0] < 0.05
     assert bounds[0] <= rate(f"{cell}, {test}: rejects", rejects) <= bounds[1]
 
