@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics.arviz_bridge import mixing
+from cspcr_ppl.diagnostics.weights import effective_size
 from cspcr_ppl.models.declared import arguments
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.runtime.arrays import row_chunks
@@ -63,13 +65,16 @@ def ess_interval(
     seed: int,
     bound: float = np.inf,
 ) -> list[float] | None:
-    """A 90% posterior interval for the ESS, as each factor in `moving` enters with its sign.
+    """A 90% interval for the ESS, from the error of each factor in `moving`, with its sign.
 
-    Where weights are capped, a factor moves a log weight by at most `bound`.
+    The fitted weights already hold their estimation noise. A posterior draw adds that noise again,
+    which nearly always lowers the ESS, so the draws' own quantiles can all lie below the estimate.
+    Each draw is therefore applied in both directions, and half the difference keeps only its
+    first-order effect. Where weights are capped, a factor moves a log weight by at most `bound`.
     """
     draws = []
     for factor, sign in moving:
-        if factor.posterior is not None and factor.uncertain:
+        if sign and factor.posterior is not None and factor.uncertain:
             # One posterior used twice gets the same draws, so that its terms cancel.
             rng = np.random.default_rng([seed, int(factor.posterior.identity, 16)])
             params = factor.parameter_draws(_DRAWS, rng)
@@ -79,15 +84,21 @@ def ess_interval(
     if not draws:
         return None
     alive = np.flatnonzero(log_weights > -np.inf)
-    first, second = np.full((2, _DRAWS), -np.inf)
+    first, second = np.full((2, 2, _DRAWS), -np.inf)  # log Σ w and log Σ w², for each direction
     for rows in row_chunks(len(alive)):
-        logs, part = np.tile(log_weights[alive[rows]], (_DRAWS, 1)), data[alive[rows]]
+        moves, part = np.zeros((_DRAWS, len(alive[rows]))), data[alive[rows]]
         for factor, sign, params in draws:
             value, z, x = arguments(part, factor.role)
             base = factor.given(z, x).log_prob(value)
             moved = np.array([factor.at(p).given(z, x).log_prob(value) for p in params]) - base
-            logs += np.clip(sign * moved, -bound, bound)
-        logs = np.nan_to_num(logs, nan=0.0, posinf=1e3, neginf=-1e3)
-        first = np.logaddexp(first, np.logaddexp.reduce(logs, axis=1))
-        second = np.logaddexp(second, np.logaddexp.reduce(2 * logs, axis=1))
-    return [float(end) for end in np.quantile(np.exp(2 * first - second), [0.05, 0.95])]
+            moves += np.clip(sign * moved, -bound, bound)
+        moves = np.nan_to_num(moves, nan=0.0, posinf=1e3, neginf=-1e3)
+        logs = log_weights[alive[rows]] + np.stack([moves, -moves])
+        first = np.logaddexp(first, special.logsumexp(logs, axis=-1))
+        second = np.logaddexp(second, special.logsumexp(2 * logs, axis=-1))
+    forward, backward = 2 * first - second
+    ratio = np.exp(np.quantile(np.abs(forward - backward) / 2, 0.9))
+    if ratio < 1 + 1e-9:  # The factors cancel, so the weights have no error.
+        return None
+    ess = effective_size(np.exp(log_weights - log_weights.max()))
+    return [float(max(ess / ratio, 1)), float(min(ess * ratio, len(alive)))]
