@@ -3,9 +3,11 @@
 import os
 import sys
 import warnings
-from typing import Annotated
+from collections import Counter
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from cspcr_ppl.cli.common import say
 from cspcr_ppl.cli.demo import demo
@@ -15,6 +17,20 @@ from cspcr_ppl.cli.test import test
 from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
 from cspcr_ppl.runtime.version import VERSION
 
+
+class _Command(TyperCommand):
+    """A command that refuses a repeated option, where the parser would keep its last value."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        *_, given = self.make_parser(ctx).parse_args(list(args))
+        for option, count in Counter(given).items():
+            takes_one_value = not (option.multiple or getattr(option, "is_flag", False))
+            if count > 1 and takes_one_value:
+                times = "twice" if count == 2 else f"{count} times"
+                ctx.fail(f"{option.opts[0]} takes one value, but was given {times}. Give it once.")
+        return super().parse_args(ctx, args)
+
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -22,7 +38,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (test, scan, demo, reproduce):
-    app.command()(command)
+    app.command(cls=_Command)(command)
 
 
 def _show_version(wanted: bool) -> None:
