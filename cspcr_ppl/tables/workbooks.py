@@ -4,13 +4,18 @@ import io
 import re
 import zipfile
 import zlib
-from typing import Any
+from typing import IO, Any
+from xml.etree import ElementTree
 
 import numpy as np
 import pyarrow as pa
 
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.tables.grid import Grid, build_grid, check_size
+
+_BLOCK_BYTES = 1 << 22
+# This matches the address in a cell's opening tag, unless the cell closes at once.
+_FILLED_CELL = re.compile(rb"""\sr=["']([A-Z]+)(\d+)["'][^<>]*(?<!/)>\s*<[^/]""")
 
 
 def is_workbook(content: bytes) -> bool:
@@ -21,11 +26,17 @@ def read_sheet(content: bytes, sheet: str | int | None, notes: list[str]) -> Gri
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
-        _check_extent(content)
-        chosen = _choose(CalamineWorkbook.from_filelike(io.BytesIO(content)), sheet, notes)
+        workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        chosen = _choose(workbook, content, sheet, notes)
         check_size(rows=chosen.height, columns=chosen.width)
         rows = chosen.to_python()
-    except (CalamineError, zipfile.BadZipFile, zlib.error, OSError) as error:
+    except (
+        CalamineError,
+        ElementTree.ParseError,
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+    ) as error:
         raise InputError(
             f"it is not a readable workbook ({error}). Save it again, without a password, "
             "as .xlsx or CSV."
@@ -47,23 +58,57 @@ def _as_text(cell: object) -> str:
     return repr(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
 
 
-def _check_extent(content: bytes) -> None:
-    """A sheet is loaded as a full rectangle, so one far-off cell could exhaust the memory."""
-    if not content.startswith(b"PK"):
-        return
-    archive = zipfile.ZipFile(io.BytesIO(content))
-    for name in archive.namelist():
-        if name.startswith("xl/worksheets/") and name.endswith(".xml"):
-            with archive.open(name) as stream:
-                corner = re.search(rb'dimension ref="\w+:([A-Z]+)(\d+)"', stream.read(4096))
-            if corner:
-                # Columns are numbered in base 26, with A as 1.
-                letters = enumerate(reversed(corner[1]))
-                columns = sum((letter - 64) * 26**place for place, letter in letters)
-                check_size(rows=int(corner[2]), columns=columns)
+def _load(workbook: Any, content: bytes, name: str) -> Any:
+    """A sheet is loaded as a full rectangle, so one far-off value could exhaust the memory."""
+    if content.startswith(b"PK"):
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        if member := _sheet_members(archive).get(name):
+            with archive.open(member) as stream:
+                _check_extent(stream, name)
+    return workbook.get_sheet_by_name(name)
 
 
-def _choose(workbook: Any, wanted: str | int | None, notes: list[str]) -> Any:
+def _sheet_members(archive: zipfile.ZipFile) -> dict[str, str]:
+    """Where an .xlsx archive keeps each sheet. Other kinds of workbook give nothing."""
+    members = {member.lower(): member for member in archive.namelist()}
+    parts = [members.get(name) for name in ("xl/workbook.xml", "xl/_rels/workbook.xml.rels")]
+    if not all(parts):
+        return {}
+    book, links = (ElementTree.fromstring(archive.read(part)) for part in parts if part)
+    targets = {link.get("Id"): link.get("Target", "").lower() for link in links}
+    found = {}
+    for sheet in book.iterfind(".//{*}sheet"):
+        link = next((value for key, value in sheet.items() if key.endswith("}id")), None)
+        target = targets.get(link, "").removeprefix("/").removeprefix("xl/")
+        found[sheet.get("name", "")] = members.get(f"xl/{target}", "")
+    return found
+
+
+def _check_extent(stream: IO[bytes], name: str) -> None:
+    """Measure the cells that hold something. A sheet's stated extent counts formatted ones too."""
+    last_row, last_column, rest = 0, b"", b""
+    while block := stream.read(_BLOCK_BYTES):
+        text = rest + block
+        rest = text[-500:]  # A cell's tag may straddle two blocks.
+        if cells := _FILLED_CELL.findall(text):
+            columns, rows = zip(*cells, strict=True)
+            last_row = max(last_row, *map(int, set(rows)))
+            last_column = max(last_column, *set(columns), key=_column_number)
+        try:
+            check_size(rows=last_row, columns=_column_number(last_column))
+        except InputError as error:
+            raise InputError(
+                f"the sheet {name!r} has values as far as column {last_column.decode()} and "
+                f"row {last_row}, so {error}"
+            ) from None
+
+
+def _column_number(letters: bytes) -> int:
+    """Columns are numbered in base 26, with A as 1."""
+    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+
+
+def _choose(workbook: Any, content: bytes, wanted: str | int | None, notes: list[str]) -> Any:
     from python_calamine import SheetTypeEnum, SheetVisibleEnum
 
     names = workbook.sheet_names
@@ -85,7 +130,8 @@ def _choose(workbook: Any, wanted: str | int | None, notes: list[str]) -> Any:
                 f"it has no sheet {wanted!r}. Give --sheet one of {listing}, or a number from 1."
             )
     chosen = None
-    for sheet in map(workbook.get_sheet_by_name, candidates):
+    for name in candidates:
+        sheet = _load(workbook, content, name)
         if min(sheet.height, sheet.width) > 1:  # A cover sheet has only one row or column.
             chosen = sheet
             break
