@@ -8,6 +8,8 @@ from pathlib import Path
 import formulaic
 import numpy as np
 import pandas as pd
+import pyreadstat
+import rdata
 from bed_reader import to_bed
 from sklearn.ensemble import RandomForestClassifier
 
@@ -40,12 +42,17 @@ def check_tables(table):
     table.to_csv("table.csv", index=False)
     table.to_parquet("table.parquet")
     table.to_excel("table.xlsx", index=False)
+    pyreadstat.write_sav(table, "table.sav")
+    rdata.write_rds("table.rds", table)
     roles = "--population wave --target late --x dose --y pain --z age --v marker"
     pvalues = set()
     for name in ("table.csv", "table.parquet", "table.xlsx"):
         pvalues.add(json.loads(cspcr(f"test {name} {roles} --json --report {name}.html"))["pvalue"])
         assert "</html>" in Path(f"{name}.html").read_text()
     assert len(pvalues) == 1 and min(pvalues) < 0.01, pvalues
+
+    for name in ("table.sav", "table.rds"):
+        assert cs.read_table(name).to_dict("list") == table.to_dict("list"), name
 
     words = "город,возраст\n" + "Москва и область,31\nНижний Новгород,45\n" * 20
     Path("legacy.csv").write_bytes(words.encode("cp1251"))

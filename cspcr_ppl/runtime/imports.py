@@ -1,4 +1,4 @@
-"""Importing the libraries that write to the user's home folder, which may be read-only."""
+"""Importing libraries that may be absent, or that write to a home folder that is read-only."""
 
 import os
 import tempfile
@@ -10,7 +10,19 @@ from functools import cache
 from importlib import import_module
 from types import ModuleType
 
+from cspcr_ppl.runtime.errors import InputError
+
 _ENVIRONMENT = threading.RLock()  # Threads share one environment.
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """A module that one of the package's extras installs, or an error that names the extra."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs {module}. Install it with: pip install 'cspcr-ppl[{extra}]'"
+        ) from error
 
 
 @contextmanager

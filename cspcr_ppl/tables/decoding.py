@@ -24,8 +24,7 @@ _BYTE_ORDER_MARKS = (
 )
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 874, 932, 949, 950)]
 _OTHER_FORMATS = re.compile(
-    r"\s*(%PDF|\$FL[23]|RD[XA][23]\n|HEADER RECORD\*|<(\?xml|!doctype|html|table|stata_dta)"
-    r'|\[\s*\{|\{\s*")',
+    r'\s*(%PDF|\*\*COMPRESSED\*\*|<(\?xml|!doctype|html|table)|\[\s*\{|\{\s*")',
     re.IGNORECASE,
 )
 _SAMPLE_BYTES = 1 << 16
@@ -91,14 +90,16 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
             text = content.decode("utf-8")
         except UnicodeDecodeError as error:
             text = _decode_legacy(content, error.start, notes)
-    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.removeprefix("\ufeff")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def _check_is_table(start: str) -> None:
     controls = len(re.findall(r"[\x01-\x08\x0e-\x19]", start))
     if _OTHER_FORMATS.match(start) or controls > 2 or start.count("\0") > len(start) / 2:
         raise InputError(
-            "it is not delimited text, an Excel workbook or a Parquet file. Export it as CSV."
+            "it is not delimited text, an Excel workbook, or a Parquet, Stata, SPSS, SAS or R "
+            "data file. Export it as CSV."
         )
 
 

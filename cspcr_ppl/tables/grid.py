@@ -32,6 +32,12 @@ def check_size(*, size: int = 0, rows: int = 0, columns: int = 0, cells: int = 0
             )
 
 
+def most_rows(columns: int, row_bytes: int) -> int:
+    """The most rows of this width that the limits allow."""
+    by_cells, by_bytes = MAX_TABLE_CELLS // max(columns, 1), MAX_FILE_BYTES // max(row_bytes, 1)
+    return min(MAX_TABLE_ROWS, by_cells, by_bytes)
+
+
 @dataclass(frozen=True)
 class Grid:
     """Rows of any length. Cells are codes into `texts`, so a repeated value is parsed once.

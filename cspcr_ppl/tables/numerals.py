@@ -81,18 +81,33 @@ class Readings:
 
 def read_numerals(texts: pa.Array, stored_numbers: np.ndarray | None = None) -> Readings:
     """Read trimmed texts. Where `stored_numbers` is not NaN, it is both readings."""
-    non_ascii = pc.invert(pc.string_is_ascii(texts))
-    if pc.any(non_ascii).as_py():
-        plain = [text.translate(_LOOKALIKES) for text in texts.filter(non_ascii).to_pylist()]
-        texts = pc.replace_with_mask(texts, non_ascii, pa.array(plain, texts.type))
+    texts = _without_lookalikes(texts)
     point, comma = _read(texts, ".", ","), _read(texts, ",", ".")
     if stored_numbers is not None:
         point, comma = (
             np.where(np.isnan(stored_numbers), read, stored_numbers) for read in (point, comma)
         )
-    lower = pc.ascii_lower(texts)
-    missing = pc.is_in(lower, pa.array(MISSING_MARKS, texts.type))
-    return Readings(point, comma, as_mask(missing), as_mask(pc.equal(lower, "none")))
+    says_none = as_mask(pc.equal(pc.ascii_lower(texts), "none"))
+    return Readings(point, comma, marks_missing(texts), says_none)
+
+
+def marks_missing(texts: pa.Array) -> np.ndarray:
+    """Which trimmed texts stand for a missing value."""
+    lower = pc.ascii_lower(_without_lookalikes(texts))
+    return as_mask(pc.is_in(lower, pa.array(MISSING_MARKS, texts.type)))
+
+
+def _without_lookalikes(texts: pa.Array) -> pa.Array:
+    if pc.all(pc.string_is_ascii(texts)).as_py():
+        return texts
+    found = pc.match_substring_regex(texts, f"[{''.join(map(chr, _LOOKALIKES))}]")
+    plain = [text.translate(_LOOKALIKES) for text in texts.filter(found).to_pylist()]
+    return pc.replace_with_mask(texts, found, pa.array(plain, texts.type))
+
+
+def integers_if_whole(values: np.ndarray) -> np.ndarray:
+    whole = (np.abs(values) < 2**53).all() and (values == np.rint(values)).all()
+    return values.astype(np.int64) if whole else values
 
 
 def as_mask(flags: pa.Array) -> np.ndarray:

@@ -294,6 +294,23 @@ def test_workbook(tmp_path):
         read_table(path, sheet="Other")
 
 
+def test_only_the_values_of_the_sheet_that_is_read_count_towards_the_limits(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["x", "y"], [1, 2], [3, 4]):
+        book.active.append(row)
+    book.active["AMJ1048576"].font = openpyxl.styles.Font(bold=True)
+    book.create_sheet("Notes")["A1"] = "Read me"
+    book["Notes"]["XFD1000000"] = "A stray value"
+    book.save(path := tmp_path / "book.xlsx")
+    assert read_table(path)["y"].tolist() == [2, 4]
+    # A sheet's stated extent may be wrong, so the refusal must not rest on it.
+    with zipfile.ZipFile(path) as old, zipfile.ZipFile(tmp_path / "lying.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b"A1:XFD1000000", b"A1:A1"))
+    with pytest.raises(InputError, match=r"'Notes' has values as far as column XFD.*the limit"):
+        read_table(tmp_path / "lying.xlsx", sheet="Notes")
+
+
 def test_parquet(read):
     original = read(PLAIN).assign(
         age=["41", "52", "63"],
@@ -321,7 +338,8 @@ def test_a_plain_file_imports_nothing_heavy(tmp_path):
     (tmp_path / "t.csv").write_text(PLAIN, encoding="utf-8")
     code = (
         "import sys; from cspcr_ppl.tables.reading import read_table; read_table(sys.argv[1]); "
-        "print({'jax', 'scipy', 'charset_normalizer', 'python_calamine'} & set(sys.modules))"
+        "print({'jax', 'scipy', 'charset_normalizer', 'python_calamine', 'pyreadstat', 'rdata', "
+        "'narwhals'} & set(sys.modules))"
     )
     output = subprocess.check_output([sys.executable, "-c", code, tmp_path / "t.csv"], text=True)
     assert output.strip() == "set()"

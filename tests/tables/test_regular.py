@@ -1,0 +1,92 @@
+"""Arrow's parser must give what our own reader gives, or stand aside."""
+
+import pandas as pd
+import pytest
+
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.tables import grid, reading
+from cspcr_ppl.tables.regular import read_regular
+
+ROWS = [f"p{k},{k % 7},{k / 7!r},{'ab'[k % 2]},1.{k % 900 + 100}" for k in range(800)]
+HEADER = "id,n,dose,arm,ratio"
+
+
+def table(middle="p,1,2.5,a,1.234", header=HEADER, last=""):
+    return "\n".join([header, *ROWS[:400], middle, *ROWS[400:], last])
+
+
+def outcome(path, **options):
+    try:
+        return reading.read_table(path, **options)
+    except InputError as error:
+        return str(error)
+
+
+def assert_same_as_own_reader(text, tmp_path, monkeypatch, **options):
+    (path := tmp_path / "t.csv").write_bytes(text.encode())
+    found = outcome(path, **options)
+    monkeypatch.setattr(reading, "read_regular", lambda *_: None)
+    expected = outcome(path, **options)
+    if isinstance(expected, str):
+        assert found == expected
+    else:
+        pd.testing.assert_frame_equal(found, expected, check_exact=True)
+        assert found.attrs == expected.attrs
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        table(),
+        table().rstrip(),
+        table(last="\n\n"),
+        *(table().replace(",", mark) for mark in ";\t|"),
+        table(header='"",n,n,"a, b", ratio '),
+        table("p,NA,,n/a,."),
+        table("NA,NA,NA,NA,NA"),
+        table('"p, q","1", 2.5 , Zürich ,+1e3'),
+        table("007,1.5,-inf,ＮＡ,1e999"),
+        table("p,9007199254740993,.5,arm,5."),
+    ],
+    ids=lambda _: "",
+)
+@pytest.mark.parametrize("verbatim", [set(), {"id", "ratio"}], ids=["", "verbatim"])
+def test_regular_files_are_parsed_by_arrow(text, verbatim, tmp_path, monkeypatch):
+    assert read_regular(text, None, None, verbatim) is not None
+    assert_same_as_own_reader(text, tmp_path, monkeypatch, text_columns=verbatim)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *map(table, ["", ",,,,", " ,,,,", HEADER, "#p,1,2,a,3", "p,1,2,a", "p,1,2,a,3,4"]),
+        *(table(f"p,1,{cell},a,1") for cell in ("oops", '"2,5"', "None", "0x10", "1 200", "−1")),
+        *(table(f"p,1,2,{cell},1") for cell in ('"a', ' "a"', '"a\nb"', '"a""b"', '"a"b', "a\0b")),
+        table('p,1,2,"a,1\np,1,2,a",1'),
+        table(header="Trial\n" + HEADER),
+        table(header="\n" + HEADER),
+        table(header="sep=,\n" + HEADER),
+        table(header=HEADER + "\n,years,mg,,%"),
+        table(last="Total,1,2,,3"),
+        table(last='p,1,2,"a'),
+        table(last="p,1"),
+        table().replace("\n", ",\n"),
+        table().replace(",", ";").replace(".", ","),
+        table().replace(",", " "),
+        "a;b\n" + "1.234;1\n" * 800,
+        "a,b\n" + "1,2\n" * 800 + "800,1600\n",
+        "a,b\n" + "u,v\nw,x\n" * 200 + "a,b\n" + "u,v\n" * 400,
+        ",b\n" + "1,v\n" * 400 + ",b\n" + "2,v\n" * 400,
+        "a,b\n" + "1,\n" * 400 + "1,word\n" + "2,\n" * 400,
+        "a,b\n" + "1,None\n2,3\n" * 200 + "1,0\n" + "2,3\n" * 400,
+    ],
+    ids=lambda _: "",
+)
+def test_an_irregularity_anywhere_is_read_as_in_a_short_file(text, tmp_path, monkeypatch):
+    assert_same_as_own_reader(text, tmp_path, monkeypatch)
+
+
+def test_limits_hold(monkeypatch):
+    monkeypatch.setattr(grid, "MAX_TABLE_CELLS", 4000)
+    with pytest.raises(InputError, match="limit of 4,000 cells"):
+        read_regular(table(), None, None, set())
