@@ -3,75 +3,119 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from cspcr_ppl.data.data import Data, from_codes
+from cspcr_ppl.citest.procedure import renumber_rows, with_uncovered
+from cspcr_ppl.data.data import Data, from_codes, with_sampling
+from cspcr_ppl.data.sampling import Sampling
 from cspcr_ppl.diagnostics import verdict
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES
+from cspcr_ppl.diagnostics.context import Context, describe_baseline
 from cspcr_ppl.diagnostics.missingness import outcomes_are_selective
+from cspcr_ppl.diagnostics.record import Check, Deferred
 from cspcr_ppl.results.result import Result
-from cspcr_ppl.runtime import limits
-from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.tables.pair import POPULATIONS, Pair
 
 
 @dataclass(frozen=True)
 class Rows:
-    """`fitting` has each population's rows for its model. `has_y` is over the whole table."""
+    """`fitting` has each population's rows for its model."""
 
     fitting: tuple[Data, Data]
     tested: Data
     target_outcomes: Data | None
-    has_y: np.ndarray
     notes: list[str]
 
 
-def split_rows(table: pd.DataFrame, roles: dict[str, list[str]], in_target: np.ndarray) -> Rows:
+def split_rows(pair: Pair, horizon: float | None) -> Rows:
+    table, roles, has_y, in_target = pair.table, pair.roles, pair.has_y, pair.in_target
     (x,), (y,) = roles["x"], roles["y"]
-    has_y = table[y].notna().to_numpy()
-    count = (has_y & ~in_target).sum()
-    if count < limits.MIN_ROWS:
-        raise InputError(
-            f"Too few rows to test: {count} complete source rows have {y!r}, and at least "
-            f"{limits.MIN_ROWS} are needed."
-        )
     covariates = Data.from_frame(table, x=x, z=roles["z"], v=roles["v"])
     outcomes = Data(x=covariates.x[has_y], y=table[y][has_y])
     codes = covariates[has_y].codes | {"y": outcomes.codes["y"]}
     labelled = from_codes(covariates.schema, codes, outcomes.outcome)
-    source, notes = covariates[~in_target], []
-    without_y = f"{len(source) - count} source rows have no outcome"
+
+    source, target = (
+        with_sampling(covariates[rows], _sampling(pair, rows).without("event"))
+        for _, rows in pair.sides()
+    )
+    tested, checked = (
+        with_sampling(labelled[rows[has_y]], _sampling(pair, rows & has_y, horizon))
+        for _, rows in pair.sides()
+    )
+    notes, without_y = [], f"{len(source) - len(tested)} source rows have no outcome"
     # The weights must describe the tested rows, so the others help only if they are alike.
-    if outcomes_are_selective(source, has_y[~in_target]):
+    if len(tested) < len(source) and not source.sampling.is_simple:
+        source = source[has_y[~in_target]]
+        notes.append(f"{without_y}, and no model uses them.")
+    elif outcomes_are_selective(source, has_y[~in_target]):
         source = source[has_y[~in_target]]
         notes.append(f"{without_y}; they differ from the rest in X or V, so no model uses them.")
-    elif count < len(source):
+    elif len(tested) < len(source):
         notes.append(f"{without_y} and served only to fit the models.")
-    tested, checked = labelled[~in_target[has_y]], labelled[in_target[has_y]]
-    return Rows((source, covariates[in_target]), tested, checked or None, has_y, notes)
+    return Rows((source, target), tested, checked or None, notes)
+
+
+def _sampling(pair: Pair, rows: np.ndarray, horizon: float | None = None) -> Sampling:
+    """Of some rows of one population, with the columns that it has."""
+    given = {role: values[rows] for role, values in pair.sampling.items()}
+    given = {role: values for role, values in given.items() if values.notna().all()}
+    return Sampling(
+        cluster=given["cluster"].array if "cluster" in given else None,
+        row_weights=given["row_weights"].to_numpy() if "row_weights" in given else None,
+        event=given["event"].to_numpy() == 1 if "event" in given else None,
+        horizon=horizon,
+        names={role: pair.sampling_names[role] for role in given},
+    )
+
+
+def row_checks(pair: Pair) -> list[Check]:
+    """Of the rows that were left out, or had no outcome."""
+    checks = []
+    for population in POPULATIONS:
+        share = pair.rows[f"{population} rows left out"] / pair.rows[f"{population} rows"]
+        lack_x = sum(pair.rows.get(f"{population} rows missing {x}", 0) for x in pair.roles["x"])
+        if share:
+            could_keep = pair.rows[f"{population} rows left out"] > lack_x
+            checks.append(verdict.missing_check(population, share, could_keep))
+    if lost := float(np.mean(~pair.has_y[~pair.in_target])):
+        checks.append(verdict.lost_outcomes_check(pair.roles["y"][0], lost))
+    return checks
+
+
+def row_counts(pair: Pair) -> dict[str, int]:
+    return pair.rows | {
+        "source rows without Y": int((~pair.has_y & ~pair.in_target).sum()),
+        "target rows with Y": int((pair.has_y & pair.in_target).sum()),
+    }
 
 
 def account_for_rows(result: Result, pair: Pair, rows: Rows, notes: list[str]) -> Result:
     """Add the counts and their checks, and number rows as the source's frame does."""
-    in_source, checked = ~pair.in_target, len(rows.target_outcomes or ())
-    without_y = int((~rows.has_y & in_source).sum())
-    counts = pair.rows | {"source rows without Y": without_y, "target rows with Y": checked}
-    notes = notes + rows.notes
+    notes, checked = notes + rows.notes, len(rows.target_outcomes or ())
     if checked and result.method != "pcr":
-        use = "served only to" if checked >= MIN_OUTCOMES else "are too few to"
+        use = "served only to" if result.diagnostics.assumption else "cannot"
+        use = use if checked >= MIN_OUTCOMES else "are too few to"
         notes.append(f"{checked} target outcomes {use} check the assumption.")
-
-    left_out = {k: counts[f"{k} rows left out"] / counts[f"{k} rows"] for k in POPULATIONS}
-    checks = [verdict.missing_check(name, share) for name, share in left_out.items() if share]
-    if without_y:
-        checks.append(verdict.lost_outcomes_check(pair.roles["y"][0], without_y / in_source.sum()))
-    found, numbers = result.diagnostics, pair.numbers[rows.has_y & in_source]
-    influential = [replace(row, row=int(numbers[row.row])) for row in found.weights.influential]
-    weights = replace(found.weights, influential=influential)
+    result = renumber_rows(result, pair.numbers[pair.has_y & ~pair.in_target])
+    result = with_uncovered(result, pair.uncovered)
+    found, background = result.diagnostics, result.background
     return replace(
         result,
-        diagnostics=replace(found, checks=found.checks + checks, weights=weights),
-        columns=pair.roles,
-        rows=counts | result.rows,
+        diagnostics=replace(found, checks=found.checks + row_checks(pair)),
+        columns=result.columns | pair.given_roles,
+        options=result.options | ({"missing": "indicate"} if pair.filled.shape[1] else {}),
+        rows=row_counts(pair) | result.rows,
         notes=notes + result.notes + pair.notes,
+        background=background and Deferred(lambda: _as_given(background.get(), pair)),
     )
+
+
+def _as_given(context: Context, pair: Pair) -> Context:
+    """With a baseline of the user's own columns, before any was recoded or filled."""
+    table, roles = pair.table.copy(), pair.given_roles
+    for name, gaps in pair.filled.items():
+        table[name] = table[name].mask(gaps.to_numpy())
+    if "event" in pair.sampling:  # The mean of censored times says nothing.
+        roles = roles | {"y": []}
+    baseline = describe_baseline(table, roles, pair.in_target, pair.row_weights)
+    return replace(context, baseline=baseline)

@@ -1,23 +1,22 @@
 """`shifted_ci_test`: from two tables to a result, in one call."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from cspcr_ppl.analysis.accounting import account_for_rows, split_rows
-from cspcr_ppl.analysis.choice import ready_made
 from cspcr_ppl.analysis.plan import make_plan
-from cspcr_ppl.citest.door import procedure_of, warn_if_unreliable
-from cspcr_ppl.data.data import Data, Names
+from cspcr_ppl.analysis.table_analysis import TableAnalysis
+from cspcr_ppl.citest.door import warn_if_unreliable
+from cspcr_ppl.data.data import Names
+from cspcr_ppl.data.sampling import read_horizon
 from cspcr_ppl.learners.formulas import Terms
-from cspcr_ppl.models.estimators import estimate_ratio
-from cspcr_ppl.models.model import CovariateModel, check_model, parts_of
+from cspcr_ppl.models.model import CovariateModel
 from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
-from cspcr_ppl.tables.pair import POPULATIONS, pair_tables
+from cspcr_ppl.runtime.seeds import as_seed
+from cspcr_ppl.tables.pair import Reading, pair_tables
 
 
 def shifted_ci_test(
@@ -32,6 +31,11 @@ def shifted_ci_test(
     weights: str | None = None,
     reference: str | None = None,
     terms: Terms | None = None,
+    cluster: str | None = None,
+    row_weights: str | None = None,
+    event: str | None = None,
+    horizon: float | None = None,
+    missing: str = "drop",
     method: str = "default",
     families: Mapping[str, Any] | None = None,
     categorical: Sequence[str] = (),
@@ -42,7 +46,7 @@ def shifted_ci_test(
 ) -> Result:
     """Test X ⫫ Y | Z in the target, and estimate X's effect there, from two tables.
 
-    Rows with a missing X, Z or V are left out and counted. Target outcomes, if there are any, only
+    Every row that is left out is counted. Target outcomes, if there are any, only
     check the assumption that Y given X, Z and V is the same in both populations.
 
     Parameters
@@ -65,6 +69,19 @@ def shifted_ci_test(
         By default the regressions search for curves, steps and products. Formulas such as
         `["age:sex", "log(dose)"]` add terms of your own. With `score="sign"` the default is
         "linear".
+    cluster : str, optional
+        The column of a label that dependent rows share. Equal labels in both tables are one
+        cluster.
+    row_weights : str, optional
+        The column of survey weights, in either table or both. The null and the effect are then the
+        weighted target's.
+    event : str, optional
+        The column that says whether a row's follow-up time `y` ended in the event (1) or was
+        censored (0). The effect is then in restricted mean survival time.
+    horizon : float, optional
+        The time up to which survival is compared. By default, one that a fifth of the source reach.
+    missing : {"drop", "indicate"}
+        Whether to leave out rows with gaps in Z or V, or to fill the gaps and mark them.
     method : {"default", "algorithm1", "algorithm2", "is", "pcr"}
         Ours, the paper's two algorithms, or one of its baselines.
     families : dict, optional
@@ -93,42 +110,20 @@ def shifted_ci_test(
     >>> result.pvalue < 0.001, result.effect.low < 1 < result.effect.high
     (True, True)
     """
-    own_models = source_model is not None or target_model is not None
-    if own_models and families:
+    for role, name in (("x", x), ("y", y)):
+        if name is None or not np.isscalar(name):
+            raise InputError(f"{role} must be the name of one column, got {name!r}.")
+    first, second = source_model or target_model, target_model or source_model
+    models = None if first is None or second is None else (first, second)
+    if models and families:
         raise InputError("Give either `families` or your own models, not both.")
-    plan = make_plan(method, weights, reference, terms, own_models, options)
+    simple = cluster is None and row_weights is None
+    plan = make_plan(method, weights, reference, terms, models is not None, simple, options)
+    horizon = read_horizon(horizon, event is not None)
+
+    sampling = {"cluster": cluster, "row_weights": row_weights, "event": event}
     categorical = [categorical] if isinstance(categorical, str) else categorical
-    pair = pair_tables(source, target, {"x": x, "y": y, "z": z, "v": v}, categorical)
-    seed, notes = as_seed(rng), []
-
-    table, roles = pair.table, pair.roles
-    models: list[Any] = [source_model or target_model, target_model or source_model]
-    if not own_models:
-        table, roles, model = ready_made(pair, families or {}, plan)
-        models = [model, model]
-        notes.append(f"Families chosen: {'; '.join(parts_of(model).describe().values())}.")
-
-    rows = split_rows(table, roles, pair.in_target)
-    fitted = [_fit(models[k], rows.fitting[k], fit, seed, k) for k in range(2)]
-    z_ratio = options.get("z_ratio")
-    declared = all("z" in parts_of(model).declared for model in fitted)
-    if plan.needs_z_ratio and roles["z"] and not declared and z_ratio is None:
-        z_ratio = estimate_ratio(*rows.fitting, roles="z", rng=seed)
-        notes.append("Z's ratio comes from a classifier.")
-
-    test = procedure_of(plan.test(fitted[0], fitted[1], z_ratio))
-    result = test.run(rows.tested, seed, rows.fitting[1], rows.target_outcomes)
-    # Unordered categories were coded by their frequency, which is no order to report them in.
-    effects = sorted(result.effects, key=lambda effect: effect.contrast)
-    return warn_if_unreliable(account_for_rows(replace(result, effects=effects), pair, rows, notes))
-
-
-def _fit(model: Any, rows: Data, method: str, seed: int, index: int) -> CovariateModel:
-    check_model(model)
-    fitted: CovariateModel = model
-    if not parts_of(model).rows:
-        try:
-            fitted = model.fit(rows, method=method, rng=stream(seed, Stream.ONE_CALL_FIT, index))
-        except InputError as error:
-            raise type(error)(f"In the {POPULATIONS[index]}: {error}") from error
-    return fitted
+    reading = Reading(categorical, sampling, missing)
+    pair = pair_tables(source, target, {"x": x, "y": y, "z": z, "v": v}, reading)
+    analysis = TableAnalysis(pair, plan, families or {}, models, fit, horizon)
+    return warn_if_unreliable(analysis.run(as_seed(rng)))

@@ -54,8 +54,10 @@ def make_plan(
     reference: str | None,
     terms: Terms | None,
     own_models: bool,
+    simple: bool,
     options: dict[str, Any],
 ) -> Plan:
+    """`simple` says that the rows have no clusters or survey weights."""
     if method not in tuple(_DOORS):
         raise InputError(f"method must be one of {tuple(_DOORS)}, got {method!r}.")
     allowed = _WEIGHTS.get(method, ("full",))
@@ -71,7 +73,7 @@ def make_plan(
 
     score, control = options.get("score"), options.get("control_variate", "learned")
     if reference is None:
-        modelled = own_models or needs_models(score, control, options.get("z_ratio"))
+        modelled = (own_models and simple) or needs_models(score, control, options.get("z_ratio"))
         reference = "models" if modelled or method != "default" else "rows"
     if weights is None:
         weights = "surrogate" if (method, reference) == ("default", "models") else allowed[0]

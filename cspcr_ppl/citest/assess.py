@@ -17,6 +17,7 @@ from cspcr_ppl.diagnostics.direction import Direction
 from cspcr_ppl.diagnostics.fit import ModelFit, check_fit
 from cspcr_ppl.diagnostics.posterior import Convergence, describe_convergence, ess_interval
 from cspcr_ppl.diagnostics.record import Check, Control, Deferred, Diagnostics, Extras
+from cspcr_ppl.diagnostics.sampling import follow_up_checks, independent_rows, sampling_checks
 from cspcr_ppl.diagnostics.sensitivity import Sensitivity
 from cspcr_ppl.diagnostics.weights import (
     Balance,
@@ -30,6 +31,7 @@ from cspcr_ppl.models.estimators import EstimatedRatio
 from cspcr_ppl.models.factor import TITLES, Factor
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.ratio import log_ratios
+from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import spread_rows
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.runtime.threads import one_thread
@@ -123,6 +125,7 @@ def assess(setting: Setting, evidence: Evidence, seed: int) -> Diagnostics:
         # Where no declared model of Z enters the weights, only the rows can show a gap in Z.
         *([] if "z" in setting.working.factors else range_checks(setting)),
         *rarity_checks(setting),
+        *design_checks(setting),
         *(collinearity_checks(data, _unexplained_x(setting, seed)) if relative else []),
         *verdict.fit_checks(fits),
         *_posterior_checks(setting, convergence, evidence),
@@ -177,21 +180,36 @@ def model_fits(setting: Setting, seed: int) -> list[ModelFit]:
     fits, source, target = [], setting.source, setting.target
     if source is not None:
         factors = [factor for role, factor in source.factors.items() if role != "z"]
-        fits += check_fit("source", factors, setting.data, stream(seed, Stream.FIT_CHECK))
+        fits += _checked_fit("source", factors, setting.data, stream(seed, Stream.FIT_CHECK))
     if target is not None:
         rows = setting.target_rows
         roles = "v" if setting.kind == "surrogate" else "xv"
         factors = [factor for role, factor in target.factors.items() if role in roles]
         if rows and factors:
-            fits += check_fit("target", factors, rows, stream(seed, Stream.FIT_CHECK, 1))
+            fits += _checked_fit("target", factors, rows, stream(seed, Stream.FIT_CHECK, 1))
     return fits
+
+
+def _checked_fit(
+    population: str, factors: list[Factor], rows: Data, rng: np.random.Generator
+) -> list[ModelFit]:
+    plain = independent_rows(rows, rng)
+    if plain is not rows and len(plain) < limits.MIN_FIT_ROWS:
+        return []
+    return check_fit(population, factors, plain, rng)
+
+
+def design_checks(setting: Setting) -> list[Check]:
+    censored = follow_up_checks(setting.follow_up) if setting.follow_up else []
+    return [*sampling_checks(setting.data, setting.target_rows), *censored]
 
 
 def assumption(setting: Setting, seed: int) -> Assumption | None:
     outcomes = setting.target_outcomes
     if outcomes is None or len(outcomes) < MIN_OUTCOMES:
         return None
-    return check_assumption(setting.data, outcomes, stream(seed, Stream.ASSUMPTION_CHECK))
+    rng = stream(seed, Stream.ASSUMPTION_CHECK)
+    return check_assumption(setting.data, outcomes, rng, spreads=setting.may_clip)
 
 
 def range_checks(setting: Setting) -> list[Check]:

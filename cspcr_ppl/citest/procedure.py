@@ -2,19 +2,31 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
+from cspcr_ppl.citest.context import describe_context
+from cspcr_ppl.citest.follow_up import restricted, restricted_like
 from cspcr_ppl.citest.setting import Setting, prepare
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.diagnostics.record import Diagnostics
-from cspcr_ppl.models.model import CovariateModel, parts_of
+from cspcr_ppl.diagnostics.record import Deferred, Diagnostics
+from cspcr_ppl.diagnostics.sampling import clusters_of
+from cspcr_ppl.diagnostics.verdict import uncovered_check
+from cspcr_ppl.models.model import CovariateModel, check_data, parts_of
 from cspcr_ppl.results.result import Result, installed_versions
+from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.stats.contrasts import ContrastMoments
 from cspcr_ppl.stats.effects import Effect
 from cspcr_ppl.stats.labels import Labelling
 from cspcr_ppl.stats.moments import Moments
+
+_BY_ROWS = (
+    "A fitted posterior knows nothing of clusters or survey weights, so the target's rows stand "
+    "for it (reference='rows'), and the models only guide the weights."
+)
 
 
 @dataclass(frozen=True)
@@ -57,19 +69,70 @@ class Procedure(ABC):
     @one_thread
     def pvalue(self, data: Data, seed: int, target_data: Data | None = None) -> float:
         """The p-value without its diagnostics, for simulations that need nothing else."""
-        return self.compute(self.prepare(data, target_data, None), seed).corrected.pvalue()
+        procedure = self.suited_to(data, target_data)
+        return procedure.compute(
+            procedure.setting(data, target_data, None), seed
+        ).corrected.pvalue()
 
     @one_thread
     def run(
         self, data: Data, seed: int, target_data: Data | None, target_outcomes: Data | None = None
     ) -> Result:
-        setting = self.prepare(data, target_data, target_outcomes)
+        procedure = self.suited_to(data, target_data)
+        result = procedure.result(procedure.setting(data, target_data, target_outcomes), seed)
+        if procedure is not self:
+            result = replace(result, notes=[_BY_ROWS, *result.notes])
+        weights = data.sampling.row_weights
+        if weights is not None and (count := int((weights == 0).sum())):
+            result = replace(
+                renumber_rows(result, np.flatnonzero(weights)),
+                rows=result.rows | {"source rows of weight zero": count},
+                notes=[*result.notes, f"Left out {count} source rows of weight zero."],
+            )
+        return result
+
+    def suited_to(self, data: Data, target_data: Data | None) -> "Procedure":
+        """The procedure that honours the rows' clusters, survey weights and censoring."""
+        if named := self.sampling_roles(data, target_data):
+            raise InputError(
+                f"Method {self.method!r} takes rows as independent, equal and fully seen, so it "
+                f"cannot honour `{named[0]}`. Use the default test."
+            )
+        return self
+
+    def sampling_roles(self, data: Data, target_data: Data | None) -> list[str]:
+        """Those that the tested rows have, or the rows that stand behind the target or a model."""
+        check_data(data)
+        fitted = [parts_of(model).rows for model in (self.source, self.target) if model]
+        others = [
+            rows.sampling.without("event")
+            for rows in (target_data, *fitted)
+            if isinstance(rows, Data)
+        ]
+        return list(dict.fromkeys(role for part in (data.sampling, *others) for role in part.names))
+
+    def setting(self, data: Data, target_data: Data | None, outcomes: Data | None) -> Setting:
+        """The prepared rows, with stand-ins for censored times."""
+        weights = data.sampling.row_weights
+        setting = self.prepare(
+            data if weights is None else data[weights > 0], target_data, outcomes
+        )
+        data, follow_up = restricted(setting.data)
+        outcomes = setting.target_outcomes
+        if follow_up is None:
+            if outcomes is not None and outcomes.sampling.event is not None:
+                raise InputError("The target's Y is censored, so give the source's `event` too.")
+            return setting
+        outcomes = outcomes and restricted_like(outcomes, follow_up)
+        return replace(setting, data=data, target_outcomes=outcomes, follow_up=follow_up)
+
+    def result(self, setting: Setting, seed: int) -> Result:
         computed = self.compute(setting, seed)
         pvalue, schema = computed.corrected.pvalue(), setting.data.schema
         described, moments = computed.describe(), computed.corrected
         assert setting.data.outcome is not None
         models = {"source": self.source, "target": self.target}
-        return Result(
+        result = Result(
             method=self.method,
             statistic=computed.corrected.statistic,
             pvalue=pvalue,
@@ -79,7 +142,9 @@ class Procedure(ABC):
             eigenvalues=computed.corrected.eigenvalues().tolist(),
             alpha=self.alpha,
             seed=seed,
-            columns={k: list(schema[k].names) for k in "xzv"} | {"y": [setting.data.outcome.name]},
+            columns={k: list(schema[k].names) for k in "xzv"}
+            | {"y": [setting.data.outcome.name]}
+            | _sampling_columns(setting),
             options={
                 "weights": setting.kind,
                 "z_ratio": name_of(self.z_ratio),
@@ -87,6 +152,7 @@ class Procedure(ABC):
                 "n_labels": self.labelling.n_labels,
                 "label_size": self.labelling.label_size,
                 **self.options(),
+                **({"horizon": setting.follow_up.horizon} if setting.follow_up else {}),
             },
             models={
                 name: parts_of(model).describe()
@@ -94,12 +160,14 @@ class Procedure(ABC):
                 if model is not None
             },
             diagnostics=described.diagnostics,
-            rows={"tested": len(data)},
+            rows=_counts(setting),
             notes=described.notes + _notes(setting),
             versions=installed_versions(),
             effects=described.effects,
             components=moments.components() if isinstance(moments, ContrastMoments) else [],
+            background=Deferred(lambda: describe_context(setting)) if self.target else None,
         )
+        return with_uncovered(result, setting.covered.share if setting.covered else 0.0)
 
     def prepare(self, data: Data, target_data: Data | None, outcomes: Data | None) -> Setting:
         assert self.target is not None
@@ -114,6 +182,44 @@ class Procedure(ABC):
         return {}
 
 
+def renumber_rows(result: Result, numbers: np.ndarray) -> Result:
+    """Name each tested row by its entry in `numbers`."""
+    found = result.diagnostics
+    influential = [replace(row, row=int(numbers[row.row])) for row in found.weights.influential]
+    weights = replace(found.weights, influential=influential)
+    return replace(result, diagnostics=replace(found, weights=weights))
+
+
+def with_uncovered(result: Result, share: float) -> Result:
+    """Account for a `share` of the target that was left out for its categories."""
+    if not share:
+        return result
+    found = result.diagnostics
+    return replace(
+        result,
+        effects=[replace(e, covered=e.covered * (1 - share)) for e in result.effects],
+        diagnostics=replace(found, checks=[*found.checks, uncovered_check(share)]),
+    )
+
+
+def _sampling_columns(setting: Setting) -> dict[str, list[str]]:
+    target = setting.target_rows.sampling.without("event").names if setting.target_rows else {}
+    event = {"event": setting.follow_up.column} if setting.follow_up else {}
+    return {role: [name] for role, name in (target | setting.data.sampling.names | event).items()}
+
+
+def _counts(setting: Setting) -> dict[str, int]:
+    counts = {"tested": len(setting.data)}
+    if covered := setting.covered:
+        counts["target rows used"] = len(covered.rows)
+        left_out = {"not covered": covered.uncovered, "of weight zero": covered.weightless}
+        counts |= {f"target rows {why}": count for why, count in left_out.items() if count}
+    for population, rows in (("source", setting.data), ("target", setting.target_rows)):
+        if rows and (clusters := clusters_of(rows)):
+            counts[f"{population} clusters"] = clusters.present
+    return counts | (setting.follow_up.counts() if setting.follow_up else {})
+
+
 def _notes(setting: Setting) -> list[str]:
     data, outcome = setting.data, setting.data.outcome
     unseen = setting.target.unseen_z(data) if setting.target and "z" in setting.terms else {}
@@ -121,6 +227,12 @@ def _notes(setting: Setting) -> list[str]:
         f"{rows.sum()} source rows have a value of {name!r} that no target row has, and no weight."
         for name, rows in unseen.items()
     ]
+    if setting.follow_up:
+        notes.append(setting.follow_up.note())
+    if setting.covered and (count := setting.covered.uncovered):
+        notes.append(f"{count} target rows are not covered, as the source lacks their category.")
+    if setting.covered and (count := setting.covered.weightless):
+        notes.append(f"Left out {count} target rows of weight zero.")
     if outcome is not None and outcome.levels:  # the direction speaks of larger and smaller Y
         notes.append(f"{outcome.name!r} is ordered {' < '.join(map(repr, outcome.levels))}.")
     return notes

@@ -9,13 +9,16 @@ import numpy as np
 from scipy import special
 
 from cspcr_ppl.citest.callbacks import call_user
-from cspcr_ppl.data.data import Data, aligned
+from cspcr_ppl.citest.target_rows import Covered, covered_part
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.diagnostics.sampling import FollowUp
 from cspcr_ppl.models.estimators import EstimatedRatio
 from cspcr_ppl.models.model import CovariateModel, bind, check_data
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.ratio import check_pair, check_support, log_ratios
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError, ModelError
+from cspcr_ppl.stats.surveys import normalised
 
 Ratio = Callable[..., Any]
 _LARGEST_LOG_WEIGHT = 150.0  # fourth powers, which the diagnostics take, stay finite
@@ -31,9 +34,15 @@ class Setting:
     target: Population | None
     working: Population
     terms: dict[str, np.ndarray]
-    target_data: Data | None = None
+    given_target: Data | None = None
     target_outcomes: Data | None = None  # only ever for the assumption check
     ratio: Ratio | None = None  # the user's, of the whole row or of Z
+    follow_up: FollowUp | None = None  # where Y stands in for censored times
+
+    @property
+    def may_clip(self) -> bool:
+        """A stand-in has only the mean of the time that it stands for, which clipping moves."""
+        return self.follow_up is None
 
     @cached_property
     def log_weights(self) -> np.ndarray:
@@ -50,10 +59,19 @@ class Setting:
         return np.exp(self.terms["z"]) if "z" in self.terms else np.ones(len(self.data))
 
     @cached_property
+    def covered(self) -> Covered | None:
+        """Of the target's real rows: those given to the run, or those its model was fitted on."""
+        rows = self.given_target or (self.target and self.target.rows)
+        return covered_part(rows, self.data) if rows else None
+
+    @property
     def target_rows(self) -> Data | None:
-        """Real rows from the target: those given to the run, or those its model was fitted on."""
-        kept = self.target and self.target.rows
-        return self.target_data or (aligned(kept, self.data.schema) if kept else None)
+        return self.covered.rows if self.covered else None
+
+    @property
+    def target_data(self) -> Data | None:
+        """The target's rows, if they were given to the run."""
+        return self.given_target and self.target_rows
 
     @cached_property
     def x_categories(self) -> np.ndarray | None:
@@ -95,6 +113,10 @@ def prepare(
         setting = _from_models(source_law, target_law, data, weights, z_ratio)
     else:
         setting = _from_black_box(source_law, target_law, data, weights)
+    if (survey := normalised(data.sampling.row_weights)) is not None:
+        # As a part of Z's factor, a survey weight multiplies all of its row's terms.
+        weighted = setting.terms.get("z", 0.0) + np.log(survey)
+        setting = replace(setting, terms=setting.terms | {"z": weighted})
     setting = _with_target_rows(setting, target_data, target_outcomes)
     _check_weights(setting)
     return setting
@@ -146,16 +168,12 @@ def _from_black_box(
 def _with_target_rows(setting: Setting, rows: Data | None, outcomes: Data | None) -> Setting:
     if outcomes is None and getattr(rows, "y", None) is not None:
         outcomes = rows
-    data = setting.data
-    return replace(setting, target_data=_like(rows, data), target_outcomes=_like(outcomes, data))
-
-
-def _like(rows: Data | None, data: Data) -> Data | None:
-    if rows is None:
-        return None
-    check_data(rows)
-    data.schema.v.check_same_columns(rows.schema.v, "v")
-    return aligned(rows, data.schema)
+    for given in (rows, outcomes):
+        if given is not None:
+            check_data(given)
+            setting.data.schema.v.check_same_columns(given.schema.v, "v")
+    outcomes = outcomes and covered_part(outcomes, setting.data, most=1.0).rows
+    return replace(setting, given_target=rows, target_outcomes=outcomes or None)
 
 
 def _checked_ratios(
@@ -167,7 +185,9 @@ def _checked_ratios(
             "The data has V, but the models do not, so a shift in V would go uncorrected. Declare "
             "v in both models, or leave it out of the data."
         )
-    check_support(source, target, data)
+    # Where only its rows give the target's Z, those that the source lacks can be left out.
+    by_rows = target.rows is not None and "z" not in target.factors
+    check_support(source, target, data, "xv" if by_rows else "zxv")
     return log_ratios(source, target, data)
 
 

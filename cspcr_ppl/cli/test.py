@@ -29,6 +29,11 @@ class ScoreChoice(StrEnum):
     sign = "sign"
 
 
+class MissingChoice(StrEnum):
+    drop = "drop"
+    indicate = "indicate"
+
+
 class MethodChoice(StrEnum):
     default = "default"
     algorithm1 = "algorithm1"
@@ -61,6 +66,7 @@ def test(
     ] = None,
     seed: Annotated[int, Option(min=0, help="The same seed gives the same result.")] = 0,
     json: Annotated[bool, Option("--json", help="Print the result as JSON.")] = False,
+    details: Annotated[bool, Option("--details", help="Also print every check.")] = False,
     report: Annotated[Path | None, _option("FILE.html", "Also write a one-page report.")] = None,
     models: Annotated[
         Path | None, _option("FILE.py", "Run this Python file and use its NumPyro models.")
@@ -76,6 +82,15 @@ def test(
         list[str] | None,
         _option("auto|linear|FORMULA", "Search for curves or not, or add a term such as age:sex."),
     ] = None,
+    cluster: Annotated[str | None, _option("COL", "A label that dependent rows share.")] = None,
+    row_weights: Annotated[str | None, _option("COL", "Survey weights, in either table.")] = None,
+    event: Annotated[
+        str | None, _option("COL", "1 if the follow-up time Y ended in the event, 0 if censored.")
+    ] = None,
+    horizon: Annotated[float | None, _option("TIME", "Compare survival up to this time.")] = None,
+    missing: Annotated[
+        MissingChoice, Option(help="Leave out rows with gaps in Z or V, or fill and mark the gaps.")
+    ] = MissingChoice.drop,
     score: Annotated[
         ScoreChoice | None, Option(help="Test only the sign of Y about its mean, as 0.1 did.")
     ] = None,
@@ -140,6 +155,11 @@ def test(
             weights=weights and weights.value,
             reference=reference and reference.value,
             terms=terms or None,
+            cluster=cluster,
+            row_weights=row_weights,
+            event=event,
+            horizon=horizon,
+            missing=missing.value,
             method=method.value,
             families=inputs.read_families(names(family)),
             categorical=categorical,
@@ -147,7 +167,7 @@ def test(
             alpha=alpha,
             **options,
         )
-        text = result.to_json() if json else result.summary()
+        text = result.to_json() if json else result.summary(details=details)
     if report is not None:
         with working("Writing the report"):
             prepare_matplotlib()

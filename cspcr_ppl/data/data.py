@@ -1,6 +1,6 @@
 """`Data`: the rows of one population, checked once."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.encoding import encode
+from cspcr_ppl.data.encoding import as_series, encode
+from cspcr_ppl.data.gaps import SUFFIX, mark_gaps
+from cspcr_ppl.data.sampling import Sampling, number_clusters, read_sampling
 from cspcr_ppl.data.schema import Block, Column, Schema
 from cspcr_ppl.data.spelling import find_column
 from cspcr_ppl.runtime.errors import InputError
@@ -27,6 +29,19 @@ class Data:
         The confounders and the surrogates.
     y : array or Series, optional
         The outcome: continuous, binary, a count or ordered categories. A target needs none.
+    cluster : array or Series, optional
+        A label that dependent rows share, such as a school. Equal labels in the source and the
+        target are one cluster.
+    row_weights : array or Series, optional
+        Survey weights, on any scale. The null and the effect are then the weighted target's.
+    event : array or Series, optional
+        Makes `y` a follow-up time: 1 where it ended in the event, and 0 where it was censored.
+    horizon : float, optional
+        With `event`, the time up to which mean survival is compared. By default, the time that a
+        fifth of the rows reach.
+    missing : {"raise", "indicate"}
+        With "indicate", a gap in a number of Z or V becomes 0, and a column such as "age missing"
+        is added after that role's own. A gap among categories becomes one more category.
 
     Attributes
     ----------
@@ -42,7 +57,8 @@ class Data:
     Raises
     ------
     InputError
-        If a value is missing or infinite, or the roles differ in length.
+        If a value is missing or infinite, the roles differ in length, a time or weight is
+        negative, an event is not yes or no, or there is only one cluster.
 
     Notes
     -----
@@ -59,11 +75,30 @@ class Data:
     schema: Schema
     codes: dict[str, np.ndarray]
     outcome: Column | None
+    sampling = Sampling()
 
-    def __init__(self, *, x: Any, z: Any = None, v: Any = None, y: Any = None) -> None:
+    def __init__(
+        self,
+        *,
+        x: Any,
+        z: Any = None,
+        v: Any = None,
+        y: Any = None,
+        cluster: Any = None,
+        row_weights: Any = None,
+        event: Any = None,
+        horizon: float | None = None,
+        missing: str = "raise",
+    ) -> None:
         if x is None:
             raise InputError("x must be given: it is the variable under test.")
         given = {"x": x, "z": z, "v": v, "y": y}
+        sampled = {"cluster": cluster, "row_weights": row_weights, "event": event}
+        _check_indexes(given | sampled)
+        if missing not in ("raise", "indicate"):
+            raise InputError(f"missing must be 'raise' or 'indicate' in Data, got {missing!r}.")
+        if missing == "indicate":
+            given |= {role: _with_gaps_marked(given[role], role) for role in "zv"}
         blocks, codes = {}, {}
         for role, values in given.items():
             if values is not None:
@@ -75,7 +110,10 @@ class Data:
             raise InputError(f"x, z, v and y must have the same length, got rows {lengths}.")
         if lengths["x"] == 0:
             raise InputError("The data has no rows.")
-        _check_indexes(given)
+        sampling = read_sampling(sampled, horizon, y)
+        for role in sampling.names:
+            if (count := len(getattr(sampling, role))) != lengths["x"]:
+                raise InputError(f"{role} must have x's {lengths['x']} rows, got {count}.")
         outcome = blocks.pop("y").columns[0] if "y" in blocks else None
         if outcome is not None and outcome.nominal:
             raise InputError(
@@ -83,11 +121,22 @@ class Data:
                 f"{len(outcome.levels or ())} unordered categories. Order them, or test one "
                 "against the rest."
             )
-        _fill(self, Schema(**blocks), codes, outcome)
+        _fill(self, Schema(**blocks), codes, outcome, sampling)
 
     @classmethod
     def from_frame(
-        cls, frame: pd.DataFrame, *, x: str, z: Names = None, v: Names = None, y: str | None = None
+        cls,
+        frame: pd.DataFrame,
+        *,
+        x: str,
+        z: Names = None,
+        v: Names = None,
+        y: str | None = None,
+        cluster: str | None = None,
+        row_weights: str | None = None,
+        event: str | None = None,
+        horizon: float | None = None,
+        missing: str = "raise",
     ) -> "Data":
         """Take each role's columns from a DataFrame, by name.
 
@@ -96,13 +145,17 @@ class Data:
         Parameters
         ----------
         frame : DataFrame
-            One population's rows, with no missing value in the columns named.
+            One population's rows.
         x : str
             The column of the treatment.
         z, v : str or sequence of str, optional
             The columns of the confounders and of the surrogates.
         y : str, optional
             The column of the outcome.
+        cluster, row_weights, event : str, optional
+            The columns of the clusters, the survey weights and the events.
+        horizon, missing
+            As in `Data`.
 
         Returns
         -------
@@ -117,7 +170,10 @@ class Data:
         """
         labels = resolve_roles(frame, {"x": x, "z": z, "v": v, "y": y})
         blocks = {role: frame[names] for role, names in labels.items() if names}
-        return cls(x=blocks.get("x"), z=blocks.get("z"), v=blocks.get("v"), y=blocks.get("y"))
+        sampled = {"cluster": cluster, "row_weights": row_weights, "event": event}
+        for role, name in sampled.items():
+            blocks[role] = None if name is None else frame[find_column(frame, name)]
+        return cls(**{"x": None} | blocks, horizon=horizon, missing=missing)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("Data is immutable; build a new one.")
@@ -134,7 +190,8 @@ class Data:
         if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
             return self
         rows = [rows] if isinstance(rows, int | np.integer) else rows
-        return from_codes(self.schema, {k: c[rows] for k, c in self.codes.items()}, self.outcome)
+        codes = {role: array[rows] for role, array in self.codes.items()}
+        return from_codes(self.schema, codes, self.outcome, self.sampling[rows])
 
     @cached_property
     def x(self) -> np.ndarray:
@@ -161,20 +218,54 @@ class Data:
         return self.codes["y"][:, 0] if "y" in self.codes else None
 
 
-def from_codes(schema: Schema, codes: dict[str, np.ndarray], outcome: Column | None = None) -> Data:
+def from_codes(
+    schema: Schema,
+    codes: dict[str, np.ndarray],
+    outcome: Column | None = None,
+    sampling: Sampling = Data.sampling,
+) -> Data:
     """Wrap codes that are already checked."""
     data = object.__new__(Data)
-    _fill(data, schema, codes, outcome)
+    _fill(data, schema, codes, outcome, sampling)
     return data
 
 
-def _fill(data: Data, schema: Schema, codes: dict[str, np.ndarray], outcome: Column | None) -> None:
+def cluster_numbers(*tables: Data) -> np.ndarray | None:
+    """The clusters of all the tables' rows in one numbering, or None if none has any."""
+    return number_clusters(*((rows.sampling, len(rows)) for rows in tables))
+
+
+def with_sampling(data: Data, sampling: Sampling) -> Data:
+    """The same rows under another account of how they were sampled."""
+    return from_codes(data.schema, data.codes, data.outcome, sampling)
+
+
+def _with_gaps_marked(values: Any, role: str) -> Any:
+    """Gaps become 0 and not a median, so that both populations fill them alike."""
+    if values is None:
+        return None
+    if isinstance(values, Mapping):
+        frame = pd.DataFrame({k: as_series(v, str(k)).array for k, v in values.items()})
+    else:
+        frame = pd.DataFrame(values).infer_objects()
+        if getattr(values, "name", None) is None and not isinstance(values, pd.DataFrame):
+            frame.columns = list(Block.unnamed(role, frame.shape[1]).names)
+    return mark_gaps(frame, lambda _: 0.0) if frame.isna().any(axis=None) else values
+
+
+def _fill(
+    data: Data,
+    schema: Schema,
+    codes: dict[str, np.ndarray],
+    outcome: Column | None,
+    sampling: Sampling,
+) -> None:
     """Set the fields of a new `Data`, which refuses plain assignment."""
     empty = np.empty((len(codes["x"]), 0))
     codes = {"z": empty, "v": empty, **codes}
     for array in codes.values():
         array.flags.writeable = False
-    vars(data).update(schema=schema, codes=codes, outcome=outcome)
+    vars(data).update(schema=schema, codes=codes, outcome=outcome, sampling=sampling)
 
 
 def resolve_roles(
@@ -210,13 +301,18 @@ def aligned(data: Data, schema: Schema) -> Data:
     if not len(schema.v):  # A model without V accepts any columns of V.
         schema = replace(schema, v=data.schema.v)
     codes = {k: recoded(data.codes[k], data.schema[k], schema[k], k) for k in "zxv"}
-    return from_codes(schema, data.codes | codes, data.outcome)
+    return from_codes(schema, data.codes | codes, data.outcome, data.sampling)
 
 
 def recoded(codes: np.ndarray, given: Block, wanted: Block, role: str) -> np.ndarray:
     """Codes of the columns `given`, in the column order and category codes of `wanted`."""
     if given.columns == wanted.columns:
         return codes
+    # Rows without gaps in a column have no indicator for it, which would be all zeros.
+    unmarked = [c for c in wanted.columns if c.name not in given.names]
+    if unmarked and all(c.name.removesuffix(SUFFIX) in given.names for c in unmarked):
+        given = replace(given, columns=(*given.columns, *unmarked))
+        codes = np.concatenate([codes, np.zeros((len(codes), len(unmarked)))], axis=1)
     wanted.check_same_columns(given, role)
     result = given.translate(codes, wanted)
     if np.isnan(result).any():

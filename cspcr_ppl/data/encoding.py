@@ -17,7 +17,7 @@ _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "boolean", "deci
 def encode(values: Any, role: str) -> tuple[Block, np.ndarray]:
     """Return the role's columns and a fresh (rows, columns) array of their codes."""
     if isinstance(values, Mapping):
-        return _encode_columns({k: _as_series(v, str(k)) for k, v in values.items()}, role)
+        return _encode_columns({k: as_series(v, str(k)) for k, v in values.items()}, role)
     if isinstance(values, pd.DataFrame):
         if values.columns.has_duplicates:
             name = values.columns[values.columns.duplicated()][0]
@@ -57,7 +57,7 @@ def _as_array(values: Any, name: str) -> np.ndarray:
     return np.asarray(values, dtype=object) if array.dtype.kind == "U" else array
 
 
-def _as_series(values: Any, name: str) -> pd.Series:
+def as_series(values: Any, name: str) -> pd.Series:
     if isinstance(values, pd.Series | pd.Categorical):
         return pd.Series(values)
     array = _as_array(values, name)

@@ -34,6 +34,23 @@ def listing(values: Sequence[object], limit: int = 12) -> str:
     return shown if len(values) <= limit else f"{shown} and {len(values) - limit:,} more"
 
 
+def row_name(index: pd.Index, position: int) -> str:
+    """A row as a message names it: "line 12", "row 12" or "line 12 of the source table"."""
+    label, unit = index[position], index.names[-1]
+    if not isinstance(index, pd.MultiIndex):
+        return f"{unit or 'row'} {label}"
+    if len(label) == 2 and isinstance(label[0], str):
+        return f"{unit or 'row'} {label[1]} of the {label[0]} table"
+    return f"row ({', '.join(map(str, label))})"
+
+
+def find_optional(frame: pd.DataFrame, name: Hashable, *, table: str = "the table") -> Hashable:
+    """As `find_column`, but None if there is no such column."""
+    if fold(name) not in map(fold, frame.columns):
+        return None
+    return find_column(frame, name, table=table)
+
+
 def find_column(frame: pd.DataFrame, name: Hashable, *, table: str = "the table") -> Hashable:
     """The label that `name` means: an exact match, else one that differs in case or spaces."""
     if isinstance(name, str) and frame.columns.is_unique and name in frame.columns:

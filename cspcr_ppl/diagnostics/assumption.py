@@ -9,10 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.data import Data, cluster_numbers
 from cspcr_ppl.learners.crossfit import cross_fit
 from cspcr_ppl.runtime.arrays import spread_rows, standardise
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.stats.clusters import Clusters
+from cspcr_ppl.stats.surveys import normalised, unexplained_weights
 
 MIN_OUTCOMES = 20
 _MOST_ROWS = 25_000
@@ -31,7 +33,10 @@ class Assumption:
     size: float
 
 
-def check_assumption(source: Data, target: Data, rng: np.random.Generator) -> Assumption:
+def check_assumption(
+    source: Data, target: Data, rng: np.random.Generator, spreads: bool = True
+) -> Assumption:
+    """`spreads` is false where only Y's mean is comparable, as for censored times."""
     if (
         source.outcome is None
         or target.outcome is None
@@ -41,13 +46,15 @@ def check_assumption(source: Data, target: Data, rng: np.random.Generator) -> As
             "Y has other categories in the target than in the source. Give both one pandas "
             "CategoricalDtype."
         )
-    parts = [data[spread_rows(len(data), _MOST_ROWS)] for data in (source, target)]
+    parts, units = _equally_weighted(
+        [data[spread_rows(len(data), _MOST_ROWS)] for data in (source, target)], rng
+    )
     x, v, y = (np.vstack([part.codes[role] for part in parts]) for role in "xvy")
     z = np.vstack([part.z for part in parts])
     t = np.hstack([source.schema.x.design(x), source.schema.v.design(v)])
 
     def residual(values: np.ndarray, forced: np.ndarray) -> np.ndarray:
-        fitted = cross_fit(z, forced, values, None, rng)
+        fitted = cross_fit(z, forced, values, None, rng, clusters=units)
         return values - fitted.predict(z, forced[None], fitted.folds).mean[0]
 
     level = residual(y[:, 0], t)
@@ -56,15 +63,36 @@ def check_assumption(source: Data, target: Data, rng: np.random.Generator) -> As
     group = residual(np.repeat([0.0, 1.0], [len(part) for part in parts]), np.hstack([t, mean]))
     slopes = standardise(np.hstack([t[:, :6], mean]))[0].clip(-3, 3)
     signals = [level, *(level * slopes.T)]
-    if len(np.unique(y)) > 2:
+    if spreads and len(np.unique(y)) > 2:
         signals.append(residual(np.abs(level), t))
     products = np.array([signal / signal.std() * group for signal in signals if signal.std() > 0])
     if not len(products):
         return Assumption(len(target), 1.0, 0.0, 0.0)
     # The larger of the robust and the pooled variance, as rare outcomes make the first too small.
     variance = np.maximum((products**2).sum(axis=1), group @ group)
+    if (clusters := Clusters.numbered(units)) is not None:
+        variance = np.maximum(variance, (clusters.totals(products.T) ** 2).sum(axis=0))
     statistics = products.sum(axis=1) / np.sqrt(variance)
     gaps = products.sum(axis=1) / (group @ group)
     strongest = int(np.abs(statistics).argmax())
     pvalue = min(1.0, 2 * special.ndtr(-abs(statistics[strongest])) * len(statistics))
     return Assumption(len(target), float(pvalue), float(gaps[0]), float(abs(gaps[strongest])))
+
+
+def _equally_weighted(
+    tables: list[Data], rng: np.random.Generator
+) -> tuple[list[Data], np.ndarray | None]:
+    """Each row repeated by its survey weight, and the clusters, which hold a row's repeats too."""
+    units = cluster_numbers(*tables)
+    if all(rows.sampling.row_weights is None for rows in tables):
+        return tables, units
+    picks = []
+    for rows in tables:
+        columns = np.hstack([rows.schema[role].design(rows.codes[role]) for role in "zxv"])
+        weights = unexplained_weights(normalised(rows.sampling.row_weights), columns)
+        weights = np.ones(len(rows)) if weights is None else weights
+        repeats = np.floor(weights + rng.random(len(rows))).astype(int)
+        picks.append(np.repeat(np.arange(len(rows)), repeats))
+    places = np.r_[picks[0], len(tables[0]) + picks[1]]
+    repeated = [rows[pick] for rows, pick in zip(tables, picks, strict=True)]
+    return repeated, places if units is None else units[places]

@@ -63,15 +63,16 @@ def coverage_check(covered: float) -> Check:
     )
 
 
-def freedom_check(freedom: float) -> Check:
+def freedom_check(freedom: float, clustered: bool) -> Check:
+    units = "clusters" if clustered else "rows"
     return graded(
         "degrees of freedom",
         f"{freedom:.0f}",
         f"≥ {FREEDOM[0]}",
         freedom < FREEDOM[0],
         freedom < FREEDOM[1],
-        f"The standard error rests on about {freedom:.0f} rows, so the p-value is rough. Add "
-        "labelled rows like the target's, or use fewer columns of Z and V.",
+        f"The standard error rests on about {freedom:.0f} {units}, so the p-value is rough. Add "
+        f"labelled {units} like the target's, or use fewer columns of Z and V.",
     )
 
 

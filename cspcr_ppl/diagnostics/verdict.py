@@ -290,7 +290,21 @@ def assumption_check(found: Assumption) -> Check:
     )
 
 
-def missing_check(population: str, share: float) -> Check:
+def uncovered_check(share: float) -> Check:
+    return graded(
+        "target in unseen categories",
+        f"{share:.1%}",
+        f"≤ {UNSEEN[0]:.0%}",
+        share > UNSEEN[0],
+        False,
+        f"{share:.0%} of the target has a category or gaps that the source lacks, and the result "
+        "says nothing of those rows. Merge that category with another, or add labelled rows.",
+    )
+
+
+def missing_check(population: str, share: float, could_keep: bool) -> Check:
+    """`could_keep` says that some of the rows have their X."""
+    keep = "Use missing='indicate' to keep those with gaps in Z or V, or leave out sparse columns."
     return graded(
         f"{population} rows left out",
         f"{share:.1%}",
@@ -298,7 +312,7 @@ def missing_check(population: str, share: float) -> Check:
         share > MISSING,
         False,
         f"{share:.0%} of the {population} rows have a missing X, Z or V, and the result is only "
-        "for complete rows. Impute, or drop the columns that are often missing.",
+        f"for complete rows. {keep if could_keep else 'Fill in X where it can be found.'}",
     )
 
 

@@ -122,17 +122,24 @@ def _unseen_share(log_weights: np.ndarray, n: int) -> float:
 def outside_range(source: Data, target: Data) -> tuple[str, float]:
     """The column of Z or X in which most of one population lies outside the other's range."""
     names, shares = [*source.schema.z.names, *source.schema.x.names], []
+    # By chance alone, about two in as many units as the other has lie outside its range.
+    counts = [_count_units(rows) for rows in (source, target)]
     for role in "zx":
         first, second = (
             rows.codes[role][spread_rows(len(rows), 20_000)] for rows in (source, target)
         )
         beyond = [
-            ((rows < other.min(axis=0)) | (rows > other.max(axis=0))).mean(axis=0) - 2 / len(other)
-            for rows, other in ((first, second), (second, first))
+            ((rows < other.min(axis=0)) | (rows > other.max(axis=0))).mean(axis=0) - 2 / count
+            for rows, other, count in ((first, second, counts[1]), (second, first, counts[0]))
         ]
         ordered = [column.levels is None for column in source.schema[role].columns]
         shares.extend(np.maximum(np.maximum(*beyond), 0) * ordered)
     return names[int(np.argmax(shares))], float(max(shares))
+
+
+def _count_units(rows: Data) -> int:
+    clusters = rows.sampling.cluster
+    return min(len(rows) if clusters is None else len(np.unique(clusters.codes)), 20_000)
 
 
 def balance(
@@ -161,7 +168,9 @@ def balance(
         mean, square = sums / shares.sum()
         return mean, np.maximum(square - mean**2, 0)
 
-    (first, first_variance), (second, second_variance) = map(mean_and_variance, (data, target))
+    (first, first_variance), (second, second_variance) = (
+        mean_and_variance(rows, rows.sampling.row_weights) for rows in (data, target)
+    )
     sd = np.sqrt((first_variance + second_variance) / 2)
     sd[sd == 0] = 1
     after = mean_and_variance(data, weights)[0] - mean_and_variance(working, mass)[0]

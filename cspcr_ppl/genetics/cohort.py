@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.spelling import find_column, listing, quoted
+from cspcr_ppl.data.spelling import find_column, listing, quoted, row_name
 from cspcr_ppl.genetics.regression import LeastSquares, spline
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.tables.columns import clean_column, match_value, row_name
+from cspcr_ppl.tables.columns import clean_column, match_value
 
 MIN_SPARE_PEOPLE = 20  # A fit needs this many more people than it has columns.
 _MAX_CATEGORIES = 200

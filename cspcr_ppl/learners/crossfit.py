@@ -106,11 +106,16 @@ class CrossFit:
         return _MeanAndNoise(values, self.noise, self.observed)
 
 
-def assign_folds(n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's fold, and the rows in the random order that dealt them."""
+def assign_folds(
+    n: int, rng: np.random.Generator, clusters: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's fold, and the rows in a random order. A cluster's rows share a fold."""
     order, folds = rng.permutation(n), np.empty(n, dtype=int)
-    folds[order] = np.arange(n) % N_FOLDS
-    return folds, order
+    if clusters is None:
+        folds[order] = np.arange(n) % N_FOLDS
+        return folds, order
+    numbers = np.unique(clusters, return_inverse=True)[1]
+    return (rng.permutation(numbers.max() + 1) % N_FOLDS)[numbers], order
 
 
 def cross_fit(
@@ -120,12 +125,14 @@ def cross_fit(
     learner: Any,
     rng: np.random.Generator,
     names: list[str] | None = None,
+    clusters: np.ndarray | None = None,
 ) -> CrossFit:
     """Fit `learner`, a scikit-learn estimator or None, once without each fold.
 
-    It gets the columns of t and then of z, as a frame if they have `names`.
+    It gets the columns of t and then of z, as a frame if they have `names`. `clusters` numbers
+    the rows that must share a fold.
     """
-    folds, order = assign_folds(len(y), rng)
+    folds, order = assign_folds(len(y), rng, clusters)
     pool = order[:_MOST_ROWS]
     observed = np.unique(y)
     z, t, y, own = z[pool], t[pool], y[pool], folds[pool]

@@ -16,12 +16,14 @@ def classified_log_ratio(
     """log p_target − log p_source of the dictionary's `columns`, at each of its rows.
 
     Unless the columns are few, their lines too must earn their place, which keeps the noise low.
+    So must those that describe whole clusters.
     """
     sides = np.flatnonzero(~in_target), np.flatnonzero(in_target)
     # Each table is sampled apart, so that a small one does not vanish beside a large one.
     rows = np.concatenate([side[search_rows(side, 1)] for side in sides])
     few = len(columns) * _ROWS_A_LINE <= min(map(len, sides))
-    lines, free = (columns, None) if few else (columns[:0], columns)
+    lines = columns[~dictionary.coarse[columns]] if few else columns[:0]
+    free = np.setdiff1d(columns, lines)
     labels = 1.0 * in_target[rows]
     design = np.c_[np.ones(len(in_target)), dictionary.line_values(slice(None), lines)]
     terms = select_logistic(dictionary, rows, labels, design[rows], columns, free_lines=free)

@@ -13,6 +13,7 @@ from scipy import special
 from cspcr_ppl.learners.candidates import Candidate, Scan
 from cspcr_ppl.learners.terms import Dictionary, Term, evaluate
 from cspcr_ppl.runtime.arrays import spread_rows, standardise
+from cspcr_ppl.stats.clusters import Clusters
 from cspcr_ppl.stats.logistic import shrunken_logistic
 from cspcr_ppl.stats.projection import Projection
 
@@ -72,7 +73,8 @@ def select_terms(
     free = np.array([] if free_lines is None else free_lines, dtype=int)
     if not len(columns) + len(free):
         return []
-    fit = _Fit(Projection(given, weights), responses, noise)
+    clusters = None if dictionary.clusters is None else dictionary.clusters[rows]
+    fit = _Fit(Projection(given, weights), responses, noise, clusters)
     scan = Scan(dictionary, rows, weights, _most_relevant(dictionary, rows, responses, columns))
     lines = dictionary.line_values(rows, free)
     room = search_room(len(rows))
@@ -99,16 +101,18 @@ def select_logistic(
     given: np.ndarray,
     columns: np.ndarray,
     *,
+    weights: np.ndarray | None = None,
     chosen: list[Term] | None = None,
     free_lines: np.ndarray | None = None,
 ) -> list[Term]:
     """As `select_terms`, for the log odds of labels in {0, 1}: by score tests about each fit."""
     some = search_rows(rows, given.shape[1])
     rows, labels, given = rows[some], labels[some], given[some]
+    weights = None if weights is None else weights[some]
     found: list[Term] = []
     for _ in range(_LOGISTIC_ROUNDS):
         design = np.hstack([given, evaluate(found, dictionary.columns)[rows]])
-        logit = design @ shrunken_logistic(design, labels)
+        logit = design @ shrunken_logistic(design, labels, weights)
         chance = special.expit(logit)
         variance = np.maximum(chance * (1 - chance), 1e-3)
         working = logit + (labels - chance) / variance
@@ -118,7 +122,7 @@ def select_logistic(
             working[:, None],
             design,
             columns,
-            weights=variance,
+            weights=variance if weights is None else variance * weights,
             chosen=(chosen or []) + found,
             free_lines=free_lines,
         )
@@ -144,8 +148,13 @@ class _Fit:
     """The regression so far, in rows that are multiplied by the root of their weight."""
 
     def __init__(
-        self, projection: Projection, responses: np.ndarray, noise: np.ndarray | None
+        self,
+        projection: Projection,
+        responses: np.ndarray,
+        noise: np.ndarray | None,
+        clusters: Clusters | None,
     ) -> None:
+        self.clusters = clusters
         self.noise = np.zeros(responses.shape[1]) if noise is None else noise
         self.root, self.axes = np.sqrt(projection.weights), projection.axes.T
         centred = responses - projection.weights @ responses / len(responses)
@@ -162,6 +171,14 @@ class _Fit:
         residuals, variances = self._unexplained()
         return residuals * self.root / np.sqrt(variances)
 
+    def _variances(self, residuals: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Of each residual's product with each candidate, from the rows' or clusters' own."""
+        by_row: np.ndarray = residuals**2 @ (values**2).T
+        if self.clusters is None:
+            return by_row
+        totals = (self.clusters.totals((values * residual).T) for residual in residuals)
+        return np.maximum(by_row, [(total**2).sum(axis=0) for total in totals])
+
     def add_best(self, candidates: list[Candidate], scan: Scan, room: int) -> list[Term]:
         """Add candidates one at a time, the best first, while any passes its bar."""
         if not candidates:
@@ -173,12 +190,11 @@ class _Fit:
         added: list[Term] = []
         while len(added) < room:
             residuals, variances = self._unexplained()
-            squares = values**2
-            sizes = squares.sum(axis=1)
+            sizes = (values**2).sum(axis=1)
             totals = (residuals @ values.T) ** 2 * (sizes > negligible)
             gains = totals / (variances * np.maximum(sizes, negligible))
             # A term must also pass with each row's own variance, or it could chase one outlier.
-            passes = (gains > bars) & (totals > bars * (residuals**2 @ squares.T))
+            passes = (gains > bars) & (totals > bars * self._variances(residuals, values))
             if not passes.any():
                 break
             best = int(np.where(passes, gains - bars, -np.inf).max(axis=0).argmax())

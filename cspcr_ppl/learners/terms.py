@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from cspcr_ppl.runtime.arrays import spread_rows
+from cspcr_ppl.stats.clusters import Clusters
 
 N_BINS = 32
 _SCORE_KNOTS = special.ndtr(np.linspace(-4, 4, 25))  # as quantiles
@@ -108,10 +109,12 @@ class Dictionary:
     """The basic curves of each of `columns` (n, p), from which terms are built.
 
     A column's *line* is the column itself, standardised, and held inside a wide fence so that
-    one wild value cannot carry a regression. Its *score* is its normal score.
+    one wild value cannot carry a regression. Its *score* is its normal score. The rows'
+    `clusters`, if they have any, tell a search how much evidence they hold.
     """
 
-    def __init__(self, columns: np.ndarray) -> None:
+    def __init__(self, columns: np.ndarray, clusters: Clusters | None = None) -> None:
+        self.clusters = clusters
         self.columns = columns = np.asfortranarray(columns)
         self._ordered = np.sort(columns[spread_rows(len(columns), _MOST_ROWS)].T, axis=1)
         self._scores: dict[int, Curve] = {}
@@ -137,6 +140,13 @@ class Dictionary:
     def lines(self) -> list[Curve]:
         parts = zip(self.low, self.high, self._centre, self._sd, strict=True)
         return [Curve.line(k, *part) for k, part in enumerate(parts)]
+
+    @cached_property
+    def coarse(self) -> np.ndarray:
+        """Which columns mostly describe a row's cluster, and so have as few values as those."""
+        if self.clusters is None:
+            return np.zeros(self.columns.shape[1], dtype=bool)
+        return self.clusters.are_coarse(self.line_values(slice(None), np.arange(len(self.low))))
 
     def line_values(self, rows: slice | np.ndarray, picked: np.ndarray) -> np.ndarray:
         """The lines of the `picked` columns at some rows, all at once."""

@@ -85,7 +85,8 @@ class CovariateModel:
         Parameters
         ----------
         data : Data
-            Rows from this population. Y is not used.
+            Rows from this population. Y is not used, and the fit takes the rows as independent
+            and equal. A test of clustered or weighted rows allows for that.
         method : {"laplace", "nuts", "svi"}
             Laplace suits regressions. Prefer NUTS for hierarchical priors and neural networks.
         rng : int, Generator or JAX key, optional

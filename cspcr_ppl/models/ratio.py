@@ -143,9 +143,9 @@ def _wider_support(role: str, evidence: str, note: str = "") -> ModelError:
     )
 
 
-def check_support(source: Population, target: Population, data: Data) -> None:
+def check_support(source: Population, target: Population, data: Data, roles: str = "zxv") -> None:
     """Refuse a target that reaches where the source cannot, as far as the models declare it."""
-    for role in "zxv":
+    for role in roles:
         if target.seen:
             _check_categories(source, target, data.schema[role])
         if role in source.factors and role in target.factors:

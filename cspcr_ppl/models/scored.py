@@ -54,7 +54,7 @@ class Scored(Declared):
         # A little noise gives a density to a column that is tied, or that others determine.
         blurred = [curve.column for curve in self.maps[self.role]]
         scores[self.role][:, blurred] += stream(0).normal(0, _BLUR, (len(data), len(blurred)))
-        scored = from_codes(data.schema, data.codes | scores, data.outcome)
+        scored = from_codes(data.schema, data.codes | scores, data.outcome, data.sampling)
         return super().fit(scored, integer_x, options, rng)
 
     def bind(self, schema: Schema, integer_x: bool) -> Factor:

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from cspcr_ppl.diagnostics.record import Diagnostics
+from cspcr_ppl.diagnostics.context import Context
+from cspcr_ppl.diagnostics.record import Deferred, Diagnostics
 from cspcr_ppl.stats.contrasts import Component
 from cspcr_ppl.stats.effects import Effect
 
@@ -26,6 +27,17 @@ class ResultRecord:
     versions: dict[str, str]
     effects: list[Effect] = field(default_factory=list)
     components: list[Component] = field(default_factory=list)
+    background: Deferred[Context] | None = None
+    # A one call's tables and options, for simulations. Users' rows are never stored with a result.
+    analysis: Any = field(default=None, compare=False, metadata={"stored": False})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"analysis": None}
+
+    @property
+    def context(self) -> Context | None:
+        """The populations side by side, and their own effects. It is computed on first use."""
+        return self.background.get() if self.background else None
 
     @property
     def effect(self) -> Effect | None:

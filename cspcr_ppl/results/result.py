@@ -45,6 +45,9 @@ class Result(ResultRecord):
         Pass it as `rng` to repeat the run.
     diagnostics : Diagnostics
         Its `verdict` is "ok", "caution" or "unreliable".
+    context : Context or None
+        The `baseline` table of source against target, and the `source_effects` and
+        `target_effects` that each population's own outcomes give.
     rows, notes : dict and list of str
         How many rows were used or left out, and what was chosen or changed on the way.
     method, alpha, columns, options, models, versions
@@ -57,8 +60,13 @@ class Result(ResultRecord):
             f"pvalue={self.pvalue:.3g}, verdict={self.diagnostics.verdict!r})"
         )
 
-    def summary(self) -> str:
+    def summary(self, details: bool = False) -> str:
         """The conclusion, the checks beside their thresholds, and the advice, on one screen.
+
+        Parameters
+        ----------
+        details : bool
+            Whether to add the technical figures.
 
         Returns
         -------
@@ -124,8 +132,8 @@ class Result(ResultRecord):
                 f"This result has format version {record.get('version')!r}, and this release reads "
                 f"versions up to {_VERSION}. Upgrade cspcr-ppl."
             )
-        if record["version"] == 1:  # it had no effects or contrasts
-            record = {"effects": [], "components": [], **record}
+        if record["version"] == 1:  # it had no effects, contrasts or context
+            record = {"effects": [], "components": [], "background": None, **record}
         try:
             result: Result = serialise.load(cls, record)
         except (KeyError, TypeError, AttributeError) as error:

@@ -10,11 +10,15 @@ import numpy as np
 from cspcr_ppl.diagnostics.record import Deferred
 
 
+def _stored(record: Any) -> list[dataclasses.Field[Any]]:
+    return [field for field in dataclasses.fields(record) if field.metadata.get("stored", True)]
+
+
 def dump(value: Any) -> Any:
     if isinstance(value, Deferred):
         return dump(value.get())
     if dataclasses.is_dataclass(value):
-        return {field.name: dump(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return {field.name: dump(getattr(value, field.name)) for field in _stored(value)}
     if isinstance(value, dict):
         return {key: dump(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -24,7 +28,7 @@ def dump(value: Any) -> Any:
 
 def load(kind: Any, value: Any) -> Any:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
-    if origin is types.UnionType:  # always `X | None`
+    if origin in (types.UnionType, typing.Union):  # always `X | None`
         return None if value is None else load(arguments[0], value)
     if origin is Deferred:
         loaded = load(arguments[0], value)
@@ -34,7 +38,7 @@ def load(kind: Any, value: Any) -> Any:
     if origin is dict:
         return {key: load(arguments[1], item) for key, item in value.items()}
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        return kind(**{f.name: load(f.type, value[f.name]) for f in dataclasses.fields(kind)})
+        return kind(**{f.name: load(f.type, value[f.name]) for f in _stored(kind)})
     if kind is not Any and not isinstance(value, int | float if kind is float else kind):
         raise TypeError(f"expected {kind.__name__}, got {value!r}")
     return value

@@ -14,6 +14,7 @@ def newton_equations(
     y: np.ndarray,
     logit: np.ndarray,
     least_variance: float = 0.0,
+    weights: np.ndarray | float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sides of gram @ slopes = moment, whose solution is one Newton step from `logit`.
 
@@ -21,8 +22,8 @@ def newton_equations(
     """
     chance = special.expit(logit)
     variance = np.maximum(chance * (1 - chance), least_variance)
-    rooted = design * np.sqrt(variance)[:, None]
-    return rooted.T @ rooted, (variance * logit + y - chance) @ design
+    rooted = design * np.sqrt(weights * variance)[:, None]
+    return rooted.T @ rooted, (weights * (variance * logit + y - chance)) @ design
 
 
 def fit_logistic(
@@ -30,16 +31,17 @@ def fit_logistic(
     y: np.ndarray,
     ridge: np.ndarray,
     start: np.ndarray | None = None,
+    weights: np.ndarray | float = 1.0,
 ) -> np.ndarray:
     """The slopes that minimise minus the log likelihood plus Σ ridge · slope² / 2."""
 
     def value(slopes: np.ndarray) -> float:
         logit = design @ slopes
         losses = np.log1p(np.exp(-np.abs(logit))) + np.maximum(logit, 0) - y * logit
-        return float(losses.sum() + ridge @ slopes**2 / 2)
+        return float((weights * losses).sum() + ridge @ slopes**2 / 2)
 
     def derivatives(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        gram, moment = newton_equations(design, y, design @ slopes)
+        gram, moment = newton_equations(design, y, design @ slopes, weights=weights)
         hessian = gram + np.diag(ridge)
         return hessian @ slopes - moment, hessian
 
@@ -48,9 +50,11 @@ def fit_logistic(
     return laplace(objective, [start], "a logistic regression", tolerance).mean
 
 
-def shrunken_logistic(design: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def shrunken_logistic(
+    design: np.ndarray, labels: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
     """Slopes under a prior just strong enough to keep them finite. The intercept comes first."""
     ridge = 0.2 * design[spread_rows(len(design), 20_000)].var(axis=0) + 1e-6
     start = np.zeros(design.shape[1])
     start[0] = special.logit((labels.sum() + 0.5) / (len(labels) + 1))
-    return fit_logistic(design, labels, ridge, start)
+    return fit_logistic(design, labels, ridge, start, 1.0 if weights is None else weights)

@@ -6,12 +6,12 @@ Arrays of all rows hold the source's first. The bias of T is (error of α) × (e
 (error of E[ξ | Z]) × (error of m), so one of each pair may be wrong.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
+from cspcr_ppl.stats.clusters import INDEPENDENT, Sample
 from cspcr_ppl.stats.logistic import shrunken_logistic
 from cspcr_ppl.stats.projection import Projection
 from cspcr_ppl.stats.variance import Part, sandwich
@@ -23,14 +23,10 @@ _EVENTS_A_TERM = 5  # with fewer, a logistic fit follows its own rows too closel
 class Centring:
     """Takes from any values their mean given Z in the tilted target, whose rows have `mass`."""
 
-    def __init__(self, design: np.ndarray, mass: np.ndarray) -> None:
-        self.design, self.mass = design, mass
+    def __init__(self, design: np.ndarray, mass: np.ndarray, sample: Sample = INDEPENDENT) -> None:
+        self.design, self.mass, self.sample = design, mass, sample
         self.target = slice(len(design) - len(mass), None)
         self.projection = Projection(design[self.target], mass)
-
-    @cached_property
-    def in_source(self) -> Projection:
-        return Projection(self.design[: self.target.start])
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         return values - self.design @ self.projection.slopes(values[self.target])
@@ -39,16 +35,18 @@ class Centring:
 class OutcomeFit:
     """μ at all rows, from the source's `y`. It is logistic for 0 and 1 with enough events."""
 
-    def __init__(self, design: np.ndarray, y: np.ndarray) -> None:
-        self.design, self.y = design, y
+    def __init__(self, design: np.ndarray, y: np.ndarray, sample: Sample = INDEPENDENT) -> None:
+        self.design, self.y, self.sample = design, y, sample
         self.source, self.target = slice(len(y)), slice(len(y), None)
         self.logistic = suits_logistic(y, design.shape[1])
         self.gradient = np.ones(len(design))  # of μ in its linear predictor
         if self.logistic:
-            self.slopes = shrunken_logistic(design[self.source], y)
+            self.slopes = shrunken_logistic(design[self.source], y, sample.weights)
             self.mean = special.expit(design @ self.slopes)
             self.gradient = np.maximum(self.mean * (1 - self.mean), 1e-6)
-        self.projection = Projection(design[self.source], self.gradient[self.source])
+        self.projection = Projection(
+            design[self.source], sample.weighted(self.gradient[self.source])
+        )
         if not self.logistic:
             self.slopes = self.projection.slopes(y)
             self.mean = design @ self.slopes
@@ -61,7 +59,7 @@ class OutcomeFit:
         """
         signed = np.vstack([-alpha, wanted]) * self.gradient[:, None]
         moves = self.projection.solve(self.design.T @ signed)
-        return alpha + self.design[self.source] @ moves
+        return alpha + self.sample.weighted(self.design[self.source] @ moves)
 
     def trimmed(self, alpha: np.ndarray, slack: float) -> np.ndarray:
         """Shorten the part of α that μ's terms do not need, by `slack` times α's length.
@@ -69,7 +67,8 @@ class OutcomeFit:
         That part guards against terms that μ lacks, and is mostly noise. A term that would have a
         t statistic of t in μ's regression can then move the test's by at most slack · t.
         """
-        rest, variances = self.projection.residuals(alpha), self.gradient[self.source]
+        rest = self.sample.weighted(self.projection.residuals(self.sample.unweighted(alpha)))
+        variances = self.gradient[self.source]
         allowed = slack * np.sqrt(variances @ alpha**2)
         return alpha - rest * np.minimum(1, allowed / np.sqrt(variances @ rest**2 + 1e-300))
 
@@ -116,25 +115,30 @@ def two_sums(
 
     # What the trend explains of μ − m is signal, not noise.
     noise_fit = centring.projection.extended(contrasts[target, :n_trends])
-    parts = [
-        Part(alpha, outcome.residuals, outcome.projection),
-        Part(wanted, noise_fit.residuals(surprise), noise_fit),
-    ]
+    in_source = Part(alpha, outcome.residuals, outcome.projection, None, outcome.sample.clusters)
+    in_target = Part(
+        wanted, noise_fit.residuals(surprise), noise_fit, None, centring.sample.clusters
+    )
+    # A survey weight may go with the size of its row's noise, and counts twice in the variance.
+    if outcome.logistic and outcome.sample.weights is None:
+        in_source = in_source.with_variances(outcome.gradient[source])
+    elif slack is not None:
+        squares = None if outcome.sample.weights is None else outcome.sample.weights**2
+        in_source = _with_variances(in_source, Projection(centring.design[source], squares))
     if slack is not None:
-        parts = [
-            replace(part, variances=_variances_given_z(part, fit))
-            for part, fit in zip(parts, (centring.in_source, centring.projection), strict=True)
-        ]
-    if outcome.logistic:
-        parts[0] = replace(parts[0], variances=outcome.gradient[source])
-    return Sums(total, *sandwich(parts), parts[0], parts[1], target_summands)
+        on_z = centring.projection
+        if centring.sample.weights is not None:
+            on_z = Projection(on_z.design, centring.sample.weighted(centring.mass))
+        in_target = _with_variances(in_target, on_z)
+    return Sums(total, *sandwich([in_source, in_target]), in_source, in_target, target_summands)
 
 
-def _variances_given_z(part: Part, fit: Projection) -> np.ndarray:
+def _with_variances(part: Part, on_z: Projection) -> Part:
+    """The part with each row's variance given Z alone."""
     squares = part.noise**2
-    if fit.rank * _ROWS_A_VARIANCE_TERM > len(squares):
-        return np.full(len(squares), np.average(squares, weights=fit.weights))
-    return np.maximum(squares - fit.residuals(squares), 0)
+    if on_z.rank * _ROWS_A_VARIANCE_TERM > len(squares):
+        return part.with_variances(np.full(len(squares), np.average(squares, weights=on_z.weights)))
+    return part.with_variances(np.maximum(squares - on_z.residuals(squares), 0))
 
 
 def first_guess(contrasts: np.ndarray, weights: np.ndarray) -> np.ndarray:

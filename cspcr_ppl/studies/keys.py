@@ -39,7 +39,7 @@ def _outline(value: Any, stand_in: Callable[[Any], Any]) -> Any:
     if isinstance(value, CovariateModel):
         return _outline(parts_of(value), stand_in)
     if isinstance(value, Data):
-        return value.schema, value.codes, value.outcome
+        return value.schema, value.codes, value.outcome, value.sampling
     # These two also hold caches, which fill as they are used.
     if isinstance(value, Posterior):
         return value.identity, value.report

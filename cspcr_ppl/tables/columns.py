@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cspcr_ppl.data.spelling import fold, listing, quoted, tidy
+from cspcr_ppl.data.spelling import fold, listing, quoted, row_name, tidy
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.tables.numerals import AMBIGUOUS_SUFFIX, Readings, read_numerals
 
@@ -27,16 +27,6 @@ _AMBIGUOUS_MARK = (
     "is ambiguous: the mark may be a decimal mark or separate thousands. "
     "Say which is the decimal mark with --decimal, or write the numbers without separators."
 )
-
-
-def row_name(index: pd.Index, position: int) -> str:
-    """A row as a message names it: "line 12", "row 12" or "line 12 of the source table"."""
-    label, unit = index[position], index.names[-1]
-    if not isinstance(index, pd.MultiIndex):
-        return f"{unit or 'row'} {label}"
-    if len(label) == 2 and isinstance(label[0], str):
-        return f"{unit or 'row'} {label[1]} of the {label[0]} table"
-    return f"row ({', '.join(map(str, label))})"
 
 
 def clean_column(values: pd.Series) -> pd.Series:

@@ -1,7 +1,7 @@
 """Two populations' tables as one cleaned table, with every row accounted for."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,32 @@ import pandas as pd
 
 from cspcr_ppl.data.data import Names, resolve_roles
 from cspcr_ppl.data.encoding import level_name
-from cspcr_ppl.data.spelling import find_column
+from cspcr_ppl.data.spelling import find_column, find_optional, listing, row_name
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.tables.columns import clean_column, row_name
+from cspcr_ppl.tables.columns import clean_column
+from cspcr_ppl.tables.gaps import (
+    check_few_unseen,
+    describe_unseen,
+    indicate_gaps,
+    indicators_among,
+    needless_indicators,
+    unseen_gaps,
+    unseen_values,
+)
+from cspcr_ppl.tables.sampling import Labels, check_sampling, clean_sampling, find_sampling
 
 POPULATIONS = ("source", "target")
+_INDICATE = " To keep rows with gaps in Z or V, use missing='indicate'."
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The user's choices for reading two tables. `sampling` names a column, or None, by role."""
+
+    categorical: Sequence[str] = ()
+    sampling: Mapping[str, Any] = field(default_factory=dict)
+    missing: str = "drop"
 
 
 @dataclass(frozen=True)
@@ -24,13 +44,21 @@ class Pair:
     Attributes
     ----------
     table : DataFrame
-        The rows with X, Z and V complete, indexed by population and original label.
+        The rows with X, Z and V complete or filled, indexed by population and original label.
     roles : dict
         The names of each role's columns in `table`.
     numbers : array
         Each row's label in its own frame if that is an integer, and otherwise its position there.
     in_target : array of bool
         Which rows are the target's.
+    sampling : DataFrame
+        The rows' "cluster", "row_weights" and "event", if given. A table that lacks one has NaN.
+    sampling_names : dict
+        The user's name for each of those.
+    filled : DataFrame
+        For each column in which gaps were filled, where they were.
+    uncovered : float
+        The share of the target that was left out for a category that the source lacks.
     rows : dict
         How many rows were given and left out, and for which columns.
     notes : list of str
@@ -41,72 +69,134 @@ class Pair:
     roles: dict[str, list[str]]
     numbers: np.ndarray
     in_target: np.ndarray
-    rows: dict[str, int]
-    notes: list[str]
+    sampling: pd.DataFrame
+    sampling_names: dict[str, str]
+    filled: pd.DataFrame
+    uncovered: float = 0.0
+    rows: dict[str, int] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def take(self, rows: np.ndarray) -> "Pair":
+        """The rows at a mask or at positions."""
+        return replace(
+            self,
+            table=self.table.iloc[rows],
+            numbers=self.numbers[rows],
+            in_target=self.in_target[rows],
+            sampling=self.sampling.iloc[rows],
+            filled=self.filled.iloc[rows],
+        )
+
+    def sides(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Each population's name, and a mask of its rows."""
+        return zip(POPULATIONS, (~self.in_target, self.in_target), strict=True)
+
+    @property
+    def given_roles(self) -> dict[str, list[str]]:
+        """The user's own columns by role, without the indicators of gaps."""
+        added = indicators_among(list(self.table), self.filled)
+        return {role: [n for n in names if n not in added] for role, names in self.roles.items()}
+
+    @property
+    def has_y(self) -> np.ndarray:
+        found: np.ndarray = self.table[self.roles["y"][0]].notna().to_numpy()
+        return found
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        """1 where a table has none."""
+        if "row_weights" not in self.sampling:
+            return np.ones(len(self.table))
+        weights: np.ndarray = self.sampling["row_weights"].fillna(1.0).to_numpy()
+        return weights
+
+    def reporting(self, rows: dict[str, int], *notes: str) -> "Pair":
+        return replace(self, rows=self.rows | rows, notes=[*self.notes, *notes])
 
 
 def pair_tables(
-    source: pd.DataFrame, target: pd.DataFrame, roles: dict[str, Names], categorical: Sequence[str]
+    source: pd.DataFrame, target: pd.DataFrame, roles: dict[str, Names], reading: Reading
 ) -> Pair:
-    """Clean each column over both populations at once, so that they share its categories."""
-    for role in "xy":
-        if roles[role] is None or not np.isscalar(roles[role]):
-            raise InputError(f"{role} must be the name of one column, got {roles[role]!r}.")
+    """Clean each column over both populations at once, and keep the rows that can be used."""
+    if reading.missing not in ("drop", "indicate"):
+        raise InputError(f"missing must be 'drop' or 'indicate', got {reading.missing!r}.")
+    pair, found = _joined(source, target, roles, reading)
+    pair = _with_sampling(_complete_rows(pair, reading.missing), found)
+    count = (pair.has_y & ~pair.in_target).sum()
+    if count < limits.MIN_ROWS:
+        raise InputError(
+            f"Too few rows to test: {count} complete source rows have {pair.roles['y'][0]!r}, and "
+            f"at least {limits.MIN_ROWS} are needed."
+            + _INDICATE
+            * (reading.missing == "drop" and pair.rows["source rows left out"] > 0)
+        )
+    for name in (name for role in "xzv" for name in pair.roles[role]):
+        _refuse_identifier(pair.table[name])
+    pair = covered_rows(_with_gaps_filled(pair) if reading.missing == "indicate" else pair)
+    return replace(pair, notes=list(dict.fromkeys(pair.notes)))
+
+
+def _joined(
+    source: pd.DataFrame, target: pd.DataFrame, roles: dict[str, Names], reading: Reading
+) -> tuple[Pair, dict[str, Labels]]:
+    """All the rows, with each column cleaned, and where the sampling's columns were found."""
     source_labels = resolve_roles(source, roles, "the source table")
     target_labels = resolve_roles(target, {**roles, "y": None}, "the target table")
-    target_labels["y"] = [_find_outcome(target, source_labels["y"][0])]
+    target_labels["y"] = [find_optional(target, source_labels["y"][0], table="the target table")]
+    found = find_sampling(source, target, reading.sampling)
+    if "event" in found:  # It is part of the outcome, so it can have no other role.
+        resolve_roles(source, {**roles, "event": [found["event"][0]]}, "the source table")
+    _check_sizes(source, target, source_labels)
+
+    categorical_labels = {
+        find_column(source, name, table="the source table") for name in reading.categorical
+    }
+    notes = [*source.attrs.get("notes", []), *target.attrs.get("notes", [])]
+    index = pd.concat({"source": _row_labels(source), "target": _row_labels(target)}).index
+
+    def stacked(labels: Labels) -> pd.Series:
+        parts = [
+            pd.Series(np.nan, index=frame.index) if label is None else frame[label]
+            for frame, label in zip((source, target), labels, strict=True)
+        ]
+        return _stack(*parts).set_axis(index).rename(_name(labels))
+
+    columns = {}
+    for role in roles:
+        for labels in zip(source_labels[role], target_labels[role], strict=True):
+            cleaned = clean_column(stacked(labels))
+            notes += cleaned.attrs.get("notes", [])
+            if labels[0] in categorical_labels:
+                cleaned = cleaned.astype("category")
+            columns[_name(labels)] = cleaned.array
+    sampling = {role: clean_sampling(role, stacked(found[role])).array for role in found}
+    pair = Pair(
+        table=pd.DataFrame(columns, index=index),
+        roles={role: list(map(str, labels)) for role, labels in source_labels.items()},
+        numbers=np.concatenate([_row_numbers(source), _row_numbers(target)]),
+        in_target=np.repeat([False, True], [len(source), len(target)]),
+        sampling=pd.DataFrame(sampling, index=index),
+        sampling_names={role: _name(labels) for role, labels in found.items()},
+        filled=pd.DataFrame(index=index),
+        notes=notes,
+    )
+    return pair, found
+
+
+def _name(labels: Labels) -> str:
+    return str(labels[1] if labels[0] is None else labels[0])
+
+
+def _check_sizes(source: pd.DataFrame, target: pd.DataFrame, labels: dict[str, list[Any]]) -> None:
     for name, frame in zip(POPULATIONS, (source, target), strict=True):
         if not len(frame):
             raise InputError(f"The {name} population is empty: it has no rows.")
         limits.check_limit(
             f"The number of {name} rows", len(frame), limits.MAX_ROWS, "Use a subset."
         )
-    limits.check_limit(
-        "The number of columns in Z", len(source_labels["z"]), limits.MAX_Z_COLUMNS, "Select some."
-    )
-    limits.check_limit(
-        "The number of columns in V", len(source_labels["v"]), limits.MAX_V_COLUMNS, "Select some."
-    )
-
-    categorical_labels = {
-        find_column(source, name, table="the source table") for name in categorical
-    }
-    notes = [*source.attrs.get("notes", []), *target.attrs.get("notes", [])]
-    index = pd.concat({"source": _row_labels(source), "target": _row_labels(target)}).index
-    columns = {}
-    for role in roles:
-        for label, target_label in zip(source_labels[role], target_labels[role], strict=True):
-            absent = pd.Series(np.nan, index=target.index)
-            joined = _stack(source[label], absent if target_label is None else target[target_label])
-            cleaned = clean_column(joined.set_axis(index).rename(str(label)))
-            notes += cleaned.attrs.get("notes", [])
-            if label in categorical_labels:
-                cleaned = cleaned.astype("category")
-            columns[str(label)] = cleaned.array
-    table = pd.DataFrame(columns, index=index)
-    names = {role: [str(label) for label in labels] for role, labels in source_labels.items()}
-    in_target = np.repeat([False, True], [len(source), len(target)])
-    missing = table[names["x"] + names["z"] + names["v"]].isna()
-    kept = ~missing.any(axis=1).to_numpy()
-    rows: dict[str, int] = {}
-    for name, members in zip(POPULATIONS, (~in_target, in_target), strict=True):
-        rows |= _count_rows(name, missing[members], notes)
-    numbers = np.concatenate([_row_numbers(source), _row_numbers(target)])
-    pair = Pair(
-        table[kept], names, numbers[kept], in_target[kept], rows, list(dict.fromkeys(notes))
-    )
-    for role in "xzv":
-        for name in names[role]:
-            _check_categories(pair.table[name], pair.in_target)
-    return pair
-
-
-def _find_outcome(target: pd.DataFrame, name: Any) -> Any:
-    """The label of the target's Y, or None, since a target needs no outcomes."""
-    folded = [str(label).strip().casefold() for label in target.columns]
-    if str(name).strip().casefold() not in folded:
-        return None
-    return find_column(target, name, table="the target table")
+    for role, limit in (("z", limits.MAX_Z_COLUMNS), ("v", limits.MAX_V_COLUMNS)):
+        what = f"The number of columns in {role.upper()}"
+        limits.check_limit(what, len(labels[role]), limit, "Select some.")
 
 
 def _row_numbers(frame: pd.DataFrame) -> np.ndarray:
@@ -131,38 +221,109 @@ def _stack(first: pd.Series, second: pd.Series) -> pd.Series:
     return joined.astype("category")
 
 
-def _count_rows(population: str, missing: pd.DataFrame, notes: list[str]) -> dict[str, int]:
-    """Count and note the rows left out, given which cells are missing. Refuse too few rows."""
-    by_column = {name: int(count) for name, count in missing.sum().items() if count}
-    left_out = int(missing.any(axis=1).sum())
-    causes = ", ".join(f"{name!r} in {count}" for name, count in by_column.items())
-    if len(missing) - left_out < limits.MIN_FIT_ROWS:
-        raise InputError(
-            f"The {population} has too few rows: {len(missing) - left_out} complete, of at least "
-            f"{limits.MIN_FIT_ROWS}."
-            + (f" Missing are {causes} of its {len(missing)}." if causes else "")
-        )
-    if left_out:
-        notes.append(
-            f"Left out {left_out} of {len(missing)} {population} rows; missing are {causes}."
-        )
-    rows = {f"{population} rows": len(missing), f"{population} rows left out": left_out}
-    return rows | {f"{population} rows missing {name}": count for name, count in by_column.items()}
+def _complete_rows(pair: Pair, missing: str) -> Pair:
+    """Leave out, count and note the rows with gaps that will not be filled."""
+    needed = [name for role in ("xzv" if missing == "drop" else "x") for name in pair.roles[role]]
+    gaps = pair.table[needed].isna()
+    for population, rows in pair.sides():
+        by_column = {name: int(count) for name, count in gaps[rows].sum().items() if count}
+        given, left_out = int(rows.sum()), int(gaps[rows].any(axis=1).sum())
+        causes = ", ".join(f"{name!r} in {count}" for name, count in by_column.items())
+        if given - left_out < limits.MIN_FIT_ROWS:
+            raise InputError(
+                f"The {population} has too few rows: {given - left_out} complete, of at least "
+                f"{limits.MIN_FIT_ROWS}."
+                + (f" Missing are {causes} of its {given}." if causes else "")
+                + _INDICATE * bool(by_column.keys() - set(pair.roles["x"]))
+            )
+        counts = {f"{population} rows": given, f"{population} rows left out": left_out}
+        counts |= {f"{population} rows missing {name}": n for name, n in by_column.items()}
+        note = f"Left out {left_out} of {given} {population} rows; missing are {causes}."
+        pair = pair.reporting(counts, *[note] * bool(left_out))
+    return pair.take(~gaps.any(axis=1).to_numpy())
 
 
-def _check_categories(values: pd.Series, in_target: np.ndarray) -> None:
-    """Refuse a column that looks like an ID, or has a category that only the target has."""
-    if not isinstance(values.dtype, pd.CategoricalDtype):
-        return
-    count = values.nunique()
+def _with_sampling(pair: Pair, found: dict[str, Labels]) -> Pair:
+    """Check the sampling's columns, and leave out the rows of weight zero."""
+    if not found:
+        return pair
+    (y,) = pair.roles["y"]
+    columns = {role: pair.sampling[role].rename(pair.sampling_names[role]) for role in found}
+    pair = replace(pair, sampling=check_sampling(columns, found, pair.table[y], pair.in_target))
+    if "event" in found:
+        times = pair.table[y].where(pair.sampling["event"].notna().to_numpy())
+        pair = replace(pair, table=pair.table.assign(**{y: times.array}))
+    weightless = pair.row_weights == 0
+    for side, (population, rows) in enumerate(pair.sides()):
+        if "row_weights" in found and found["row_weights"][side] is None:
+            name = pair.sampling_names["row_weights"]
+            pair = pair.reporting({}, f"The {population} has no {name!r}, so its rows count alike.")
+        if count := int(weightless[rows].sum()):
+            note = f"Left out {count} {population} rows of weight zero."
+            pair = pair.reporting({f"{population} rows of weight zero": count}, note)
+    return pair.take(~weightless)
+
+
+def _with_gaps_filled(pair: Pair) -> Pair:
+    gaps = pair.table[pair.roles["z"] + pair.roles["v"]].isna()
+    gaps = gaps.loc[:, gaps.any()]
+    if not gaps.shape[1]:
+        return pair
+    table, roles = indicate_gaps(pair.table, pair.roles)
+    source, target = (int(gaps[rows].any(axis=1).sum()) for _, rows in pair.sides())
+    return replace(pair, table=table, roles=roles, filled=gaps).reporting(
+        {"source rows filled": source, "target rows filled": target},
+        f"Kept {source} source and {target} target rows with gaps in {listing(list(gaps), 4)}, by "
+        "filling and marking them.",
+    )
+
+
+def covered_rows(pair: Pair) -> Pair:
+    """Leave out the target's rows with a category of Z, or with gaps, that the source lacks."""
+    table, roles, tested = pair.table, pair.roles, pair.has_y & ~pair.in_target
+    indicators = {role: indicators_among(roles[role], pair.filled) for role in "zv"}
+    unseen = {
+        name: rows
+        for name in roles["z"]
+        if _is_categorical(table[name]) or name in indicators["z"]
+        if (rows := unseen_values(table[name], tested) & pair.in_target).any()
+    }
+    if (rows := unseen_gaps(roles["v"], pair.filled, tested) & pair.in_target).any():
+        unseen["their gaps in V"] = rows
+    if unseen:
+        uncovered, in_target = np.any(list(unseen.values()), axis=0), pair.in_target
+        share = float(np.average(uncovered[in_target], weights=pair.row_weights[in_target]))
+        what = describe_unseen(table, unseen, indicators["z"])
+        check_few_unseen(pd.Series(uncovered, table.index), share, what)
+        pair = replace(pair.take(~uncovered), uncovered=share).reporting(
+            {"target rows not covered": int(uncovered.sum())},
+            f"{uncovered.sum()} target rows are not covered, since the source lacks {what}.",
+        )
+    for name in roles["x"] + roles["v"]:
+        _refuse_unseen_category(pair.table[name], pair.in_target)
+    # An indicator in Z can stand for an equal one in V, but not the reverse.
+    needless = needless_indicators(pair.table[indicators["z"] + indicators["v"]])
+    roles = {role: [n for n in names if n not in needless] for role, names in roles.items()}
+    return replace(pair, table=pair.table.drop(columns=needless), roles=roles)
+
+
+def _is_categorical(values: pd.Series) -> bool:
+    return isinstance(values.dtype, pd.CategoricalDtype)
+
+
+def _refuse_identifier(values: pd.Series) -> None:
+    count = values.nunique() if _is_categorical(values) else 0
     if count > limits.MAX_CATEGORIES or count > max(len(values) / 4, 10):
         raise InputError(
             f"Column {values.name!r} has {count} categories in {len(values)} rows, like "
             f"an ID or free text (the limit is {limits.MAX_CATEGORIES}, or a quarter of the rows). "
             "Leave it out, or merge its categories."
         )
-    unseen = ~values.isin(values[~in_target].unique()).to_numpy()
-    if unseen.any():
+
+
+def _refuse_unseen_category(values: pd.Series, in_target: np.ndarray) -> None:
+    """Leaving rows out by their X or V, unlike by their Z, would change the question."""
+    if _is_categorical(values) and (unseen := unseen_values(values, ~in_target)).any():
         row = int(unseen.argmax())
         raise InputError(
             f"Column {values.name!r} has the category {level_name(values.iloc[row])!r} in "

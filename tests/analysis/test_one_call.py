@@ -64,6 +64,7 @@ def test_every_row_is_accounted_for():
         "source rows without Y": 100,
         "target rows with Y": 0,
         "tested": 390,
+        "target rows used": 600,
     }
     assert "source rows left out" in [check.name for check in result.diagnostics.findings]
     assert {fit.n_rows for fit in result.diagnostics.convergence} == {490, 600}
@@ -102,8 +103,8 @@ def test_a_category_that_only_the_source_has_gets_no_weight():
         ({"v": ["age"]}, "'age' is given twice"),
         ({"source": SOURCE.assign(ward=[f"p{k}" for k in range(600)])}, "'ward'.*an ID"),
         (
-            {"target": TARGET.assign(ward=["south", *TARGET.ward[1:]])},
-            "'south' in row 0 of the target",
+            {"target": TARGET.assign(ward=["south"] * 200 + [*TARGET.ward[200:]])},
+            "33% of the target.*'south'.* row 0 of the target",
         ),
         ({"source": SOURCE.assign(age=[*SOURCE.age[:-1], "old"])}, "'age'.*row 599"),
         ({"target": TARGET[:0]}, "target population is empty"),

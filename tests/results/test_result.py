@@ -51,7 +51,7 @@ def test_json_and_pickle_round_trips(result, tmp_path):
 def test_a_result_stored_in_format_1_opens_whole():
     text = (Path(__file__).parent / "result-v1.json").read_text()
     stored = cs.Result.from_json(text)
-    added = {"version": 2, "effect": None, "effects": [], "components": []}
+    added = {"version": 2, "effect": None, "effects": [], "components": [], "background": None}
     assert stored.to_dict() == json.loads(text) | added
     assert "Verdict" in stored.summary() and len(stored.plot().axes) == 6
 

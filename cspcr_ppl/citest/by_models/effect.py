@@ -18,8 +18,10 @@ from cspcr_ppl.learners.terms import Dictionary
 from cspcr_ppl.models.ratio import log_ratios
 from cspcr_ppl.runtime.arrays import row_chunks, spread_rows
 from cspcr_ppl.runtime.seeds import Stream, stream
+from cspcr_ppl.stats.clusters import Clusters
 from cspcr_ppl.stats.effects import Effect, describe_effect, effect_tilt
 from cspcr_ppl.stats.projection import Projection
+from cspcr_ppl.stats.surveys import log_mean_weight, normalised
 from cspcr_ppl.stats.variance import Part, sandwich
 
 _LEAST_ROWS, _MOST_ROWS = 1000, 20_000  # of the target's Z
@@ -59,12 +61,18 @@ def model_effects(setting: Setting, outcomes: Outcomes, seed: int) -> list[Effec
         moved = v.effects(nodes.v, reference.z, nodes.x, cotangent)
     posterior = posterior_effects(outcomes.setting, alpha * residuals[:, None], moved).values()
 
+    in_source = in_target = None
+    if outcomes.clusters is not None:  # The target's draws each stand alone.
+        both = Clusters.numbered(np.r_[outcomes.clusters, len(residuals) + np.arange(len(mass))])
+        assert both is not None
+        in_source, in_target = both[: len(residuals)], both[len(residuals) :]
+
     effects = []
     for k, name in enumerate(effect_names(setting.data, setting.x_categories)):
         if spread[k] <= max(1e-12 * spread.max(), 1e-300):  # it does not vary in the target
             continue
         rest = products[:, k] - estimates[k] * squares[:, k]
-        parts = _part(alpha[:, k], residuals), _part(mass, rest)
+        parts = _part(alpha[:, k], residuals, in_source), _part(mass, rest, in_target)
         ((sampling,),), (freedom,) = sandwich(parts)
         variance = sampling + sum(part[k] @ part[k] for part in posterior)
         freedom *= (variance / max(sampling, 1e-300)) ** 2
@@ -73,8 +81,9 @@ def model_effects(setting: Setting, outcomes: Outcomes, seed: int) -> list[Effec
     return effects
 
 
-def _part(multipliers: np.ndarray, residuals: np.ndarray) -> Part:
-    return Part(multipliers[:, None], residuals, Projection(np.ones((len(residuals), 1))))
+def _part(multipliers: np.ndarray, residuals: np.ndarray, clusters: Clusters | None) -> Part:
+    mean = Projection(np.ones((len(residuals), 1)))
+    return Part(multipliers[:, None], residuals, mean, None, clusters)
 
 
 def _trends(setting: Setting, x: np.ndarray) -> np.ndarray:
@@ -110,6 +119,8 @@ def _source_sum(
     others = log_ratios(setting.source.without_z(), setting.target.without_z(), data)
     log_weights = np.minimum(z_log_ratio + sum(others.values()), 150)
     weights = effect_tilt(z_log_ratio) * np.exp(log_weights) / (covered * len(setting.data))
+    if (survey := normalised(setting.data.sampling.row_weights)) is not None:
+        weights *= survey[setting.z_weights > 0]
     trends, means = [], []
     for rows in row_chunks(len(data)):
         part = data[rows]
@@ -127,6 +138,7 @@ def _target_z(setting: Setting, rng: np.random.Generator) -> _TargetZ | None:
     assert setting.source is not None and setting.target is not None
     data, source, target = setting.data, setting.source, setting.target
     count = int(np.clip(len(data), _LEAST_ROWS, _MOST_ROWS))
+    survey = normalised(data.sampling.row_weights)
     if not len(data.schema.z):
         return _TargetZ(np.empty((count, 0)), np.ones(count), np.zeros(count), np.zeros(len(data)))
     if setting.target_rows is not None:
@@ -142,12 +154,16 @@ def _target_z(setting: Setting, rng: np.random.Generator) -> _TargetZ | None:
             return _TargetZ(z, np.ones(count), *ratios)
     elif setting.ratio is not None:
         ratio = custom_log_ratio(setting.ratio, data, "z_ratio")
-        ratio -= np.log(np.exp(ratio).mean())
+        weights = np.exp(ratio) * (1 if survey is None else survey)
+        ratio -= np.log(weights.mean())
         some = spread_rows(len(data), _MOST_ROWS)
-        return _TargetZ(data.z[some], np.exp(ratio[some]), ratio[some], ratio)
+        return _TargetZ(data.z[some], weights[some], ratio[some], ratio)
     else:
         return None
     in_target = np.arange(len(data) + len(z)) >= len(data)
     dictionary, columns = Dictionary(np.vstack([data.z, z])), np.arange(z.shape[1])
     ratio = classified_log_ratio(dictionary, columns, in_target)
+    if survey is not None:  # The classifier saw the source's sample, not its population.
+        lines = dictionary.line_values(slice(None), columns)
+        ratio -= log_mean_weight(survey, slice(len(data)), lines)
     return _TargetZ(z, np.ones(len(z)), ratio[in_target], ratio[~in_target])

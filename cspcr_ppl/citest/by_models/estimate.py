@@ -13,6 +13,7 @@ from cspcr_ppl.models.factor import TITLES, Factor
 from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import Stream, stream
+from cspcr_ppl.stats.clusters import Clusters
 from cspcr_ppl.stats.contrasts import ContrastMoments
 from cspcr_ppl.stats.moments import Moments, control_coefficient, positive_part
 
@@ -90,7 +91,10 @@ def estimate(summands: Summands, n: int, reference: Data | None) -> Estimate:
     hidden = rows * np.sqrt((1 - leverage) ** -2 - 1)
     floor = _floor(summands, sums.swapped, gamma, a.shape[1])
     allowance = scale * (floor + hidden.T @ hidden + np.outer(gamma, gamma) * noise)
-    moments = Moments.of_rows(rows, scale).widened(allowance)
+    clusters = Clusters.numbered(summands.outcomes.clusters)
+    moments = Moments.of_rows(rows if clusters is None else clusters.totals(rows), scale).widened(
+        allowance
+    )
 
     cotangent = _signed(plain - gamma * w * a, signs)
     inner = np.tile(gamma, signs.shape[1])[:, None] * sums.inner
@@ -103,7 +107,9 @@ def estimate(summands: Summands, n: int, reference: Data | None) -> Estimate:
 def _signs(summands: Summands) -> np.ndarray:
     """For each row, 1 and then some random signs, for `_posterior_covariances`."""
     n, count = len(summands.setting.data), 0 if summands.plan is None else _SIGN_PATTERNS
-    return np.c_[np.ones(n), stream(summands.seed, Stream.SIGNS).choice([-1.0, 1.0], (n, count))]
+    signs = stream(summands.seed, Stream.SIGNS).choice([-1.0, 1.0], (n, count))
+    clusters = summands.outcomes.clusters
+    return np.c_[np.ones(n), signs if clusters is None else signs[clusters]]
 
 
 def _signed(values: np.ndarray, signs: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cspcr_ppl.citest.nodes import draw_nodes, regressor_names, regressors
 from cspcr_ppl.citest.setting import Setting
-from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.data import Data, cluster_numbers
 from cspcr_ppl.learners.crossfit import N_FOLDS, CrossFit, assign_folds, cross_fit
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.stats.laws import Law
@@ -32,6 +32,8 @@ class Outcomes:
 
     def __init__(self, setting: Setting, learner: Any, repeats: int, seed: int) -> None:
         self.setting, self.learner, self.repeats, self.seed = setting, learner, repeats, seed
+        self.clusters = cluster_numbers(setting.data)
+        self.clip = _CLIP if setting.may_clip else np.inf
         self.can_draw = "v" in setting.working.factors or not len(setting.data.schema.v)
 
     def _stream(self, repeat: int) -> np.random.Generator:
@@ -42,7 +44,9 @@ class Outcomes:
         data, names = self.setting.data, regressor_names(self.setting.data.schema)
         assert data.y is not None
         streams = map(self._stream, range(self.repeats))
-        return [cross_fit(data.z, others, data.y, learner, rng, names) for rng in streams]
+        return [
+            cross_fit(data.z, others, data.y, learner, rng, names, self.clusters) for rng in streams
+        ]
 
     @cached_property
     def fits(self) -> list[CrossFit]:
@@ -57,7 +61,10 @@ class Outcomes:
     @cached_property
     def _folds(self) -> list[np.ndarray]:
         n = len(self.setting.data)
-        return [assign_folds(n, self._stream(repeat))[0] for repeat in range(self.repeats)]
+        return [
+            assign_folds(n, self._stream(repeat), self.clusters)[0]
+            for repeat in range(self.repeats)
+        ]
 
     def folds(self, repeat: int, rows: slice, is_source: bool) -> np.ndarray:
         """Rows that no fit has seen are shared evenly among the folds."""
@@ -71,9 +78,11 @@ class Outcomes:
         if not self.can_draw:  # there is nothing to average over, so m(z) is learned directly
             fit = self._fits_on_z[repeat]
             mean = fit.predict(data.z, np.empty((1, len(data), 0)), folds).mean[0]
-            return GivenZ(mean, np.full(len(data), _CLIP * fit.noise_sd))
+            return GivenZ(mean, np.full(len(data), self.clip * fit.noise_sd))
         fit = self.fits[repeat]
         nodes = draw_nodes(law, self.setting.working.factors.get("v"), data.z, rng)
         means = fit.predict(data.z, regressors(data.schema, nodes.x, nodes.v), folds).mean
         mean = nodes.average(means)
-        return GivenZ(mean, _CLIP * np.sqrt(nodes.average((means - mean) ** 2) + fit.noise_sd**2))
+        return GivenZ(
+            mean, self.clip * np.sqrt(nodes.average((means - mean) ** 2) + fit.noise_sd**2)
+        )

@@ -13,6 +13,7 @@ from cspcr_ppl.citest.by_models.outcomes import Outcomes
 from cspcr_ppl.citest.by_models.sensitivity import default_sensitivity
 from cspcr_ppl.citest.by_models.summands import Recipe, Summands
 from cspcr_ppl.citest.by_rows.given import Choices
+from cspcr_ppl.citest.by_rows.procedure import RowsProcedure
 from cspcr_ppl.citest.by_rows.run import RowsRun
 from cspcr_ppl.citest.naming import trend_names
 from cspcr_ppl.citest.procedure import Computed, Description, Procedure, name_of
@@ -21,6 +22,7 @@ from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics.direction import Direction, describe_direction
 from cspcr_ppl.diagnostics.record import Control
 from cspcr_ppl.learners.formulas import read_terms
+from cspcr_ppl.models.model import parts_of
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import Stream, stream
@@ -38,6 +40,33 @@ class ModelsProcedure(Procedure):
     learner: Any
     repeats: int
     method = "default"
+
+    def suited_to(self, data: Data, target_data: Data | None) -> Procedure:
+        assert self.target is not None
+        named = self.sampling_roles(data, target_data)
+        if named and (self.score is not None or callable(self.control)):
+            raise InputError(
+                f"Only the default score and control variate can honour `{named[0]}`. Leave out "
+                "`score` and `control_variate`."
+            )
+        if not set(named) - {"event"}:
+            return self
+        if target_data is not None or parts_of(self.target).rows:
+            return RowsProcedure(
+                source=self.source,
+                target=self.target,
+                weights=self.weights,
+                labelling=self.labelling,
+                alpha=self.alpha,
+                choices=Choices(read_terms("auto"), self.learner, self.repeats),
+            )
+        if self.source is not None and parts_of(self.source).rows:
+            raise InputError(
+                f"The source's model was fitted without regard to `{named[0]}`, so its posterior "
+                "is wrong. Pass the target's rows as run(..., target_data=), or give the model a "
+                "posterior of your own with `with_posterior`."
+            )
+        return self
 
     def compute(self, setting: Setting, seed: int) -> Computed:
         live = setting.subset(setting.z_weights > 0)

@@ -42,9 +42,12 @@ def describe_run(run: RowsRun, labelling: Labelling, alpha: float, seed: int) ->
         *([verdict.overlap_check(weights, overlap, setting.kind)] if overlap else []),
         *assess.range_checks(setting),
         robustness.coverage_check(run.effect_weighting.covered),
-        robustness.freedom_check(float(sums.freedom[:n_trends].max())),
+        robustness.freedom_check(
+            float(sums.freedom[:n_trends].max()), run.pooled.clusters is not None
+        ),
         *_term_checks(run, alpha),
         *assess.rarity_checks(setting),
+        *assess.design_checks(setting),
         *assess.collinearity_checks(setting.data, unexplained_x(run)),
         *([verdict.assumption_check(assumption)] if assumption else []),
     ]
@@ -116,7 +119,7 @@ def _direction(run: RowsRun, labelling: Labelling, seed: int) -> list[Direction]
         labels = upward_labels(labelling, law, run.categories, pooled.data.x[rows], rng)
         blocks.append(((labels - labels[..., ::-1]) / 2).reshape(len(labels), -1))
     sides = np.sign(fit.y - (fit.mean - centring(fit.mean))[pooled.source])
-    sides_fit = OutcomeFit(fit.design, sides)
+    sides_fit = OutcomeFit(fit.design, sides, fit.sample)
     contrasts, weights = centring(np.vstack(blocks)), run.effect_weighting.weights
     sums = two_sums(sides_fit, centring, contrasts, 0, weights)
     moments = Moments(sums.total, sums.covariance)
@@ -126,7 +129,8 @@ def _direction(run: RowsRun, labelling: Labelling, seed: int) -> list[Direction]
 @one_thread
 def _extras(run: RowsRun, alpha: float, seed: int) -> Extras:
     setting, weighting = run.setting, run.weighting
-    target = run.pooled.data[run.pooled.target]
+    target = setting.target_rows
+    assert target is not None
     signs = {"source": -run.ratios.shrinkage, "target": run.ratios.shrinkage}
     factors = assess.factors_of(setting, dict.fromkeys(signs, "v" * ("v" in setting.terms)))
     logs = weighting.log_parts["z"] + weighting.log_parts["v"]

@@ -44,6 +44,9 @@ def given_columns(pooled: Pooled, setting: Setting, choices: Choices, seed: int)
 def _fitted_x(pooled: Pooled, setting: Setting) -> np.ndarray:
     """X's mean given Z under the target's model, which knows its link."""
     assert setting.target is not None
+    # Fitted to a few clusters it would follow their own X, at a cost that no variance would see.
+    if pooled.dictionary.coarse[pooled.x].any():
+        return np.empty((len(pooled.data), 0))
     factor, blocks = setting.target.factors["x"], []
     for rows in row_chunks(len(pooled.data), 65_536):
         law = factor.given(pooled.data.z[rows])
@@ -62,9 +65,16 @@ def _learned(pooled: Pooled, setting: Setting, choices: Choices, seed: int) -> n
     data, y, total = pooled.data, setting.data.y, np.zeros(len(pooled.data))
     assert y is not None
     z, others = data.z, regressors(data.schema, data.x, data.codes["v"])
+    own = None if pooled.clusters is None else pooled.clusters.numbers[pooled.source]
     for repeat in range(choices.repeats):
         rng, names = stream(seed, Stream.LEARNER, repeat), regressor_names(data.schema)
-        fitted = cross_fit(z[pooled.source], others[pooled.source], y, choices.learner, rng, names)
+        fitted = cross_fit(
+            z[pooled.source], others[pooled.source], y, choices.learner, rng, names, own
+        )
         folds = np.r_[fitted.folds, rng.permutation(len(pooled.target_rows)) % N_FOLDS]
+        if pooled.clusters is not None:  # The target's part of a cluster goes with the source's.
+            by_cluster = rng.permutation(pooled.clusters.count) % N_FOLDS
+            by_cluster[own] = fitted.folds
+            folds = by_cluster[pooled.clusters.numbers]
         total += fitted.predict(z, others[None], folds).mean[0]
     return total / choices.repeats

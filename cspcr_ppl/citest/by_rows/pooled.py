@@ -5,12 +5,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.data import Data, from_codes
-from cspcr_ppl.learners.terms import Dictionary
+from cspcr_ppl.data.data import Data, cluster_numbers, from_codes
+from cspcr_ppl.learners.terms import Dictionary, Term
 from cspcr_ppl.runtime.arrays import spread_rows, standardise
+from cspcr_ppl.stats.clusters import Clusters, Sample
 from cspcr_ppl.stats.projection import Projection
+from cspcr_ppl.stats.surveys import normalised, unexplained_weights
 
 _ROWS_AN_INDEXED_COLUMN = 10
+_CLUSTERS_A_TERM = 20
 _MOST_INDEX_ROWS = 50_000
 _SINGLE = 0.97  # an index this correlated with one column adds nothing to it
 
@@ -31,6 +34,9 @@ class Pooled:
         X's value, or for unordered categories, an indicator of each.
     y : (source rows,) array
         Y, standardised or as 0 and 1. One unit of it is `y_unit` of the user's.
+    source_sample, target_sample : Sample
+        Their clusters and survey weights. The source keeps only the part of its weights that X,
+        Z and V do not explain.
     """
 
     def __init__(self, source: Data, target: Data, categories: np.ndarray | None) -> None:
@@ -58,7 +64,16 @@ class Pooled:
             self.names = [*schema.z.design_names, *shown, *schema.v.design_names]
         ends = np.cumsum([block.shape[1] for block in blocks.values()])
         self.z, self.x, self.v = np.split(np.arange(ends[-1]), ends[:-1])
-        self.dictionary, self.of_z = Dictionary(np.hstack(list(blocks.values()))), self.z
+        self.clusters = clusters = Clusters.numbered(cluster_numbers(source, target))
+        self.dictionary, self.of_z = Dictionary(np.hstack(list(blocks.values())), clusters), self.z
+        weights = normalised(source.sampling.row_weights)
+        if weights is not None:
+            lines = self.dictionary.line_values(self.source, np.arange(ends[-1]))
+            weights = unexplained_weights(weights, lines)
+        self.source_sample = Sample(clusters and clusters[self.source], weights)
+        self.target_sample = Sample(
+            clusters and clusters[self.target], normalised(target.sampling.row_weights)
+        )
         self._add_indexes()
 
     def _add_indexes(self) -> None:
@@ -79,7 +94,8 @@ class Pooled:
                 self.names.append(name)
                 indexes.append(index)
         if indexes:
-            self.dictionary = Dictionary(np.column_stack([self.dictionary.columns, *indexes]))
+            columns = np.column_stack([self.dictionary.columns, *indexes])
+            self.dictionary = Dictionary(columns, self.clusters)
 
     def _index(
         self, rows: np.ndarray, response: np.ndarray, fitted: np.ndarray, kept: np.ndarray
@@ -100,6 +116,13 @@ class Pooled:
         # Rounding makes rows with equal columns tie, so that no step can part them.
         index = self.dictionary.line_values(slice(None), kept) @ slopes
         return index.round(9)
+
+    def affordable(self, terms: list[Term]) -> list[Term]:
+        """Of terms that no search asked for. Each one of coarse columns alone costs a cluster."""
+        samples = (self.source_sample.clusters, self.target_sample.clusters)
+        costly = [t for t in terms if all(self.dictionary.coarse[curve.column] for curve in t)]
+        room = min((part.present for part in samples if part), default=0) // _CLUSTERS_A_TERM
+        return [term for term in terms if term not in costly[room:]]
 
     @cached_property
     def frame(self) -> pd.DataFrame:

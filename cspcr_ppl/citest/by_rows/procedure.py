@@ -10,12 +10,17 @@ from cspcr_ppl.citest.by_rows.run import RowsRun
 from cspcr_ppl.citest.procedure import Computed, Procedure, name_of
 from cspcr_ppl.citest.setting import Setting, prepare_rows
 from cspcr_ppl.data.data import Data
+from cspcr_ppl.models.model import check_data
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RowsProcedure(Procedure):
     choices: Choices
     method = "default"
+
+    def suited_to(self, data: Data, target_data: Data | None) -> Procedure:
+        check_data(data)
+        return self
 
     def prepare(self, data: Data, target_data: Data | None, outcomes: Data | None) -> Setting:
         assert self.target is not None

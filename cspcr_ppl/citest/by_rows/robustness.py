@@ -58,16 +58,17 @@ def richer_terms(run: RowsRun) -> Movement:
     pooled, found, n_trends = run.pooled, run.specification, run.pooled.trends.shape[1]
     base, terms = found, found.unbalanced
     if not found.search:
-        base = Specification(pooled, [run.weighting], found.given, search=True)
+        base = Specification(pooled, [run.weighting], found.given, True, run.setting.may_clip)
         terms = base.unbalanced
     rows = min(len(pooled.source_rows), len(pooled.target_rows))
     room = min(rows // _ROWS_A_TERM, _MOST_CELLS // len(pooled.data), _MOST_TERMS)
-    terms = terms + [term for term in _further_terms(run) if term not in base.outcome.terms][:room]
+    further = [term for term in _further_terms(run) if term not in base.outcome.terms]
+    terms = terms + pooled.affordable(further[:room])
     outcome = base.outcome.with_terms(terms)
     on_z = base.on_z.with_terms([term for term in terms if outcome.is_of_z(term)])
 
-    centring = Centring(on_z.matrix, run.weighting.mass)
-    fit = OutcomeFit(outcome.matrix, found.y)
+    centring = Centring(on_z.matrix, run.weighting.mass, pooled.target_sample)
+    fit = OutcomeFit(outcome.matrix, found.y, pooled.source_sample)
     trends = centring(run.contrasts[:, :n_trends])
     richer = two_sums(fit, centring, trends, n_trends, run.weighting.weights, run.slack)
 

@@ -34,7 +34,9 @@ class RowsRun:
 
         given = given_columns(pooled, setting, choices, seed)
         weightings = [self.weighting, self.effect_weighting]
-        self.specification = found = Specification(pooled, weightings, given, choices.terms.search)
+        self.specification = found = Specification(
+            pooled, weightings, given, choices.terms.search, setting.may_clip
+        )
 
         self.fit = found.fit(found.y)
         self.centring = found.centring(self.weighting.mass)

@@ -21,7 +21,7 @@ _DEAREST_BALANCE = 1.0  # the most that one term's balance may add to the varian
 
 
 class Specification:
-    """The two designs. `y` is the outcome that the test uses, which may be clipped.
+    """The two designs. `y` is the outcome that the test uses, which with `clip` may be clipped.
 
     Attributes
     ----------
@@ -34,7 +34,7 @@ class Specification:
     """
 
     def __init__(
-        self, pooled: Pooled, weightings: list[Weighting], given: Given, search: bool
+        self, pooled: Pooled, weightings: list[Weighting], given: Given, search: bool, clip: bool
     ) -> None:
         self.pooled, self.given, self.search = pooled, given, search
         self.found: list[Term] = []
@@ -56,7 +56,7 @@ class Specification:
         self._select_on_z(self.x, mass)
         self._lend_to_outcome(mass)
         self._select_outcome(pooled.y)
-        self.y = self._clipped_outcome()
+        self.y = self._clipped_outcome() if clip else pooled.y
         if self.y is not pooled.y:
             self._select_outcome(self.y)
         fit = self.fit(self.y)
@@ -72,10 +72,10 @@ class Specification:
         self.outcome.borrow(self.on_z, lambda: self.centring(mass).projection.slopes(x))
 
     def centring(self, mass: np.ndarray) -> Centring:
-        return Centring(self.on_z.matrix, mass)
+        return Centring(self.on_z.matrix, mass, self.pooled.target_sample)
 
     def fit(self, y: np.ndarray) -> OutcomeFit:
-        return OutcomeFit(self.outcome.matrix, y)
+        return OutcomeFit(self.outcome.matrix, y, self.pooled.source_sample)
 
     def contrasts(self, centring: Centring) -> np.ndarray:
         """The trends, the curve and the interactions, each centred given Z."""
@@ -117,7 +117,7 @@ class Specification:
             terms += dictionary.smooth_terms(z)
         if len(z) * (len(z) + 3) // 2 <= room:
             terms += dictionary.products(z, z)
-        return terms
+        return self.pooled.affordable(terms)
 
     def _record(self, design: Design, terms: list[Term]) -> None:
         design.add_terms(terms)
@@ -131,7 +131,7 @@ class Specification:
         dictionary, rows = self.pooled.dictionary, min(len(self.on_z.rows), len(self.outcome.rows))
         bent = [k for k in dict.fromkeys(columns) if dictionary.many_valued[k]]
         for column in bent[: rows // (_ROWS_A_SPLINE_TERM * _SPLINE_TERMS)][:6]:
-            self.on_z.add_terms(dictionary.spline(column, _SPLINE_TERMS))
+            self.on_z.add_terms(self.pooled.affordable(dictionary.spline(column, _SPLINE_TERMS)))
 
     def _columns(self, design: Design) -> np.ndarray:
         """The columns whose curves and products a search may try."""
@@ -165,6 +165,7 @@ class Specification:
             y if logistic else y[:, None],
             design.matrix[pooled.source],
             self._columns(design),
+            weights=pooled.source_sample.weights,
             chosen=design.terms,
             free_lines=design.free_lines,
         )

@@ -14,6 +14,7 @@ from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.learners.membership import classified_log_ratio
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.stats.effects import effect_tilt
+from cspcr_ppl.stats.surveys import log_mean_weight
 
 _LOG_CAP_V = np.log(3.0)
 _LOG_CAP_XZ = np.log(20.0)
@@ -51,6 +52,15 @@ class Ratios:
         self.signal, v = 1.0, setting.terms.get("v", np.zeros(len(self.ruled_out)))
         if setting.kind == "custom":
             v = setting.terms["ratio"] - self.xz[pooled.source]
+        elif (survey := pooled.target_sample.weights) is not None:
+            # The classifier and the models describe the target's sample, not its population.
+            by_xz, by_all = (
+                log_mean_weight(
+                    survey, pooled.target, pooled.dictionary.line_values(slice(None), k)
+                )
+                for k in (columns, np.r_[columns, pooled.v])
+            )
+            self.xz, v = self.xz + by_xz, v + (by_all - by_xz)[pooled.source]
         spread = float(v.clip(-3, 3).var())
         if "v" in setting.terms:
             assert setting.source is not None and setting.target is not None
@@ -72,9 +82,11 @@ class Ratios:
 
     def _weighting(self, tilt: np.ndarray) -> Weighting:
         pooled = self.pooled
-        mass = tilt[pooled.target]
+        mass = pooled.target_sample.weighted(tilt[pooled.target])
         covered = float(mass.mean())
         xz = np.minimum((np.log(tilt / covered) + self.xz)[pooled.source], _LOG_CAP_XZ)
+        if pooled.source_sample.weights is not None:
+            xz += np.log(pooled.source_sample.weights)
         xz = np.where(self.ruled_out, -np.inf, xz)
         v = np.minimum(self.v - np.log(np.exp(np.minimum(self.v, _LOG_CAP_V)).mean()), _LOG_CAP_V)
         weights = np.exp(xz + v)

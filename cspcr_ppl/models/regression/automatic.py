@@ -2,26 +2,28 @@
 
 import numpy as np
 
-from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.data import Data, cluster_numbers
 from cspcr_ppl.learners.selection import select_logistic, select_terms
 from cspcr_ppl.learners.terms import Dictionary, Term, evaluate
+from cspcr_ppl.stats.clusters import Clusters
 from cspcr_ppl.stats.likelihoods import CountLikelihood, Likelihood
 
 
 def confounding_terms(data: Data) -> list[Term]:
     """The terms of Z that X follows. A model of V that lacked them would credit them to X."""
     x = data.schema.x.design(data.codes["x"])
-    dictionary = Dictionary(data.z)
+    dictionary = Dictionary(data.z, Clusters.numbered(cluster_numbers(data)))
     rows, columns = np.arange(len(data)), np.arange(data.z.shape[1])
     given, free = _start(dictionary, data.z.shape[1], [])
     return select_terms(dictionary, rows, x, given, columns, free_lines=free)
 
 
 def response_terms(
-    likelihood: Likelihood, y: np.ndarray, z: np.ndarray, parents: np.ndarray, known: list[Term]
+    likelihood: Likelihood, y: np.ndarray, data: Data, parents: np.ndarray, known: list[Term]
 ) -> list[Term]:
     """`known`, and the further terms of z and the parents that the response follows."""
-    dictionary = Dictionary(np.hstack([z, parents]))
+    z = data.z
+    dictionary = Dictionary(np.hstack([z, parents]), Clusters.numbered(cluster_numbers(data)))
     rows, columns = np.arange(len(y)), np.arange(dictionary.columns.shape[1])
     given, free = _start(dictionary, z.shape[1], known)
     if likelihood.finite and y.max() <= 1:

@@ -80,7 +80,7 @@ class Family:
         if self.terms == "auto":
             if confounding is None:
                 confounding = confounding_terms(data) if role == "v" else []
-            terms = response_terms(self.likelihood, y, data.z, others, confounding)
+            terms = response_terms(self.likelihood, y, data, others, confounding)
             regression = replace(regression, terms=tuple(terms))
             others = regression.others(*parents)
         problem = Problem.build(column.name, self.likelihood, y, len(levels), data.z, others)

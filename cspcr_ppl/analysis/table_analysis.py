@@ -1,0 +1,83 @@
+"""A one call's cleaned tables and settled options, and the steps from them to its result."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from cspcr_ppl.analysis.accounting import Rows, account_for_rows, split_rows
+from cspcr_ppl.analysis.choice import ready_made
+from cspcr_ppl.analysis.plan import Plan
+from cspcr_ppl.citest.door import Test, procedure_of
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.models.estimators import estimate_ratio
+from cspcr_ppl.models.model import CovariateModel, check_model, parts_of
+from cspcr_ppl.results.result import Result
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.seeds import Stream, stream
+from cspcr_ppl.tables.pair import POPULATIONS, Pair
+
+
+@dataclass(frozen=True)
+class Fitted:
+    rows: Rows
+    source: CovariateModel
+    target: CovariateModel
+    notes: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class TableAnalysis:
+    """`models` has the user's own for the source and the target, or is None for ready-made ones."""
+
+    pair: Pair
+    plan: Plan
+    families: Mapping[str, Any]
+    models: tuple[CovariateModel, CovariateModel] | None
+    fit: str
+    horizon: float | None
+
+    def fitted(self, seed: int) -> Fitted:
+        table, roles, models, notes = self.pair.table, self.pair.roles, self.models, []
+        if models is None:
+            table, roles, model = ready_made(self.pair, self.families, self.plan)
+            models = model, model
+            notes.append(f"Families chosen: {'; '.join(parts_of(model).describe().values())}.")
+        rows = split_rows(replace(self.pair, table=table, roles=roles), self.horizon)
+        source, target = (_fit(models[k], rows.fitting[k], self.fit, seed, k) for k in range(2))
+        return Fitted(rows, source, target, notes)
+
+    def estimates_z_ratio(self, source: CovariateModel, target: CovariateModel) -> bool:
+        declared = all("z" in parts_of(model).declared for model in (source, target))
+        given = self.plan.options.get("z_ratio") is not None
+        return self.plan.needs_z_ratio and bool(self.pair.roles["z"]) and not (declared or given)
+
+    def test(
+        self, source: CovariateModel, target: CovariateModel, rows: tuple[Data, Data], seed: int
+    ) -> Test:
+        z_ratio = self.plan.options.get("z_ratio")
+        if self.estimates_z_ratio(source, target):
+            z_ratio = estimate_ratio(*rows, roles="z", rng=seed)
+        return self.plan.test(source, target, z_ratio)
+
+    def run(self, seed: int) -> Result:
+        found = self.fitted(seed)
+        rows, notes = found.rows, found.notes
+        if self.estimates_z_ratio(found.source, found.target):
+            notes = [*notes, "Z's ratio comes from a classifier."]
+        procedure = procedure_of(self.test(found.source, found.target, rows.fitting, seed))
+        result = procedure.run(rows.tested, seed, rows.fitting[1], rows.target_outcomes)
+        # Unordered categories were coded by their frequency, which is no order to report them in.
+        effects = sorted(result.effects, key=lambda effect: effect.contrast)
+        result = replace(result, effects=effects, analysis=self)
+        return account_for_rows(result, self.pair, rows, notes)
+
+
+def _fit(model: Any, rows: Data, method: str, seed: int, index: int) -> CovariateModel:
+    check_model(model)
+    fitted: CovariateModel = model
+    if not parts_of(model).rows:
+        try:
+            fitted = model.fit(rows, method=method, rng=stream(seed, Stream.ONE_CALL_FIT, index))
+        except InputError as error:
+            raise type(error)(f"In the {POPULATIONS[index]}: {error}") from error
+    return fitted

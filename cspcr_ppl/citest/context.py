@@ -1,0 +1,69 @@
+"""Each population's own effect of X given Z, and its columns, to set beside the target's effect."""
+
+import numpy as np
+import pandas as pd
+
+from cspcr_ppl.citest.naming import effect_names
+from cspcr_ppl.citest.setting import Setting
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES
+from cspcr_ppl.diagnostics.context import Baseline, Context, describe_baseline
+from cspcr_ppl.diagnostics.sampling import clusters_of
+from cspcr_ppl.learners.selection import select_terms
+from cspcr_ppl.learners.terms import Dictionary, evaluate
+from cspcr_ppl.runtime.threads import one_thread
+from cspcr_ppl.stats.effects import Effect, describe_effect
+from cspcr_ppl.stats.projection import Projection
+from cspcr_ppl.stats.variance import Part, sandwich
+
+
+@one_thread
+def describe_context(setting: Setting) -> Context:
+    names, categories = effect_names(setting.data, setting.x_categories), setting.x_categories
+    source, target = (
+        own_effects(rows, categories, names) if rows and len(rows) >= MIN_OUTCOMES else []
+        for rows in (setting.data, setting.target_outcomes)
+    )
+    return Context(_baseline(setting), source, target)
+
+
+def own_effects(rows: Data, categories: np.ndarray | None, names: list[str]) -> list[Effect]:
+    """The slope of Y on X less its mean given Z, with terms of Z that either of them follows."""
+    assert rows.y is not None
+    trends = rows.x[:, None] if categories is None else 1.0 * (rows.x[:, None] == categories)
+    clusters, weights, y = clusters_of(rows), _weights(rows), rows.y - rows.y.mean()
+    dictionary, z = Dictionary(np.c_[rows.z, trends], clusters), np.arange(rows.z.shape[1])
+    lines, free = (z, None) if 2 * len(z) <= len(rows) else (z[:0], z)
+    given = np.c_[np.ones(len(rows)), dictionary.line_values(slice(None), lines)]
+    places, responses = np.arange(len(rows)), np.c_[trends, y]
+    terms = select_terms(dictionary, places, responses, given, z, weights=weights, free_lines=free)
+    on_z = Projection(np.hstack([given, evaluate(terms, dictionary.columns)]), weights)
+
+    effects = []
+    for name, trend, rest in zip(names, trends.T, on_z.residuals(trends).T, strict=True):
+        if np.ptp(trend) == 0 or rest.var() <= 1e-12 * trend.var():
+            continue
+        multipliers, fit = weights * rest / (weights @ rest**2), on_z.extended(rest[:, None])
+        part = Part(multipliers[:, None], fit.residuals(y), fit, None, clusters)
+        ((variance,),), (freedom,) = sandwich([part])
+        effects.append(describe_effect(name, multipliers @ y, np.sqrt(variance), freedom, 1.0))
+    return effects
+
+
+def _weights(rows: Data) -> np.ndarray:
+    weights = rows.sampling.row_weights
+    return np.ones(len(rows)) if weights is None else weights / weights.mean()
+
+
+def _baseline(setting: Setting) -> list[Baseline]:
+    schema = setting.data.schema
+    tables = [setting.data, *filter(None, [setting.target_rows])]
+    columns = {
+        column.name: column.values(np.concatenate([rows.codes[role][:, k] for rows in tables]))
+        for role in "xzv"
+        for k, column in enumerate(schema[role].columns)
+    }
+    roles = {role: list(schema[role].names) for role in "xzv"}
+    weights = np.concatenate([_weights(rows) for rows in tables])
+    in_target = np.arange(len(weights)) >= len(setting.data)
+    return describe_baseline(pd.DataFrame(columns), roles, in_target, weights)

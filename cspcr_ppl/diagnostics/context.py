@@ -1,0 +1,75 @@
+"""What a reader wants beside the result: the populations side by side, and their own effects."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cspcr_ppl.data.encoding import level_name
+from cspcr_ppl.stats.effects import Effect
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A column, or one `category` of it, whose mean is then its share.
+
+    `gap` is the source's mean less the target's, in pooled sd. Survey weights count, and missing
+    values do not.
+    """
+
+    role: str
+    column: str
+    category: str | None
+    source_mean: float | None
+    source_sd: float | None
+    target_mean: float | None
+    target_sd: float | None
+    gap: float | None
+    source_missing: int
+    target_missing: int
+
+
+@dataclass(frozen=True)
+class Context:
+    """The effects are those of X given Z in each population's own outcomes, if it has enough."""
+
+    baseline: list[Baseline]
+    source_effects: list[Effect]
+    target_effects: list[Effect]
+
+
+def describe_baseline(
+    table: pd.DataFrame, roles: dict[str, list[str]], in_target: np.ndarray, weights: np.ndarray
+) -> list[Baseline]:
+    found, columns = [], [(role, name) for role in "xzvy" for name in roles.get(role, ())]
+    for role, name in columns:
+        known = table[name].notna().to_numpy()
+        sides = known & ~in_target, known & in_target
+        missing = int((~known & ~in_target).sum()), int((~known & in_target).sum())
+        for category, values in _as_numbers(table[name]).items():
+            (first, first_sd), (second, second_sd) = (
+                _mean_and_sd(values[rows], weights[rows]) for rows in sides
+            )
+            gap = None
+            if first is not None and second is not None and (first_sd or second_sd):
+                gap = (first - second) / math.hypot(first_sd or 0, second_sd or 0) * math.sqrt(2)
+            sizes = first, first_sd, second, second_sd
+            found.append(Baseline(role, name, category, *sizes, gap, *missing))
+    return found
+
+
+def _as_numbers(values: pd.Series) -> dict[str | None, np.ndarray]:
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return {None: values.to_numpy(dtype=float)}
+    used = values.cat.remove_unused_categories().cat
+    codes = used.codes.to_numpy()
+    return {level_name(name): 1.0 * (codes == k) for k, name in enumerate(used.categories)}
+
+
+def _mean_and_sd(values: np.ndarray, weights: np.ndarray) -> tuple[float | None, float | None]:
+    if not len(values):
+        return None, None
+    shares = weights / weights.sum()
+    mean = float(shares @ values) if np.ptp(values) else float(values[0])
+    return mean, float(np.sqrt(shares @ (values - mean) ** 2 / max(1 - shares @ shares, 1e-12)))
