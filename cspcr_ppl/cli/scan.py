@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from cspcr_ppl.cli.common import names, say
-from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
+from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.files import atomic_path, check_destination
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
@@ -19,27 +19,41 @@ def _option(metavar: str | None, text: str, *flags: str) -> Any:
 
 
 def scan(
-    genotypes: Annotated[Path, _option("FILE", "VCF, BCF or PLINK .bed file.")],
+    genotypes: Annotated[Path, _option("FILE", "VCF, BCF, .bed, .pgen or .bgen.")],
     phenotypes: Annotated[Path, _option("TABLE", "A row for each person.")],
-    id: Annotated[str, _option("COL", "Sample IDs, as in the genotypes.", "--id")],
     population: Annotated[str, _option("COL", "Each person's population.")],
     target: Annotated[str, _option("VALUE", "The target; all others are the source.")],
     y: Annotated[str, _option("COL", "The trait: numeric or binary.", "--y")],
     out: Annotated[Path, _option("FILE.tsv", "The results, a row for each variant.")],
+    id: Annotated[str, _option("COL", "Sample IDs, as in the genotypes.", "--id")] = "IID",
     v: Annotated[list[str] | None, _option("COLS", "Biomarkers, as a,b.", "--v")] = None,
     z: Annotated[list[str] | None, _option("COLS", "Covariates, as a,b.", "--z")] = None,
+    covariates: Annotated[
+        list[Path] | None,
+        _option("TABLE", "More columns, such as an .eigenvec; all join Z unless some are named."),
+    ] = None,
+    plink_missing: Annotated[
+        bool, _option(None, "Read -9 as missing, and 0 in a trait of 1 and 2.")
+    ] = True,
     target_genotypes: Annotated[
         Path | None, _option("FILE", "The target's genotypes, if in another file.")
     ] = None,
     same_strand: Annotated[
         bool, _option(None, "Both files use one strand: keep A/T and C/G.", "--same-strand")
     ] = False,
+    sample_file: Annotated[
+        Path | None, _option("FILE.sample", "The people of the BGEN files in --genotypes.")
+    ] = None,
+    bgen_ref: Annotated[
+        str | None, _option("first|last", "BGEN's REF allele; by default, the commoner.")
+    ] = None,
     decimal: Annotated[
-        str | None, _option("MARK", "The table's decimal mark, if it is ambiguous.")
+        str | None, _option("MARK", "The tables' decimal mark, if it is ambiguous.")
     ] = None,
     region: Annotated[str | None, _option("CHR[:FROM-TO]", "Scan only this.")] = None,
     maf: Annotated[float, _option(None, "Least minor allele frequency in each population.")] = 0.05,
     max_missing: Annotated[float, _option(None, "Greatest share of missing calls.")] = 0.1,
+    min_info: Annotated[float, _option(None, "Least imputation quality (R2 or INFO).")] = 0.3,
     r2: Annotated[float, _option(None, "Cluster SNPs with at least this r².")] = 0.5,
     window: Annotated[int, _option(None, "Neighbours to test given, each side.")] = 50,
     x_model: Annotated[
@@ -50,6 +64,9 @@ def scan(
         Path | None, _option("FILE.png", "Manhattan and QQ plots: PNG, PDF or SVG.")
     ] = None,
     excluded: Annotated[Path | None, _option("FILE.tsv", "The people left out, and why.")] = None,
+    gwas_ssf: Annotated[
+        Path | None, _option("FILE.tsv", "Also write the tested variants as GWAS-SSF.")
+    ] = None,
     jobs: Annotated[int, _option(None, "Worker processes; -1 for all cores.")] = 1,
     checkpoint: Annotated[
         Path | None, _option("DIR", "Keep finished blocks here, and resume from them.")
@@ -64,18 +81,21 @@ def scan(
         --population ancestry --target AFR --y disease --v ldl --z age,sex \\
         --out scan.tsv --plot scan.png
     """
-    _check_outputs([out, plot, excluded], [genotypes, phenotypes, target_genotypes])
+    outputs, covariates = [out, plot, excluded, gwas_ssf], covariates or []
+    genotype_files = [genotypes, target_genotypes]
+    _check_outputs(outputs, [*genotype_files, phenotypes, *covariates, sample_file])
     if plot is not None and plot.suffix.lower() not in _PLOT_FORMATS:
         raise InputError(f"--plot must end in {', '.join(_PLOT_FORMATS)}, got {plot.name}.")
 
     from cspcr_ppl import genetics
-    from cspcr_ppl.tables.reading import read_table
+    from cspcr_ppl.genetics.files.people import read_people
 
-    table = read_table(phenotypes, decimal=decimal, text_columns=[id])
-    if sys.stderr.isatty():
-        say("Reading and clustering the variants…", error=True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)  # The summary prints them.
+    # The summary prints the scan's own warnings, and a library's say nothing about the result.
+    with warnings.catch_warnings(action="ignore"):
+        table = read_people(phenotypes, id, "PHENO", decimal)
+        more_tables = [read_people(path, id, "COVAR", decimal) for path in covariates]
+        if sys.stderr.isatty():
+            say("Indexing the variants…", error=True)
         result = genetics.scan(
             genotypes,
             table,
@@ -85,11 +105,16 @@ def scan(
             y=y,
             v=names(v),
             z=names(z),
+            covariates=more_tables,
+            plink_missing=plink_missing,
             target_genotypes=target_genotypes,
             same_strand=same_strand,
+            sample_file=sample_file,
+            bgen_ref=bgen_ref,
             region=region,
             maf=maf,
             max_missing=max_missing,
+            min_info=min_info,
             r2=r2,
             window=window,
             x_model=x_model,
@@ -99,14 +124,16 @@ def scan(
             rng=seed,
         )
     result.to_tsv(out)
+    if gwas_ssf is not None:
+        result.to_gwas_ssf(gwas_ssf)
     if excluded is not None:
         with atomic_path(excluded) as scratch:
             result.excluded.to_csv(scratch, sep="\t", index=False)
     say(result.summary())
     if plot is not None:
-        with atomic_path(plot) as scratch:
+        with atomic_path(plot) as scratch, warnings.catch_warnings(action="ignore"):
             result.plot().savefig(scratch, dpi=200)
-    say("\nWrote " + ", ".join(str(path) for path in (out, plot, excluded) if path))
+    say("\nWrote " + ", ".join(str(path) for path in outputs if path))
 
 
 def _check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:

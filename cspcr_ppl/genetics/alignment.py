@@ -1,57 +1,46 @@
-"""Matching the variants and alleles of a target file to those of a source file."""
+"""Matching the variants and alleles of the target's files to those of the source's."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
-import numpy as np
 import pandas as pd
 
-from cspcr_ppl.genetics.clusters import CallFile, VariantCalls
-from cspcr_ppl.genetics.genotypes import MISSING, chromosome_key
+from cspcr_ppl.genetics.chromosomes import chromosome_key
 
 _STRAND_AMBIGUOUS = "strand-ambiguous alleles"
 _ABSENT = "absent from the target's file"
-_COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
+COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
 
 
-class TargetPanel:
-    """The target's calls, found by chromosome, position and alleles."""
+def align(
+    source: pd.DataFrame, target: pd.DataFrame, same_strand: bool, notes: list[str]
+) -> pd.DataFrame:
+    """For each variant of `source`, its `ROW` in `target` or −1, and how the two agree.
 
-    def __init__(self, blocks: Iterable[VariantCalls], store: CallFile, same_strand: bool) -> None:
-        tables = []
-        for variants, calls in blocks:
-            tables.append(variants)
-            store.append(calls)
-        self._store, self._same_strand = store, same_strand
-        self._variants = pd.concat(tables, ignore_index=True)
-        self._reasons = self._variants["REASON"].tolist()
-        self._matched = np.zeros(len(self._variants), bool)
+    `SWAPPED` says that the target counts the source's REF, and `REASON` why a match is of no use.
+    """
+    panel = _Panel(target, same_strand)
+    found = [panel.find(site, alleles) for site, alleles in _sites(source)]
+    notes.append(panel.note())
+    return pd.DataFrame(found, source.index, ["ROW", "SWAPPED", "REASON"])
+
+
+class _Panel:
+    """The target's variants, found by chromosome, position and alleles."""
+
+    def __init__(self, variants: pd.DataFrame, same_strand: bool) -> None:
+        self._same_strand = same_strand
+        self._reasons = variants["REASON"].tolist()
         self._tally: Counter[str] = Counter()
         self._sites = defaultdict(list)
-        for row, (site, alleles) in enumerate(_sites(self._variants)):
+        for row, (site, alleles) in enumerate(_sites(variants)):
             self._sites[site].append((row, alleles))
 
-    def align(self, variants: pd.DataFrame, calls: np.ndarray) -> VariantCalls:
-        """Add the target's counts of the source's ALT allele to a block of the source."""
-        found = np.full((len(variants), self._store.people), MISSING, np.int8)
-        reasons = []
-        for place, (site, alleles) in enumerate(_sites(variants)):
-            row, swapped, reason = self._find(site, alleles)
-            if row is not None:
-                self._matched[row] = True
-                counts = self._store.read(row, row + 1)[0]
-                found[place] = np.where(counts < 0, MISSING, 2 - counts) if swapped else counts
-            reasons.append(reason)
-        merged = variants["REASON"].where(variants["REASON"] != "", reasons)
-        return variants.assign(REASON=merged), np.c_[calls, found]
-
-    def _find(
-        self, site: tuple[str, int], alleles: tuple[str, ...]
-    ) -> tuple[int | None, bool, str]:
-        """The target's row, whether its REF and ALT are swapped, and why it is of no use."""
+    def find(self, site: tuple[str, int], alleles: tuple[str, ...]) -> tuple[int, bool, str]:
+        """The target's row or −1, whether its REF and ALT are swapped, and why it is of no use."""
         if site not in self._sites:
-            return None, False, _ABSENT
-        complement = tuple(_COMPLEMENT.get(allele, "") for allele in alleles)
+            return -1, False, _ABSENT
+        complement = tuple(COMPLEMENT.get(allele, "") for allele in alleles)
         spellings = [(alleles, False, False), (alleles[::-1], True, False)]
         if all(complement) and not self._same_strand:
             spellings += [(complement, False, True), (complement[::-1], True, True)]
@@ -72,11 +61,7 @@ class TargetPanel:
                 return rows[0], swapped, "indel with REF and ALT swapped in the target's file"
             self._tally.update(matched=1, swapped=int(swapped), flipped=int(flipped))
             return rows[0], swapped, ""
-        return None, False, "other alleles in the target's file"
-
-    def unmatched(self) -> pd.DataFrame:
-        """The target's variants that `align` has not met in the source."""
-        return self._variants[~self._matched].assign(REASON="no match in the source's file")
+        return -1, False, "other alleles in the target's file"
 
     def note(self) -> str:
         """How the variants were matched, for the user."""

@@ -1,16 +1,17 @@
 """Joining a table of phenotypes to genotyped people by sample ID."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.spelling import find_column, listing, quoted, row_name
+from cspcr_ppl.data.spelling import listing, quoted
+from cspcr_ppl.genetics.names import Names, first_few, locate
+from cspcr_ppl.genetics.phenotypes import Phenotypes
 from cspcr_ppl.genetics.regression import LeastSquares, spline
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.tables.columns import clean_column, match_value
 
 MIN_SPARE_PEOPLE = 20  # A fit needs this many more people than it has columns.
 _MAX_CATEGORIES = 200
@@ -24,14 +25,18 @@ class People:
     Attributes
     ----------
     rows
-        Their positions in that file.
+        Their rows in the table of phenotypes.
+    places
+        For each of their genotype files, their positions in it, or −1.
     z, v
         The standardised covariates and surrogates. The source's `z` ends with its groups.
     basis
         The splines of V that the outcome model uses.
     """
 
-    rows: np.ndarray
+    # A checkpoint holds whatever the order of the table and of the files.
+    rows: np.ndarray = field(compare=False)
+    places: np.ndarray = field(compare=False)
     z: np.ndarray
     v: np.ndarray
     basis: np.ndarray
@@ -58,38 +63,25 @@ class Cohort:
 
 
 def join(
-    table: pd.DataFrame,
-    samples: np.ndarray,
-    target_samples: np.ndarray | None,
-    *,
-    id: str,
-    population: str,
-    target: Any,
-    y: str,
-    v: Sequence[str],
-    z: Sequence[str],
-) -> tuple[Cohort, pd.DataFrame, list[str]]:
-    """Return the cohort, the people left out with the reason, and notes for the user."""
-    names = [
-        find_column(table, name, table="the phenotypes") for name in (id, population, y, *v, *z)
-    ]
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"Column {quoted(repeated[0])} is given twice; each has one role.")
-    ids = _ids(table[names[0]])
-    columns = [clean_column(table[name]) for name in names[1:]]
-    groups, outcome, *others = columns
-    surrogates, covariates = others[: len(v)], others[len(v) :]
-    notes = [*table.attrs.get("notes", ()), *(n for c in columns for n in c.attrs["notes"])]
-    in_target = match_value(groups, str(target))
+    table: Phenotypes, files: Sequence[Names], target_files: Sequence[Names], notes: list[str]
+) -> tuple[Cohort, pd.DataFrame]:
+    """Return the cohort, and the people left out with the reason.
 
-    files = [samples] if target_samples is None else [samples, target_samples]
-    places = np.where(in_target, _places(ids, files[-1]), _places(ids, files[0]))
+    `target_files` is empty if `files` hold both populations.
+    """
+    groups, in_target, outcome = table.groups, table.in_target, table.y
+    surrogates, covariates = table.v, table.z
+    source_places = _places(table.people, files, notes)
+    target_places = _places(table.people, target_files, notes) if target_files else source_places
+    order = np.where(in_target, _file_order(target_places), _file_order(source_places))
+
+    ids = table.people.labels()
     faults = {"no ID": ids == "", f"missing {groups.name}": groups.isna().to_numpy()}
-    faults["no genotypes"] = places < 0
+    faults["no genotypes"] = order < 0
     faults[f"missing {outcome.name}"] = outcome.isna().to_numpy() & ~in_target
-    faults |= {f"missing {column.name}": column.isna().to_numpy() for column in others}
+    faults |= {f"missing {c.name}": c.isna().to_numpy() for c in (*surrogates, *covariates)}
     reasons = np.select(list(faults.values()), list(faults), "")
-    unlisted = pd.unique(np.concatenate([file[~pd.Index(file).isin(ids)] for file in files]))
+    unlisted = _unlisted(files, source_places) | _unlisted(target_files, target_places)
     excluded = pd.DataFrame(
         {
             "ID": [*ids[reasons != ""], *unlisted],
@@ -98,16 +90,11 @@ def join(
         dtype=str,
     )
     for reason, people in excluded.groupby("REASON", sort=False)["ID"]:
-        notes.append(f"Left out {len(people):,} with {reason}: {_first_few(people)}.")
-    if (places < 0).all():
-        raise InputError(
-            f"No ID in column {quoted(names[0])} ({_first_few(ids)}) is a sample of the genotypes "
-            f"({_first_few(samples)}). Give the column that holds the genotype file's sample IDs."
-        )
+        notes.append(f"Left out {len(people):,} with {reason}: {first_few(people)}.")
 
     kept = np.flatnonzero(reasons == "")
     # The source's people come first, and each population follows its genotype file.
-    kept = kept[np.lexsort((places[kept], in_target[kept]))]
+    kept = kept[np.lexsort((order[kept], in_target[kept]))]
     n_source = int((~in_target[kept]).sum())
     if n_source < MIN_SPARE_PEOPLE or n_source == len(kept):
         raise InputError(
@@ -123,54 +110,58 @@ def join(
         )
     z_all, v_all = (_standardised(part, kept) for part in (covariates, surrogates))
     basis = np.hstack([v_all[:, :0], *(spline(column, column[:n_source]) for column in v_all.T)])
+    source, target = kept[:n_source], kept[n_source:]
     cohort = Cohort(
         People(
-            places[kept[:n_source]],
+            source,
+            source_places[:, source],
             np.c_[z_all[:n_source], strata],
             v_all[:n_source],
             basis[:n_source],
         ),
-        People(places[kept[n_source:]], z_all[n_source:], v_all[n_source:], basis[n_source:]),
+        People(
+            target, target_places[:, target], z_all[n_source:], v_all[n_source:], basis[n_source:]
+        ),
         *_outcome(outcome.iloc[kept[:n_source]], notes),
     )
+    _note_absent("source", cohort.source, files, notes)
+    _note_absent("target", cohort.target, target_files or files, notes)
     _check_fittable(cohort, [column.name for column in surrogates])
     if not cohort.has_v:
         notes.append(
             "With no V, the scan tests in the source and assumes that the SNPs' effects carry "
             "over; the target only decides which SNPs are common enough."
         )
-    return cohort, excluded, notes
+    return cohort, excluded
 
 
-def _first_few(ids: Any) -> str:
-    shown = ", ".join(map(quoted, list(ids[:3])))
-    return f"{shown}, …" if len(ids) > 3 else shown
+def _places(people: Names, files: Sequence[Names], notes: list[str]) -> np.ndarray:
+    """For each file, each person's position in it, or −1."""
+    return np.array([locate(people, file, notes) for file in files], np.int32)
 
 
-def _ids(column: pd.Series) -> np.ndarray:
-    def spell(value: Any) -> str:
-        # One missing ID turns a column of integers into floats.
-        whole = isinstance(value, float) and value.is_integer()
-        return "" if pd.isna(value) else str(int(value) if whole else value).strip()
-
-    ids = np.array([spell(value) for value in column], dtype=str)
-    if (again := pd.Index(ids).duplicated() & (ids != "")).any():
-        raise InputError(
-            f"Column {quoted(column.name)}, {row_name(column.index, again.argmax())}: the ID "
-            f"{quoted(ids[again.argmax()])} appears twice. Keep one row for each person."
-        )
-    return ids
+def _file_order(places: np.ndarray) -> np.ndarray:
+    """A rank for each person, from the first file that has them, or −1 if none has."""
+    first = (places >= 0).argmax(0)
+    return first * 2**31 + places[first, np.arange(len(first))]
 
 
-def _places(ids: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """Each ID's position among the genotyped samples, or −1."""
-    index = pd.Index(samples)
-    if index.has_duplicates:
-        raise InputError(
-            f"The sample ID {quoted(index[index.duplicated()][0])} appears twice in the "
-            "genotypes. Give each person their own ID; for PLINK, in column 2 of the .fam file."
-        )
-    return index.get_indexer(ids)
+def _unlisted(files: Sequence[Names], places: np.ndarray) -> dict[str, None]:
+    """The names of the genotyped people whom the table lacks, as an ordered set."""
+    return {
+        name: None
+        for file, found in zip(files, places, strict=False)
+        for name in np.delete(file.labels(), found[found >= 0]).tolist()
+    }
+
+
+def _note_absent(name: str, people: People, files: Sequence[Names], notes: list[str]) -> None:
+    for file, places in zip(files, people.places, strict=True):
+        if absent := int((places < 0).sum()):
+            notes.append(
+                f"{absent:,} of the {name}'s people are not in {file.origin}, so their calls "
+                "there count as missing."
+            )
 
 
 def _numbers(column: pd.Series) -> np.ndarray:

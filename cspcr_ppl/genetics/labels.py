@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from cspcr_ppl.genetics.genotypes import MISSING
+from cspcr_ppl.genetics.genotypes import MISSING, nearest_calls
 from cspcr_ppl.stats.labels import Labelling
 
 _CELLS = 4096
@@ -30,7 +30,12 @@ def label_contrasts(x: np.ndarray, p_zero: np.ndarray, p_two: np.ndarray) -> np.
     """The chance that x ranks in the top band of its counterfeits, less that of the bottom band.
 
     The counterfeits are 0 with chance `p_zero`, and 2 with chance `p_two`. A missing call gives 0.
+    A dosage gets the weighted mean of the contrasts of the two counts around it.
     """
+    if not np.array_equal(x, nearest_calls(x)):
+        floor = np.floor(x)
+        below, above = (label_contrasts(whole, p_zero, p_two) for whole in (floor, np.ceil(x)))
+        return below + (x - floor) * (above - below)
     # Single precision is ample for finding a cell.
     low, high = p_zero.T.astype(np.float32), 1 - p_two.T.astype(np.float32)
     is_zero, is_one, is_two = (count == x.T for count in range(3))

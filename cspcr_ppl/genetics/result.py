@@ -10,9 +10,11 @@ from scipy import special, stats
 
 from cspcr_ppl.data.spelling import listing
 from cspcr_ppl.diagnostics.verdict import ESS
+from cspcr_ppl.genetics import mislabels
+from cspcr_ppl.genetics.chromosomes import genome_order
 from cspcr_ppl.genetics.cohort import Cohort
-from cspcr_ppl.genetics.genotypes import chromosome_key
-from cspcr_ppl.runtime.files import atomic_path
+from cspcr_ppl.genetics.writing import gwas_ssf, write_table
+from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.imports import prepare_matplotlib
 
 if TYPE_CHECKING:
@@ -26,6 +28,7 @@ _COLUMNS = [
 _ESTIMATES = ["effect", "error", "z", "ess", "capped", "people"]
 _MEDIAN_CHI2 = float(special.chdtri(1, 0.5))
 _HIGH_INFLATION = 1.1
+_DETERMINED = "determined by its neighbours or the other columns"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,11 +129,22 @@ class ScanResult:
         Parameters
         ----------
         path : path
-            The file to write or replace. It is compressed if its name ends in `.gz`.
+            The file to write or replace. A name that ends in `.gz` gives blocked gzip, which
+            `tabix -S1 -s1 -b2 -e2` can index.
         """
-        with atomic_path(path) as scratch:
-            filled = self.table.replace("", "NA")
-            filled.to_csv(scratch, sep="\t", index=False, na_rep="NA", float_format="%.8g")
+        write_table(self.table, path)
+
+    def to_gwas_ssf(self, path: str | os.PathLike[str]) -> None:
+        """Write the tested variants in the GWAS Catalog's format, GWAS-SSF.
+
+        The effect allele is ALT, its frequency is the target's, and `n` is the source's size.
+
+        Parameters
+        ----------
+        path : path
+            The file to write or replace, compressed as by `to_tsv`.
+        """
+        write_table(gwas_ssf(self.table, self.n_source), path, missing="#NA")
 
     def __repr__(self) -> str:
         return self.summary()
@@ -148,13 +162,14 @@ def assemble(
     """Join the representatives' estimates to all the variants."""
     found = estimates.reindex(index=variants.index, columns=_ESTIMATES).astype(float)
     z = found["z"].to_numpy()
-    tested = ~np.isnan(z)
+    if not (tested := ~np.isnan(z)).any():
+        raise nothing_tested(variants["REASON"].replace("", _DETERMINED), notes)
     log_p = np.log(2) + special.log_ndtr(-np.abs(z))
     # A p-value of 0 would be a false statement; LOG10P goes on where P stops.
     p, q = np.exp(log_p).clip(np.finfo(float).tiny, 1), np.full(len(z), np.nan)
     if correction == "bonferroni":
         q = np.minimum(1, p * tested.sum())
-    elif tested.any():
+    else:
         q[tested] = stats.false_discovery_control(p[tested], method=correction)
 
     # A member may have been tested in its representative's place.
@@ -177,14 +192,13 @@ def assemble(
     cases = [
         (member, "clustered", "represented by " + table["CLUSTER"]),
         (leaders < 0, "skipped", variants["REASON"]),
-        (~tested, "skipped", "determined by its neighbours or the other columns"),
-        *_concerns(found, len(cohort.y)),
+        (~tested, "skipped", _DETERMINED),
+        *_concerns(found, variants["DOUBT"], len(cohort.y)),
     ]
     flags, verdicts, reasons = zip(*cases, strict=True)
     table["VERDICT"] = np.select(flags, verdicts, "ok")
     table["REASON"] = np.select(flags, [np.asarray(reason, object) for reason in reasons], "")
-    chromosomes, _ = pd.factorize(table["CHROM"].map(chromosome_key))
-    table = table.iloc[np.lexsort((table["POS"].abs(), chromosomes))].reset_index(drop=True)
+    table = table.iloc[genome_order(table)].reset_index(drop=True)
 
     if added := [row for row in added if not tested[row]]:
         notes = [
@@ -192,11 +206,19 @@ def assemble(
             "These untested variants have strong effects beyond their neighbours', which were "
             f"tested given them too: {listing(names[added].tolist())}.",
         ]
-    inflation = float(np.median(z[tested] ** 2) / _MEDIAN_CHI2) if tested.any() else np.nan
+    inflation = float(np.median(z[tested] ** 2) / _MEDIAN_CHI2)
     people = len(cohort.source.rows), len(cohort.target.rows)
     table = table[_COLUMNS].astype({"MEMBERS": str, "REASON": str})
-    return ScanResult(
-        table, inflation, *people, excluded, tuple(notes), _warnings(table, inflation)
+    concerns = _warnings(table, inflation) + _allele_warnings(variants["DOUBT"], names)
+    return ScanResult(table, inflation, *people, excluded, tuple(dict.fromkeys(notes)), concerns)
+
+
+def nothing_tested(reasons: pd.Series, notes: list[str]) -> InputError:
+    """The error of a scan in which every variant has a reason not to be tested."""
+    counts = "; ".join(f"{n:,} with {reason!r}" for reason, n in reasons.value_counts().items())
+    return InputError(
+        f"No variant could be tested: {counts}. Check the files, the region and the filters maf, "
+        f"max_missing and min_info. {' '.join(dict.fromkeys(notes))}".strip()
     )
 
 
@@ -209,23 +231,35 @@ def _unique_names(variants: pd.DataFrame) -> pd.Series:
     return ids.where((ids != ".") & ~ids.duplicated(keep=False), places)
 
 
-def _concerns(found: pd.DataFrame, n_source: int) -> list[tuple[pd.Series, str, str]]:
+def _concerns(
+    found: pd.DataFrame, doubts: pd.Series, n_source: int
+) -> list[tuple[pd.Series, str, str]]:
     """When a p-value is in doubt, how much, and why; the gravest first."""
     few_weights, few_people = "the effective sample size is small", "a few people decide the result"
     caution_ess, unreliable_ess = ESS
-    return [
+    concerns = [
+        *((doubts == reason, verdict, reason) for reason, verdict in mislabels.VERDICTS.items()),
         (found["ess"] < unreliable_ess, "unreliable", few_weights),
         (found["people"] < 3, "unreliable", few_people),
         (found["ess"] < max(caution_ess, n_source / 10), "caution", few_weights),
         (found["people"] < 10, "caution", few_people),
         (found["capped"] > 0.5, "caution", "the target's V lies far from the source's"),
     ]
+    return sorted(concerns, key=lambda concern: concern[1] != "unreliable")
+
+
+def _allele_warnings(doubts: pd.Series, names: pd.Series) -> tuple[str, ...]:
+    if not (flagged := names[doubts.fillna("") != ""].tolist()):
+        return ()
+    return (
+        f"By their frequencies or linkage, {len(flagged):,} variants may have REF and ALT "
+        f"mislabelled in one of the files, which would spoil their P and BETA: "
+        f"{listing(flagged, 5)}. Check both files against the reference genome.",
+    )
 
 
 def _warnings(table: pd.DataFrame, inflation: float) -> tuple[str, ...]:
     tested = table[table["P"].notna()]
-    if tested.empty:
-        return ("No variant could be tested; the column REASON says why.",)
     found = []
     # The median of a few dozen SNPs is often high by chance.
     below_half = stats.binomtest(int((tested["P"] < 0.5).sum()), len(tested), alternative="greater")

@@ -2,22 +2,22 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from itertools import chain
 from numbers import Integral, Real
-from tempfile import TemporaryFile
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.genetics.alignment import TargetPanel
-from cspcr_ppl.genetics.clusters import CallFile, VariantCalls, sift
+from cspcr_ppl.genetics.clusters import find_leaders
 from cspcr_ppl.genetics.cohort import Cohort, join
-from cspcr_ppl.genetics.genotypes import Genotypes, chromosome_key
-from cspcr_ppl.genetics.readers import GenotypeSource, read_blocks
-from cspcr_ppl.genetics.result import CORRECTIONS, ScanResult, assemble
+from cspcr_ppl.genetics.files.dosages import Dosages
+from cspcr_ppl.genetics.files.opening import GenotypeSource, Opener
+from cspcr_ppl.genetics.genome import index_genome
+from cspcr_ppl.genetics.phenotypes import TableSource, gather
+from cspcr_ppl.genetics.result import CORRECTIONS, ScanResult, assemble, nothing_tested
+from cspcr_ppl.genetics.survey import Filters, survey
 from cspcr_ppl.genetics.windows import Window, WindowTest
 from cspcr_ppl.runtime.checkpoints import run_pieces
 from cspcr_ppl.runtime.digest import digest
@@ -25,7 +25,6 @@ from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
 from cspcr_ppl.runtime.progress import Progress
 from cspcr_ppl.runtime.seeds import as_seed
 from cspcr_ppl.runtime.version import VERSION
-from cspcr_ppl.tables.reading import read_table
 
 _X_MODELS = ("regression", "hmm")
 _MAX_WINDOW = 500
@@ -36,20 +35,25 @@ _Task = tuple[Window, dict[str, np.ndarray]]
 
 
 def scan(
-    genotypes: GenotypeSource,
-    phenotypes: pd.DataFrame | str | os.PathLike[str],
+    genotypes: GenotypeSource | Sequence[GenotypeSource],
+    phenotypes: TableSource,
     *,
-    id: str,
+    id: str = "IID",
     population: str,
     target: Any,
     y: str,
     v: str | Sequence[str] | None = None,
     z: str | Sequence[str] | None = None,
-    target_genotypes: GenotypeSource | None = None,
+    covariates: TableSource | Sequence[TableSource] | None = None,
+    plink_missing: bool = True,
+    target_genotypes: GenotypeSource | Sequence[GenotypeSource] | None = None,
     same_strand: bool = False,
+    sample_file: str | os.PathLike[str] | None = None,
+    bgen_ref: str | None = None,
     region: str | None = None,
     maf: float = 0.05,
     max_missing: float = 0.1,
+    min_info: float = 0.3,
     r2: float = 0.5,
     window: int = 50,
     x_model: str = "regression",
@@ -63,26 +67,41 @@ def scan(
 
     Parameters
     ----------
-    genotypes : path or Genotypes
-        A VCF, BCF or PLINK 1 file, sorted by chromosome and position.
+    genotypes : path or Genotypes, or a list of them
+        VCF, BCF, PLINK 1, PLINK 2 or BGEN, sorted by chromosome and position. Several files hold
+        other variants of the same people, such as a chromosome each.
     phenotypes : DataFrame or path
-        A row for each person of both populations.
-    id, population, y : str
-        The columns with the sample ID, the population and the trait, which is numeric or binary.
-        Only the source needs the trait.
+        A row for each person of both populations. PLINK's files need no header.
+    id : str, default "IID"
+        The column with the sample ID. A column `FID` tells apart people who share one.
+    population, y : str
+        The columns with the population and the trait, which is numeric or binary. Only the source
+        needs the trait.
     target : value
         The target's value of `population`. Everyone else is the source, and the scan adjusts for
         the source's groups in that column.
     v, z : str or sequence of str, optional
         The surrogates (biomarkers) and the covariates. Both populations need them.
-    target_genotypes : path or Genotypes, optional
-        The target's genotypes, if they are in another file of the same genome build.
+    covariates : DataFrame or path, or a list of them, optional
+        More columns for the same people, such as an .eigenvec file. If no column of a table is
+        named above, all of them join `z`.
+    plink_missing : bool, default True
+        Read −9 as missing, and 0 too in a trait or a `SEX` that is otherwise 1 or 2.
+    target_genotypes : path or Genotypes, or a list of them, optional
+        The target's genotypes, if they are in other files of the same genome build.
     same_strand : bool
         The two files use one strand, so A/T and C/G SNPs need not be skipped.
+    sample_file : path, optional
+        The .sample file of the BGEN files in `genotypes`, if each has none under its own name.
+    bgen_ref : {"first", "last"}, optional
+        Which of a BGEN file's alleles is REF. By default, the one that is mostly the commoner.
     region : str, optional
         Such as `"22"` or `"22:41000000-41500000"`.
     maf, max_missing : float
         The least minor allele frequency and the greatest share of missing calls, in each
+        population.
+    min_info : float
+        The least imputation quality: both what the file states, and the r² of the dosages in each
         population.
     r2 : float
         A variant with at least this r² to an earlier representative, in the source, joins its
@@ -108,42 +127,63 @@ def scan(
     Returns
     -------
     ScanResult
-    """
-    _check_options(maf, max_missing, r2, window, x_model, correction)
-    seed = as_seed(rng)
-    if not isinstance(phenotypes, pd.DataFrame):
-        phenotypes = read_table(phenotypes, text_columns=[id])
-    samples, blocks = _open(genotypes, region)
-    target_samples, target_blocks = None, None
-    if target_genotypes is not None:
-        target_samples, target_blocks = _open(target_genotypes, region)
-    roles = {"id": id, "population": population, "target": target, "y": y}
-    cohort, excluded, notes = join(
-        phenotypes, samples, target_samples, **roles, v=_names(v), z=_names(z)
-    )
-    n_source, n_target = len(cohort.source.rows), len(cohort.target.rows)
 
-    with TemporaryFile() as scratch, TemporaryFile() as target_scratch:
-        store = CallFile(scratch, n_source + n_target)
-        aligned, panel = _align(cohort, blocks, target_blocks, target_scratch, same_strand)
-        variants = sift(aligned, store, n_source, maf=maf, r2=r2, max_missing=max_missing)
-        if panel is not None:
-            variants = pd.concat([variants, panel.unmatched()], ignore_index=True)
-            variants[["LEADER", "SLOT"]] = variants[["LEADER", "SLOT"]].fillna(-1).astype(int)
-            notes.append(panel.note())
-        windows = _Windows(variants, store, window, cohort, notes)
-        test = WindowTest(cohort, x_model, r2, seed if x_model == "hmm" else 0)
-        pieces = run_pieces(
-            partial(_test_window, test),
-            windows,
-            identity="" if checkpoint is None else digest((VERSION, vars(test), windows.digests())),
-            checkpoint=checkpoint,
-            n_jobs=n_jobs,
-            progress=progress,
-            description="Testing blocks of SNPs",
-            uses_jax=False,
-            kind="scan",
-        )
+    Raises
+    ------
+    InputError
+        If an input is unusable, or no variant can be tested.
+    """
+    _check_options(maf, max_missing, min_info, r2, window, x_model, correction)
+    seed = as_seed(rng)
+    notes: list[str] = []
+    table = gather(
+        phenotypes,
+        _listed(covariates),
+        id=id,
+        population=population,
+        target=target,
+        y=y,
+        v=_listed(v),
+        z=_listed(z),
+        plink_missing=plink_missing,
+        notes=notes,
+    )
+    files, target_files = Opener(region, sample_file, bgen_ref).open_all(genotypes), []
+    if target_genotypes is not None:
+        target_files = Opener(region, None, bgen_ref).open_all(target_genotypes)
+    notes += [note for file in (*files, *target_files) for note in file.notes]
+    cohort, excluded = join(
+        table, [file.people for file in files], [file.people for file in target_files], notes
+    )
+    genome = index_genome(cohort, files, target_files, same_strand, notes)
+
+    # A callable counts only the blocks that are tested, which a checkpoint keeps.
+    n_source, bar = len(cohort.y), bool(progress) and not callable(progress)
+    filters = Filters(maf, max_missing, min_info)
+    variants = survey(
+        genome, n_source, filters, two_files=bool(target_files), n_jobs=n_jobs, progress=bar
+    )
+    if (variants["REASON"] != "").all():
+        raise nothing_tested(variants["REASON"], notes)
+    variants["LEADER"] = find_leaders(
+        variants, genome.dosages, n_source, r2, n_jobs=n_jobs, progress=bar
+    )
+    windows = _Windows(variants, genome.dosages, window, cohort, notes)
+    test = WindowTest(cohort, x_model, r2, seed if x_model == "hmm" else 0)
+    pieces = run_pieces(
+        partial(_test_window, test),
+        windows,
+        identity="" if checkpoint is None else digest((VERSION, vars(test), windows.identity())),
+        checkpoint=checkpoint,
+        n_jobs=n_jobs,
+        progress=progress,
+        description="Testing blocks of SNPs",
+        uses_jax=False,
+        kind="scan",
+    )
+    if len(genome.unmatched):
+        unmatched = genome.unmatched.dropna(axis=1, how="all").assign(LEADER=-1)
+        variants = pd.concat([variants, unmatched], ignore_index=True)
     estimates, added = windows.collect(pieces)
     result = assemble(variants, estimates, added, cohort, correction, excluded, notes)
     for concern in result.warnings:
@@ -160,11 +200,12 @@ def _test_window(test: WindowTest, task: _Task) -> dict[str, np.ndarray]:
 
 
 def _check_options(
-    maf: Any, max_missing: Any, r2: Any, window: Any, x_model: Any, correction: Any
+    maf: Any, max_missing: Any, min_info: Any, r2: Any, window: Any, x_model: Any, correction: Any
 ) -> None:
     for name, value, low, high in [
         ("maf", maf, 0, 0.5),
         ("max_missing", max_missing, 0, 0.5),
+        ("min_info", min_info, 0, 1),
         ("r2", r2, 0.01, 1),
     ]:
         if not isinstance(value, Real) or not low <= float(value) <= high:
@@ -179,43 +220,22 @@ def _check_options(
             raise InputError(f"{name} must be one of {', '.join(choices)}, got {value!r}.")
 
 
-def _names(columns: str | Sequence[str] | None) -> list[str]:
-    return [columns] if isinstance(columns, str) else [] if columns is None else list(columns)
-
-
-def _open(source: GenotypeSource, region: str | None) -> tuple[np.ndarray, Iterator[Genotypes]]:
-    blocks = read_blocks(source, region=region)
-    first = next(blocks)
-    return first.samples, chain([first], blocks)
-
-
-def _align(
-    cohort: Cohort,
-    blocks: Iterable[Genotypes],
-    target_blocks: Iterable[Genotypes] | None,
-    scratch: IO[bytes],
-    same_strand: bool,
-) -> tuple[Iterator[VariantCalls], TargetPanel | None]:
-    """Blocks of calls for the cohort's source and then its target."""
-
-    def take(blocks: Iterable[Genotypes], rows: np.ndarray) -> Iterator[VariantCalls]:
-        return ((block.variants, block.calls.T.take(rows, axis=1)) for block in blocks)
-
-    source, target = cohort.source.rows, cohort.target.rows
-    if target_blocks is None:
-        return take(blocks, np.r_[source, target]), None
-    panel = TargetPanel(take(target_blocks, target), CallFile(scratch, len(target)), same_strand)
-    return (panel.align(*block) for block in take(blocks, source)), panel
+def _listed(given: Any) -> list[Any]:
+    """One name, path or frame, or any number of them, as a list."""
+    if isinstance(given, str | os.PathLike | pd.DataFrame):
+        return [given]
+    return [] if given is None else list(given)
 
 
 class _Windows(Mapping[str, _Task]):
-    """The blocks of a scan, each read from the scratch file only when it is about to run."""
+    """The blocks of a scan, each of which its worker reads from the genotype files."""
 
     def __init__(
-        self, variants: pd.DataFrame, store: CallFile, width: int, cohort: Cohort, notes: list[str]
+        self, variants: pd.DataFrame, dosages: Dosages, width: int, cohort: Cohort, notes: list[str]
     ) -> None:
-        stored = variants[variants["SLOT"] >= 0]
-        self._store, self._rows = store, stored.index.to_numpy()
+        stored = variants[variants["INFORMATIVE"]]
+        self._checksums = stored["CHECKSUM"].to_numpy()
+        self._dosages, self._rows = dosages, stored.index.to_numpy()
         self._labels = stored[list(_LABELS)]
         self._plans: dict[str, tuple[int, int, np.ndarray, np.ndarray]] = {}
         self._leaders = stored["LEADER"].to_numpy()
@@ -224,9 +244,7 @@ class _Windows(Mapping[str, _Task]):
         # The SNPs of a window may use up half the degrees of freedom.
         room = min(cohort.spare_people().values()) // 2
         narrowed = False
-        for slots in stored.groupby(
-            stored["CHROM"].map(chromosome_key), sort=False
-        ).indices.values():
+        for slots in stored.groupby("CHROMOSOME").indices.values():
             leaders, side = slots[leads[slots]], width
             if min(len(leaders), 3 * width) > room:
                 side, narrowed = room // 3, True
@@ -245,7 +263,8 @@ class _Windows(Mapping[str, _Task]):
 
     def __getitem__(self, key: str) -> _Task:
         start, stop, leaders, tested = self._plans[key]
-        rows, calls = self._rows[start + leaders[tested]], self._store.read(start, stop)
+        rows = self._rows[start + leaders[tested]]
+        calls = self._dosages.select(self._rows[start:stop])
         clusters = pd.Index(rows).get_indexer(self._leaders[start:stop])
         window = Window(int(key), calls, leaders, tested, clusters, self._sizes[rows] - 1)
         labels = self._labels.iloc[start:stop]
@@ -257,8 +276,9 @@ class _Windows(Mapping[str, _Task]):
     def __len__(self) -> int:
         return len(self._plans)
 
-    def digests(self) -> list[str]:
-        return [digest(task) for task in self.values()]
+    def identity(self) -> tuple[Any, ...]:
+        """All that the blocks' results depend on, without the genotypes themselves."""
+        return self._plans, self._labels, self._leaders, self._checksums
 
     def collect(self, pieces: dict[str, dict[str, np.ndarray]]) -> tuple[pd.DataFrame, list[int]]:
         """The estimates, indexed by the variant's row, and the untested rows conditioned on."""
@@ -268,4 +288,4 @@ class _Windows(Mapping[str, _Task]):
             added.update(self._rows[start + columns.pop("added")].tolist())
             rows = self._rows[start + columns.pop("row")]
             tables.append(pd.DataFrame(columns, index=rows))
-        return pd.concat(tables) if tables else pd.DataFrame(), sorted(added)
+        return pd.concat(tables), sorted(added)

@@ -1,5 +1,6 @@
 """One block of a scan: a run of representatives, tested given their neighbours."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -9,7 +10,8 @@ from scipy import special
 from cspcr_ppl.genetics.clusters import squared_correlations
 from cspcr_ppl.genetics.cohort import MIN_SPARE_PEOPLE, Cohort
 from cspcr_ppl.genetics.effects import Fits, estimate
-from cspcr_ppl.genetics.genotypes import MISSING
+from cspcr_ppl.genetics.files.dosages import Dosages
+from cspcr_ppl.genetics.genotypes import MISSING, nearest_calls
 from cspcr_ppl.genetics.haplotypes import CLUSTERS, EM_STEPS, conditionals, fit_chain
 from cspcr_ppl.genetics.labels import genotype_law, label_contrasts
 from cspcr_ppl.genetics.regression import LeastSquares, imputed, mean_filled
@@ -18,6 +20,7 @@ from cspcr_ppl.runtime.seeds import stream
 _STRONG_T = 4.0  # A term with a larger |t| counts as having a strong effect.
 _MAX_STRONG = 6
 _CHUNK = 256
+_HELD_CALLS = 2**26  # A larger window stays in its files, and is read in chunks as needed.
 _MEMBERS_SHARE = 0.01  # A cluster's members get this share of its error rate.
 
 
@@ -42,7 +45,7 @@ class Window:
     """
 
     number: int
-    calls: np.ndarray
+    calls: np.ndarray | Dosages
     leaders: np.ndarray
     tested: np.ndarray
     clusters: np.ndarray
@@ -60,6 +63,8 @@ class WindowTest:
 
     def __call__(self, window: Window) -> dict[str, np.ndarray]:
         """The estimates, the `row` that each is for, and the untested rows `added` to Z."""
+        if np.prod(window.calls.shape) <= _HELD_CALLS:
+            window = replace(window, calls=window.calls[np.arange(len(window.calls))])
         found, added = self._test(window)
         found["z"] = _bonferroni(found["z"], np.where(window.members, 1 / (1 - _MEMBERS_SHARE), 1))
         rows = window.leaders[window.tested]
@@ -86,7 +91,7 @@ class WindowTest:
         # Real LD follows no model of X | Z exactly, so a strong effect that the outcome model
         # lacks would leak into its neighbours. They are tested again with that effect added.
         strong = _strong_snps(cohort, fits)
-        terms, owners, rows = self._missed_terms(window, fits, strong)
+        terms, owners, rows = self._missed_terms(window, leaders, fits, strong)
         if not len(terms) and not (cohort.binary and strong):
             return found, rows
         # A SNP's own terms are functions of X, or stand in for it, so they are not part of Z.
@@ -121,8 +126,9 @@ class WindowTest:
     def _labels(self, window: Window, calls: np.ndarray, fits: Fits) -> np.ndarray:
         tested = window.tested
         if self.x_model == "hmm":
-            chain = fit_chain(calls, CLUSTERS, EM_STEPS, stream(self.seed, window.number))
-            p_zero, _, p_two = np.moveaxis(conditionals(chain, calls)[:, tested], -1, 0)
+            whole = nearest_calls(calls)
+            chain = fit_chain(whole, CLUSTERS, EM_STEPS, stream(self.seed, window.number))
+            p_zero, _, p_two = np.moveaxis(conditionals(chain, whole)[:, tested], -1, 0)
         else:
             means = fits.snps[:, tested] - fits.unexplained(tested)
             p_zero, p_two = genotype_law(
@@ -131,7 +137,7 @@ class WindowTest:
         return label_contrasts(calls[:, tested], p_zero, p_two)
 
     def _missed_terms(
-        self, window: Window, fits: Fits, strong: list[int]
+        self, window: Window, leaders: np.ndarray, fits: Fits, strong: list[int]
     ) -> tuple[np.ndarray, list[set[int]], np.ndarray]:
         """Terms with a strong effect beyond the design's: dominance, products, untested variants.
 
@@ -139,30 +145,41 @@ class WindowTest:
         untested variants among them.
         """
         cohort, count = self.cohort, len(self.cohort.y)
-        leaders = window.calls[window.leaders]
         pairs = list(combinations(strong, 2))
         others = np.setdiff1d(np.arange(len(window.calls)), window.leaders)
         products = [
             np.where((leaders[a] < 0) | (leaders[b] < 0), MISSING, leaders[a] * leaders[b])
             for a, b in pairs
         ]
-        heterozygous = leaders * (leaders != 2)  # A missing call stays −1.
-        candidates = np.vstack([heterozygous, *products, window.calls[others]])
+        heterozygous = 1 - np.abs(leaders - 1)  # A missing call stays −1.
+        derived = np.vstack([heterozygous, *products])
         owners = [{k} for k in range(len(leaders))] + [set(pair) for pair in pairs]
 
+        def candidates(rows: np.ndarray) -> np.ndarray:
+            """The derived terms come first, and then the untested variants."""
+            stored = rows >= len(derived)
+            read = window.calls[others[rows[stored] - len(derived)]]
+            values = np.empty((len(rows), read.shape[1]), np.result_type(derived, read))
+            values[stored], values[~stored] = read, derived[rows[~stored]]
+            return values
+
+        total = len(derived) + len(others)
         limit = min(_MAX_STRONG, min(cohort.spare_people().values()) // MIN_SPARE_PEOPLE * 2)
-        chosen = _select(fits.outcome, cohort.y, candidates[:, :count], limit)
+        chosen = _select(
+            fits.outcome, cohort.y, lambda rows: candidates(rows)[:, :count], total, limit
+        )
         if fits.target is not None:
+            index = fits.surrogate_index(cohort)
             chosen += _select(
-                fits.target, fits.surrogate_index(cohort), candidates[:, count:], limit
+                fits.target, index, lambda rows: candidates(rows)[:, count:], total, limit
             )
         chosen = sorted(set(chosen))
         variants = others[[k - len(owners) for k in chosen if k >= len(owners)]]
         own = [owners[k] for k in chosen if k < len(owners)]
         if len(variants):
-            ld = squared_correlations(window.calls[variants, :count], leaders[:, :count])
+            ld = squared_correlations(window.calls[variants][:, :count], leaders[:, :count])
             own += [set(np.flatnonzero(row >= self.r2)) for row in ld]
-        return candidates[chosen], own, variants
+        return candidates(np.array(chosen, int)), own, variants
 
 
 def _bonferroni(z: np.ndarray, factor: np.ndarray) -> np.ndarray:
@@ -184,21 +201,25 @@ def _strong_snps(cohort: Cohort, fits: Fits) -> list[int]:
 
 
 def _select(
-    design: LeastSquares, response: np.ndarray, candidates: np.ndarray, limit: int
+    design: LeastSquares,
+    response: np.ndarray,
+    candidates: Callable[[np.ndarray], np.ndarray],
+    total: int,
+    limit: int,
 ) -> list[int]:
-    """Forward selection among rows of calls, given the design."""
+    """Forward selection among the `total` rows of calls that `candidates` reads, given `design`."""
     left = design.residuals(response)
 
     def strengths(columns: np.ndarray) -> np.ndarray:
         spread = np.maximum(np.einsum("ij,ij->j", columns, columns), 1e-6)
         return np.abs(left @ columns) / np.sqrt(spread * (left @ left) / design.df + 1e-300)
 
-    chunks = np.split(candidates, range(_CHUNK, len(candidates), _CHUNK))
-    first = np.concatenate([design.screen(chunk, left) for chunk in chunks])
+    chunks = np.split(np.arange(total), range(_CHUNK, total, _CHUNK))
+    first = np.concatenate([design.screen(candidates(chunk), left) for chunk in chunks])
     if first.max() <= _STRONG_T:
         return []
     shortlist = np.argsort(-first, kind="stable")[:_CHUNK]
-    columns = design.residuals(mean_filled(candidates[shortlist].T))
+    columns = design.residuals(mean_filled(candidates(shortlist).T))
     chosen: list[int] = []
     while len(chosen) < limit and (t := strengths(columns)).max() > _STRONG_T:
         chosen.append(int(shortlist[t.argmax()]))

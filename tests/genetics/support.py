@@ -1,7 +1,13 @@
-"""A small simulated study."""
+"""A small simulated study, and its files."""
+
+import gzip
+import shutil
+import subprocess
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import special
 
 from cspcr_ppl import genetics
@@ -33,18 +39,126 @@ def study(seed=0, source=900, target=400, snps=30):
 
 
 def run(genotypes, frame, **options):
-    return genetics.scan(genotypes, frame, **ROLES | {"v": "v" if "v" in frame else None} | options)
+    return genetics.scan(
+        genotypes,
+        frame,
+        **ROLES | {"v": "v" if "v" in getattr(frame, "columns", ()) else None} | options,
+    )
 
 
 def write_vcf(path, genotypes):
     lines = [
         "##fileformat=VCFv4.2",
         '##FORMAT=<ID=GT,Number=1,Type=String,Description="Genotype">',
+        '##FORMAT=<ID=DS,Number=A,Type=Float,Description="Dosage">',
         *(f"##contig=<ID={name}>" for name in genotypes.variants["CHROM"].unique()),
         "\t".join(["#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT", *genotypes.samples]),
     ]
     spelt = np.array(["0/0", "0|1", "1/1", "./."])[genotypes.calls.T]
+    keys = "GT"
+    if genotypes.dosages is not None:
+        dosages = np.where(genotypes.dosages < 0, ".", genotypes.dosages.astype(str))
+        keys, spelt = "GT:DS", spelt + ":" + dosages.T
     for fields, calls in zip(genotypes.variants.to_numpy()[:, :5], spelt, strict=True):
-        lines.append("\t".join([*map(str, fields), ".", ".", ".", "GT", *calls]))
+        lines.append("\t".join([*map(str, fields), ".", ".", ".", keys, *calls]))
     path.write_text("\n".join(lines) + "\n")
     return path
+
+
+def write_records(path, samples, records, header=()):
+    """A VCF of literal records, whose fields are separated by spaces."""
+    lines = ["#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT " + " ".join(samples), *records]
+    text = ["##fileformat=VCFv4.2", *header, *(line.replace(" ", "\t") for line in lines)]
+    path.write_text("\n".join(text) + "\n")
+    return path
+
+
+def write_plink(path, genotypes):
+    """A .bed or a .pgen file, as `path` ends, with its two lists."""
+    sites = genotypes.variants[["CHROM", "POS", "ID", "REF", "ALT"]]
+    families = ["0"] * len(genotypes.samples) if genotypes.families is None else genotypes.families
+    people = pd.DataFrame({"#FID": families, "IID": genotypes.samples})
+    options = {"sep": "\t", "index": False}
+    if path.suffix == ".bed":
+        pytest.importorskip("bed_reader").to_bed(
+            path, np.where(genotypes.calls < 0, np.nan, genotypes.calls)
+        )
+        bim = sites.assign(CM=0)[["CHROM", "ID", "CM", "POS", "ALT", "REF"]]
+        bim.to_csv(path.with_suffix(".bim"), header=False, **options)
+        people.assign(a=0, b=0, c=0, d=-9).to_csv(path.with_suffix(".fam"), header=False, **options)
+        return path
+    values = values_of(genotypes)
+    writer = pytest.importorskip("pgenlib").PgenWriter
+    with writer(bytes(path), *values.shape, nonref_flags=False, dosage_present=True) as file:
+        for row in values.T:
+            file.append_dosages(np.where(row < 0, -9, row).astype(np.float32))
+    sites.rename(columns={"CHROM": "#CHROM"}).to_csv(path.with_suffix(".pvar"), **options)
+    people.to_csv(path.with_suffix(".psam"), **options)
+    return path
+
+
+def write_bgen(path, genotypes, ref_last=False, named=True):
+    """With `ref_last`, it is laid out as plink2 does by default."""
+    writer, step = pytest.importorskip("bgen").BgenWriter, -1 if ref_last else 1
+    names = genotypes.samples.tolist() if named else []
+    with writer(str(path), len(genotypes.samples), samples=names) as file:
+        for site, row in zip(genotypes.variants.itertuples(), values_of(genotypes).T, strict=True):
+            chances = np.maximum(1 - np.abs(row[:, None] - np.arange(3.0)[::step]), 0)
+            chances[row < 0] = np.nan
+            alleles, varid = [site.REF, site.ALT][::step], "" if ref_last else f"v{site.Index}"
+            file.add_variant(varid, site.ID, site.CHROM, site.POS, alleles, chances, bit_depth=24)
+    Path(f"{path}.bgi").unlink()
+    return path
+
+
+def write(path, genotypes):
+    """The genotypes, in the format that the name's ending says."""
+    if path.suffix in (".bed", ".pgen"):
+        return write_plink(path, genotypes)
+    if path.suffix == ".bgen":
+        return write_bgen(path, genotypes)
+    cyvcf2 = pytest.importorskip("cyvcf2")
+    if path.suffix == ".vcf":
+        return write_vcf(path, genotypes)
+    text = write_vcf(path.with_name("text.vcf"), genotypes)
+    if path.suffix == ".gzip":
+        path.write_bytes(gzip.compress(text.read_bytes()))
+        return path
+    reader = cyvcf2.VCF(str(text))
+    writer = cyvcf2.Writer(str(path), reader)
+    for record in reader:
+        writer.write_record(record)
+    writer.close()
+    return path
+
+
+def values_of(genotypes):
+    return genotypes.calls if genotypes.dosages is None else genotypes.dosages
+
+
+def subset(genotypes, people=slice(None), columns=slice(None), **changes):
+    """Some people and variants, with `changes` to the variants' columns."""
+    variants = genotypes.variants.iloc[columns].assign(**changes)
+    values = values_of(genotypes)[people][:, columns]
+    return genetics.Genotypes(values, genotypes.samples[people], variants)
+
+
+def imputed_from(genotypes, seed=0):
+    """Dosages in steps of 1/8, which every format holds exactly, with a few missing."""
+    rng = np.random.default_rng(seed)
+    dosages = (genotypes.calls + rng.integers(-2, 3, genotypes.calls.shape) / 8).clip(0, 2)
+    dosages[rng.random(dosages.shape) < 0.01] = -1
+    return genetics.Genotypes(dosages, genotypes.samples, genotypes.variants)
+
+
+def tool(name, *arguments):
+    """What another program prints; the test skips where that program is not installed."""
+    if not shutil.which(name):
+        pytest.skip(f"{name} is not installed")
+    done = subprocess.run([name, *map(str, arguments)], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def plink2(*arguments):
+    return tool("plink2", *arguments, "--threads", 1, "--memory", 640)

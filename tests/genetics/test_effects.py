@@ -6,6 +6,8 @@ from scipy import stats
 
 from cspcr_ppl.genetics import effects
 from cspcr_ppl.genetics.cohort import join
+from cspcr_ppl.genetics.names import Names
+from cspcr_ppl.genetics.phenotypes import gather
 from cspcr_ppl.genetics.regression import LeastSquares, imputed
 from tests.genetics.support import ROLES, linked_calls, run, study
 
@@ -41,7 +43,8 @@ def test_imputation_uses_the_neighbours():
 
 def test_estimates_equal_a_literal_sum_over_rows():
     genotypes, frame = study()
-    cohort, *_ = join(frame, genotypes.samples, None, **ROLES, v=["v"], z=[])
+    table = gather(frame, **ROLES, v=["v"], z=[], notes=[])
+    cohort, _ = join(table, [Names("the genotypes", genotypes.samples)], [], [])
     source, target = np.split(genotypes.calls.astype(float), [900])
     fits, tested = effects.Fits.build(cohort, source, target), np.array([3, 7, 11, 19])
     labels = np.tanh(2 * fits.unexplained(tested))
@@ -61,7 +64,8 @@ def test_estimates_equal_a_literal_sum_over_rows():
 
 def test_weights_give_the_source_the_targets_effects_on_v():
     genotypes, frame = study(source=40_000, target=40_000, snps=20)
-    cohort, *_ = join(frame, genotypes.samples, None, **ROLES, v=["v"], z=[])
+    table = gather(frame, **ROLES, v=["v"], z=[], notes=[])
+    cohort, _ = join(table, [Names("the genotypes", genotypes.samples)], [], [])
     source, target = np.split(genotypes.calls.astype(float), 2)
     fits, tested = effects.Fits.build(cohort, source, target), np.array([3, 11])
     weights = effects._SurrogateWeights(

@@ -85,8 +85,8 @@ def test_every_variant_has_a_row_and_a_reason():
         9: "determined by its neighbours or the other columns",
     }
     assert (table["MEMBERS"][5], table["CLUSTER"][6]) == ("snp7", "snp6")
-    with pytest.warns(ReliabilityWarning, match="No variant could be tested"):
-        assert len(run(with_calls(0 * calls), FRAME).table) == 30
+    with pytest.raises(InputError, match="No variant could be tested: 30 with 'monomorphic"):
+        run(with_calls(0 * calls), FRAME)
 
 
 def test_clusters_are_tight_and_representatives_are_apart(monkeypatch):

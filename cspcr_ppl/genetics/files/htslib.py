@@ -1,0 +1,64 @@
+"""Parsing VCF and BCF records with htslib, through cyvcf2."""
+
+import os
+import sys
+import tempfile
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import IO, Any, TypeVar
+
+from cspcr_ppl.genetics.files.records import import_extra
+from cspcr_ppl.runtime.errors import InputError
+
+Parsed = TypeVar("Parsed")
+
+_REDIRECTING = threading.Lock()  # Threads share one standard error.
+
+
+def parse(parts: list[bytes], use: Callable[[Any], Parsed], problem: str, **options: Any) -> Parsed:
+    """Call `use` on a cyvcf2 reader of `parts`, which are a header and some records."""
+    cyvcf2 = import_extra("cyvcf2")
+    with _buffer() as file:
+        file.writelines(parts)
+        file.flush()
+        os.lseek(file.fileno(), 0, os.SEEK_SET)
+        # htslib closes the descriptor that it is given.
+        with _reporting(problem), closing(cyvcf2.VCF(os.dup(file.fileno()), **options)) as reader:
+            return use(reader)
+
+
+def _buffer() -> IO[bytes]:
+    """A file with a descriptor, in memory where the system can do that."""
+    if hasattr(os, "memfd_create"):
+        return open(os.memfd_create("records"), "r+b")
+    return tempfile.TemporaryFile()
+
+
+@contextmanager
+def _reporting(problem: str) -> Iterator[None]:
+    """Turn htslib's errors into an InputError, and drop its remarks on valid files.
+
+    It writes both to the process's standard error, and after some errors it just stops reading.
+    """
+    failure = None
+    if sys.stderr is not None:
+        sys.stderr.flush()
+    with _REDIRECTING, _buffer() as log, warnings.catch_warnings(action="ignore"):
+        original = os.dup(2)
+        os.dup2(log.fileno(), 2)
+        try:
+            yield
+        except Exception as error:  # cyvcf2 raises a plain Exception.
+            failure = error
+        finally:
+            os.dup2(original, 2)
+            os.close(original)
+        log.seek(0)
+        lines = log.read().decode(errors="replace").splitlines(keepends=True)
+        # What other threads wrote meanwhile is passed on.
+        os.write(2, "".join(line for line in lines if line[:4] not in ("[W::", "[E::")).encode())
+    errors = [line.partition("] ")[2].strip() for line in lines if line.startswith("[E::")]
+    if errors or failure:
+        raise InputError(f"{problem}: {errors[0] if errors else failure}") from failure

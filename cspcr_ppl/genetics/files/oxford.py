@@ -1,0 +1,176 @@
+"""BGEN files, with their .sample files."""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from logging.handlers import BufferingHandler
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from cspcr_ppl.data.spelling import quoted
+from cspcr_ppl.genetics.chromosomes import Region
+from cspcr_ppl.genetics.files.companions import read_oxford_people
+from cspcr_ppl.genetics.files.records import (
+    GenotypeFile,
+    Record,
+    Site,
+    StoredRecords,
+    describe_site,
+    import_extra,
+    site_table,
+)
+from cspcr_ppl.genetics.genotypes import MISSING, compact, other_allele
+from cspcr_ppl.genetics.names import Names
+from cspcr_ppl.runtime.errors import InputError
+
+REF_ORDERS = ("first", "last")
+_PROBES = 200  # About this many variants, spread through the file, show which allele is REF.
+_CLEAR = 0.001  # Their majority is believed if a fair coin would give it less often than this.
+
+
+def open_bgen(
+    path: Path, region: Region | None, sample_file: Path | None, ref: str | None
+) -> GenotypeFile:
+    sites, offsets, probes, notes = [], [], [], []
+    with _reader(path) as reader:
+        people = _people(path, reader, sample_file)
+        step, has_varids = max(1, reader.header.nvariants // _PROBES), False
+        for number, variant in enumerate(reader):
+            if variant.next_variant_offset > path.stat().st_size:
+                raise ValueError("its last variant is incomplete")
+            if number % step == 0:
+                probes.append(variant.fileoffset)
+                has_varids |= bool(variant.varid)
+            if region is None or region.holds(variant.chrom, variant.pos):
+                sites.append((variant.chrom, variant.pos, _id(variant), variant.alleles))
+                offsets.append(variant.fileoffset)
+    if ref is None and sites:
+        ref, why = _infer_ref(path, np.array(probes), has_varids)
+        notes.append(
+            f"BGEN does not say which allele is REF, so the {ref} was taken for it, {why}. Effects "
+            "are for the allele in ALT either way; bgen_ref (--bgen-ref) sets the order."
+        )
+    variants = site_table(_site(*site, ref_last=ref == "last") for site in sites)
+    records = StoredRecords.at(path, offsets, partial(_decode, ref == "last"))
+    return GenotypeFile(str(path), people, variants, records, tuple(notes))
+
+
+def _id(variant: Any) -> str:
+    return next((name for name in (variant.rsid, variant.varid) if name not in ("", ".")), ".")
+
+
+def _site(chromosome: str, position: int, id: str, alleles: list[str], ref_last: bool) -> Site:
+    ref, *others = alleles[::-1] if ref_last else alleles
+    return describe_site(chromosome or ".", position, id, ref, ",".join(others) or ".")
+
+
+def _infer_ref(path: Path, probes: np.ndarray, has_varids: bool) -> tuple[str, str]:
+    """Which allele is REF, and the evidence: in real genomes it is mostly the commoner one."""
+    means = [row[row >= 0].mean() for row, _ in _decode(False, path, probes) if row.max() >= 0]
+    first, last = int(np.less(means, 1).sum()), int(np.greater(means, 1).sum())
+    if special.bdtr(min(first, last), first + last, 0.5) < _CLEAR:
+        return "first" if first > last else "last", "since it is mostly the commoner one"
+    # PLINK leaves one of a variant's two IDs empty, which other programs fill.
+    return ("first", "as in UK Biobank") if has_varids else ("last", "as plink2 writes by default")
+
+
+def _people(path: Path, reader: Any, sample_file: Path | None) -> Names:
+    inside = np.array(reader.samples, dtype=str) if reader.header.has_sample_ids else None
+    if sample_file is None:
+        sample_file = path.with_suffix(".sample")
+        if not sample_file.is_file() and inside is not None:
+            return Names(str(path), inside)
+    if not sample_file.is_file():
+        raise InputError(
+            f"{sample_file} does not exist. Give the .sample file that names the people of {path} "
+            "as sample_file (--sample-file)."
+        )
+    people = read_oxford_people(sample_file)
+    if len(people) != reader.header.nsamples:
+        raise InputError(
+            f"{sample_file} must list the {reader.header.nsamples} people of {path}, got "
+            f"{len(people)}. Give the .sample file that came with it."
+        )
+    if inside is not None:
+        # A .sample file may rename everyone, but one that was sorted would mix people up.
+        spellings = [people.ids, people.joined()]
+        spellings += [] if people.families is None else [people.families]
+        if not any(np.array_equal(inside, names) for names in spellings):
+            for names in spellings:
+                if (moved := np.isin(names, inside) & (names != inside)).any():
+                    raise InputError(
+                        f"{sample_file} must list people in the order of {path}, but person "
+                        f"{moved.argmax() + 1} is {quoted(names[moved.argmax()])} in one and "
+                        f"{quoted(inside[moved.argmax()])} in the other. Give the original."
+                    )
+    return people
+
+
+@contextmanager
+def _reader(path: Path) -> Iterator[Any]:
+    bgen = import_extra("bgen")
+    try:
+        with _complaints():
+            reader = bgen.BgenReader(str(path.absolute()), delay_parsing=True)
+        try:
+            yield reader
+        finally:
+            with _complaints():
+                reader.close()
+    except InputError:
+        raise
+    except Exception as error:  # The C++ library's errors arrive as many unrelated types.
+        raise InputError(
+            f"{path} cannot be read as BGEN ({error}). It, or its .bgi index, is damaged or cut "
+            "short; copy or download it again."
+        ) from error
+
+
+@contextmanager
+def _complaints() -> Iterator[list[logging.LogRecord]]:
+    """Collect what bgen logs. Without a handler, it would configure the user's root logger."""
+    handler = BufferingHandler(capacity=1000)
+    handler.addFilter(lambda record: "malformed" in str(record.msg))
+    logging.getLogger().addHandler(handler)
+    try:
+        yield handler.buffer
+    finally:
+        logging.getLogger().removeHandler(handler)
+
+
+def _seeker(reader: Any) -> Callable[[int], Any]:
+    """A function from an offset in the file to the variant there.
+
+    The reader's own indexing first parses every variant of the file, in each worker. A variant's
+    recipe for pickling holds its offset, so another offset gives another variant.
+    """
+    with warnings.catch_warnings(action="ignore"):
+        variant_type, (stream, _, *rest) = next(reader).__reduce__()
+    return lambda offset: variant_type(stream, offset, *rest)
+
+
+def _decode(ref_last: bool, path: Path, offsets: np.ndarray) -> Iterator[Record]:
+    with _reader(path) as reader:
+        variant_at, people = _seeker(reader), reader.header.nsamples
+        for offset in offsets.tolist():
+            with _complaints() as complaints:
+                dosages, reason = _second_allele(variant_at(offset), people)
+            if complaints:
+                reason = "genotype probabilities sum to more than 1"
+            yield other_allele(dosages) if ref_last else dosages, reason
+
+
+def _second_allele(variant: Any, people: int) -> Record:
+    if len(variant.alleles) != 2:
+        return np.full(people, MISSING, np.int8), ""
+    ploidy = variant.ploidy
+    if ploidy.max() > 2:
+        return np.full(people, MISSING, np.int8), "ploidy above two"
+    # A haploid dosage counts double, and one of ploidy 0 is missing.
+    scale = np.array([np.nan, 2, 1], np.float32).take(ploidy)
+    return compact(np.minimum(variant.alt_dosage * scale, 2)), ""

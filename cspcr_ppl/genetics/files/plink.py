@@ -1,0 +1,138 @@
+"""PLINK 1 (.bed) and PLINK 2 (.pgen) files."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cspcr_ppl.genetics.chromosomes import Region
+from cspcr_ppl.genetics.files.companions import read_plink_people, read_sites
+from cspcr_ppl.genetics.files.records import (
+    GenotypeFile,
+    Record,
+    StoredRecords,
+    import_extra,
+    site_table,
+)
+from cspcr_ppl.genetics.genotypes import MISSING, compact, other_allele
+from cspcr_ppl.runtime.errors import InputError
+
+# For each kind of genotype file, the endings of its lists of variants and of people, best first.
+_COMPANIONS = {
+    ".bed": ((".bim", ".pvar", ".bim.zst", ".pvar.zst"), (".fam", ".psam")),
+    ".pgen": ((".pvar", ".pvar.zst", ".bim", ".bim.zst"), (".psam", ".fam")),
+}
+_MAGIC = b"\x6c\x1b"
+_BY_PERSON, _BY_VARIANT = b"\x00", b"\x01"  # These are the two layouts of a .bed file.
+_BATCH_CALLS = 2**22
+
+
+def find_plink(path: Path) -> Path | None:
+    """The .bed or .pgen file that is meant by any file of its set, or by their common prefix."""
+    if path.suffix in _COMPANIONS:
+        return path
+    for kind, (variants, people) in _COMPANIONS.items():
+        for end in (variants[0], f"{variants[0]}.zst", people[0]):
+            if path.name.endswith(end):
+                prefix = str(path).removesuffix(end)
+                return _first_present(prefix, (kind, *_COMPANIONS)) or Path(prefix + kind)
+    return None if path.is_file() else _first_present(str(path), tuple(_COMPANIONS))
+
+
+def _first_present(prefix: str, ends: tuple[str, ...]) -> Path | None:
+    return next((path for end in ends if (path := Path(prefix + end)).is_file()), None)
+
+
+def _member(path: Path, ends: tuple[str, ...]) -> Path:
+    prefix = str(path.with_suffix(""))
+    if found := _first_present(prefix, ends):
+        return found
+    variants, people = _COMPANIONS[path.suffix]
+    raise InputError(
+        f"{prefix}{ends[0]} does not exist; PLINK data need a {path.suffix}, a {variants[0]} and "
+        f"a {people[0]}."
+    )
+
+
+def open_plink(path: Path, region: Region | None) -> GenotypeFile:
+    _, variant_file, people_file = (
+        _member(path, ends) for ends in ((path.suffix,), *_COMPANIONS[path.suffix])
+    )
+    people, sites, numbers, count = read_plink_people(people_file), [], [], 0
+    extra_alleles = []
+    for count, site in enumerate(read_sites(variant_file), 1):
+        extra_alleles += [count - 1] * site.alt.count(",")
+        if region is None or region.holds(site.chromosome, site.position):
+            sites.append(site)
+            numbers.append(count - 1)
+    if path.suffix == ".bed":
+        _check_bed(path, len(people), count)
+        decode = partial(_decode_bed, len(people), count)
+    else:
+        decode = partial(_decode_pgen, len(people), count, np.array(extra_alleles, int))
+        if count:  # A file that is cut short has lost its last variant.
+            list(decode(path, np.array([count - 1])))
+    records = StoredRecords.at(path, numbers, decode)
+    return GenotypeFile(str(path), people, site_table(sites), records)
+
+
+def _check_bed(path: Path, people: int, variants: int) -> None:
+    with path.open("rb") as file:
+        magic, layout = file.read(2), file.read(1)
+    if magic != _MAGIC or layout not in (_BY_PERSON, _BY_VARIANT):
+        raise InputError(f"{path} is not a PLINK 1 file; write one with plink --make-bed.")
+    rows, columns = (variants, people) if layout == _BY_VARIANT else (people, variants)
+    expected = 3 + rows * math.ceil(columns / 4)
+    if path.stat().st_size != expected:
+        raise InputError(
+            f"{path} must have {expected} bytes for {people} people and {variants} variants, "
+            f"got {path.stat().st_size}. It is cut short, or belongs to other files."
+        )
+
+
+def _decode_bed(people: int, variants: int, path: Path, numbers: np.ndarray) -> Iterator[Record]:
+    counts = {"iid_count": people, "sid_count": variants}
+    size = max(1, _BATCH_CALLS // people)
+    with import_extra("bed_reader").open_bed(path, num_threads=1, **counts) as reader:
+        for start in range(0, len(numbers), size):
+            calls = reader.read(np.s_[:, numbers[start : start + size]], dtype="int8")
+            yield from ((row, "") for row in np.maximum(calls, MISSING, out=calls).T)
+
+
+@contextmanager
+def _pgen_reader(path: Path, people: int, alleles: np.ndarray) -> Iterator[Any]:
+    pgenlib, variants = import_extra("pgenlib"), len(alleles)
+    offsets = np.r_[0, alleles.cumsum()].astype(np.uintp) if alleles.max() > 2 else None
+    try:
+        with pgenlib.PgenReader(
+            os.fsencode(path), people, variants, allele_idx_offsets=offsets
+        ) as reader:
+            yield reader
+    except RuntimeError as error:
+        detail = error.args[0]
+        detail = detail.decode(errors="replace") if isinstance(detail, bytes) else detail
+        raise InputError(
+            f"{path} cannot be read as a PLINK 2 file of {people} people and {variants} variants "
+            f"({detail.strip()}). It is damaged or cut short, or belongs to other files."
+        ) from error
+
+
+def _decode_pgen(
+    people: int, variants: int, extra_alleles: np.ndarray, path: Path, numbers: np.ndarray
+) -> Iterator[Record]:
+    """`extra_alleles` has a variant's number once for each of its alleles beyond two."""
+    alleles = 2 + np.bincount(extra_alleles, minlength=variants)
+    dosages, calls = np.empty(people, np.float32), np.empty(people, np.int8)
+    with _pgen_reader(path, people, alleles) as reader:
+        for number in numbers.tolist():
+            if alleles[number] > 2:
+                reader.read(number, calls, allele_idx=0)
+                yield other_allele(np.maximum(calls, MISSING)), ""
+            else:
+                reader.read_dosages(number, dosages)
+                yield compact(dosages), ""
