@@ -3,13 +3,19 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from cspcr_ppl.citest.procedure import renumber_rows, with_uncovered
 from cspcr_ppl.data.data import Data, from_codes, with_sampling
+from cspcr_ppl.data.encoding import level_name
+from cspcr_ppl.data.labelled import MOST_LABELS
 from cspcr_ppl.data.sampling import Sampling
+from cspcr_ppl.data.schema import Block, Schema, YesNoColumn
+from cspcr_ppl.data.spelling import quoted
 from cspcr_ppl.diagnostics import verdict
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES
 from cspcr_ppl.diagnostics.context import Context, describe_baseline
+from cspcr_ppl.diagnostics.missing_codes import missing_code_check
 from cspcr_ppl.diagnostics.missingness import outcomes_are_selective
 from cspcr_ppl.diagnostics.record import Check, Deferred
 from cspcr_ppl.results.result import Result
@@ -29,7 +35,7 @@ class Rows:
 def split_rows(pair: Pair, horizon: float | None) -> Rows:
     table, roles, has_y, in_target = pair.table, pair.roles, pair.has_y, pair.in_target
     (x,), (y,) = roles["x"], roles["y"]
-    covariates = Data.from_frame(table, x=x, z=roles["z"], v=roles["v"])
+    covariates = _with_words(Data.from_frame(table, x=x, z=roles["z"], v=roles["v"]), pair.words)
     outcomes = Data(x=covariates.x[has_y], y=table[y][has_y])
     codes = covariates[has_y].codes | {"y": outcomes.codes["y"]}
     labelled = from_codes(covariates.schema, codes, outcomes.outcome)
@@ -55,6 +61,19 @@ def split_rows(pair: Pair, horizon: float | None) -> Rows:
     return Rows((source, target), tested, checked or None, notes)
 
 
+def _with_words(data: Data, words: dict[str, tuple[str, str]]) -> Data:
+    """The same rows, with their yes-or-no columns named in messages as the user wrote them."""
+
+    def worded(block: Block) -> Block:
+        columns = (
+            YesNoColumn(c.name, c.levels, c.ordered, words[c.name]) if c.name in words else c
+            for c in block.columns
+        )
+        return replace(block, columns=tuple(columns))
+
+    return from_codes(Schema(**{role: worded(data.schema[role]) for role in "zxv"}), data.codes)
+
+
 def _sampling(pair: Pair, rows: np.ndarray, horizon: float | None = None) -> Sampling:
     """Of some rows of one population, with the columns that it has."""
     given = {role: values[rows] for role, values in pair.sampling.items()}
@@ -69,8 +88,8 @@ def _sampling(pair: Pair, rows: np.ndarray, horizon: float | None = None) -> Sam
 
 
 def row_checks(pair: Pair) -> list[Check]:
-    """Of the rows that were left out, or had no outcome."""
-    checks = []
+    """Of the rows that were left out, had no outcome, or seem to hold codes for missing."""
+    checks = _missing_code_checks(pair)
     for population in POPULATIONS:
         share = pair.rows[f"{population} rows left out"] / pair.rows[f"{population} rows"]
         lack_x = sum(pair.rows.get(f"{population} rows missing {x}", 0) for x in pair.roles["x"])
@@ -80,6 +99,32 @@ def row_checks(pair: Pair) -> list[Check]:
     if lost := float(np.mean(~pair.has_y[~pair.in_target])):
         checks.append(verdict.lost_outcomes_check(pair.roles["y"][0], lost))
     return checks
+
+
+def _missing_code_checks(pair: Pair) -> list[Check]:
+    columns = {name: pair.table[name] for names in pair.given_roles.values() for name in names}
+    if "row_weights" in pair.sampling:
+        columns[pair.sampling_names["row_weights"]] = pair.sampling["row_weights"]
+    numeric = {name: values for name, values in columns.items() if values.dtype.kind == "f"}
+    checks = (missing_code_check(name, values.to_numpy()) for name, values in numeric.items())
+    return [check for check in checks if check is not None]
+
+
+def order_notes(values: pd.Series) -> list[str]:
+    """The order that the test gives to X, if its values could be mere codes."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        levels = values.cat.remove_unused_categories().cat.categories if values.cat.ordered else []
+        shown = [quoted(level_name(level)) for level in levels]
+    else:
+        numbers = values.unique()
+        few = len(numbers) <= MOST_LABELS and (numbers % 1 == 0).all()
+        shown = [level_name(number) for number in np.sort(numbers).tolist()] if few else []
+    if len(shown) < 3:
+        return []
+    return [
+        f"{quoted(values.name)} is treated as ordered: {' < '.join(shown)}. If that "
+        f"order means nothing, give categorical=[{values.name!r}]."
+    ]
 
 
 def row_counts(pair: Pair) -> dict[str, int]:
@@ -92,6 +137,8 @@ def row_counts(pair: Pair) -> dict[str, int]:
 def account_for_rows(result: Result, pair: Pair, rows: Rows, notes: list[str]) -> Result:
     """Add the counts and their checks, and number rows as the source's frame does."""
     notes, checked = notes + rows.notes, len(rows.target_outcomes or ())
+    if len(result.effects) < 2:  # Unordered categories have an effect each.
+        notes = order_notes(pair.table[pair.roles["x"][0]]) + notes
     if checked and result.method != "pcr":
         use = "served only to" if result.diagnostics.assumption else "cannot"
         use = use if checked >= MIN_OUTCOMES else "are too few to"
@@ -112,9 +159,8 @@ def account_for_rows(result: Result, pair: Pair, rows: Rows, notes: list[str]) -
 
 def _as_given(context: Context, pair: Pair) -> Context:
     """With a baseline of the user's own columns, before any was recoded or filled."""
-    table, roles = pair.table.copy(), pair.given_roles
-    for name, gaps in pair.filled.items():
-        table[name] = table[name].mask(gaps.to_numpy())
+    table = pd.DataFrame({name: pair.as_written(name).array for name in pair.table})
+    roles = pair.given_roles
     if "event" in pair.sampling:  # The mean of censored times says nothing.
         roles = roles | {"y": []}
     baseline = describe_baseline(table, roles, pair.in_target, pair.row_weights)

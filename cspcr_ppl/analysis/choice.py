@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.analysis.plan import Plan
-from cspcr_ppl.data.spelling import find_column
+from cspcr_ppl.data.encoding import level_name
+from cspcr_ppl.data.spelling import find_column, fold, listing
 from cspcr_ppl.learners.terms import normal_score
 from cspcr_ppl.models.declared import Declared
 from cspcr_ppl.models.model import CovariateModel, ModelParts, model_from
@@ -34,6 +35,13 @@ _FAMILIES = {cls.__name__.lower(): cls for cls in (Linear, Logistic, Ordinal, Ca
 _MOST_ORDINAL = 7
 
 
+def split_ordinal(families: Mapping[str, Any], y: str) -> tuple[list[str], dict[str, Any]]:
+    """The columns that are said to be ordinal, and the families without Y, which has no model."""
+    ordinal = [name for name, family in families.items() if fold(family) == "ordinal"]
+    outcome = [name for name in ordinal if fold(name) == fold(y)]
+    return ordinal, {name: family for name, family in families.items() if name not in outcome}
+
+
 def ready_made(
     pair: Pair, families: Mapping[str, Any], plan: Plan
 ) -> tuple[pd.DataFrame, dict[str, list[str]], CovariateModel]:
@@ -45,7 +53,7 @@ def ready_made(
         label = str(find_column(pair.table[modelled], name, table="the columns of X and V"))
         chosen[label] = _read_family(family, label, plan.family_terms)
     (x,) = roles["x"]
-    _check_values_of_x(columns[x], pair.in_target)
+    _check_values_of_x(pair.as_written(x), pair.in_target)
 
     # A user's learner may pick columns by name or place, so it gets them as they were given.
     canonical = plan.options.get("learner") is None
@@ -100,9 +108,14 @@ def _check_values_of_x(values: pd.Series, in_target: np.ndarray) -> None:
     if len(in_source) <= _MOST_ORDINAL and len(absent) > len(target) / 10:
         raise InputError(
             f"In {len(absent)} of the target's {len(target)} rows, {values.name!r} has a "
-            f"value that the source lacks, such as {absent.iloc[0]}; the source has only "
-            f"{sorted(in_source.tolist())}. Check that both populations code it alike."
+            f"value that the source lacks, such as {_shown(absent.iloc[:1])}; the source has only "
+            f"{_shown(values[~in_target])}. Check that both populations code it alike."
         )
+
+
+def _shown(values: pd.Series) -> str:
+    names = [level_name(value) for value in values.drop_duplicates().sort_values()]
+    return listing(names) if _is_categorical(values) else ", ".join(names)
 
 
 def _read_family(choice: Any, column: str, terms: str) -> Family:

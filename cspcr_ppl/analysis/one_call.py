@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from cspcr_ppl.analysis.choice import split_ordinal
 from cspcr_ppl.analysis.plan import make_plan
 from cspcr_ppl.analysis.table_analysis import TableAnalysis
 from cspcr_ppl.citest.door import warn_if_unreliable
@@ -16,12 +16,14 @@ from cspcr_ppl.models.model import CovariateModel
 from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import as_seed
-from cspcr_ppl.tables.pair import Reading, pair_tables
+from cspcr_ppl.tables.joining import Reading
+from cspcr_ppl.tables.missing import NaValues
+from cspcr_ppl.tables.pair import pair_tables
 
 
 def shifted_ci_test(
-    source: pd.DataFrame,
-    target: pd.DataFrame,
+    source: Any,
+    target: Any,
     *,
     x: str,
     y: str,
@@ -36,6 +38,7 @@ def shifted_ci_test(
     event: str | None = None,
     horizon: float | None = None,
     missing: str = "drop",
+    na_values: NaValues = None,
     method: str = "default",
     families: Mapping[str, Any] | None = None,
     categorical: Sequence[str] = (),
@@ -52,7 +55,7 @@ def shifted_ci_test(
     Parameters
     ----------
     source, target : DataFrame
-        Only the source needs Y.
+        pandas, polars or Arrow tables. Only the source needs Y.
     x, y : str
         The columns of the treatment and the outcome.
     z, v : str or list of str, optional
@@ -82,12 +85,16 @@ def shifted_ci_test(
         The time up to which survival is compared. By default, one that a fifth of the source reach.
     missing : {"drop", "indicate"}
         Whether to leave out rows with gaps in Z or V, or to fill the gaps and mark them.
+    na_values : list or dict, optional
+        Numbers or words that mean missing, such as `[-999]`, in every column that is used. A dict
+        gives them by column.
     method : {"default", "algorithm1", "algorithm2", "is", "pcr"}
         Ours, the paper's two algorithms, or one of its baselines.
     families : dict, optional
-        For X or a column of V, a family or its name, such as `{"stay": "count"}`.
+        For X or a column of V, a family or its name, such as `{"stay": "count"}`. "ordinal"
+        says that a column's categories are listed in a real order, and may be given for Y too.
     categorical : list of str
-        Numeric columns that hold category codes.
+        Columns of unordered categories, though they hold numbers or are marked as ordered.
     source_model, target_model : CovariateModel, optional
         Your own models, fitted here unless they already are. They see Z in the order given.
     fit : {"laplace", "nuts", "svi"}
@@ -102,6 +109,7 @@ def shifted_ci_test(
     Examples
     --------
     >>> import numpy as np
+    >>> import pandas as pd
     >>> rng = np.random.default_rng(0)
     >>> frame = pd.DataFrame(rng.normal(size=(800, 3)), columns=["dose", "age", "marker"])
     >>> frame["score"] = frame.dose + frame.marker + rng.normal(size=800)
@@ -115,6 +123,7 @@ def shifted_ci_test(
             raise InputError(f"{role} must be the name of one column, got {name!r}.")
     first, second = source_model or target_model, target_model or source_model
     models = None if first is None or second is None else (first, second)
+    ordinal, families = split_ordinal(families or {}, y)
     if models and families:
         raise InputError("Give either `families` or your own models, not both.")
     simple = cluster is None and row_weights is None
@@ -123,7 +132,7 @@ def shifted_ci_test(
 
     sampling = {"cluster": cluster, "row_weights": row_weights, "event": event}
     categorical = [categorical] if isinstance(categorical, str) else categorical
-    reading = Reading(categorical, sampling, missing)
+    reading = Reading(categorical, sampling, missing, na_values, ordinal)
     pair = pair_tables(source, target, {"x": x, "y": y, "z": z, "v": v}, reading)
-    analysis = TableAnalysis(pair, plan, families or {}, models, fit, horizon)
+    analysis = TableAnalysis(pair, plan, families, models, fit, horizon)
     return warn_if_unreliable(analysis.run(as_seed(rng)))

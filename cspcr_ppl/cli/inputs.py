@@ -10,10 +10,12 @@ import pandas as pd
 
 from cspcr_ppl.cli.common import names
 from cspcr_ppl.data.data import resolve_roles
-from cspcr_ppl.data.spelling import find_column
+from cspcr_ppl.data.spelling import find_column, fold
 from cspcr_ppl.models.model import CovariateModel
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.tables.columns import clean_column, match_value
+from cspcr_ppl.tables.missing import MissingCodes, NaValues
+from cspcr_ppl.tables.typed import value_labels
 
 _FACTOR_NAMES = {"z": ("z", "confounders"), "x": ("x", "treatment"), "v": ("v", "surrogate")}
 
@@ -25,12 +27,22 @@ def column_names(values: list[str] | None, frame: pd.DataFrame) -> list[str]:
     return [name for part in split for name in part]
 
 
+def id_columns(cluster: str | None, others: list[str | None]) -> list[str]:
+    """The cluster's column, unless it has another role. As numbers, long IDs would merge."""
+    return [] if cluster is None or fold(cluster) in map(fold, others) else [cluster]
+
+
 def split_populations(
-    frame: pd.DataFrame, population: str, target: str, roles: dict[str, Any]
+    frame: pd.DataFrame, population: str, target: str, roles: dict[str, Any], na_values: NaValues
 ) -> list[pd.DataFrame]:
     """The source's rows and the target's. The source's frame carries the notes."""
     resolve_roles(frame, roles | {"population": [population]})  # No column may have two roles.
-    groups = clean_column(frame[find_column(frame, population)])
+    label = find_column(frame, population)
+    groups = clean_column(MissingCodes(na_values, [frame]).column(frame, label))
+    # A labelled population may be named by its code, unless that is also one of the labels.
+    labels = value_labels(frame, label)
+    if frame[label].dtype == "category" and target not in labels.values():
+        target = labels.get(target, target)
     in_target, unknown = match_value(groups, target), groups.isna().to_numpy()
     source_rows, target_rows = frame[~in_target & ~unknown], frame[in_target]
     notes = [*frame.attrs.get("notes", []), *groups.attrs.get("notes", [])]
@@ -40,8 +52,20 @@ def split_populations(
         notes.append(f"The source pools {len(others)} values of {population!r}: {shown}.")
     if unknown.any():
         notes.append(f"Left out {unknown.sum()} of {len(frame)} rows for a missing {population!r}.")
-    source_rows.attrs, target_rows.attrs = {"notes": notes}, {}
+    source_rows.attrs, target_rows.attrs = (frame.attrs | {"notes": n} for n in (notes, []))
     return [source_rows, target_rows]
+
+
+def read_na_values(given: list[str] | None, frames: list[pd.DataFrame]) -> NaValues:
+    """The codes for missing values, from options such as `-999,-9` and `age=99`."""
+    everywhere = names([text for text in given or () if "=" not in text])
+    parts = [text.rpartition("=") for text in given or () if "=" in text]
+    if not parts:
+        return everywhere
+    by_column = {label: everywhere for frame in frames for label in frame.columns}
+    for column, _, codes in parts:
+        by_column[column] = by_column.get(column, []) + names([codes])
+    return by_column
 
 
 def read_families(pairs: list[str]) -> dict[str, str]:

@@ -91,6 +91,12 @@ def test(
     missing: Annotated[
         MissingChoice, Option(help="Leave out rows with gaps in Z or V, or fill and mark the gaps.")
     ] = MissingChoice.drop,
+    na: Annotated[
+        list[str] | None,
+        _option(
+            "[COL=]A,B", "Values that mean missing, such as -999, in one column or all.", "--na"
+        ),
+    ] = None,
     score: Annotated[
         ScoreChoice | None, Option(help="Test only the sign of Y about its mean, as 0.1 did.")
     ] = None,
@@ -102,7 +108,7 @@ def test(
         _option("COL=NAME", "Model X or a V as linear, logistic, ordinal, categorical or count."),
     ] = None,
     categorical: Annotated[
-        list[str] | None, _option("A,B", "Numeric columns that hold category codes.")
+        list[str] | None, _option("A,B", "Columns whose codes or categories have no order.")
     ] = None,
     fit: Annotated[FitChoice, Option(help="How to fit the models.")] = FitChoice.laplace,
     repeats: Annotated[int, Option(min=1, help="Fold splits to average over.")] = 1,
@@ -110,7 +116,9 @@ def test(
     encoding: Annotated[str | None, _option("NAME", "The text encoding, such as cp1250.")] = None,
     delimiter: Annotated[str | None, _option("CHAR", "The character between cells.")] = None,
     decimal: Annotated[str | None, _option("CHAR", "The decimal mark: '.' or ','.")] = None,
-    sheet: Annotated[str | None, _option("NAME", "The workbook's sheet.")] = None,
+    sheet: Annotated[
+        str | None, _option("NAME", "The workbook's sheet, or R's data frame.")
+    ] = None,
 ) -> None:
     """Test whether X and Y are related given Z in the target, from the source's outcomes.
 
@@ -136,14 +144,14 @@ def test(
         from cspcr_ppl.cli import inputs
         from cspcr_ppl.tables.reading import read_table
 
-        frames = [
-            read_table(path, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
-            for path in tables
-        ]
+        form = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
+        ids = inputs.id_columns(cluster, [x, y, population, *names(z), *names(v)])
+        frames = [read_table(path, **form, sheet=sheet, text_columns=ids) for path in tables]
         z, v, categorical = (inputs.column_names(given, frames[0]) for given in (z, v, categorical))
         options: dict[str, Any] = {"x": x, "y": y, "z": z, "v": v}
+        na_values = inputs.read_na_values(na, frames)
         if population is not None and target is not None:
-            frames = inputs.split_populations(frames[0], population, target, options)
+            frames = inputs.split_populations(frames[0], population, target, options, na_values)
     with working("Fitting the models and testing"):
         options |= inputs.load_models(models) if models else {}
         options |= {"repeats": repeats} if repeats > 1 else {}
@@ -160,6 +168,7 @@ def test(
             event=event,
             horizon=horizon,
             missing=missing.value,
+            na_values=na_values,
             method=method.value,
             families=inputs.read_families(names(family)),
             categorical=categorical,

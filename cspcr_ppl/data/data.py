@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.data.encoding import as_series, encode
+from cspcr_ppl.data.frames import as_frame, as_pandas
 from cspcr_ppl.data.gaps import SUFFIX, mark_gaps
+from cspcr_ppl.data.labelled import restore_numbers
 from cspcr_ppl.data.sampling import Sampling, number_clusters, read_sampling
 from cspcr_ppl.data.schema import Block, Column, Schema
 from cspcr_ppl.data.spelling import find_column
@@ -95,6 +97,7 @@ class Data:
         given = {"x": x, "z": z, "v": v, "y": y}
         sampled = {"cluster": cluster, "row_weights": row_weights, "event": event}
         _check_indexes(given | sampled)
+        given, sampled = ({k: as_pandas(part[k]) for k in part} for part in (given, sampled))
         if missing not in ("raise", "indicate"):
             raise InputError(f"missing must be 'raise' or 'indicate' in Data, got {missing!r}.")
         if missing == "indicate":
@@ -110,7 +113,7 @@ class Data:
             raise InputError(f"x, z, v and y must have the same length, got rows {lengths}.")
         if lengths["x"] == 0:
             raise InputError("The data has no rows.")
-        sampling = read_sampling(sampled, horizon, y)
+        sampling = read_sampling(sampled, horizon, given["y"])
         for role in sampling.names:
             if (count := len(getattr(sampling, role))) != lengths["x"]:
                 raise InputError(f"{role} must have x's {lengths['x']} rows, got {count}.")
@@ -119,14 +122,15 @@ class Data:
             raise InputError(
                 f"Y must be continuous, binary, a count or ordered, but {outcome.name!r} has "
                 f"{len(outcome.levels or ())} unordered categories. Order them, or test one "
-                "against the rest."
+                "against the rest. If a file's codes give their order, say so with "
+                f"families={{{outcome.name!r}: 'ordinal'}} or --family."
             )
         _fill(self, Schema(**blocks), codes, outcome, sampling)
 
     @classmethod
     def from_frame(
         cls,
-        frame: pd.DataFrame,
+        frame: Any,
         *,
         x: str,
         z: Names = None,
@@ -145,7 +149,7 @@ class Data:
         Parameters
         ----------
         frame : DataFrame
-            One population's rows.
+            One population's rows, as a pandas, polars or Arrow table.
         x : str
             The column of the treatment.
         z, v : str or sequence of str, optional
@@ -168,6 +172,7 @@ class Data:
         >>> Data.from_frame(frame, x="dose", z="age")
         Data(3 rows; columns z: 1, v: 0, x: 1)
         """
+        frame = as_frame(frame)
         labels = resolve_roles(frame, {"x": x, "z": z, "v": v, "y": y})
         blocks = {role: frame[names] for role, names in labels.items() if names}
         sampled = {"cluster": cluster, "row_weights": row_weights, "event": event}
@@ -250,7 +255,9 @@ def _with_gaps_marked(values: Any, role: str) -> Any:
         frame = pd.DataFrame(values).infer_objects()
         if getattr(values, "name", None) is None and not isinstance(values, pd.DataFrame):
             frame.columns = list(Block.unnamed(role, frame.shape[1]).names)
-    return mark_gaps(frame, lambda _: 0.0) if frame.isna().any(axis=None) else values
+    if not frame.isna().any(axis=None):
+        return values
+    return mark_gaps(frame.apply(restore_numbers, notes=[]), lambda _: 0.0)
 
 
 def _fill(
@@ -272,8 +279,6 @@ def resolve_roles(
     frame: pd.DataFrame, roles: dict[str, Names], table: str = "the table"
 ) -> dict[str, list[Any]]:
     """Each role's column labels in `frame`. No column may serve twice."""
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"Expected a pandas DataFrame for {table}, got {type(frame).__name__}.")
     labels: dict[str, list[Any]] = {}
     owners: dict[Any, str] = {}
     for role, names in roles.items():

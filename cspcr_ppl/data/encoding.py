@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cspcr_ppl.data.frames import as_pandas
+from cspcr_ppl.data.labelled import restore_numbers
 from cspcr_ppl.data.schema import Block, Column
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import aligned_empty
@@ -16,6 +18,7 @@ _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "boolean", "deci
 
 def encode(values: Any, role: str) -> tuple[Block, np.ndarray]:
     """Return the role's columns and a fresh (rows, columns) array of their codes."""
+    values = as_pandas(values)
     if isinstance(values, Mapping):
         return _encode_columns({k: as_series(v, str(k)) for k, v in values.items()}, role)
     if isinstance(values, pd.DataFrame):
@@ -58,6 +61,7 @@ def _as_array(values: Any, name: str) -> np.ndarray:
 
 
 def as_series(values: Any, name: str) -> pd.Series:
+    values = as_pandas(values)
     if isinstance(values, pd.Series | pd.Categorical):
         return pd.Series(values)
     array = _as_array(values, name)
@@ -102,6 +106,7 @@ def _encode_column(series: pd.Series, name: str, role: str) -> tuple[Column, np.
     if series.dtype == np.float64 and np.isfinite(numbers := series.to_numpy()).all():
         return Column(name), numbers
     _refuse_rows(series, series.isna().to_numpy(), f"{where} has a missing value")
+    series = restore_numbers(series.rename(name), notes=[])
     kind = pd.api.types.infer_dtype(series)
     if kind in _NUMERIC_KINDS or series.empty:
         numbers = series.to_numpy(dtype=float)

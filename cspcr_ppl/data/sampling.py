@@ -84,7 +84,7 @@ def refuse_rows(values: pd.Series, bad: np.ndarray, problem: str) -> None:
     if bad.any():
         row = int(bad.argmax())
         value = values.iloc[row]
-        shown = "an empty cell" if pd.isna(value) else quoted(level_name(value))
+        shown = "a missing value" if pd.isna(value) else quoted(level_name(value))
         more = f" The column has {bad.sum():,} such rows." if bad.sum() > 1 else ""
         raise InputError(
             f"Column {quoted(values.name)}, {row_name(values.index, row)}: {shown} {problem}{more}"

@@ -44,6 +44,25 @@ class Column:
 
 
 @dataclass(frozen=True)
+class YesNoColumn(Column):
+    """A column of 0 and 1 that the user wrote as `words`, by which messages name its values."""
+
+    words: tuple[str, str] = ("no", "yes")
+
+    @property
+    def design_names(self) -> list[str]:
+        if self.levels is None:
+            return [self.name]
+        return [f"{self.name}={self._word(level)}" for level in self.levels[1:]]
+
+    def show(self, code: float) -> str:
+        return repr(self._word(f"{code:g}" if self.levels is None else self.levels[int(code)]))
+
+    def _word(self, level: str) -> str:
+        return {"0": self.words[0], "1": self.words[1]}.get(level, level)
+
+
+@dataclass(frozen=True)
 class Block:
     """The columns of one role.
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.data.data import Data, aligned, from_codes
+from cspcr_ppl.data.frames import as_pandas
 from cspcr_ppl.data.schema import Block, Schema
 from cspcr_ppl.data.spelling import listing
 from cspcr_ppl.learners.ratios import CrossFittedRatio, LogisticRatio
@@ -35,7 +36,7 @@ class EstimatedRatio:
     def __call__(self, *columns: Any) -> np.ndarray:
         if len(columns) == 1:  # A ratio of Z alone never reads X, but `Data` must have one.
             columns = np.zeros(len(columns[0])), columns[0], None
-        x, z, v = columns
+        x, z, v = map(as_pandas, columns)
         names = self.schema.z.design_names
         if isinstance(z, pd.DataFrame) and set(z.columns) == set(names):
             z = z[names]

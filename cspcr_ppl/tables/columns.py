@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from cspcr_ppl.data.labelled import MOST_LABELS
 from cspcr_ppl.data.spelling import fold, listing, quoted, row_name, tidy
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.tables.numerals import AMBIGUOUS_SUFFIX, Readings, read_numerals
@@ -22,7 +23,6 @@ _DATE = re.compile(
 # This matches a number with a sign, a currency or a unit, such as <5, $20 or 12kg.
 _DECORATED = re.compile(r"[-+(<>≤≥~=$€£¥ ]*\d[\d.,' ]*(\)|-|[a-zμ°%$€£¥/]+\d?)?")
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
-_MOST_LABELS = 10  # More distinct numbers than this are measurements, not labels.
 _AMBIGUOUS_MARK = (
     "is ambiguous: the mark may be a decimal mark or separate thousands. "
     "Say which is the decimal mark with --decimal, or write the numbers without separators."
@@ -69,6 +69,33 @@ def match_value(values: pd.Series, wanted: str) -> np.ndarray:
         choice = f"Give one of its values: {listing(present)}." if present else "It is empty."
         raise InputError(f"No row has {quoted(wanted)} in column {quoted(values.name)}. {choice}")
     return np.append(hits, False)[codes]  # A missing value's code, −1, picks the added False.
+
+
+def equals_any(values: pd.Series, texts: list[str]) -> np.ndarray:
+    """Which rows of a column not yet cleaned hold one of the texts, or the number that it says."""
+    typed = read_numerals(pa.array(list(map(tidy, texts)), pa.large_string()))
+    numbers = np.where(np.isnan(typed.point), typed.comma, typed.point)
+    # A file may hold 99.9 in single precision. Whole numbers are exact, and must stay distinct.
+    numbers = np.r_[numbers, numbers[np.abs(numbers) < 1e6].astype(np.float32)]
+    if values.dtype.kind in "iuf":
+        return np.isin(values.to_numpy(dtype=float, na_value=np.nan), numbers)
+    column, keys = _DistinctValues(values), set(map(_category_key, texts))
+    point, comma = column.readings.point, column.readings.comma
+    hits = np.isin(np.where(np.isnan(point), comma, point), numbers)
+    return np.append(hits | np.array([key in keys for key in column.keys], bool), False)[
+        column.codes
+    ]
+
+
+def yes_no_words(values: pd.Series, cleaned: pd.Series) -> tuple[str, str] | None:
+    """The commonest spellings of no and yes, if cleaning turned such words into 0 and 1."""
+    if values.dtype.kind in "iuf" or cleaned.dtype != float:
+        return None
+    if not cleaned.dropna().isin((0, 1)).all():
+        return None
+    counts = [values[(cleaned == truth).to_numpy()].value_counts() for truth in (0, 1)]
+    no, yes = (_spell(n.idxmax()) if n.any() else str(k) for k, n in enumerate(counts))
+    return (no, yes) if {_category_key(no), _category_key(yes)} & _TRUTH.keys() else None
 
 
 def _refusal(values: pd.Series, position: int, problem: str) -> InputError:
@@ -151,7 +178,8 @@ class _DistinctValues:
 
 def _interpret(column: _DistinctValues, notes: list[str]) -> np.ndarray | pd.Categorical:
     words = column.readings.words()
-    truth = None if column.ordered else _truth_values(column)
+    # Yes is 1 even among ordered categories, where a file's codes may have put it first.
+    truth = _truth_values(column)
     if truth is not None:
         return column.expand(truth)
     if column.is_categorical:
@@ -220,7 +248,7 @@ def _refuse_stray_words(column: _DistinctValues, words: np.ndarray) -> None:
     )
     numeric, says_none = column.readings.numeric, column.readings.says_none
     like_numbers = numeric | column.matching(_DECORATED)
-    measurements = like_numbers.sum() > max(_MOST_LABELS, (words & ~like_numbers).sum())
+    measurements = like_numbers.sum() > max(MOST_LABELS, (words & ~like_numbers).sum())
     # Codes such as 1A and 12B are labels when no plain number and no unit is among them.
     if measurements and not numeric.any():
         endings = {re.sub(r"[\d.,' +-]", "", key) for key in np.array(column.keys)[like_numbers]}

@@ -1,6 +1,6 @@
 """Two populations' tables as one cleaned table, with every row accounted for."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,10 +9,10 @@ import pandas as pd
 
 from cspcr_ppl.data.data import Names, resolve_roles
 from cspcr_ppl.data.encoding import level_name
-from cspcr_ppl.data.spelling import find_column, find_optional, listing, row_name
+from cspcr_ppl.data.frames import as_frame
+from cspcr_ppl.data.spelling import find_optional, listing, row_name
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.tables.columns import clean_column
 from cspcr_ppl.tables.gaps import (
     check_few_unseen,
     describe_unseen,
@@ -22,19 +22,11 @@ from cspcr_ppl.tables.gaps import (
     unseen_gaps,
     unseen_values,
 )
+from cspcr_ppl.tables.joining import Joiner, Reading, as_words, column_name
 from cspcr_ppl.tables.sampling import Labels, check_sampling, clean_sampling, find_sampling
 
 POPULATIONS = ("source", "target")
 _INDICATE = " To keep rows with gaps in Z or V, use missing='indicate'."
-
-
-@dataclass(frozen=True)
-class Reading:
-    """The user's choices for reading two tables. `sampling` names a column, or None, by role."""
-
-    categorical: Sequence[str] = ()
-    sampling: Mapping[str, Any] = field(default_factory=dict)
-    missing: str = "drop"
 
 
 @dataclass(frozen=True)
@@ -63,6 +55,8 @@ class Pair:
         How many rows were given and left out, and for which columns.
     notes : list of str
         What was guessed, merged or left out, for the user.
+    words : dict
+        For each column that became 0 and 1, the user's spellings of no and yes.
     """
 
     table: pd.DataFrame
@@ -75,6 +69,7 @@ class Pair:
     uncovered: float = 0.0
     rows: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    words: dict[str, tuple[str, str]] = field(default_factory=dict)
 
     def take(self, rows: np.ndarray) -> "Pair":
         """The rows at a mask or at positions."""
@@ -110,16 +105,22 @@ class Pair:
         weights: np.ndarray = self.sampling["row_weights"].fillna(1.0).to_numpy()
         return weights
 
+    def as_written(self, name: str) -> pd.Series:
+        """A column as the user wrote it: its gaps are open, and its 0 and 1 are no and yes."""
+        values = self.table[name]
+        if name in self.filled:
+            values = values.mask(self.filled[name].to_numpy())
+        return as_words(values, self.words.get(name))
+
     def reporting(self, rows: dict[str, int], *notes: str) -> "Pair":
         return replace(self, rows=self.rows | rows, notes=[*self.notes, *notes])
 
 
-def pair_tables(
-    source: pd.DataFrame, target: pd.DataFrame, roles: dict[str, Names], reading: Reading
-) -> Pair:
+def pair_tables(source: Any, target: Any, roles: dict[str, Names], reading: Reading) -> Pair:
     """Clean each column over both populations at once, and keep the rows that can be used."""
     if reading.missing not in ("drop", "indicate"):
         raise InputError(f"missing must be 'drop' or 'indicate', got {reading.missing!r}.")
+    source, target = as_frame(source, "the source table"), as_frame(target, "the target table")
     pair, found = _joined(source, target, roles, reading)
     pair = _with_sampling(_complete_rows(pair, reading.missing), found)
     count = (pair.has_y & ~pair.in_target).sum()
@@ -148,43 +149,29 @@ def _joined(
         resolve_roles(source, {**roles, "event": [found["event"][0]]}, "the source table")
     _check_sizes(source, target, source_labels)
 
-    categorical_labels = {
-        find_column(source, name, table="the source table") for name in reading.categorical
+    joiner = Joiner(source, target, reading)
+    columns = {
+        column_name(labels): joiner.cleaned(labels, role).array
+        for role in roles
+        for labels in zip(source_labels[role], target_labels[role], strict=True)
     }
-    notes = [*source.attrs.get("notes", []), *target.attrs.get("notes", [])]
-    index = pd.concat({"source": _row_labels(source), "target": _row_labels(target)}).index
-
-    def stacked(labels: Labels) -> pd.Series:
-        parts = [
-            pd.Series(np.nan, index=frame.index) if label is None else frame[label]
-            for frame, label in zip((source, target), labels, strict=True)
-        ]
-        return _stack(*parts).set_axis(index).rename(_name(labels))
-
-    columns = {}
-    for role in roles:
-        for labels in zip(source_labels[role], target_labels[role], strict=True):
-            cleaned = clean_column(stacked(labels))
-            notes += cleaned.attrs.get("notes", [])
-            if labels[0] in categorical_labels:
-                cleaned = cleaned.astype("category")
-            columns[_name(labels)] = cleaned.array
-    sampling = {role: clean_sampling(role, stacked(found[role])).array for role in found}
+    sampling = {
+        role: clean_sampling(role, joiner.stacked(labels, as_codes=role == "cluster")).array
+        for role, labels in found.items()
+    }
+    index = joiner.index
     pair = Pair(
         table=pd.DataFrame(columns, index=index),
         roles={role: list(map(str, labels)) for role, labels in source_labels.items()},
         numbers=np.concatenate([_row_numbers(source), _row_numbers(target)]),
         in_target=np.repeat([False, True], [len(source), len(target)]),
         sampling=pd.DataFrame(sampling, index=index),
-        sampling_names={role: _name(labels) for role, labels in found.items()},
+        sampling_names={role: column_name(labels) for role, labels in found.items()},
         filled=pd.DataFrame(index=index),
-        notes=notes,
+        notes=joiner.notes,
+        words=joiner.words,
     )
     return pair, found
-
-
-def _name(labels: Labels) -> str:
-    return str(labels[1] if labels[0] is None else labels[0])
 
 
 def _check_sizes(source: pd.DataFrame, target: pd.DataFrame, labels: dict[str, list[Any]]) -> None:
@@ -201,24 +188,6 @@ def _check_sizes(source: pd.DataFrame, target: pd.DataFrame, labels: dict[str, l
 
 def _row_numbers(frame: pd.DataFrame) -> np.ndarray:
     return frame.index.to_numpy() if frame.index.dtype.kind in "iu" else np.arange(len(frame))
-
-
-def _row_labels(frame: pd.DataFrame) -> pd.Series:
-    return pd.Series(0, index=frame.index.to_flat_index())
-
-
-def _stack(first: pd.Series, second: pd.Series) -> pd.Series:
-    """Stack two columns. pandas would drop categories, and their order, unless both agree."""
-    parts = [part.reset_index(drop=True) for part in (first, second)]
-    typed = [part.dtype for part in parts if isinstance(part.dtype, pd.CategoricalDtype)]
-    if not typed:
-        same = first.dtype == second.dtype or all(part.dtype.kind in "iuf" for part in parts)
-        return pd.concat(parts if same else [part.astype(object) for part in parts])
-    joined = pd.concat([part.astype(object) for part in parts])
-    widest = max(typed, key=lambda dtype: len(dtype.categories))
-    if joined.dropna().isin(widest.categories).all():
-        return joined.astype(widest)
-    return joined.astype("category")
 
 
 def _complete_rows(pair: Pair, missing: str) -> Pair:
@@ -300,7 +269,8 @@ def covered_rows(pair: Pair) -> Pair:
             f"{uncovered.sum()} target rows are not covered, since the source lacks {what}.",
         )
     for name in roles["x"] + roles["v"]:
-        _refuse_unseen_category(pair.table[name], pair.in_target)
+        values = as_words(pair.table[name], pair.words.get(name))
+        _refuse_unseen_category(values, pair.in_target)
     # An indicator in Z can stand for an equal one in V, but not the reverse.
     needless = needless_indicators(pair.table[indicators["z"] + indicators["v"]])
     roles = {role: [n for n in names if n not in needless] for role, names in roles.items()}

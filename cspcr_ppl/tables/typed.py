@@ -35,7 +35,7 @@ class TypedColumn:
 def frame_from_columns(
     columns: list[TypedColumn], decimal: str | None, verbatim: set[str]
 ) -> pd.DataFrame:
-    """The frame. Its ``attrs["labels"]`` has each labelled column's labels, by value as text."""
+    """The frame. Its ``attrs`` keep each labelled column's labels, by value as text."""
     if not columns or not len(columns[0].values):
         raise InputError("it has no rows of data. Export the table again.")
     names = [column.name.strip(PADDING) for column in columns]
@@ -52,8 +52,15 @@ def frame_from_columns(
     frame = pd.DataFrame({k: values.array for k, values in enumerate(arrays)}, copy=False)
     frame.columns = pd.Index(names)
     frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
-    frame.attrs = {"labels": labels_by_name} if labels_by_name else {}
+    frame.attrs = {"value_labels": labels_by_name} if labels_by_name else {}
     return frame
+
+
+def value_labels(frame: pd.DataFrame, name: Any) -> Mapping[str, str]:
+    """The labels that a column had in its file, if `read_table` kept any."""
+    by_name = frame.attrs.get("value_labels")
+    labels = by_name.get(name) if isinstance(by_name, Mapping) else None
+    return labels if isinstance(labels, Mapping) else {}
 
 
 def _as_text(values: pd.Series) -> pd.Series:

@@ -1,0 +1,66 @@
+"""Other libraries' tables and columns as those of pandas."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cspcr_ppl.runtime.errors import InputError
+
+
+def as_frame(table: Any, what: str = "the table") -> pd.DataFrame:
+    frame = as_pandas(table)
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(
+            f"Expected a pandas DataFrame, or a polars or Arrow table, for {what}, got "
+            f"{type(table).__name__}. read_table reads one from a file."
+        )
+    return frame
+
+
+def as_pandas(values: Any) -> Any:
+    """A table or column of polars, Arrow or the like, with its names. Anything else is kept."""
+    library = type(values).__module__.partition(".")[0]
+    if library == "builtins" or isinstance(values, np.ndarray | pd.DataFrame | pd.Series):
+        return values
+    if library == "pyarrow":
+        return _from_arrow(values)
+    if not any(hasattr(values, name) for name in ("__arrow_c_stream__", "collect", "to_arrow")):
+        return values
+    import narwhals as nw
+
+    wrapped = nw.from_native(values, pass_through=True, allow_series=True)
+    if isinstance(wrapped, nw.LazyFrame):
+        wrapped = wrapped.collect()
+    if isinstance(wrapped, nw.Series):
+        return _column(wrapped).rename(wrapped.name or None)
+    if isinstance(wrapped, nw.DataFrame):
+        return pd.DataFrame({column.name: _column(column) for column in wrapped.iter_columns()})
+    return values
+
+
+def _column(column: Any) -> pd.Series:
+    import narwhals as nw
+
+    values = column.to_pandas()
+    if column.dtype != nw.Categorical:
+        return values
+    # polars may list the categories of all its columns, in the order in which it met them.
+    used = values.cat.remove_unused_categories()
+    return used.cat.reorder_categories(used.cat.categories.sort_values(), ordered=False)
+
+
+def _from_arrow(values: Any) -> Any:
+    import pyarrow as pa
+
+    if isinstance(values, pa.RecordBatchReader):
+        values = values.read_all()
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        return values.to_pandas()
+    if not isinstance(values, pa.Table | pa.RecordBatch):
+        return values
+    # Each named column stays a column, even if pandas once held it as an index.
+    named = [
+        k for k, name in enumerate(values.schema.names) if not name.startswith("__index_level")
+    ]
+    return values.select(named).to_pandas(ignore_metadata=True)

@@ -1,0 +1,108 @@
+"""Does a column hold codes for missing values, such as −999, that were read as numbers?
+
+A code is told by its look and by the gap between it and the other values. A pile of zeros is never
+one, and neither is a pile at a top code, which the other values run up to.
+"""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from cspcr_ppl.data.encoding import level_name
+from cspcr_ppl.data.spelling import quoted
+from cspcr_ppl.diagnostics.record import Check
+from cspcr_ppl.diagnostics.verdict import graded
+
+# These are 7 to 9, 96 to 99, 990 to 999, 99.9, 77, 888 and so on, and more that are negative.
+_CODE = re.compile(r"-?([7-9]|9+[6-9]|99+\d|99+\.9+|77+|88+|6666+)|-([1-6]|111+|100+|9\.9+|9[0-5])")
+_MOST_CODES = 6  # A column has few codes at one end, so only this many values are looked at.
+_PILE = 5  # This many rows are a pile, wherever they lie.
+_EDGE = 10  # The spacing at the edge of the other values is taken from this many of them.
+
+
+@dataclass(frozen=True)
+class Pile:
+    """`remote` says that the gap is wider than the whole range of the other values."""
+
+    codes: list[float]
+    n_rows: int
+    remote: bool
+
+
+def missing_code_check(name: str, values: np.ndarray) -> Check | None:
+    """A finding that names the column and its codes, or None if it seems to have none."""
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    # Each end is judged without the other end's codes, which would widen the range.
+    low, high = (_count_large_codes(end) for end in (distinct, distinct[::-1]))
+    top = len(distinct) - high
+    ends = [(distinct[:top], counts[:top]), (distinct[low:][::-1], counts[low:][::-1])]
+    piles = [pile for end in ends if (pile := _pile_at_start(*end))]
+    if not piles:
+        return None
+    codes = sorted(code for pile in piles for code in pile.codes)
+    n_rows, rest = sum(pile.n_rows for pile in piles), np.setdiff1d(distinct, codes)
+    shown = [_spell(code) for code in codes]
+    return graded(
+        f"missing-value codes in {name}",
+        f"{', '.join(shown)} in {n_rows} row{'s' * (n_rows > 1)}",
+        "none",
+        True,
+        any(pile.remote for pile in piles),
+        f"Column {quoted(name)} has {' or '.join(shown)} in {n_rows} of {counts.sum()} rows, apart "
+        f"from its other values ({rest[0]:.4g} to {rest[-1]:.4g}), and the test took that as a "
+        f"real value. If it means missing, give na_values={{{name!r}: [{', '.join(shown)}]}} "
+        "(--na on the command line).",
+    )
+
+
+def _spell(value: float) -> str:
+    """In full, since the user will type it, but without the noise of single precision."""
+    is_single = not value.is_integer() and abs(value) < 1e7 and float(np.float32(value)) == value
+    return str(np.float32(value)) if is_single else level_name(value)
+
+
+def _looks_like_code(value: float) -> bool:
+    return bool(_CODE.fullmatch(_spell(float(value))))
+
+
+def _count_large_codes(values: np.ndarray) -> int:
+    """How many of the first values look like codes, and dwarf the values that do not."""
+    first = values[:_MOST_CODES]
+    count = next((k for k, value in enumerate(first) if not _looks_like_code(value)), 0)
+    return int((np.abs(first[:count]) > 2 * np.abs(values[count : count + 1]) + 5).sum())
+
+
+def _pile_at_start(values: np.ndarray, counts: np.ndarray) -> Pile | None:
+    """The longest run of codes at the start of distinct values, which are sorted either way."""
+    for size in range(min(_MOST_CODES, len(values) - 2), 0, -1):
+        outer, rest = values[:size], values[size:]
+        gap, span = abs(rest[0] - outer[-1]), abs(rest[-1] - rest[0])
+        is_code = np.array([_looks_like_code(value) for value in outer])
+        if gap > 20 * span and len(rest) >= _EDGE:  # So far out, any repeated value but 0 is one.
+            is_code |= (counts[:size] >= _PILE) & (outer != 0)
+        n_rows = int(counts[:size][is_code].sum())
+        # A few stray values may lie beyond a pile, unless it is of small numbers in a long tail.
+        n_strays = counts[:size].sum() - n_rows
+        if not is_code[-1] or n_strays > (n_rows / 10 if abs(outer[-1]) >= 7 else 0):
+            continue
+        codes = outer[is_code]
+        if _stands_apart(codes[-1], counts[:size][is_code], rest, counts[size:]):
+            return Pile(codes.tolist(), n_rows, bool(gap > span))
+    return None
+
+
+def _stands_apart(nearest: float, piled: np.ndarray, rest: np.ndarray, counts: np.ndarray) -> bool:
+    """`piled` counts each code's rows. `rest` runs inwards from the `nearest` code."""
+    n_rows = piled.sum()
+    gap, span = abs(rest[0] - nearest), abs(rest[-1] - rest[0])
+    if n_rows < _PILE:  # So few rows could be a tail's chance values, unless they are far out.
+        return bool(abs(nearest) >= 90 and gap > span * (1 if n_rows > 1 else 3))
+    if nearest < 0 <= rest[0] < rest[-1] and len(rest) >= _EDGE:
+        # Among values that are never negative, the sign is the gap. But −1 may just end a tail.
+        return bool(nearest <= -7 or rest[0] >= 3 or piled.max() >= counts[:2].sum() + _PILE)
+    steps = np.abs(np.diff(rest[:_EDGE]))
+    # A scale of 1 to 5 has codes from 8 on, but uneven steps, as in doses, allow a wider gap.
+    least_steps = 3 if (steps == 1).all() else 4
+    deviation = np.sqrt(np.cov(rest, fweights=counts))
+    return bool(gap >= least_steps * steps.max() and gap > deviation / 4)
