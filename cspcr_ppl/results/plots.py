@@ -1,23 +1,35 @@
-"""Plots of the diagnostics. Each draws on one axis and sets no global style."""
+"""Plots of a result. Each draws on one axis and sets no global style."""
 
 import io
+import textwrap
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.transforms import ScaledTranslation
 
 from cspcr_ppl.diagnostics.fit import PIT_BINS
-from cspcr_ppl.diagnostics.record import Diagnostics
 from cspcr_ppl.models.factor import TITLES
+from cspcr_ppl.results import wording
+from cspcr_ppl.results.record import ResultRecord
+from cspcr_ppl.results.sections import answer, comparison, technical
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.stats.effects import Effect
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _GUIDE: dict[str, Any] = {"color": "0.45", "linestyle": "--", "linewidth": 0.9}
-_SIZE = 4.4, 3.3
+_SIZE = 4.4, 3.7
+_MOST_EFFECTS = 6
+_MARKS: dict[str, dict[str, Any]] = {
+    comparison.ESTIMATED: {"fmt": "o", "color": COLOURS[0], "markersize": 7, "linewidth": 2.2},
+    comparison.SOURCE: {"fmt": "s", "color": COLOURS[1], "markerfacecolor": "white"},
+    comparison.TARGET: {"fmt": "D", "color": COLOURS[2], "markerfacecolor": "white"},
+}
 
 
 def plain_text(text: object) -> str:
@@ -31,9 +43,49 @@ def _short(text: str) -> str:
     return plain_text(" " + text if text.startswith("_") else text)
 
 
-def labels(found: Diagnostics, alpha: float, ax: Axes) -> None:
-    """Each label's share of the target, with 95% intervals. Under the null they are equal."""
-    parts = sorted(found.direction, key=lambda part: -abs(part.effect))[: len(COLOURS)]
+def _wrapped(text: str, width: int) -> str:
+    return plain_text(textwrap.fill(text, width, max_lines=2, placeholder=" …"))
+
+
+def _drawn_effects(result: ResultRecord) -> list[Effect]:
+    """All of them, or of many, the clearest."""
+    clearest = sorted(result.effects, key=wording.clarity)[-_MOST_EFFECTS:]
+    return [found for found in result.effects if found in clearest]
+
+
+def effect(result: ResultRecord, ax: Axes) -> None:
+    effects, place, ticks = _drawn_effects(result), 0.0, {}
+    for estimated in effects:
+        ax.text(
+            0.5,
+            place,
+            _wrapped(estimated.contrast, 38),
+            transform=ax.get_yaxis_transform(),
+            fontsize="small",
+            fontstyle="italic",
+            ha="center",
+            va="center",
+            backgroundcolor="white",
+        )
+        for label, found in comparison.beside(result, estimated).items():
+            place += 1
+            errors = [[found.estimate - found.low], [found.high - found.estimate]]
+            ax.errorbar(found.estimate, place, xerr=errors, **_MARKS[label])
+            ticks[place] = label.replace(", ", ",\n") if len(effects) == 1 else label
+        place += 1.3
+    ax.axvline(0, **_GUIDE, zorder=0)
+    ax.set_yticks(list(ticks), list(ticks.values()), fontsize="small")
+    ax.tick_params(axis="y", length=0)
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    ax.margins(x=0.1)
+    title = "Effect" if len(effects) == len(result.effects) else f"{len(effects)} clearest effects"
+    title += " (unreliable)" if answer.is_unreliable(result) else ", with 95% intervals"
+    label = _wrapped(f"difference in {wording.outcome(result)}", 36)
+    ax.set(title=title, xlabel=label, ylim=(place - 0.7, -0.6))
+
+
+def labels(result: ResultRecord, ax: Axes) -> None:
+    parts = sorted(result.diagnostics.direction, key=lambda part: -abs(part.effect))[: len(COLOURS)]
     places = np.arange(1, len(parts[0].shares) + 1)
     for k, (part, colour) in enumerate(zip(parts, COLOURS, strict=False)):
         errors = np.abs(np.array([part.low, part.high]) - part.shares)
@@ -46,8 +98,8 @@ def labels(found: Diagnostics, alpha: float, ax: Axes) -> None:
     ax.set(title="Label shares", xlabel="label (low to high score)", ylabel="share")
 
 
-def weights(found: Diagnostics, alpha: float, ax: Axes) -> None:
-    """How much of the total weight the heaviest rows carry."""
+def weights(result: ResultRecord, ax: Axes) -> None:
+    found = result.diagnostics
     counts, shares = np.array(found.weights.concentration)
     k = "not applicable" if found.pareto_k is None else f"{found.pareto_k:.2f}"
     ax.plot(counts, shares, color=COLOURS[0], label=f"ESS {found.ess:.0f}, Pareto k {k}")
@@ -56,22 +108,26 @@ def weights(found: Diagnostics, alpha: float, ax: Axes) -> None:
     ax.set(title="Weights", xscale="log", xlabel="heaviest rows", ylabel="share of the weight")
 
 
-def balance(found: Diagnostics, alpha: float, ax: Axes) -> None:
-    """The largest gaps between the source and the target, as they are and as the test sees them."""
-    rows = sorted(found.balance, key=lambda gap: max(abs(gap.before), abs(gap.after)))[-10:]
+def balance(result: ResultRecord, ax: Axes) -> None:
+    rows = sorted(result.diagnostics.balance, key=lambda gap: max(abs(gap.before), abs(gap.after)))[
+        -10:
+    ]
     places = np.arange(len(rows))
     before, after = [gap.before for gap in rows], [gap.after for gap in rows]
     ax.hlines(places, before, after, color="0.8")
-    ax.plot(before, places, "o", color=COLOURS[1], markerfacecolor="white", label="source − target")
-    ax.plot(after, places, "o", color=COLOURS[0], label="weighted and tilted")
+    ax.plot(
+        before, places, "o", color=COLOURS[1], markerfacecolor="white", label="before weighting"
+    )
+    ax.plot(after, places, "o", color=COLOURS[0], label="after weighting")
     ax.axvline(0, **_GUIDE)
     ax.set_yticks(places, [_short(gap.column) for gap in rows], fontsize="small")
-    ax.set(title="Covariate balance", xlabel="difference in means (sd)")
+    ax.set(title="Covariate balance", xlabel="source less target (sd)")
 
 
-def fit(found: Diagnostics, alpha: float, ax: Axes) -> None:
-    """Each model's probability integral transform, flat if it fits. The band is 95% for a bin."""
-    fits = sorted(found.model_fit, key=lambda part: min(misfit.pvalue for misfit in part.misfits))
+def fit(result: ResultRecord, ax: Axes) -> None:
+    fits = sorted(
+        result.diagnostics.model_fit, key=lambda part: min(misfit.pvalue for misfit in part.misfits)
+    )
     for part, colour in zip(fits, COLOURS, strict=False):
         name = f"{part.population} {TITLES[part.factor]}: {_short(part.column)}"
         density = np.array(part.histogram) * PIT_BINS / part.n_rows
@@ -82,18 +138,18 @@ def fit(found: Diagnostics, alpha: float, ax: Axes) -> None:
     ax.set(xlim=(0, 1), ylim=(0, 1.1 * max(ax.get_ylim()[1], 1.3)))
 
 
-def variance(found: Diagnostics, alpha: float, ax: Axes) -> None:
-    """Where the statistic's variance comes from. Unlabelled rows shrink all but sampling."""
-    names, shares = zip(*reversed(found.variance_shares.items()), strict=True)
-    bars = ax.barh(names, shares, color=[COLOURS[name != "sampling"] for name in names], height=0.6)
+def variance(result: ResultRecord, ax: Axes) -> None:
+    names, shares = zip(*reversed(technical.variance_shares(result).items()), strict=True)
+    bars = ax.barh(names, shares, color=COLOURS[0], height=0.6)
     ax.bar_label(bars, [f"{share:.0%}" for share in shares], padding=3, fontsize="small")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set(title="Sources of variance", xlabel="share", xlim=(0, 1.15), xticks=[0, 0.5, 1])
+    ax.set_ylim(-1, len(names))
 
 
-def sensitivity(found: Diagnostics, alpha: float, ax: Axes) -> None:
-    """The p-value if the target's dependence of V on X were off by a given amount."""
-    curves = sorted(found.sensitivity, key=lambda curve: abs(curve.tipping_point or 1))
+def sensitivity(result: ResultRecord, ax: Axes) -> None:
+    curves = sorted(result.diagnostics.sensitivity, key=lambda curve: abs(curve.tipping_point or 1))
+    alpha = result.alpha
     for curve, colour in zip(curves, COLOURS, strict=False):
         tip = curve.tipping_point
         name = _short(curve.column) + (
@@ -108,14 +164,53 @@ def sensitivity(found: Diagnostics, alpha: float, ax: Axes) -> None:
     ax.set(xlabel="change in X→V (sd of V per sd of X)", ylim=(max(ax.get_ylim()[0], 1e-12), 1.5))
 
 
-PLOTS: dict[str, Callable[[Diagnostics, float, Axes], None]] = {
-    draw.__name__: draw for draw in (labels, weights, balance, fit, variance, sensitivity)
+@dataclass(frozen=True)
+class Plot:
+    draw: Callable[[ResultRecord, Axes], None]
+    caption: str
+    applies: Callable[[ResultRecord], object] = lambda result: True
+
+
+PLOTS = {
+    "effect": Plot(
+        effect,
+        "The target's effect beside those from each population's own outcomes.",
+        lambda result: result.effects,
+    ),
+    "labels": Plot(
+        labels, "Each label's share, with 95% intervals. Under the null they are equal."
+    ),
+    "weights": Plot(weights, "How much of the total weight the heaviest rows carry."),
+    "balance": Plot(
+        balance,
+        "The largest gaps between the tested rows and the target, before and after weighting.",
+        lambda result: result.diagnostics.balance,
+    ),
+    "fit": Plot(
+        fit,
+        "Each line is flat if its covariate model fits, and the band is 95% for one point. A test "
+        "on the target's rows does not rest on these models.",
+        lambda result: result.diagnostics.model_fit,
+    ),
+    "variance": Plot(
+        variance, "Where the variance comes from. Only the source's rows need outcomes."
+    ),
+    "sensitivity": Plot(
+        sensitivity,
+        "The p-value if the target's dependence of V on X were off by a given amount.",
+        lambda result: result.diagnostics.sensitivity,
+    ),
 }
 
 
-def available(found: Diagnostics) -> list[str]:
-    needs = {"balance": found.balance, "fit": found.model_fit, "sensitivity": found.sensitivity}
-    return [name for name in PLOTS if needs.get(name, True)]
+def available(result: ResultRecord) -> list[str]:
+    return [name for name, found in PLOTS.items() if found.applies(result)]
+
+
+def shown_by_default(result: ResultRecord) -> list[str]:
+    """A test of contrasts makes no use of labels, and one source of variance needs no plot."""
+    idle = {"labels": result.components, "variance": len(result.diagnostics.variance_shares) == 1}
+    return [name for name in available(result) if not idle.get(name)]
 
 
 class NotebookFigure(Figure):
@@ -127,20 +222,45 @@ class NotebookFigure(Figure):
         return picture.getvalue()
 
 
-def plot(found: Diagnostics, alpha: float, which: str | None, ax: Axes | None) -> Figure | Axes:
-    names = available(found)
-    if which is None and ax is None:
-        columns = 3 if len(names) != 4 else 2
-        rows = -(-len(names) // columns)
-        figure = NotebookFigure((_SIZE[0] * columns, _SIZE[1] * rows), layout="constrained")
-        for k, name in enumerate(names):
-            plot(found, alpha, name, figure.add_subplot(rows, columns, k + 1))
-        return figure
-    if which not in names:
+def plot_all(result: ResultRecord) -> Figure:
+    names = shown_by_default(result)
+    columns = 2 if len(names) == 4 else min(len(names), 3)
+    rows = -(-len(names) // columns)
+    figure = NotebookFigure((_SIZE[0] * columns, _SIZE[1] * rows), layout="constrained")
+    for k, name in enumerate(names):
+        plot_one(result, name, figure.add_subplot(rows, columns, k + 1))
+    return figure
+
+
+def plot_one(result: ResultRecord, which: str | None, ax: Axes | None) -> Axes:
+    if which not in PLOTS or not PLOTS[which].applies(result):
+        names = available(result)
         raise InputError(f"For this result, `which` must be one of {names}, got {which!r}.")
-    ax = ax or NotebookFigure(_SIZE, layout="constrained").add_subplot()
-    PLOTS[which](found, alpha, ax)
+    if ax is None:
+        height = 1.9 + 0.9 * len(_drawn_effects(result)) if which == "effect" else _SIZE[1]
+        ax = NotebookFigure((_SIZE[0], height), layout="constrained").add_subplot()
+    PLOTS[which].draw(result, ax)
     ax.spines[["top", "right"]].set_visible(False)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", edgecolor="none", framealpha=0.7)
+    _legend_below(ax)
     return ax
+
+
+def _legend_below(ax: Axes) -> None:
+    """Under the axis's label, where it can cover no data."""
+    names = ax.get_legend_handles_labels()[1]
+    if not names:
+        return
+    figure = ax.figure
+    legend = ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=ax.transAxes + ScaledTranslation(0, -0.45, figure.dpi_scale_trans),
+        ncols=2 if max(map(len, names)) <= 22 else 1,
+        fontsize="small",
+        frameon=False,
+        columnspacing=1,
+    )
+    if figure.figure.get_layout_engine() is None:  # Nothing else will make room for the legend.
+        box = ax.get_position()
+        room = min(1.3 * legend.get_window_extent().height / figure.bbox.height, box.height / 2)
+        ax.set_position((box.x0, box.y0 + room, box.width, box.height - room))

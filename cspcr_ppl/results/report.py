@@ -1,20 +1,64 @@
-"""The one-page HTML report. It loads nothing from anywhere."""
+"""A result as HTML: the report, which loads nothing from anywhere, and a notebook's view."""
 
 import base64
 import io
+from dataclasses import dataclass
+from typing import Any
 
-from cspcr_ppl.results.plots import PLOTS, available
-from cspcr_ppl.results.result import Result
-from cspcr_ppl.results.summary import render_template
+from cspcr_ppl.results import wording
+from cspcr_ppl.results.record import ResultRecord
+from cspcr_ppl.results.sections import (
+    answer,
+    assumptions,
+    breach,
+    comparison,
+    methods,
+    populations,
+    technical,
+)
+from cspcr_ppl.runtime.imports import prepare_matplotlib
 
 
-def render_report(result: Result, command: str) -> str:
+@dataclass(frozen=True)
+class Picture:
+    caption: str
+    png: str  # in base 64
+
+
+def render_report(result: ResultRecord, command: str | None = None) -> str:
     """`command` is shown as the way to reproduce the result."""
-    figures = []
-    for name in available(result.diagnostics):
-        picture = io.BytesIO()
-        result.plot(name).figure.savefig(
-            picture, format="png", dpi=150, metadata={"Software": None}
+    return _render("report.html", result, pictures=_pictures(result), command=command)
+
+
+def render_for_notebook(result: ResultRecord) -> str:
+    """The answer and the assumptions, with the technical checks folded away."""
+    return _render("notebook.html", result)
+
+
+def _pictures(result: ResultRecord) -> dict[str, Picture]:
+    prepare_matplotlib()
+    from cspcr_ppl.results import plots
+
+    pictures = {}
+    for name in plots.shown_by_default(result):
+        png = io.BytesIO()
+        figure: Any = plots.plot_one(result, name, None).figure
+        figure.savefig(png, format="png", dpi=200, metadata={"Software": None})
+        pictures[name] = Picture(
+            plots.PLOTS[name].caption, base64.b64encode(png.getvalue()).decode()
         )
-        figures.append((PLOTS[name].__doc__, base64.b64encode(picture.getvalue()).decode()))
-    return render_template("report.html", result, figures=figures, command=command)
+    return pictures
+
+
+def _render(template: str, result: ResultRecord, **more: Any) -> str:
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("cspcr_ppl.results"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    modules = answer, assumptions, breach, comparison, methods, populations, technical, wording
+    environment.globals |= {module.__name__.rpartition(".")[2]: module for module in modules}
+    return environment.get_template(template).render(result=result, **more)

@@ -11,7 +11,8 @@ from typing import Any
 
 from cspcr_ppl.results import serialise
 from cspcr_ppl.results.record import ResultRecord
-from cspcr_ppl.results.summary import render_template, summary_text
+from cspcr_ppl.results.report import render_for_notebook, render_report
+from cspcr_ppl.results.summary import summary_text
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.files import write_text
 from cspcr_ppl.runtime.imports import prepare_matplotlib
@@ -52,6 +53,9 @@ class Result(ResultRecord):
         How many rows were used or left out, and what was chosen or changed on the way.
     method, alpha, columns, options, models, versions
         How the result was made.
+    background, analysis
+        For the library's own use: `context` before it is computed, and a one call's tables, which
+        are never stored.
     """
 
     def __repr__(self) -> str:
@@ -61,29 +65,47 @@ class Result(ResultRecord):
         )
 
     def summary(self, details: bool = False) -> str:
-        """The conclusion, the checks beside their thresholds, and the advice, on one screen.
+        """The answer, the verdict with its advice, the assumptions and the rows, on one screen.
 
         Parameters
         ----------
         details : bool
-            Whether to add the technical figures.
+            Whether to give the whole report as text, with every check beside its threshold.
 
         Returns
         -------
         str
         """
-        return summary_text(self)
+        return summary_text(self, details)
 
-    def _repr_html_(self) -> str:
-        return render_template("result.html", self)
-
-    def plot(self, which: str | None = None, *, ax: Any = None) -> Any:
-        """Draw the diagnostics.
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The report, as one page that loads nothing from anywhere.
 
         Parameters
         ----------
-        which : {"labels", "weights", "balance", "fit", "variance", "sensitivity"}, optional
-            One plot. By default, all that apply.
+        path : path-like, optional
+            A file to write it to as well.
+
+        Returns
+        -------
+        str
+        """
+        page = render_report(self)
+        if path is not None:
+            write_text(path, page)
+        return page
+
+    def _repr_html_(self) -> str:
+        return render_for_notebook(self)
+
+    def plot(self, which: str | None = None, *, ax: Any = None) -> Any:
+        """Draw the effect and the diagnostics.
+
+        Parameters
+        ----------
+        which : str, optional
+            One of "effect", "labels", "weights", "balance", "fit", "variance" and "sensitivity".
+            By default, all that apply.
         ax : Matplotlib axis, optional
             Where to draw the one plot.
 
@@ -92,9 +114,9 @@ class Result(ResultRecord):
         The figure of all plots, or the axis of one.
         """
         prepare_matplotlib()
-        from cspcr_ppl.results.plots import plot
+        from cspcr_ppl.results.plots import plot_all, plot_one
 
-        return plot(self.diagnostics, self.alpha, which, ax)
+        return plot_all(self) if which is None and ax is None else plot_one(self, which, ax)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything in the result as plain, versioned data, fit for strict JSON.

@@ -1,21 +1,20 @@
-"""A result in words: as text for a terminal, and as HTML."""
+"""A result as text for a terminal: one screen, or the whole report."""
 
-import math
+import re
 import textwrap
-from typing import Any
+from itertools import zip_longest
 
-from cspcr_ppl.data.spelling import listing
+from cspcr_ppl.results import wording
 from cspcr_ppl.results.record import ResultRecord
-from cspcr_ppl.stats.effects import Effect
+from cspcr_ppl.results.sections import answer, assumptions, breach, methods, populations, technical
+from cspcr_ppl.results.sections.comparison import comparison
+from cspcr_ppl.results.wording import Table
 
-_WIDTH = 100
-_METHODS = {
-    "default": "csPCR",
-    "algorithm1": "Algorithm 1 as published",
-    "algorithm2": "Algorithm 2 as published",
-    "is": "importance resampling, then PCR",
-    "pcr": "PCR on the source alone",
-}
+_WIDTH, _HEIGHT = 80, 24
+_MOST_EFFECTS = 6
+_MORE = "summary(details=True) or --details; to_html(path) or --report."
+_UNBROKEN = re.compile(r" = |\bp [<>] |95% interval ")
+_JOINER = "\ue000"  # A private character stands for a space that a line must not break at.
 
 
 class _Text(str):
@@ -25,173 +24,113 @@ class _Text(str):
         return str(self)
 
 
-def _pvalue(value: float) -> str:
-    if value < 1e-300:
-        return "p < 1e-300"
-    return f"p = {value:.2g}" if value < 0.01 else f"p = {value:.3g}"
-
-
-def conclusion(result: ResultRecord) -> str:
-    """The answer in words. Only the effect's interval gives a direction."""
-    columns = result.columns
-    pair = f"{columns['x'][0]!r} and {columns['y'][0]!r} are related"
-    pair += " given Z" if columns["z"] else ""
-    pair += f" in the {'source' if result.method == 'pcr' else 'target'} ({_pvalue(result.pvalue)})"
-    if result.diagnostics.verdict == "unreliable":
-        return f"This test cannot say whether {pair}: the p-value is unreliable."
-    if result.pvalue >= result.alpha:
-        return f"There is no evidence at the {result.alpha:g} level that {pair}."
-    sentences = [f"At the {result.alpha:g} level, {pair}.", _shape(result), _direction(result)]
-    return " ".join(filter(None, sentences))
-
-
-def _shape(result: ResultRecord) -> str:
-    """What the test found other than a steady trend."""
-    found = sorted(
-        (c for c in result.components if c.pvalue < result.alpha), key=lambda c: c.pvalue
-    )
-    shapes = [f"a curve in {result.columns['x'][0]!r}" for c in found if c.kind == "curve"]
-    columns = list(dict.fromkeys(c.column for c in found if c.kind == "interaction"))
-    if columns:
-        shapes.append(f"an interaction with {listing(columns, 3)}")
-    if not shapes:
-        return ""
-    if any(component.kind == "trend" for component in found):
-        return f"Beside a trend, there is {' and '.join(shapes)}."
-    return f"The evidence is for {' and '.join(shapes)}, not for a steady trend."
-
-
-def _direction(result: ResultRecord) -> str:
-    clear = [effect for effect in result.effects if effect.low > 0 or effect.high < 0]
-    if not clear:
-        return "The average effect could have either sign." if result.effects else ""
-    best = max(clear, key=lambda effect: abs(effect.estimate) / max(effect.se, 1e-300))
-    side = "larger" if best.estimate > 0 else "smaller"
-    where = "On average"
-    if best.covered < 0.9:
-        where = f"In the {best.covered:.0%} of the target that the source covers"
-    return f"{where}, {best.contrast} goes with {side} {result.columns['y'][0]!r}: {_size(best)}."
-
-
-def _size(effect: Effect) -> str:
-    """To the second digit of the standard error."""
-    digits = 1 - math.floor(math.log10(effect.se)) if effect.se > 0 else 3
-    style = f"+.{max(digits, 0)}f" if -6 <= digits <= 6 else "+.3g"
-    return f"{effect.estimate:{style}} (95% interval {effect.low:{style}} to {effect.high:{style}})"
-
-
-def _effect_facts(result: ResultRecord) -> list[tuple[str, str]]:
-    return [
-        (
-            "effect",
-            f"{_size(effect)} for {effect.contrast}; covers {effect.covered:.0%} of the target",
-        )
-        for effect in result.effects
-    ]
-
-
-def _percentages(shares: dict[str, float]) -> str:
-    return ", ".join(f"{name} {round(100 * share)}%" for name, share in shares.items())
-
-
-def facts(result: ResultRecord) -> list[tuple[str, str]]:
-    """The figures that have no threshold."""
-    found, options = result.diagnostics, result.options
-    weights, control = found.weights, found.control
-    best = max(found.direction, key=lambda part: abs(part.effect))
-    shares = " ".join(f"{share:.2f}" for share in best.shares[:10])
-    weighted = "" if options["weights"] == "none" else f", {options['weights']} weights"
-    weighted += ", on the target's rows" * (options.get("reference") == "rows")
-    lines = {
-        "test": f"{_METHODS[result.method]}{weighted}, {weights.n_rows:,} rows, seed {result.seed}"
-    }
-    if result.components:
-        by_kind: dict[str, float] = {}
-        for part in result.components:
-            by_kind[part.kind] = min(part.pvalue, by_kind.get(part.kind, 1.0))
-        shown = (f"{kind} {_pvalue(pvalue)}" for kind, pvalue in by_kind.items())
-        lines["contrasts"] = f"{', '.join(shown)} (each adjusted for the others)"
-    else:
-        lines["statistic"] = (
-            f"U = {result.statistic:.4g}, {_pvalue(result.pvalue)} "
-            f"(plug-in {_pvalue(result.pvalue_plugin)})"
-        )
-        lines["labels"] = (
-            f"top less bottom {best.effect:+.3f} [{best.effect_low:+.3f}, {best.effect_high:+.3f}] "
-            f"for {best.contrast}; shares {shares}{' …' * (len(best.shares) > 10)}"
-        )
-    if any(weights.factor_shares.values()):
-        top, interval = weights.influential[0], found.ess_interval
-        parts = [f"row {top.row} has {top.share:.0%} of the variance"]
-        if len(weights.factor_shares) > 1:
-            by_role = {role.upper(): share for role, share in weights.factor_shares.items()}
-            parts.insert(0, f"spread from {_percentages(by_role)}")
-        if interval:
-            parts.append(f"ESS {interval[0]:.0f} to {interval[1]:.0f} (90%)")
-        lines["weights"] = "; ".join(parts)
-    if found.balance:
-        widest = max(found.balance, key=lambda gap: abs(gap.before))
-        after = max(abs(gap.after) for gap in found.balance)
-        # Results without a `reference` measured both gaps against the tilted target.
-        other = (
-            "target" if "reference" in options or result.method != "default" else "tilted target"
-        )
-        lines["balance"] = (
-            f"source and {other} differ by up to {abs(widest.before):.2f} sd ({widest.column!r}); "
-            f"weighted and tilted, by {after:.2f}"
-        )
-    if len(found.variance_shares) > 1:
-        lines["variance"] = _percentages(found.variance_shares)
-    if control.variance_removed is not None:
-        fit = "" if control.learner_r2 is None else f"; out-of-fold R² {control.learner_r2:.2f}"
-        lines["control"] = f"removed {round(100 * control.variance_removed)}% of the variance{fit}"
-    if found.sensitivity:
-        lines["sensitivity"] = _sensitivity(result)
-    return _effect_facts(result) + list(lines.items())
-
-
-def _sensitivity(result: ResultRecord) -> str:
-    tips = [(c.tipping_point, c.column) for c in result.diagnostics.sensitivity if c.tipping_point]
-    if not tips:
-        return "the conclusion holds if the target's X→V slope is off by up to 0.5 sd"
-    shift, column = min(tips, key=lambda tip: abs(tip[0]))
-    return f"the conclusion changes if the target's X→{column!r} slope is off by {shift:+.2g} sd"
-
-
-def summary_text(result: ResultRecord) -> str:
-    found = result.diagnostics
-    lines = [*textwrap.wrap(conclusion(result), _WIDTH), f"Verdict: {found.verdict}"]
-    said: set[str] = set()
-    for finding in found.findings:  # findings with one cause share a remedy, which is said once
-        problem, *remedies = finding.advice.split(". ")
-        fresh = [remedy for remedy in remedies if remedy not in said]
-        said.update(remedies)
-        lines += _hanging(f"  {finding.level}: ", ". ".join([problem, *fresh]).rstrip(".") + ".", 4)
-    lines.append("")
-    for name, text in facts(result):
-        lines += _hanging(f"{name:<13}", text, 13)
-    table = [("check", "value", "wanted", "")]
-    table += [(check.name, check.value, check.threshold, check.level) for check in found.checks]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines += ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)]
-    if result.notes:
-        lines += ["", *textwrap.wrap(" ".join(result.notes), _WIDTH)]
+def summary_text(result: ResultRecord, details: bool) -> str:
+    """Without `details`, nothing that is computed on first use is touched."""
+    head = [*_answer(result), "", *_verdict(result), ""]
+    if details:
+        return _Text("\n".join([*head, "\n\n".join(map("\n".join, _details(result)))]))
+    premises = assumptions.assumptions(result)
+    rows = [line for text in populations.flow_in_brief(result) for line in _wrap(text, indent=2)]
+    lines = [*head, *_assumed(premises), *rows, f"More: {_MORE}"]
+    if len(lines) > _HEIGHT:  # Findings and notes are never cut, so the lesser assumptions are.
+        first, *others = premises
+        chief = [first, *(other for other in others if other.status == assumptions.IN_DOUBT)]
+        lines = [*head, *_assumed(chief), *rows, f"More assumptions: {_MORE}"]
     return _Text("\n".join(lines))
 
 
-def _hanging(head: str, text: str, indent: int) -> list[str]:
-    return textwrap.wrap(text, _WIDTH, initial_indent=head, subsequent_indent=" " * indent)
+def _answer(result: ResultRecord) -> list[str]:
+    v = result.columns["v"] if result.method != "pcr" else []
+    lines = _wrap(answer.question(result) + f" Surrogates V: {wording.named(v, 2)}." * bool(v))
+    lines += _wrap(f"{answer.conclusion(result)} {answer.explanation(result)}")
+    if 1 < len(result.effects) <= _MOST_EFFECTS and not answer.is_unreliable(result):
+        for effect in result.effects:
+            lines += _wrap(f"{effect.contrast}: {wording.size(effect)}", "  ", 4)
+    return lines
 
 
-def render_template(name: str, result: ResultRecord, **more: Any) -> str:
-    import jinja2
+def _verdict(result: ResultRecord) -> list[str]:
+    lines = _wrap(f"Verdict: {result.diagnostics.verdict}. {answer.action(result)}")
+    for level, text in answer.advice(result):
+        lines += _wrap(text, f"- {level}: " if answer.is_unreliable(result) else "- ", 2)
+    return lines + _wrap(" ".join(answer.notices(result)), "Note: ")
 
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("cspcr_ppl.results"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
+
+def _assumed(premises: list[assumptions.Premise]) -> list[str]:
+    lines = []
+    for status in assumptions.STATUSES:
+        claims = [
+            premise.claim + f" ({premise.evidence})" * bool(premise.evidence)
+            for premise in premises
+            if premise.status == status
+        ]
+        if claims:
+            lines += _wrap(f"Assumed, {status.lower()}: {'; '.join(claims)}.", indent=2)
+    return lines
+
+
+def _details(result: ResultRecord) -> list[list[str]]:
+    premises = [
+        line
+        for premise in assumptions.assumptions(result)
+        for line in _wrap(
+            f"{wording.sentence(premise.claim)} [{premise.status}] {premise.detail}", "- ", 2
+        )
+    ]
+    sections = {
+        "Columns": [_pairs(populations.roles(result))],
+        "Assumptions": [premises],
+        "The populations": [_table(populations.baseline(result)), _table(populations.flow(result))],
+        "The effect": [_table(comparison(result))],
+        "How large a breach would undo it": [
+            _wrap(" ".join(breach.breach(result))),
+            _table(breach.breach_table(result)),
+        ],
+        "For a paper": [
+            _wrap(text)
+            for text in (methods.methods(result), methods.findings(result), methods.REFERENCE)
+        ],
+        "Technical checks": [
+            _table(technical.checks(result)),
+            _pairs(technical.facts(result)),
+            _wrap(" ".join(answer.routine_notes(result))),
+        ],
+    }
+    blocks = []
+    for title, parts in sections.items():
+        if parts := [part for part in parts if part]:
+            blocks += [[title, "-" * len(title), *parts[0]], *parts[1:]]
+    return blocks
+
+
+def _wrap(text: str, head: str = "", indent: int = 0, width: int = _WIDTH) -> list[str]:
+    text = _UNBROKEN.sub(lambda match: match.group().replace(" ", _JOINER), text)
+    lines = textwrap.wrap(
+        text, width, initial_indent=head, subsequent_indent=" " * indent, break_on_hyphens=False
     )
-    words = {"conclusion": conclusion(result), "facts": facts(result)}
-    return environment.get_template(name).render(
-        result=result, diagnostics=result.diagnostics, **words, **more
-    )
+    return [line.replace(_JOINER, " ") for line in lines]
+
+
+def _pairs(pairs: list[tuple[str, str]]) -> list[str]:
+    indent = max(len(title) for title, _ in pairs) + 2
+    return [line for title, text in pairs for line in _wrap(text, title.ljust(indent), indent)]
+
+
+def _table(table: Table | None) -> list[str]:
+    if table is None:
+        return []
+    rows = [[cell.replace("\n", ", ") for cell in row] for row in (table.header, *table.rows)]
+    full = [row for row in rows if len(row) > 1]
+    widths = [max(1, *map(len, column)) for column in zip(*full, strict=True)]
+    margin = "  " * (len(full) < len(rows))  # Rows are indented under their groups.
+    while len(margin) + sum(widths) + 2 * (len(widths) - 1) > _WIDTH:
+        widths[widths.index(max(widths))] -= 1
+    lines = []
+    for row in rows:
+        if len(row) == 1:
+            lines += _wrap(row[0])
+            continue
+        cells = [_wrap(cell, width=width) for cell, width in zip(row, widths, strict=True)]
+        for parts in zip_longest(*cells, fillvalue=""):
+            lines.append((margin + "  ".join(map(str.ljust, parts, widths))).rstrip())
+    return lines + _wrap(table.caption)

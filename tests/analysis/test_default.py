@@ -34,7 +34,7 @@ def run(frames, **options):
 
 
 def words(result):
-    return " ".join(result.summary().split())
+    return " ".join(result.summary(details=True).split())
 
 
 def findings(result):

@@ -19,7 +19,7 @@ def test_it_chooses_families_and_finds_the_targets_effect():
     result = run()
     assert result.pvalue < 0.001 and result.effect.high < 0
     assert result.diagnostics.direction[0].effect < 0
-    summary = " ".join(result.summary().split())
+    summary = " ".join(result.summary(details=True).split())
     for choice in ("treated: Logistic", "stay: Linear on normal scores", "fever: Logistic"):
         assert choice in summary
     assert "overlap weights, on the target's rows" in summary

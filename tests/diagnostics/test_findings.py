@@ -59,7 +59,7 @@ def test_identical_models_are_ok():
     result = T(small.model(0.0), small.model(0.0)).run(small.rows(0.0), rng=0)
     found = result.diagnostics
     assert (found.verdict, found.ess, found.pareto_k) == ("ok", 400, None)
-    assert "not applicable" in result.summary()
+    assert "not applicable" in result.summary(details=True)
 
 
 @pytest.mark.filterwarnings("ignore::cspcr_ppl.ReliabilityWarning")

@@ -5,7 +5,6 @@ import pickle
 from pathlib import Path
 
 import pytest
-from matplotlib.figure import Figure
 
 import cspcr_ppl as cs
 from tests.analysis.admissions import ROLES, study
@@ -17,28 +16,6 @@ NASTY = "<b>$\\oops{[bold]$"
 def result():
     frames = [frame.rename(columns={"stay": NASTY}) for frame in study()]
     return cs.shifted_ci_test(*frames, **ROLES | {"v": [NASTY, "fever"]}, rng=0)
-
-
-def test_the_summary_fits_a_screen_and_shows_thresholds(result):
-    lines = result.summary().splitlines()
-    assert len(lines) <= 35 and max(map(len, lines)) <= 100
-    assert any(line.startswith("effective sample size") and "≥ 50" in line for line in lines)
-
-
-def test_html_escapes_names(result):
-    assert "<b>" not in result._repr_html_() and "&lt;b&gt;" in result._repr_html_()
-
-
-def test_plots_render_together_and_alone(result, tmp_path):
-    figure = result.plot()
-    figure.savefig(tmp_path / "panel.png", dpi=30)
-    assert len(figure.axes) == 6
-    ax = Figure().add_subplot()
-    assert result.plot("sensitivity", ax=ax) is ax
-    curves = [curve.pvalues for curve in result.diagnostics.sensitivity]
-    assert list(ax.lines[0].get_ydata()) in curves
-    with pytest.raises(cs.InputError, match="must be one of"):
-        result.plot("trace")
 
 
 def test_json_and_pickle_round_trips(result, tmp_path):

@@ -1,0 +1,145 @@
+"""The question, its answer and what to do, in the user's column names."""
+
+import re
+
+from cspcr_ppl.results import wording
+from cspcr_ppl.results.record import ResultRecord
+from cspcr_ppl.stats.effects import Effect
+
+_MOSTLY_COVERED = 0.9
+_ACTIONS = {
+    "ok": "No check found a problem. Report the result with its assumptions.",
+    "caution": "Mend what follows, or report it with the result.",
+    "unreliable": "Draw no conclusion. Mend what follows, and run again.",
+}
+# Notes on the test's workings, or on counts that the flow of rows gives. Any other note may change
+# what the result means, so it is shown beside the answer.
+_ROUTINE = re.compile(
+    r"Families chosen|The families fit|Terms added by the search|Z's ratio comes|Y has heavy tails"
+    r"|There is no effect to give|Left out \d+ (of \d+ )?(source|target) rows(; missing| of weight)"
+    r"|\d+ (source rows have no outcome|target outcomes )|Kept \d+ source and \d+ target rows"
+    r"|Y is survival time up to the horizon of [^,]*$"
+)
+
+
+def question(result: ResultRecord) -> str:
+    z = result.columns["z"]
+    given = f", given Z ({wording.named(z, 2)})" if z else ""
+    pair = f"{wording.name(result, 'x')} related to {wording.outcome(result)}"
+    return f"Is {pair} in {wording.population(result)}{given}?"
+
+
+def rejects(result: ResultRecord) -> bool:
+    return result.pvalue < result.alpha
+
+
+def is_unreliable(result: ResultRecord) -> bool:
+    return result.diagnostics.verdict == "unreliable"
+
+
+def conclusion(result: ResultRecord) -> str:
+    p, level = wording.p_text(result.pvalue, result.alpha), f"at the {result.alpha:g} level"
+    related = f"{wording.name(result, 'x')} and {wording.outcome(result)} are related"
+    if is_unreliable(result):
+        return f"This test cannot say whether {related}: its p-value is unreliable ({p})."
+    if rejects(result):
+        return f"Yes, {level}, {related} ({p})."
+    return f"There is no evidence {level} that {related} ({p})."
+
+
+def explanation(result: ResultRecord) -> str:
+    """What follows the conclusion: the relation's shape, and the effect."""
+    if not result.effects:
+        effect = no_effect(result)
+    elif is_unreliable(result):
+        effect = "The estimate of the effect is unreliable too."
+    else:
+        effect = _effect(result, wording.clearest(result.effects))
+    if is_unreliable(result):
+        return effect
+    if rejects(result):
+        return f"{shape(result)} {effect}".strip()
+    return f"That does not rule out an effect. {effect}"
+
+
+def action(result: ResultRecord) -> str:
+    return _ACTIONS[result.diagnostics.verdict]
+
+
+def advice(result: ResultRecord) -> list[tuple[str, str]]:
+    """Each finding's level and words. Those with one cause share a remedy, which is said once."""
+    said: set[str] = set()
+    found = []
+    for finding in result.diagnostics.findings:
+        problem, *remedies = finding.advice.removesuffix(".").split(". ")
+        fresh = [remedy for remedy in remedies if remedy not in said]
+        said.update(remedies)
+        found.append((finding.level, ". ".join([problem, *fresh]) + "."))
+    return found
+
+
+def notices(result: ResultRecord) -> list[str]:
+    """The notes that a reader of the answer must see."""
+    return [note for note in result.notes if not _ROUTINE.match(note)]
+
+
+def routine_notes(result: ResultRecord) -> list[str]:
+    return [note for note in result.notes if _ROUTINE.match(note)]
+
+
+def no_effect(result: ResultRecord) -> str:
+    """Why the result has none."""
+    if result.method != "default":
+        return "This method estimates no effect; the default test does."
+    if "reference" not in result.options:
+        return "The release that stored this result estimated no effect."
+    reasons = (note for note in result.notes if note.startswith("There is no effect to give"))
+    return next(reasons, "There is no effect to give.")
+
+
+def found_trend(result: ResultRecord) -> bool:
+    return any(c.kind == "trend" and c.pvalue < result.alpha for c in result.components)
+
+
+def other_shapes(result: ResultRecord) -> str:
+    """What the test found other than a steady trend, or nothing."""
+    found = [part for part in result.components if part.pvalue < result.alpha]
+    found.sort(key=lambda part: part.pvalue)
+    shapes = [f"a curve in {wording.name(result, 'x')}" for c in found if c.kind == "curve"]
+    columns = list(dict.fromkeys(c.column for c in found if c.kind == "interaction"))
+    if columns:
+        shapes.append(f"an interaction with {wording.named(columns, 3)}")
+    return " and ".join(shapes)
+
+
+def shape(result: ResultRecord) -> str:
+    """A sentence on those shapes, or nothing."""
+    shapes = other_shapes(result)
+    if not shapes:
+        return ""
+    if found_trend(result):
+        return f"Beside a trend, there are signs of {shapes}."
+    if any(map(wording.excludes_zero, result.effects)):
+        return f"The test's evidence is for {shapes}, so the effect is not the same for all."
+    return f"The evidence is for {shapes}, not for a steady trend."
+
+
+def _effect(result: ResultRecord, effect: Effect) -> str:
+    """A direction is given only if the test rejects and the interval excludes zero."""
+    where = "On average"
+    if effect.covered < _MOSTLY_COVERED:
+        where = f"In the {wording.coverage(result)} that the source covers"
+    y, size, clear = wording.outcome(result), wording.size(effect), wording.excludes_zero(effect)
+    picked = ""
+    if len(result.effects) > 1:
+        picked = f" That is the clearest of {len(result.effects)} effects."
+    if clear and rejects(result):
+        side = "larger" if effect.estimate > 0 else "smaller"
+        return f"{where}, {effect.contrast} goes with {side} {y}: {size}.{picked}"
+    stated = f"{where}, the effect of {effect.contrast} on {y} is {size}"
+    if clear:
+        return (
+            f"{stated}.{picked} The interval excludes zero, but the test weighs the evidence "
+            "differently, so the direction is unsettled."
+        )
+    return f"{stated}, so it could have either sign.{picked}"

@@ -1,0 +1,185 @@
+"""What a result assumes, and what the data could say about each assumption."""
+
+from dataclasses import dataclass
+
+from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES
+from cspcr_ppl.diagnostics.record import LEVELS, Check
+from cspcr_ppl.results import wording
+from cspcr_ppl.results.record import ResultRecord
+
+IN_DOUBT, PASSED = "In doubt", "No breach found"
+UNCHECKED, UNCHECKABLE = "Not checked", "Cannot be checked"
+STATUSES = IN_DOUBT, PASSED, UNCHECKED, UNCHECKABLE
+
+_OVERLAP_CHECKS = (
+    "effective sample size",
+    "target beyond the source",
+    "ranges of X and Z",
+    "share of the target covered",
+    "Pareto k",
+)
+_FORM_CHECKS = "move under richer terms", "room for terms", "columns of Z"
+
+
+@dataclass(frozen=True)
+class Premise:
+    """`claim` is a clause. `evidence` is a few words, for where `detail` would not fit."""
+
+    claim: str
+    status: str
+    detail: str
+    evidence: str = ""
+
+
+def assumptions(result: ResultRecord) -> list[Premise]:
+    transported = result.method != "pcr"
+    premises = [
+        transported and _shared_outcome(result),
+        _no_confounder(result),
+        _independence(result),
+        transported and _overlap(result),
+        _form(result) if result.options.get("reference") == "rows" else _models(result),
+        "event" in result.columns and _censoring(result),
+        bool(result.rows.get("source rows without Y")) and _lost_outcomes(result),
+        bool(filled_rows(result)) and _filled_gaps(),
+    ]
+    return [premise for premise in premises if premise]
+
+
+def filled_rows(result: ResultRecord) -> int:
+    return sum(result.rows.get(f"{side} rows filled", 0) for side in ("source", "target"))
+
+
+def _checks(result: ResultRecord, names: tuple[str, ...]) -> list[Check]:
+    return [check for check in result.diagnostics.checks if check.name.startswith(names)]
+
+
+def _judged(claim: str, checks: list[Check], detail: str) -> Premise:
+    failed = [check for check in checks if check.level != "ok"]
+    if not failed:
+        return Premise(claim, PASSED if checks else UNCHECKED, detail)
+    worst = max(failed, key=lambda check: LEVELS.index(check.level))
+    return Premise(claim, IN_DOUBT, f"{detail} A check failed: {worst.name}, {worst.value}.")
+
+
+def _shared_outcome(result: ResultRecord) -> Premise:
+    y, given = wording.name(result, "y"), wording.letters(result)
+    claim = f"{y} given {given} is the same in both populations"
+    meaning = (
+        f"This is the main assumption. The populations may differ in {given}, but like rows must "
+        "have like outcomes."
+    )
+    if not result.columns["v"]:
+        meaning += " With no surrogates, the source's relation is simply carried over."
+    found = result.diagnostics.assumption
+    if found is None:
+        needs = f"Checking it takes at least {MIN_OUTCOMES} of the target's own outcomes."
+        if result.rows.get("target rows with Y", 0) >= MIN_OUTCOMES:
+            needs = "The target's own outcomes could not be compared with the source's."
+        return Premise(claim, UNCHECKED, f"{meaning} {needs}")
+    p = wording.p_text(found.pvalue)
+    compared = (
+        f"{meaning} The target's {found.n_target:,} outcomes were compared with those of like rows "
+        f"in the source. The clearest difference is {found.size:.2f} residual sd ({p})"
+    )
+    evidence = f"{found.n_target:,} target outcomes, {p}"
+    if any(check.level != "ok" for check in _checks(result, ("assumption",))):
+        return Premise(claim, IN_DOUBT, f"{compared}.", evidence)
+    if found.pvalue < 0.05:  # To call that "no breach found" beside its p-value would mislead.
+        remark = "which is a sign of a breach, though too weak or small to change the verdict."
+        return Premise(claim, IN_DOUBT, f"{compared}, {remark}", f"a weak sign in {evidence}")
+    return Premise(claim, PASSED, f"{compared}. The check can miss a breach.", evidence)
+
+
+def _no_confounder(result: ResultRecord) -> Premise:
+    x, y = wording.name(result, "x"), wording.name(result, "y")
+    needs = f"Z must hold every common cause of {x} and {y}, and nothing that {x} causes."
+    if not result.columns["z"]:
+        needs = f"No confounders were given, so {x} and {y} must have no common cause."
+    return Premise(
+        "no confounder is missing",
+        UNCHECKABLE,
+        f"{needs} Otherwise a relation need not be causal, and a cause may be hidden. "
+        f"Randomising {x} removes confounding.",
+    )
+
+
+def _independence(result: ResultRecord) -> Premise:
+    if "cluster" in result.columns:
+        column = wording.name(result, "cluster")
+        return Premise(
+            f"the clusters in {column} are independent",
+            UNCHECKABLE,
+            f"Rows with the same {column} may be related in any way, and other rows must not be.",
+        )
+    detail = "If rows share a school, a clinic or a family, the p-value may be too small."
+    if result.options.get("reference") == "rows":
+        detail += " Name that column with the option cluster."
+    return Premise("rows are independent", UNCHECKABLE, detail)
+
+
+def _overlap(result: ResultRecord) -> Premise:
+    found = result.diagnostics
+    detail = (
+        "The source needs rows like the target's. Once weighted, its "
+        f"{found.weights.n_rows:,} rows count for {found.ess:,.0f}."
+    )
+    if result.effects:
+        detail += f" The effect describes {wording.coverage(result)}."
+    return _judged("the populations overlap", _checks(result, _OVERLAP_CHECKS), detail)
+
+
+def _form(result: ResultRecord) -> Premise:
+    return _judged(
+        "the regressions are flexible enough",
+        _checks(result, _FORM_CHECKS),
+        "They must follow the curves and interactions that matter. The trend was tested again "
+        "with more terms, to see whether it moves.",
+    )
+
+
+def _models(result: ResultRecord) -> Premise:
+    custom = result.options["weights"] == "custom"
+    claim = f"the covariate models {'and the ratio ' * custom}are right"
+    fits = _checks(result, ("fit of",))
+    titles = wording.joined([check.name.removeprefix("fit of ") for check in fits])
+    detail = "The p-value rests on them."
+    detail += f" These were compared with their rows: {titles}." if fits else ""
+    premise = _judged(claim, fits + _checks(result, ("mean weight",)), detail)
+    needs_target = result.method != "pcr" and (
+        result.columns["v"] or result.options["weights"] != "surrogate"
+    )
+    if needs_target and not any(fit.population == "target" for fit in result.diagnostics.model_fit):
+        detail = f"{premise.detail} The target's model had no rows to be compared with."
+        if premise.status == IN_DOUBT:
+            return Premise(claim, IN_DOUBT, detail)
+        return Premise(claim, UNCHECKED, detail, "no rows to check the target's")
+    return premise
+
+
+def _censoring(result: ResultRecord) -> Premise:
+    return Premise(
+        "censoring is unrelated to the event time",
+        UNCHECKABLE,
+        f"At equal {wording.letters(result)}, rows whose follow-up ended early must have had the "
+        "same outlook as those that stayed.",
+    )
+
+
+def _lost_outcomes(result: ResultRecord) -> Premise:
+    return Premise(
+        "outcomes are missing at random",
+        UNCHECKABLE,
+        f"{wording.name(result, 'y')} is missing in {result.rows['source rows without Y']:,} of "
+        f"the source's rows. At equal {wording.letters(result)}, losing it must be unrelated to "
+        "its value.",
+    )
+
+
+def _filled_gaps() -> Premise:
+    return Premise(
+        "filled values hide no confounding",
+        UNCHECKABLE,
+        "Missing values in Z and V were filled and marked, so the test adjusts for their being "
+        "missing, and not for what they were.",
+    )

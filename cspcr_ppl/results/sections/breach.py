@@ -1,0 +1,135 @@
+"""How large a breach of the main assumption would undo a result.
+
+Suppose that, at equal Z and V, X moves Y by δ more in the target than in the source. The target's
+effect is then what was estimated plus δ, since the effect is linear in Y.
+"""
+
+from cspcr_ppl.results import wording
+from cspcr_ppl.results.record import ResultRecord
+from cspcr_ppl.results.sections import answer, comparison
+from cspcr_ppl.results.wording import Table
+from cspcr_ppl.stats.effects import Effect
+
+
+def breach_to_zero(effect: Effect) -> float | None:
+    """The δ that brings the interval to zero, or None if the interval includes zero as it is."""
+    if not wording.excludes_zero(effect):
+        return None
+    return -effect.low if effect.low > 0 else -effect.high
+
+
+def breach(result: ResultRecord) -> list[str]:
+    """The paragraphs, about the clearest effect."""
+    if result.method == "pcr":
+        return ["This baseline carries nothing over to the target, so no such breach bears on it."]
+    if not result.effects:
+        return ["A breach is measured against the effect in Y's units, and this result has none."]
+    if answer.is_unreliable(result):
+        return ["The result is unreliable even with no breach, so there is nothing to undo."]
+    effect = wording.clearest(result.effects)
+    found = [
+        _sizes(result, effect),
+        _setup(result, effect),
+        _scale(result, effect),
+        _observed(result, effect),
+        _reach(result, effect),
+    ]
+    return [paragraph for paragraph in found if paragraph]
+
+
+def breach_table(result: ResultRecord) -> Table | None:
+    """Every effect's breach, where there are several."""
+    if len(result.effects) < 2 or answer.is_unreliable(result):
+        return None
+    rows = [
+        [
+            effect.contrast,
+            "none needed" if (to := breach_to_zero(effect)) is None else wording.amount(to, effect),
+            wording.amount(-effect.estimate, effect),
+        ]
+        for effect in result.effects
+    ]
+    return Table(["Breach that brings to zero", "The interval", "The estimate"], rows)
+
+
+def _path(result: ResultRecord) -> str:
+    return "direct effect" if result.columns["v"] else "effect"
+
+
+def _sizes(result: ResultRecord, effect: Effect) -> str:
+    if (delta := breach_to_zero(effect)) is None:
+        return (
+            "The 95% interval includes zero with no breach at all. A breach could hide an effect: "
+            f"one above {wording.amount(-effect.low, effect)} would put the whole interval above "
+            f"zero, and one below {wording.amount(-effect.high, effect)} would put it below."
+        )
+    signed = wording.amount(delta, effect)
+    return (
+        f"If the {_path(result)} of {effect.contrast} were {signed[1:]} "
+        f"{'higher' if delta > 0 else 'lower'} in the target than in the source, a breach of "
+        f"{signed}, the 95% interval would reach zero. At "
+        f"{wording.amount(-effect.estimate, effect)} the estimate would be zero."
+    )
+
+
+def _setup(result: ResultRecord, effect: Effect) -> str:
+    held = wording.letters(result, "zv")
+    return (
+        f"The main assumption makes the {_path(result)} of {effect.contrast} on "
+        f"{wording.outcome(result)}{f', at equal {held},' * bool(held)} the same in both "
+        "populations. A breach is the target's less the source's, in the units of "
+        f"{wording.name(result, 'y')}, and adds exactly its own size to the target's effect."
+    )
+
+
+def _scale(result: ResultRecord, effect: Effect) -> str:
+    """Sizes that the reader knows, to set the breach against."""
+    delta, source = breach_to_zero(effect), comparison.beside(result, effect).get(comparison.SOURCE)
+    known = []
+    if source is not None:
+        known.append(f"the whole effect in the source is {wording.size(source)}")
+    if sd := _outcome_sd(result):
+        shown = wording.amount(sd, effect)[1:]
+        known.append(f"the sd of {wording.name(result, 'y')} in the source is {shown}")
+    if not known:
+        return ""
+    text = f"For scale, {', and '.join(known)}."
+    # A ratio to an effect that may well be zero would be noise.
+    if delta is not None and source is not None and wording.excludes_zero(source):
+        ratio = abs(delta / source.estimate)
+        times = f"{ratio:,.1f} times" if ratio >= 2 else f"{wording.percent(ratio)} of"
+        text += f" The breach that brings the interval to zero is {times} that effect's size."
+    return text
+
+
+def _observed(result: ResultRecord, effect: Effect) -> str:
+    """What the target's own outcomes suggest, so that a large tolerance cannot falsely reassure."""
+    own = comparison.beside(result, effect).get(comparison.TARGET)
+    if own is None:
+        return ""
+    return (
+        f"The target's own outcomes give {wording.size(own)}, which differs from the estimate by "
+        f"{wording.amount(own.estimate - effect.estimate, effect)}. That difference holds any "
+        "breach, but also chance, and any difference in the rows that the two describe."
+    )
+
+
+def _outcome_sd(result: ResultRecord) -> float | None:
+    if result.context is None:
+        return None
+    lines = (line for line in result.context.baseline if line.role == "y")
+    return next((line.source_sd for line in lines if line.category is None), None)
+
+
+def _reach(result: ResultRecord, effect: Effect) -> str:
+    """What these sizes do and do not say about the test."""
+    shapes = answer.other_shapes(result)
+    if shapes:
+        found = "also found" if answer.found_trend(result) else "rejected only through"
+        return (
+            f"These sizes are about the average effect. The test {found} {shapes}. It would take a "
+            "breach of that shape to explain that away, and its size is not measured here."
+        )
+    if wording.excludes_zero(effect) and not answer.rejects(result):
+        return "These sizes are about the interval. The test does not reject even with no breach."
+    return "These sizes are about the interval. The p-value may cross its level at another size."

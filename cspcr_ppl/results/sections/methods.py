@@ -1,0 +1,284 @@
+"""A methods paragraph and a results sentence for a paper, true of the options that were used."""
+
+from cspcr_ppl.results import wording
+from cspcr_ppl.results.record import ResultRecord
+from cspcr_ppl.results.sections import answer, populations
+from cspcr_ppl.results.sections.assumptions import filled_rows
+
+REFERENCE = (
+    "Xu, Huang, Hong, Li and Liu (2024). Covariate Shift Corrected Conditional Randomization Test. "
+    "NeurIPS 2024. arXiv:2405.19231."
+)
+_CSPCR = (
+    "the covariate shift corrected Pearson chi-squared conditional randomization test "
+    "(csPCR; Xu et al., 2024)"
+)
+_PCR = "Pearson chi-squared conditional randomization test"
+_PUBLISHED = {
+    "algorithm1": f"Algorithm 1 of {_CSPCR}",
+    "algorithm2": f"Algorithm 2, with a control variate, of {_CSPCR}",
+    "is": f"importance resampling followed by the {_PCR}, a baseline of Xu et al. (2024)",
+    "pcr": f"the {_PCR}, a baseline of Xu et al. (2024) that does not correct for covariate shift",
+}
+_CAUSAL = "A causal reading also requires that there is no unmeasured confounding."
+_MOST_NAMES = 30
+
+
+def methods(result: ResultRecord) -> str:
+    by_rows = result.options.get("reference") == "rows"
+    sentences = [
+        *_design(result),
+        *(_by_rows(result) if by_rows else _by_models(result)),
+        *_effect(result),
+        *_missing(result),
+        *_assumption_check(result),
+        f"We used cspcr-ppl {result.versions['cspcr-ppl']}, with seed {result.seed} and a "
+        f"significance level of {result.alpha:g}.",
+    ]
+    return " ".join(sentences)
+
+
+def findings(result: ResultRecord) -> str:
+    """The results sentence, which carries the verdict with it."""
+    flagged = "; ".join(f"{check.name}, {check.value}" for check in result.diagnostics.findings)
+    if answer.is_unreliable(result):
+        return f"The diagnostics judged the test unreliable ({flagged}), so we draw no conclusion."
+    given = ", given the confounders" * bool(result.columns["z"])
+    sentences = [
+        f"We found {'' if answer.rejects(result) else 'no '}evidence that "
+        f"{wording.name(result, 'x')} is associated with {wording.outcome(result)} in "
+        f"{wording.population(result)}{given} ({wording.p_text(result.pvalue, result.alpha)})."
+    ]
+    if shape := answer.shape(result):
+        sentences.append(shape)
+    if result.effects:
+        sizes = wording.joined([f"{wording.size(e)} for {e.contrast}" for e in result.effects])
+        sentences.append(f"The estimated effect was {sizes}, covering {wording.coverage(result)}.")
+    if (shared := result.diagnostics.assumption) is not None:
+        sentences.append(
+            "The test for a difference between the populations in the outcome's conditional "
+            f"distribution gave {wording.p_text(shared.pvalue)}."
+        )
+    if flagged:
+        sentences.append(f"The diagnostics advised caution ({flagged}).")
+    return " ".join(sentences)
+
+
+def _design(result: ResultRecord) -> list[str]:
+    z, v = (wording.named(result.columns[role], _MOST_NAMES) for role in "zv")
+    given = f", given the confounder{'s' * (len(result.columns['z']) > 1)} {z}" * bool(z)
+    null = f"{wording.name(result, 'x')} is independent of {wording.name(result, 'y')}"
+    if "event" in result.columns:
+        null = f"{wording.name(result, 'x')} is unrelated to {wording.outcome(result)}"
+    source, target = (populations.used(result, side) for side in ("source", "target"))
+    units = "clusters" if "cluster" in result.columns else "observations"
+    if result.method == "pcr":
+        return [
+            f"We tested the hypothesis that {null} in the source (n = {source:,}){given}.",
+            f"We assumed that {units} are independent. {_CAUSAL}",
+        ]
+    count = "" if target is None else f" (n = {target:,})"
+    held = wording.joined(["treatment", *["confounders"] * bool(z), *["surrogates"] * bool(v)])
+    surrogates = "surrogates" if len(result.columns["v"]) > 1 else "a surrogate"
+    helped = f", with {v} as {surrogates} for the outcome" * bool(v)
+    return [
+        f"We tested the hypothesis that {null} in the target population{count}{given}.",
+        f"Outcomes came from a source population (n = {source:,}){helped}.",
+        f"We assumed that the outcome's distribution given the {held} is the same in both "
+        f"populations, and that {units} are independent. {_CAUSAL}",
+    ]
+
+
+def _by_rows(result: ResultRecord) -> list[str]:
+    options = result.options
+    mode, _, formulas = options["terms"].partition(" + ")
+    terms = "were linear in each column"
+    if mode == "auto":
+        terms = "held linear terms, and any curves, steps and products that a forward search chose"
+    terms += f", with {formulas} added" * bool(formulas)
+    sentences = [
+        f"We used a doubly robust extension of {_CSPCR}.",
+        "It averages an outcome regression, fitted in the source, over the target's rows, and "
+        "corrects that with the source's residuals, weighted by a regularised density ratio.",
+        f"The regressions {terms}.",
+    ]
+    if options["learner"] != "default":
+        sentences.append(f"Cross-fitted predictions from {options['learner']} were a further term.")
+    sentences += [*_weighting(result), *_sampling(result), *_contrasts(result)]
+    if any(note.startswith("Y has heavy tails") for note in result.notes):
+        sentences.append("Extreme outcomes were clipped for the test, but not for the effect.")
+    variance = "sandwich standard errors (HC2) over both samples"
+    if "cluster" in result.columns:
+        column = wording.name(result, "cluster")
+        sides = [side for side in ("source", "target") if f"{side} clusters" in result.rows]
+        variance = f"standard errors that are robust to clustering by {column} (CR2)"
+        variance += f" in the {sides[0]} only" if len(sides) == 1 else ""
+    return [*sentences, f"Inference used {variance}, with Satterthwaite degrees of freedom."]
+
+
+def _by_models(result: ResultRecord) -> list[str]:
+    test = _PUBLISHED.get(result.method, f"an extension of {_CSPCR}")
+    sentences = [f"We used {test}.", *_weighting(result), _models(result), *_sampling(result)]
+    if "cluster" in result.columns:
+        sentences.append(
+            f"The variance allowed for clustering by {wording.name(result, 'cluster')}."
+        )
+    if result.components:
+        sentences += _contrasts(result)
+        if "event" not in result.columns:
+            sentences.append("For the test, outcomes were clipped at 3 sd about their fitted mean.")
+    else:
+        sentences.append(_labels(result))
+    kept = [check.value for check in result.diagnostics.checks if check.name == "rows kept"]
+    sentences += [f"Resampling kept {value} rows." for value in kept]
+    control = result.options.get("control_variate")
+    if result.method == "default" and control == "learned":
+        learner = result.options["learner"]
+        model = "model of the outcome" if learner == "default" else learner
+        sentences.append(f"A cross-fitted {model} served as a control variate.")
+    elif control not in (None, "V's label"):
+        sentences.append(f"The control variate was our own ({control}).")
+    return sentences
+
+
+def _models(result: ResultRecord) -> str:
+    described = {side: wording.model(model) for side, model in result.models.items()}
+    if len(set(described.values())) == 1:
+        models = next(iter(described.values()))
+    else:
+        models = "; ".join(f"in the {side}, {text}" for side, text in described.items())
+    found = result.diagnostics
+    if len(found.variance_shares) == 1:
+        error = "were treated as exact"
+    elif any(check.name == "estimation error" for check in found.checks):
+        error = "had only part of their estimation error included in the p-value"
+    else:
+        error = "had their posterior uncertainty included in the p-value"
+    return f"The covariate models ({models}) {error}."
+
+
+def _labels(result: ResultRecord) -> str:
+    options = result.options
+    own, labels = options["score"] not in ("default", "sign"), options["n_labels"]
+    score = "the product of treatment and outcome"
+    if own:
+        score = f"a score of our own ({options['score']})"
+    elif result.method == "default":
+        score = "the product of the treatment and the centred outcome"
+    return (
+        f"Each row was ranked by {score} among {labels * options['label_size'] - 1:,} counterfeit "
+        f"treatments, and the ranks were grouped into {labels} labels."
+    )
+
+
+def _weighting(result: ResultRecord) -> list[str]:
+    keeps = "; this leaves the null hypothesis unchanged."
+    tilted = "treatment and confounders" if result.columns["z"] else "treatment"
+    by_rows = result.options.get("reference") == "rows"
+    sentences = {
+        "full": ["The source was weighted to the whole target."],
+        "overlap": [
+            "The test used overlap weights, which favour covariate values that are common in both "
+            f"populations{keeps}"
+        ],
+        "surrogate": [f"The test kept the source's distribution of the {tilted}{keeps}"],
+        "custom": ["The source was weighted by a density ratio that we supplied."],
+        "none": [],
+    }[result.options["weights"]]
+    if not by_rows and (ratio := result.options["z_ratio"]):
+        origin = "a classifier" if ratio == "EstimatedRatio" else f"a function of our own ({ratio})"
+        sentences.append(f"The confounders' density ratio came from {origin}.")
+    return sentences
+
+
+def _sampling(result: ResultRecord) -> list[str]:
+    sentences = []
+    if wording.has_weighted_target(result):
+        sentences.append(
+            f"We applied the survey weights in {wording.name(result, 'row_weights')}, so the "
+            "hypothesis and the effect are those of the weighted target."
+        )
+    elif "row_weights" in result.columns:
+        column = wording.name(result, "row_weights")
+        sentences.append(f"We applied the survey weights in {column} to the source.")
+    if "event" in result.columns:
+        sentences.append(
+            f"Censored times (event indicator {wording.name(result, 'event')}) were handled by a "
+            "doubly robust transformation, with Cox models for the event and for censoring, "
+            "assuming that censoring is independent of the event time given the covariates."
+        )
+    return sentences
+
+
+def _contrasts(result: ResultRecord) -> list[str]:
+    kinds = [part.kind for part in result.components]
+    modifiers = len({part.column for part in result.components if part.kind == "interaction"})
+    trends = kinds.count("trend")
+    tried = ["a trend in the treatment" if trends == 1 else f"{trends} contrasts of its categories"]
+    tried += ["a curve"] * ("curve" in kinds)
+    if modifiers:
+        several = f"interactions with {modifiers} confounder terms"
+        tried.append(several if modifiers > 1 else "an interaction with a confounder")
+    if len(kinds) == 1:
+        return [f"The two-sided test was of {tried[0]}."]
+    shares = [sum(c.share for c in result.components if c.kind == k) for k in dict.fromkeys(kinds)]
+    split = f", which took {wording.joined([f'{s:.0%}' for s in shares])} of the level"
+    return [
+        f"One p-value, by Šidák's correction, joined two-sided tests of {wording.joined(tried)}"
+        f"{split * (len(shares) > 1)}."
+    ]
+
+
+def _effect(result: ResultRecord) -> list[str]:
+    if not result.effects:
+        return []
+    effect, adjusted = result.effects[0], bool(result.columns["z"])
+    mean = "restricted mean survival time" if "event" in result.columns else "the mean outcome"
+    measure = f"difference in {mean} between treatments"
+    if effect.contrast.startswith("one "):  # as in "one unit more of"
+        measure = f"slope of {mean} on the treatment"
+    text = f"The effect is the target's {measure}"
+    if adjusted:
+        text += (
+            " at equal confounders, averaged with the treatment's conditional variance as weight"
+        )
+    if effect.covered > 1 - 1e-9:
+        return [f"{text}."]
+    return [
+        f"{text}.",
+        "Any part of the target where the source had less than a fifth of its density was "
+        f"down-weighted, and the effect covers {wording.coverage(result)}.",
+    ]
+
+
+def _missing(result: ResultRecord) -> list[str]:
+    sentences = []
+    lost = [
+        f"{count:,} {side} row{'s' * (count > 1)} {reason}"
+        for side in ("source", "target")
+        if populations.used(result, side) is not None
+        for reason, count in populations.losses(result, side).items()
+    ]
+    if lost:
+        listed = wording.joined(lost).replace("without Y", "without an outcome")
+        sentences.append(f"The test left out {listed}.")
+    if result.rows.get("source rows without Y"):
+        sentences.append("Outcomes were assumed to be missing at random, given the covariates.")
+    if filled := filled_rows(result):
+        sentences.append(
+            f"Missing confounders or surrogates in {filled:,} rows were handled by the "
+            "missing-indicator method."
+        )
+    return sentences
+
+
+def _assumption_check(result: ResultRecord) -> list[str]:
+    if result.method == "pcr":
+        return []
+    found = result.diagnostics.assumption
+    if found is None:
+        return ["The assumption of a shared outcome distribution was not checked."]
+    return [
+        f"The target's own {found.n_target:,} outcomes did not enter the test; we used them to "
+        "check the assumption of a shared outcome distribution."
+    ]

@@ -1,0 +1,159 @@
+"""The two populations side by side: their columns' roles, their baseline, and their rows."""
+
+import math
+from itertools import groupby
+
+from cspcr_ppl.data.spelling import quoted
+from cspcr_ppl.diagnostics.context import Baseline
+from cspcr_ppl.results import wording
+from cspcr_ppl.results.record import ResultRecord
+from cspcr_ppl.results.wording import Table
+
+ROLES = {"x": "Treatment, X", "z": "Confounders, Z", "v": "Surrogates, V", "y": "Outcome, Y"}
+_SAMPLING = {"event": "Event", "cluster": "Clusters", "row_weights": "Survey weights"}
+_SIDES = "source", "target"
+_MOST_LINES = 40  # of the baseline table, for each role
+_NONE = "–"
+
+# Why rows were left out, in the order in which they were. Each key follows "source" or "target".
+_LOSSES = {
+    "rows left out": "with missing values",
+    "rows of weight zero": "of weight zero",
+    "rows not covered": "unlike any source row",
+    "rows without Y": "without Y",
+}
+
+
+def roles(result: ResultRecord) -> list[tuple[str, str]]:
+    titles = (ROLES | _SAMPLING).items()
+    return [
+        (title, wording.named(result.columns[role], 30) or "none")
+        for role, title in titles
+        if role in result.columns
+    ]
+
+
+def baseline(result: ResultRecord) -> Table | None:
+    if result.context is None:
+        return None
+    rows, omitted = [], 0
+    for role, title in ROLES.items():
+        lines = [line for line in result.context.baseline if line.role == role]
+        widest = sorted(range(len(lines)), key=lambda k: -abs(lines[k].gap or 0))[:_MOST_LINES]
+        omitted += len(lines) - len(widest)
+        rows += [[title]] * bool(lines)
+        for _, group in groupby((lines[k] for k in sorted(widest)), lambda line: line.column):
+            rows += [_baseline_row(line, k == 0) for k, line in enumerate(group)]
+    caption = (
+        "Means (sd) and shares, before the test's own weighting"
+        f"{', with survey weights' * ('row_weights' in result.columns)}. The gap is the source "
+        "less the target, in pooled sd. The test allows for gaps in "
+        f"{wording.letters(result)}, but large ones cost precision and coverage."
+    )
+    if any(result.rows.get(f"{side} rows left out") for side in _SIDES):
+        caption += " Rows that were left out for missing values are not counted."
+    if all(line.target_mean is None for line in result.context.baseline):
+        caption += " The target is known only through its model, so it has no rows to describe."
+    if omitted:
+        caption += f" {omitted:,} lines with smaller gaps are only in the JSON."
+    return Table(["", "Source", "Target", "Gap"], rows, caption)
+
+
+def _baseline_row(line: Baseline, is_first: bool) -> list[str]:
+    """Of a column's lines, only the first counts its missing values."""
+    spread = max(line.source_sd or 0, line.target_sd or 0)
+    decimals = 2 - math.floor(math.log10(spread)) if spread else 2
+
+    def cell(mean: float | None, sd: float | None, missing: int) -> str:
+        if mean is None:
+            return _NONE
+        if line.category is not None:
+            shown = "<0.1%" if 0 < mean < 0.0005 else f"{mean:.1%}"
+        else:
+            style = f",.{max(decimals, 0)}f" if -6 <= decimals <= 6 else ".3g"
+            shown = f"{mean:{style}}" + ("" if sd is None else f" ({sd:{style}})")
+        return shown + f"\n{missing:,} missing" * bool(missing and is_first)
+
+    return [
+        line.column if line.category is None else f"{line.column} = {line.category}",
+        cell(line.source_mean, line.source_sd, line.source_missing),
+        cell(line.target_mean, line.target_sd, line.target_missing),
+        _NONE if line.gap is None else f"{line.gap:+z.2f}",
+    ]
+
+
+def used(result: ResultRecord, side: str) -> int | None:
+    """How many of a population's rows the p-value rests on, if that is known."""
+    rows = result.rows
+    if side == "source":
+        return rows["tested"]
+    if result.method == "pcr":
+        return None
+    if "target rows used" in rows or "target rows" not in rows:
+        return rows.get("target rows used")
+    return rows["target rows"] - sum(losses(result, "target").values())
+
+
+def losses(result: ResultRecord, side: str) -> dict[str, int]:
+    """The rows that were left out, by the reason."""
+    counts = {reason: result.rows.get(f"{side} {key}", 0) for key, reason in _LOSSES.items()}
+    return {reason: count for reason, count in counts.items() if count}
+
+
+def flow(result: ResultRecord) -> Table:
+    """From the rows given to those tested."""
+    counts = result.rows
+    sides = [side for side in _SIDES if used(result, side) is not None]
+    steps = {
+        "Given": [counts.get(f"{side} rows") for side in sides],
+        **{
+            f"Left out: {reason}": [losses(result, side).get(reason) for side in sides]
+            for reason in _LOSSES.values()
+        },
+        "Used in the test": [used(result, side) for side in sides],
+    }
+    asides = {
+        "Clusters": [counts.get(f"{side} clusters") for side in sides],
+        "Kept by filling missing values": [counts.get(f"{side} rows filled") for side in sides],
+        "Events before the horizon": [counts.get("events"), None],
+        "Censored before the horizon": [counts.get("censored"), None],
+        "Reached the horizon": [counts.get("reached the horizon"), None],
+        "Outcomes, used only to compare": [None, counts.get("target rows with Y")],
+    }
+
+    def lines(parts: dict[str, list[int | None]]) -> list[list[str]]:
+        return [
+            [label, *(_NONE if count is None else f"{count:,}" for count in row[: len(sides)])]
+            for label, row in parts.items()
+            if any(row[: len(sides)])
+        ]
+
+    rows = lines(steps) + [["Also counted"]] * bool(lines(asides)) + lines(asides)
+    missing = [_missing(result, side) for side in sides]
+    if any(missing):
+        missing.append("A row may lack several.")
+    return Table(["Rows", *map(str.capitalize, sides)], rows, " ".join(filter(None, missing)))
+
+
+def _missing(result: ResultRecord, side: str) -> str:
+    prefix = f"{side} rows missing "
+    counts = {k.removeprefix(prefix): n for k, n in result.rows.items() if k.startswith(prefix)}
+    worst = sorted(counts, key=lambda column: -counts[column])
+    shown = [f"{quoted(column)} ({counts[column]:,})" for column in worst[:8]]
+    shown += [f"{len(worst) - 8:,} more columns"] * (len(worst) > 8)
+    return f"Rows left out of the {side} lack {wording.joined(shown)}." if shown else ""
+
+
+def flow_in_brief(result: ResultRecord) -> list[str]:
+    """A sentence for each population."""
+    sentences = []
+    for side in _SIDES:
+        if (count := used(result, side)) is None:
+            continue
+        text = f"{side.capitalize()}: {count:,} rows used"
+        if lost := losses(result, side):
+            text += f"; left out {', '.join(f'{n:,} {reason}' for reason, n in lost.items())}"
+        if filled := result.rows.get(f"{side} rows filled"):
+            text += f"; missing values filled in {filled:,}"
+        sentences.append(f"{text}.")
+    return sentences

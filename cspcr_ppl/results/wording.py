@@ -1,0 +1,134 @@
+"""The numbers, names and tables that every section of a report writes in the same way."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cspcr_ppl.data.spelling import quoted
+from cspcr_ppl.models.factor import TITLES
+from cspcr_ppl.results.record import ResultRecord
+from cspcr_ppl.stats.effects import Effect
+
+
+@dataclass(frozen=True)
+class Table:
+    """A row of one cell heads a group of rows. A cell's second line is an aside."""
+
+    header: list[str]
+    rows: list[list[str]]
+    caption: str = ""
+
+
+def joined(phrases: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(phrases[:-1]), *phrases[-1:]]))
+
+
+def named(columns: Sequence[str], limit: int) -> str:
+    """The columns in quotes. Past `limit`, the rest are counted."""
+    if len(columns) <= limit + 1:
+        return joined([quoted(column) for column in columns])
+    return joined([*map(quoted, columns[:limit]), f"{len(columns) - limit:,} more"])
+
+
+def sentence(text: str) -> str:
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def name(result: ResultRecord, role: str) -> str:
+    """The one column that has this role, in quotes."""
+    return quoted(result.columns[role][0])
+
+
+def outcome(result: ResultRecord) -> str:
+    """What the test and the effect are about."""
+    if "event" not in result.columns:
+        return name(result, "y")
+    return f"restricted mean survival ({name(result, 'y')} up to {horizon(result)})"
+
+
+def horizon(result: ResultRecord) -> str:
+    return f"{result.options['horizon']:.6g}"
+
+
+def population(result: ResultRecord) -> str:
+    """Where the null is tested."""
+    if result.method == "pcr":
+        return "the source"
+    return "the weighted target" if has_weighted_target(result) else "the target"
+
+
+def has_weighted_target(result: ResultRecord) -> bool:
+    """Survey weights may be given for the source alone, and then a note says so."""
+    if "row_weights" not in result.columns:
+        return False
+    unweighted = f"The target has no {result.columns['row_weights'][0]!r}"
+    return not any(note.startswith(unweighted) for note in result.notes)
+
+
+def letters(result: ResultRecord, roles: str = "xzv") -> str:
+    """As in "X, Z and V", for those of the roles that have columns."""
+    return joined([role.upper() for role in roles if result.columns[role]])
+
+
+def model(parts: dict[str, str]) -> str:
+    """A family's description names its column, and a user's function needs its role said."""
+    return "; ".join(
+        text if ": " in text else f"{TITLES[role]}: {text}" for role, text in parts.items()
+    )
+
+
+def percent(share: float) -> str:
+    """A share that is not all or nothing never reads as if it were."""
+    if 0 < share < 0.005:
+        return "<1%"
+    return ">99%" if 0.995 <= share < 1 - 1e-9 else f"{share:.0%}"
+
+
+def coverage(result: ResultRecord) -> str:
+    """The share that the effects describe, which is of the target's rows that were kept."""
+    whole = (
+        "the target's complete rows" if result.rows.get("target rows left out") else "the target"
+    )
+    return f"{percent(result.effects[0].covered)} of {whole}"
+
+
+def p_text(value: float, alpha: float = 0.05) -> str:
+    """With enough digits to stay on its own side of `alpha`."""
+    if value < 1e-300:
+        return "p < 1e-300"
+    if value > 0.99:
+        return "p > 0.99"
+    roundings = (f"{value:#.{digits}g}" for digits in range(2, 18))
+    return "p = " + next(text for text in roundings if (float(text) < alpha) == (value < alpha))
+
+
+def amount(value: float, effect: Effect) -> str:
+    """Signed, to the second digit of the effect's standard error, and never rounded to zero."""
+    decimals = 1 - math.floor(math.log10(effect.se)) if effect.se > 0 else 3
+    if not -6 <= decimals <= 6:
+        return f"{value:+.3g}"
+    if value and not round(value, max(decimals, 0)):
+        return f"{value:+.1g}"
+    return f"{value:+,.{max(decimals, 0)}f}"
+
+
+def interval(effect: Effect) -> str:
+    return f"{amount(effect.low, effect)} to {amount(effect.high, effect)}"
+
+
+def size(effect: Effect) -> str:
+    return f"{amount(effect.estimate, effect)} (95% interval {interval(effect)})"
+
+
+def excludes_zero(effect: Effect) -> bool:
+    return effect.low > 0 or effect.high < 0
+
+
+def clarity(effect: Effect) -> float:
+    """How far the interval stands from zero, for its width."""
+    return abs(effect.estimate) / max(effect.high - effect.low, 1e-300)
+
+
+def clearest(effects: Sequence[Effect]) -> Effect:
+    return max(effects, key=clarity)
