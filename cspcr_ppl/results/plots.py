@@ -44,7 +44,10 @@ def _short(text: str) -> str:
 
 
 def _wrapped(text: str, width: int) -> str:
-    return plain_text(textwrap.fill(text, width, max_lines=2, placeholder=" …"))
+    """On two lines. A long text loses its middle, since its end may be what sets it apart."""
+    if len(text) > 2 * width - 8:
+        text = f"{text[: width - 8]}… {text[-(width - 2) :]}"
+    return plain_text(textwrap.fill(text, width))
 
 
 def _drawn_effects(result: ResultRecord) -> list[Effect]:
@@ -78,7 +81,7 @@ def effect(result: ResultRecord, ax: Axes) -> None:
     ax.tick_params(axis="y", length=0)
     ax.xaxis.set_major_locator(MaxNLocator(4))
     ax.margins(x=0.1)
-    title = "Effect" if len(effects) == len(result.effects) else f"{len(effects)} clearest effects"
+    title = "Effect" if len(effects) == len(result.effects) else f"{len(effects)} clearest"
     title += " (unreliable)" if answer.is_unreliable(result) else ", with 95% intervals"
     label = _wrapped(f"difference in {wording.outcome(result)}", 36)
     ax.set(title=title, xlabel=label, ylim=(place - 0.7, -0.6))

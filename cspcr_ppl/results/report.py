@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,8 @@ from cspcr_ppl.results.sections import (
     technical,
 )
 from cspcr_ppl.runtime.imports import prepare_matplotlib
+
+_NUMBER = re.compile(r"\bp (=|&lt;|&gt;) [\d.e-]*\d|[-+]?\d[\d.]*e[-+]\d+")
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,13 @@ def _pictures(result: ResultRecord) -> dict[str, Picture]:
     return pictures
 
 
+def _prose(text: str) -> str:
+    """Escaped text in which no line breaks inside a p-value, or leaves an exponent behind."""
+    from markupsafe import Markup, escape
+
+    return Markup(_NUMBER.sub(r'<span class="number">\g<0></span>', str(escape(text))))
+
+
 def _render(template: str, result: ResultRecord, **more: Any) -> str:
     import jinja2
 
@@ -59,6 +69,7 @@ def _render(template: str, result: ResultRecord, **more: Any) -> str:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
+    environment.filters["prose"] = _prose
     modules = answer, assumptions, breach, comparison, methods, populations, technical, wording
     environment.globals |= {module.__name__.rpartition(".")[2]: module for module in modules}
     return environment.get_template(template).render(result=result, **more)

@@ -66,6 +66,16 @@ def has_weighted_target(result: ResultRecord) -> bool:
     return not any(note.startswith(unweighted) for note in result.notes)
 
 
+def scoring(result: ResultRecord) -> list[str]:
+    """A sentence on Y's units, where a note says that Y is made of categories."""
+    order = f"{result.columns['y'][0]!r} is ordered "
+    return [
+        f"The outcome's categories were scored 0, 1, … in the order {note.removeprefix(order)}"
+        for note in result.notes
+        if note.startswith(order)
+    ]
+
+
 def letters(result: ResultRecord, roles: str = "xzv") -> str:
     """As in "X, Z and V", for those of the roles that have columns."""
     return joined([role.upper() for role in roles if result.columns[role]])

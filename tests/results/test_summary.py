@@ -170,6 +170,7 @@ def test_the_breach_is_stated_only_as_far_as_it_holds():
         return " ".join(breach.breach(case(kind)))
 
     assert f"were {case('plain').effect.low:.2f} lower in the target" in said("plain")
+    assert said("plain").startswith("If, at equal Z and V, the direct effect of 'treated' = 1")
     assert f"a breach of +{-case('bare').effect.high:.2f}" in said("bare")
     assert "that effect's size" in said("bare") and "that effect's size" not in said("plain")
     own, effect = case("plain").context.target_effects[0], case("plain").effect
@@ -210,6 +211,12 @@ PHRASES = {
 @pytest.mark.parametrize("phrase", PHRASES)
 def test_the_methods_are_true_of_the_options(phrase):
     assert {kind for kind in KINDS if phrase in methods.methods(case(kind))} == PHRASES[phrase]
+
+
+def test_the_methods_say_how_categories_of_the_outcome_were_scored():
+    result = run([t.assign(pain=np.where(t.pain > 0, "worse", "better")) for t in patients()])
+    assert "scored 0, 1, … in the order 'better' < 'worse'." in methods.methods(result)
+    assert "scored" not in methods.methods(case("plain"))
 
 
 def test_the_results_sentence_carries_the_verdict():

@@ -63,11 +63,11 @@ def _sizes(result: ResultRecord, effect: Effect) -> str:
             f"one above {wording.amount(-effect.low, effect)} would put the whole interval above "
             f"zero, and one below {wording.amount(-effect.high, effect)} would put it below."
         )
-    signed = wording.amount(delta, effect)
+    signed, held = wording.amount(delta, effect), wording.letters(result, "zv")
     return (
-        f"If the {_path(result)} of {effect.contrast} were {signed[1:]} "
-        f"{'higher' if delta > 0 else 'lower'} in the target than in the source, a breach of "
-        f"{signed}, the 95% interval would reach zero. At "
+        f"If{f', at equal {held},' * bool(held)} the {_path(result)} of {effect.contrast} were "
+        f"{signed[1:]} {'higher' if delta > 0 else 'lower'} in the target than in the source, the "
+        f"95% interval would reach zero. That is a breach of {signed}; at "
         f"{wording.amount(-effect.estimate, effect)} the estimate would be zero."
     )
 
@@ -97,7 +97,7 @@ def _scale(result: ResultRecord, effect: Effect) -> str:
     # A ratio to an effect that may well be zero would be noise.
     if delta is not None and source is not None and wording.excludes_zero(source):
         ratio = abs(delta / source.estimate)
-        times = f"{ratio:,.1f} times" if ratio >= 2 else f"{wording.percent(ratio)} of"
+        times = f"{ratio:,.1f} times" if ratio >= 2 else f"{ratio:.{int(ratio < 0.01)}%} of"
         text += f" The breach that brings the interval to zero is {times} that effect's size."
     return text
 

@@ -42,6 +42,7 @@ def _caption(result: ResultRecord) -> str:
         f"{' at equal Z' * bool(result.columns['z'])}. The target's is estimated from the source's "
         f"outcomes, and describes {wording.coverage(result)}."
     ]
+    sentences += wording.scoring(result)
     if is_unreliable(result):
         sentences.append("It is unreliable, and is shown only to help find the fault.")
     if SOURCE in labels:

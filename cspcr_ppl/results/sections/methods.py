@@ -28,6 +28,7 @@ def methods(result: ResultRecord) -> str:
     by_rows = result.options.get("reference") == "rows"
     sentences = [
         *_design(result),
+        *wording.scoring(result),
         *(_by_rows(result) if by_rows else _by_models(result)),
         *_effect(result),
         *_missing(result),
@@ -143,6 +144,8 @@ def _by_models(result: ResultRecord) -> list[str]:
 
 def _models(result: ResultRecord) -> str:
     described = {side: wording.model(model) for side, model in result.models.items()}
+    if result.method == "pcr":  # It has no use for the other factors.
+        described = {"source": wording.model({"x": result.models["source"]["x"]})}
     if len(set(described.values())) == 1:
         models = next(iter(described.values()))
     else:
