@@ -39,7 +39,7 @@ def plain_text(text: object) -> str:
 
 def _short(text: str) -> str:
     """Users' names, shortened. Matplotlib would hide a label that starts with an underscore."""
-    text = text if len(text) <= 30 else text[:29] + "…"
+    text = text if len(text) <= 30 else f"{text[:17]}…{text[-12:]}"
     return plain_text(" " + text if text.startswith("_") else text)
 
 
@@ -118,10 +118,8 @@ def balance(result: ResultRecord, ax: Axes) -> None:
     places = np.arange(len(rows))
     before, after = [gap.before for gap in rows], [gap.after for gap in rows]
     ax.hlines(places, before, after, color="0.8")
-    ax.plot(
-        before, places, "o", color=COLOURS[1], markerfacecolor="white", label="before weighting"
-    )
-    ax.plot(after, places, "o", color=COLOURS[0], label="after weighting")
+    ax.plot(before, places, "o", color=COLOURS[1], markerfacecolor="white", label="as given")
+    ax.plot(after, places, "o", color=COLOURS[0], label="weighted")
     ax.axvline(0, **_GUIDE)
     ax.set_yticks(places, [_short(gap.column) for gap in rows], fontsize="small")
     ax.set(title="Covariate balance", xlabel="source less target (sd)")

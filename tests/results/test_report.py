@@ -90,11 +90,12 @@ def test_the_effect_is_drawn_beside_each_populations_own(kind, count):
 @pytest.mark.parametrize("which", ["labels", "weights", "balance", "fit", "sensitivity"])
 @pytest.mark.parametrize("own_axis", [False, True])
 def test_a_legend_covers_nothing_and_stays_in_the_figure(which, own_axis):
-    ax = case("arms" if which == "labels" else "plain").plot(
+    ax = case("arms" if which == "labels" else "nasty").plot(
         which, ax=Figure().add_subplot() if own_axis else None
     )
     ax.figure.draw_without_rendering()
     legend = ax.get_legend().get_window_extent()
+    assert 0 <= legend.x0 < legend.x1 <= ax.figure.bbox.width
     assert 0 <= legend.y0 < legend.y1 < ax.xaxis.label.get_window_extent().y0
 
 
