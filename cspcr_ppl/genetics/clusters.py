@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from cspcr_ppl.genetics.files.dosages import Dosages
 from cspcr_ppl.runtime.checkpoints import run_pieces
 
 _BATCH = 512  # This many variants are clustered together.
 _REACH = 100  # They may also join this many representatives of earlier batches.
-_PEOPLE = 8192  # Sums take this many people at a time, which bounds their memory.
+_PEOPLE = 2000  # Sums take this many people at a time, which bounds their memory.
 
 
 def squared_correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -26,16 +27,29 @@ def squared_correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (n * products - sum_a * sum_b) ** 2 / np.maximum(spread, 1)
 
 
-def _sums(first: np.ndarray, second: np.ndarray) -> list[np.ndarray | int]:
+def _sums(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
     """For each pair of rows: the people called, each row's sum and squares, and their products."""
     # Sums of small integers are exact in float32, whatever the order in which BLAS adds them.
     exact: Any = np.float32 if first.dtype == second.dtype == np.int8 else np.float64
     a, b = (np.maximum(calls, 0).astype(exact) for calls in (first, second))
-    if min(first.min(), second.min()) >= 0:
-        of_a = a.sum(1)[:, None], (a**2).sum(1)[:, None]
-        return [a.shape[1], *of_a, b.sum(1), (b**2).sum(1), a @ b.T]
-    in_a, in_b = ((calls >= 0).astype(exact) for calls in (first, second))
-    return [in_a @ in_b.T, a @ in_b.T, a**2 @ in_b.T, in_a @ b.T, in_a @ (b**2).T, a @ b.T]
+    of_a, of_b = _sums_where_called(first, second, exact), _sums_where_called(second, first, exact)
+    return [*of_a, of_b[1].T, of_b[2].T, a @ b.T]
+
+
+def _sums_where_called(calls: np.ndarray, others: np.ndarray, exact: Any) -> list[np.ndarray]:
+    """The sums of each row's powers 0, 1 and 2, over the people whom each of `others` calls too.
+
+    Missing calls are few, so it is quickest to take their share off the totals.
+    """
+    if others.min() >= 0:
+        counts = np.maximum(calls, 0).astype(exact)
+        return [power.sum(1, exact)[:, None] for power in (calls >= 0, counts, counts**2)]
+    places = np.divmod(np.flatnonzero(others < 0), others.shape[1])
+    missing = sparse.csr_array((np.ones(len(places[0]), exact), places), shape=others.shape)
+    by_person = np.ascontiguousarray(calls.T)
+    counts = np.maximum(by_person, 0).astype(exact)
+    powers = (by_person >= 0).astype(exact), counts, counts**2
+    return [(power.sum(0) - missing @ power).T for power in powers]
 
 
 def find_leaders(

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from cspcr_ppl import InputError, genetics
+from cspcr_ppl.genetics.files.people import read_people
 from tests.genetics.support import plink2, run, study, write
 
 GENOTYPES, FRAME = study(source=300, target=150, snps=21)
@@ -66,7 +67,7 @@ def test_real_values_are_kept():
 
 
 @pytest.mark.parametrize("sep", [" ", "\t"])
-@pytest.mark.parametrize("ids", [["#FID", "IID"], ["FID", "IID"], ["#IID"], []])
+@pytest.mark.parametrize("ids", [["#FID", "IID"], ["FID", "IID"], ["#fid", "iid"], ["#IID"], []])
 def test_plinks_headers_or_none(ids, sep, tmp_path):
     numbers = np.array([f"{k:04}" for k in range(450)])
     columns = dict.fromkeys(ids or ["a", "b"], numbers)
@@ -178,3 +179,20 @@ def test_a_short_line_in_a_file_without_a_header_is_named(tmp_path):
     (path := tmp_path / "a.pheno").write_text("a a 1 2\nb b 1 3\nc c 4\n")
     with pytest.raises(InputError, match=r"Line 3 of .*a\.pheno has 3 fields"):
         run(GENOTYPES, path, id="IID", v=None)
+
+
+@pytest.mark.parametrize(
+    ("text", "id", "ids"),
+    [
+        ("#sample\tx\ty\na\t1\t5\nb\t2\t6\n", "#sample", "a b"),
+        ("# sample x y\na 1 5\nb 2 6\n", "sample", "a b"),
+        ("IID\tblood group\ty\tseen\na\t1\t5\tday one\nb\t2\t6\tday two\n", "IID", "a b"),
+        ("IID\tx\ty\na\t\t5\nb\t2\t6\n", "IID", "a b"),
+        ("FID IID\ty\nf a\t5\nf b\t6\n", "IID", "a b"),
+        ("IID x y\n0 0 5\n#2 2 6\n", "IID", "0 #2"),
+    ],
+)
+def test_tables_that_only_resemble_plinks_keep_their_cells(text, id, ids, tmp_path):
+    (path := tmp_path / "a.txt").write_text(text)
+    table = read_people(path, id, "PHENO")
+    assert (list(table[id]), list(table["y"])) == (ids.split(), [5, 6])

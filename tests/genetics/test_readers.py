@@ -149,9 +149,10 @@ def test_unreadable_files_are_named(tmp_path, small, monkeypatch):
     with pytest.raises(InputError, match="region must look like"):
         read_genotypes(table, region="1:9-3")
     bed = write(tmp_path / "my.bed", small)
-    monkeypatch.setitem(sys.modules, "bed_reader", None)
+    pgen = write(tmp_path / "other.pgen", small)
+    monkeypatch.setitem(sys.modules, "pgenlib", None)
     with pytest.raises(InputError, match=r"\[genetics\] extra"):
-        read_genotypes(bed)
+        read_genotypes(pgen)
     bed.with_suffix(".fam").write_text("a b c\n")
     with pytest.raises(InputError, match=r"Line 1 of .*fam must have the 5 fields"):
         read_genotypes(bed)

@@ -72,7 +72,7 @@ class Dosages:
         table, reasons = np.full(self.shape, MISSING, np.int8), [""] * len(self)
         for part in self.parts:
             columns = np.flatnonzero(part.people >= 0)
-            wanted, supplied = _as_slice(part.people[columns]), _as_slice(columns)
+            wanted, supplied = _as_slice(part.people[columns].astype(np.intp)), _as_slice(columns)
             for row, swapped, (values, reason) in zip(
                 part.rows.tolist(), part.swapped.tolist(), part.records, strict=True
             ):

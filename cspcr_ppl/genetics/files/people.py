@@ -49,7 +49,12 @@ def _read_fields(path: Path, ids: set[str], prefix: str) -> pd.DataFrame | None:
     except InputError:
         return None  # `read_table` reads it, or says what is wrong.
     lines = pc.ascii_trim_whitespace(pa.array(text.split("\n"), pa.large_string()))
-    numbers = np.flatnonzero(pc.match_substring_regex(lines, r"^([^#]|#[FI]ID\s)"))
+    numbers = np.flatnonzero(pc.not_equal(lines, ""))
+    for skipped, number in enumerate(numbers):
+        line = lines[number].as_py()
+        if not line.startswith("#") or any(fold(word) in ids for word in line.split()[:2]):
+            numbers = numbers[skipped:]
+            break
     # Other tables quote their cells, or have commas in or between them.
     if len(numbers) < 2 or pc.any(pc.match_substring_regex(lines.take(numbers), '[",;|]')).as_py():
         return None
@@ -59,7 +64,9 @@ def _read_fields(path: Path, ids: set[str], prefix: str) -> pd.DataFrame | None:
     is_oxford = fold(first[0]) == "id_1" or (first[0] == "ID" and set(second) != {"0"})
     types = second if is_oxford and is_oxford_types(second) else []
     has_header = any(fold(field) in ids for field in first)
-    if has_header and not (types or first[0] in ("FID", "IID", "#FID", "#IID")):
+    if has_header and not (types or first[0].upper() in ("FID", "IID", "#FID", "#IID")):
+        return None
+    if _has_spaces_in_cells(*lines.take(numbers[:2]).to_pylist()):
         return None
     if not has_header and not _is_data(rows):
         return None
@@ -84,10 +91,16 @@ def _read_fields(path: Path, ids: set[str], prefix: str) -> pd.DataFrame | None:
     return table
 
 
+def _has_spaces_in_cells(first: str, second: str) -> bool:
+    """Whether two lines have as many cells between tabs, but spaces in other cells."""
+    one, other = ([len(cell.split()) for cell in line.split("\t")] for line in (first, second))
+    return len(one) == len(other) > 1 and one != other
+
+
 def _is_data(rows: pa.Array) -> bool:
     """Whether the first line is a person: two IDs, then a number or a category that recurs."""
     first, *others = rows[:200].to_pylist()
-    if len(first) < 3 or len(others[0]) != len(first):
+    if len(first) < 3 or 2 * sum(len(row) == len(first) for row in others) < len(others):
         return False
     recurs = any(row[2:3] == first[2:3] for row in others)
     return recurs or bool(_NUMBER.fullmatch(first[2]))

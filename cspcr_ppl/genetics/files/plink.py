@@ -30,6 +30,8 @@ _COMPANIONS = {
 _MAGIC = b"\x6c\x1b"
 _BY_PERSON, _BY_VARIANT = b"\x00", b"\x01"  # These are the two layouts of a .bed file.
 _BATCH_CALLS = 2**22
+# A .bed file packs four calls into a byte. For each byte, this holds them in four bytes.
+_UNPACKED = np.array([2, MISSING, 1, 0], np.int8)[np.arange(256)[:, None] >> [0, 2, 4, 6] & 3]
 
 
 def find_plink(path: Path) -> Path | None:
@@ -71,8 +73,9 @@ def open_plink(path: Path, region: Region | None) -> GenotypeFile:
             sites.append(site)
             numbers.append(count - 1)
     if path.suffix == ".bed":
-        _check_bed(path, len(people), count)
-        decode = partial(_decode_bed, len(people), count)
+        decode = partial(_decode_bed, len(people))
+        if _bed_layout(path, len(people), count) == _BY_PERSON:
+            decode = partial(_decode_bed_by_person, len(people), count)
     else:
         decode = partial(_decode_pgen, len(people), count, np.array(extra_alleles, int))
         if count:  # A file that is cut short has lost its last variant.
@@ -81,7 +84,8 @@ def open_plink(path: Path, region: Region | None) -> GenotypeFile:
     return GenotypeFile(str(path), people, site_table(sites), records)
 
 
-def _check_bed(path: Path, people: int, variants: int) -> None:
+def _bed_layout(path: Path, people: int, variants: int) -> bytes:
+    """The layout of a .bed file, once its size is known to be right."""
     with path.open("rb") as file:
         magic, layout = file.read(2), file.read(1)
     if magic != _MAGIC or layout not in (_BY_PERSON, _BY_VARIANT):
@@ -93,9 +97,21 @@ def _check_bed(path: Path, people: int, variants: int) -> None:
             f"{path} must have {expected} bytes for {people} people and {variants} variants, "
             f"got {path.stat().st_size}. It is cut short, or belongs to other files."
         )
+    return layout
 
 
-def _decode_bed(people: int, variants: int, path: Path, numbers: np.ndarray) -> Iterator[Record]:
+def _decode_bed(people: int, path: Path, numbers: np.ndarray) -> Iterator[Record]:
+    """A look-up is several times as fast as bed-reader, and a scan reads each variant often."""
+    size, words = math.ceil(people / 4), _UNPACKED.view(np.uint32).ravel()
+    with path.open("rb") as file:
+        for number in numbers.tolist():
+            file.seek(3 + number * size)
+            yield words.take(np.frombuffer(file.read(size), np.uint8)).view(np.int8)[:people], ""
+
+
+def _decode_bed_by_person(
+    people: int, variants: int, path: Path, numbers: np.ndarray
+) -> Iterator[Record]:
     counts = {"iid_count": people, "sid_count": variants}
     size = max(1, _BATCH_CALLS // people)
     with import_extra("bed_reader").open_bed(path, num_threads=1, **counts) as reader:

@@ -86,7 +86,8 @@ class _RawFile:
                 )
         # htslib would read dosages as text, unless the header declares them as numbers.
         kept = [line for line in lines if not re.match(rb"##FORMAT=<ID=DS,|\s*$", line)]
-        return b"".join([*kept[:-1], _DS_HEADER, kept[-1]])
+        header = b"".join([*kept[:-1], _DS_HEADER, kept[-1].rstrip(), b"\n"])
+        return header.decode(errors="replace").encode()  # cyvcf2 insists on UTF-8.
 
     def _exactly(self, size: int) -> bytes:
         if len(content := self.content.read(size)) < size:
@@ -99,7 +100,7 @@ class _RawFile:
             line = self.content.readline()
             while line.isspace():
                 line = self.content.readline()
-            return line if not line or line.endswith(b"\n") else line + b"\n"
+            return line.rstrip() + b"\n" if line else line
         if not (start := self.content.read(1)):
             return b""
         sizes = start + self._exactly(7)
