@@ -28,6 +28,7 @@ _COLUMNS = [
 _ESTIMATES = ["effect", "error", "z", "ess", "capped", "people"]
 _MEDIAN_CHI2 = float(special.chdtri(1, 0.5))
 _HIGH_INFLATION = 1.1
+_NATURAL_DOUBTS = 0.02  # Up to this share of variants may look mislabelled in sound files.
 _DETERMINED = "determined by its neighbours or the other columns"
 
 
@@ -209,7 +210,14 @@ def assemble(
     inflation = float(np.median(z[tested] ** 2) / _MEDIAN_CHI2)
     people = len(cohort.source.rows), len(cohort.target.rows)
     table = table[_COLUMNS].astype({"MEMBERS": str, "REASON": str})
-    concerns = _warnings(table, inflation) + _allele_warnings(variants["DOUBT"], names)
+    concerns = _warnings(table, inflation)
+    if (doubted := variants["DOUBT"].fillna("") != "").any():
+        remark = _mislabelled(names[doubted].tolist())
+        # Between ancestries a few such variants are natural, and matter only among the hits.
+        if doubted.sum() > _NATURAL_DOUBTS * (leaders >= 0).sum() or (q[doubted] < 0.1).any():
+            concerns += (remark,)
+        else:
+            notes = [*notes, remark]
     return ScanResult(table, inflation, *people, excluded, tuple(dict.fromkeys(notes)), concerns)
 
 
@@ -248,13 +256,11 @@ def _concerns(
     return sorted(concerns, key=lambda concern: concern[1] != "unreliable")
 
 
-def _allele_warnings(doubts: pd.Series, names: pd.Series) -> tuple[str, ...]:
-    if not (flagged := names[doubts.fillna("") != ""].tolist()):
-        return ()
+def _mislabelled(flagged: list[str]) -> str:
     return (
         f"By their frequencies or linkage, {len(flagged):,} variants may have REF and ALT "
         f"mislabelled in one of the files, which would spoil their P and BETA: "
-        f"{listing(flagged, 5)}. Check both files against the reference genome.",
+        f"{listing(flagged, 5)}. Check both files against the reference genome."
     )
 
 

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from typer.testing import CliRunner
 
 from cspcr_ppl import InputError
 from cspcr_ppl.cli.scan import scan
+from cspcr_ppl.genetics import scanning
 from tests.genetics.support import run, study, write_vcf
 
 pytest.importorskip("cyvcf2")
@@ -45,6 +47,29 @@ def test_the_command_writes_what_python_returns(invoke, tmp_path):
     assert (tmp_path / "out.tsv").read_text() == "ID\tREASON\n0000\tno phenotypes\n"
 
 
+def test_covariate_files_missing_codes_and_gwas_ssf(invoke):
+    component = np.where(np.arange(600) % 50, np.sin(np.arange(600)), -9)
+    pd.DataFrame({"#IID": FRAME["id"], "PC1": component}).to_csv(
+        "a.eigenvec", sep="\t", index=False
+    )
+    for flag, codes in [("", True), ("--no-plink-missing", False)]:
+        done = invoke(f"--v v --covariates a.eigenvec --out s.tsv --gwas-ssf ssf.tsv.gz {flag}")
+        assert "Adjusted for every column of a.eigenvec: 'PC1'" in done.stdout
+        expected = run(GENOTYPES, FRAME.assign(PC1=component)[1:], z="PC1", plink_missing=codes)
+        written = pd.read_csv("ssf.tsv.gz", sep="\t")
+        np.testing.assert_allclose(written["p_value"], expected.table["P"].dropna(), rtol=1e-6)
+
+
+def test_a_librarys_warning_is_not_shown(invoke, monkeypatch, recwarn):
+    def join(*arguments, original=scanning.join):
+        warnings.warn("a library's remark", FutureWarning, stacklevel=1)
+        return original(*arguments)
+
+    monkeypatch.setattr(scanning, "join", join)
+    assert invoke("--out s.tsv").exit_code == 0
+    assert not recwarn.list
+
+
 @pytest.mark.parametrize(
     ("more", "message"),
     [
@@ -52,6 +77,11 @@ def test_the_command_writes_what_python_returns(invoke, tmp_path):
         ("--out absent/s.tsv", "does not exist"),
         ("--out s.tsv --plot s.doc", "--plot must end in"),
         ("--out s.tsv --v ldl", "no column 'ldl'"),
+        ("--out s.tsv --gwas-ssf s.tsv", "another output"),
+        ("--out s.tsv --maf 0.5", "No variant could be tested"),
+        ("--out s.tsv --min-info 30", "min_info must be between"),
+        ("--out s.tsv --bgen-ref major", "'first' or 'last'"),
+        ("--out s.tsv --sample-file people.csv", "only for .bgen"),
         ("--out s.tsv --region 9", "no variants in the region 9"),
     ],
 )

@@ -170,6 +170,12 @@ def test_mislabelled_alleles_are_flagged(swapped, frequency, options, verdict):
     assert (list(flagged.index), set(flagged["VERDICT"])) == (list(swapped), {verdict})
 
 
+def test_one_mirrored_frequency_among_many_is_only_noted():
+    found = two_files([7], np.full(80, 0.2))
+    assert not found.warnings
+    assert "mislabelled in one of the files" in found.notes[-1]
+
+
 def test_any_variants_can_be_read_for_any_people_from_a_small_message(tmp_path):
     path = write(tmp_path / "a.pgen", subset(IMPUTED, SOURCE))
     turned = Genotypes(

@@ -39,6 +39,8 @@ class Opener:
         if not given or not all(isinstance(one, str | os.PathLike | Genotypes) for one in given):
             got = type(sources).__name__ if given else "an empty list"
             raise InputError(f"Genotypes must be a path, Genotypes or a list of them, got {got}.")
+        if self.sample_file is not None and not any(map(_is_bgen, given)):
+            raise InputError("sample_file (--sample-file) is only for .bgen files; leave it out.")
         files = [self._open(source) for source in given]
         empty = [file.name for file in files if file.variants.empty]
         if empty and self.region is None:
@@ -61,10 +63,14 @@ class Opener:
             raise InputError(
                 f"{path} is not a file; give a VCF, a BCF, a PLINK .bed or .pgen, or a .bgen."
             )
-        if path.suffix.lower() == ".bgen":
+        if _is_bgen(path):
             sample_file = None if self.sample_file is None else Path(self.sample_file).expanduser()
             return open_bgen(path, region, sample_file, self.bgen_ref)
         return open_vcf(path, region)
+
+
+def _is_bgen(source: GenotypeSource) -> bool:
+    return not isinstance(source, Genotypes) and Path(source).suffix.lower() == ".bgen"
 
 
 def _held(genotypes: Genotypes, region: Region | None) -> GenotypeFile:

@@ -40,8 +40,9 @@ def open_bgen(
     with _reader(path) as reader:
         people = _people(path, reader, sample_file)
         step, has_varids = max(1, reader.header.nvariants // _PROBES), False
+        size = path.stat().st_size
         for number, variant in enumerate(reader):
-            if variant.next_variant_offset > path.stat().st_size:
+            if variant.next_variant_offset > size:
                 raise ValueError("its last variant is incomplete")
             if number % step == 0:
                 probes.append(variant.fileoffset)
@@ -87,8 +88,8 @@ def _people(path: Path, reader: Any, sample_file: Path | None) -> Names:
             return Names(str(path), inside)
     if not sample_file.is_file():
         raise InputError(
-            f"{sample_file} does not exist. Give the .sample file that names the people of {path} "
-            "as sample_file (--sample-file)."
+            f"{sample_file} does not exist. Put the .sample file of {path} there, or, unless "
+            "it is the target's own, give it as sample_file (--sample-file)."
         )
     people = read_oxford_people(sample_file)
     if len(people) != reader.header.nsamples:
