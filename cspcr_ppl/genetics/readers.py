@@ -98,7 +98,7 @@ def _blocks(file: GenotypeFile, size: int) -> Iterator[Genotypes]:
         variants = file.variants.iloc[start : start + size]
         rows, reasons = zip(*islice(records, size), strict=True)
         variants = variants.assign(
-            REASON=variants["REASON"].where(variants["REASON"] != "", reasons)
+            REASON=np.where(variants["REASON"] != "", variants["REASON"], reasons)
         )
         block = Genotypes(
             np.array(rows).T, file.people.ids, variants, families=file.people.families
