@@ -19,7 +19,9 @@ def _option(metavar: str | None, text: str, *flags: str) -> Any:
 
 
 def scan(
-    genotypes: Annotated[Path, _option("FILE", "VCF, BCF, .bed, .pgen or .bgen.")],
+    genotypes: Annotated[
+        list[Path], _option("FILE", "VCF, BCF, .bed, .pgen or .bgen; repeat for each chromosome.")
+    ],
     phenotypes: Annotated[Path, _option("TABLE", "A row for each person.")],
     population: Annotated[str, _option("COL", "Each person's population.")],
     target: Annotated[str, _option("VALUE", "The target; all others are the source.")],
@@ -36,7 +38,7 @@ def scan(
         bool, _option(None, "Read -9 as missing, and 0 in a trait of 1 and 2.")
     ] = True,
     target_genotypes: Annotated[
-        Path | None, _option("FILE", "The target's genotypes, if in another file.")
+        list[Path] | None, _option("FILE", "The target's genotypes, if in other files.")
     ] = None,
     same_strand: Annotated[
         bool, _option(None, "Both files use one strand: keep A/T and C/G.", "--same-strand")
@@ -82,7 +84,7 @@ def scan(
         --out scan.tsv --plot scan.png
     """
     outputs, covariates = [out, plot, excluded, gwas_ssf], covariates or []
-    genotype_files = [genotypes, target_genotypes]
+    genotype_files = [*genotypes, *(target_genotypes or ())]
     _check_outputs(outputs, [*genotype_files, phenotypes, *covariates, sample_file])
     if plot is not None and plot.suffix.lower() not in _PLOT_FORMATS:
         raise InputError(f"--plot must end in {', '.join(_PLOT_FORMATS)}, got {plot.name}.")
@@ -107,7 +109,7 @@ def scan(
             z=names(z),
             covariates=more_tables,
             plink_missing=plink_missing,
-            target_genotypes=target_genotypes,
+            target_genotypes=target_genotypes or None,
             same_strand=same_strand,
             sample_file=sample_file,
             bgen_ref=bgen_ref,

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 from cspcr_ppl import InputError
 from cspcr_ppl.cli.scan import scan
 from cspcr_ppl.genetics import scanning
-from tests.genetics.support import run, study, write_vcf
+from tests.genetics.support import run, study, subset, write_vcf
 
 pytest.importorskip("cyvcf2")
 GENOTYPES, FRAME = study(source=400, target=200, snps=21)
@@ -58,6 +58,14 @@ def test_covariate_files_missing_codes_and_gwas_ssf(invoke):
         expected = run(GENOTYPES, FRAME.assign(PC1=component)[1:], z="PC1", plink_missing=codes)
         written = pd.read_csv("ssf.tsv.gz", sep="\t")
         np.testing.assert_allclose(written["p_value"], expected.table["P"].dropna(), rtol=1e-6)
+
+
+def test_repeated_genotypes_make_one_scan(invoke, tmp_path):
+    write_vcf(tmp_path / "more.vcf", subset(GENOTYPES, CHROM="2"))
+    targets = "--target-genotypes more.vcf --target-genotypes calls.vcf"
+    invoke(f"--genotypes more.vcf {targets} --out s.tsv")
+    tested = pd.read_csv("s.tsv", sep="\t").groupby("CHROM")["P"].count()
+    assert tested.to_dict() == {1: 20, 2: 20}
 
 
 def test_a_librarys_warning_is_not_shown(invoke, monkeypatch, recwarn):
