@@ -144,7 +144,8 @@ def _parameter_breaks(released, current):
             yield f"{name} is gone"
             continue
         for key in ("kind", "position"):
-            if current[name][key] != before[key]:
+            # An option that may now be repeated still works when it is given once.
+            if current[name][key] not in (before[key], f"repeated {before[key]}"):
                 yield f"{name} changed its {key} from {before[key]} to {current[name][key]}"
         for choice in before.get("choices", ()):
             if choice not in current[name]["choices"]:
