@@ -8,12 +8,14 @@ from cspcr_ppl.runtime.version import VERSION as _VERSION
 if _typing.TYPE_CHECKING:
     from cspcr_ppl import genetics, models, studies
     from cspcr_ppl.analysis.one_call import shifted_ci_test
+    from cspcr_ppl.analysis.screen import screen
     from cspcr_ppl.citest.shifted import ShiftedCITest
     from cspcr_ppl.data.data import Data
     from cspcr_ppl.diagnostics.arviz_bridge import to_arviz
     from cspcr_ppl.models.model import CovariateModel
     from cspcr_ppl.models.ratio import log_density_ratio
     from cspcr_ppl.results.result import Result
+    from cspcr_ppl.results.screen import ScreenResult
     from cspcr_ppl.runtime.errors import (
         InputError,
         ModelError,
@@ -33,12 +35,14 @@ __all__ = [
     "PrecisionWarning",
     "ReliabilityWarning",
     "Result",
+    "ScreenResult",
     "ShiftedCITest",
     "genetics",
     "log_density_ratio",
     "models",
     "read_checkpoint",
     "read_table",
+    "screen",
     "shifted_ci_test",
     "studies",
     "to_arviz",
@@ -54,10 +58,12 @@ _HOMES = {
     "PrecisionWarning": "runtime.errors",
     "ReliabilityWarning": "runtime.errors",
     "Result": "results.result",
+    "ScreenResult": "results.screen",
     "ShiftedCITest": "citest.shifted",
     "log_density_ratio": "models.ratio",
     "read_checkpoint": "runtime.stored_results",
     "read_table": "tables.reading",
+    "screen": "analysis.screen",
     "shifted_ci_test": "analysis.one_call",
     "to_arviz": "diagnostics.arviz_bridge",
     "weighted_chi2_sf": "stats.chi2",

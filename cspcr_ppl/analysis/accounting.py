@@ -84,6 +84,7 @@ def _sampling(pair: Pair, rows: np.ndarray, horizon: float | None = None) -> Sam
         event=given["event"].to_numpy() == 1 if "event" in given else None,
         horizon=horizon,
         names={role: pair.sampling_names[role] for role in given},
+        gaps={name: marks.to_numpy()[rows] for name, marks in pair.filled.items()},
     )
 
 

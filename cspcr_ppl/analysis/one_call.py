@@ -126,7 +126,7 @@ def shifted_ci_test(
     ordinal, families = split_ordinal(families or {}, y)
     if models and families:
         raise InputError("Give either `families` or your own models, not both.")
-    simple = cluster is None and row_weights is None
+    simple = cluster is None and row_weights is None and missing == "drop"
     plan = make_plan(method, weights, reference, terms, models is not None, simple, options)
     horizon = read_horizon(horizon, event is not None)
 

@@ -57,7 +57,7 @@ def make_plan(
     simple: bool,
     options: dict[str, Any],
 ) -> Plan:
-    """`simple` says that the rows have no clusters or survey weights."""
+    """`simple` says that the rows have no clusters, survey weights or filled gaps."""
     if method not in tuple(_DOORS):
         raise InputError(f"method must be one of {tuple(_DOORS)}, got {method!r}.")
     allowed = _WEIGHTS.get(method, ("full",))

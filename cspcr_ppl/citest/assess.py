@@ -17,7 +17,12 @@ from cspcr_ppl.diagnostics.direction import Direction
 from cspcr_ppl.diagnostics.fit import ModelFit, check_fit
 from cspcr_ppl.diagnostics.posterior import Convergence, describe_convergence, ess_interval
 from cspcr_ppl.diagnostics.record import Check, Control, Deferred, Diagnostics, Extras
-from cspcr_ppl.diagnostics.sampling import follow_up_checks, independent_rows, sampling_checks
+from cspcr_ppl.diagnostics.sampling import (
+    follow_up_checks,
+    independent_rows,
+    rarer_cluster_checks,
+    sampling_checks,
+)
 from cspcr_ppl.diagnostics.sensitivity import Sensitivity
 from cspcr_ppl.diagnostics.weights import (
     Balance,
@@ -124,7 +129,7 @@ def assess(setting: Setting, evidence: Evidence, seed: int) -> Diagnostics:
         *verdict.weight_checks(weights, overlap, setting.kind),
         # Where no declared model of Z enters the weights, only the rows can show a gap in Z.
         *([] if "z" in setting.working.factors else range_checks(setting)),
-        *rarity_checks(setting),
+        *rarity_checks(data[setting.weights > 0]),
         *design_checks(setting),
         *(collinearity_checks(data, _unexplained_x(setting, seed)) if relative else []),
         *verdict.fit_checks(fits),
@@ -200,8 +205,9 @@ def _checked_fit(
 
 
 def design_checks(setting: Setting) -> list[Check]:
+    tables = setting.data, setting.target_rows
     censored = follow_up_checks(setting.follow_up) if setting.follow_up else []
-    return [*sampling_checks(setting.data, setting.target_rows), *censored]
+    return [*sampling_checks(*tables), *rarer_cluster_checks(*tables), *censored]
 
 
 def assumption(setting: Setting, seed: int) -> Assumption | None:
@@ -218,14 +224,14 @@ def range_checks(setting: Setting) -> list[Check]:
     return [verdict.range_check(*outside_range(setting.data, setting.target_rows))]
 
 
-def rarity_checks(setting: Setting) -> list[Check]:
-    data, alive, checks = setting.data, setting.weights > 0, []
-    for role, column in (("x", data.schema.x.columns[0]), ("y", data.outcome)):
-        values = data.codes[role][alive, 0]
-        count = int(
-            np.count_nonzero(values != np.partition(values, len(values) // 2)[len(values) // 2])
-        )
-        if column is not None and count < verdict.RAREST[0]:
+def rarity_checks(rows: Data) -> list[Check]:
+    """Of X and of Y, if the rows have them."""
+    columns = [("x", column) for column in rows.schema.x.columns]
+    checks = []
+    for role, column in columns + ([("y", rows.outcome)] if rows.outcome else []):
+        values = rows.codes[role][:, 0]
+        usual = np.partition(values, len(values) // 2)[len(values) // 2]
+        if (count := int(np.count_nonzero(values != usual))) < verdict.RAREST[0]:
             checks.append(verdict.rarity_check(column.name, count))
     return checks
 

@@ -24,7 +24,7 @@ from cspcr_ppl.stats.labels import Labelling
 from cspcr_ppl.stats.moments import Moments
 
 _BY_ROWS = (
-    "A fitted posterior knows nothing of clusters or survey weights, so the target's rows stand "
+    "A fitted posterior allows for no clusters, survey weights or gaps, so the target's rows stand "
     "for it (reference='rows'), and the models only guide the weights."
 )
 
@@ -92,7 +92,7 @@ class Procedure(ABC):
         return result
 
     def suited_to(self, data: Data, target_data: Data | None) -> "Procedure":
-        """The procedure that honours the rows' clusters, survey weights and censoring."""
+        """The procedure that honours the rows' clusters, survey weights, censoring and gaps."""
         if named := self.sampling_roles(data, target_data):
             raise InputError(
                 f"Method {self.method!r} takes rows as independent, equal and fully seen, so it "
@@ -109,7 +109,9 @@ class Procedure(ABC):
             for rows in (target_data, *fitted)
             if isinstance(rows, Data)
         ]
-        return list(dict.fromkeys(role for part in (data.sampling, *others) for role in part.names))
+        return list(
+            dict.fromkeys(role for part in (data.sampling, *others) for role in part.options)
+        )
 
     def setting(self, data: Data, target_data: Data | None, outcomes: Data | None) -> Setting:
         """The prepared rows, with stand-ins for censored times."""

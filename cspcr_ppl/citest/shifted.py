@@ -38,8 +38,8 @@ class ShiftedCITest(Test):
         ranks (y − m(z)) · x among counterfeits, and a vectorised `score(x, y, z)` ranks itself.
     reference : {"models", "rows"}
         What stands for the target: draws from its model, or its own rows. With rows, the level
-        holds when the models are wrong, and they only guide the weights. Rows with clusters or
-        survey weights are tested by "rows" whenever the target has any.
+        holds when the models are wrong, and they only guide the weights. Rows with clusters,
+        survey weights or filled gaps are tested by "rows" whenever the target has any.
     terms : "auto", "linear" or list of str
         With `reference="rows"`, whether the regressions search for curves, steps and products.
         Formulas such as `["age:sex", "log(dose)"]` add terms of your own.

@@ -100,8 +100,10 @@ class Data:
         given, sampled = ({k: as_pandas(part[k]) for k in part} for part in (given, sampled))
         if missing not in ("raise", "indicate"):
             raise InputError(f"missing must be 'raise' or 'indicate' in Data, got {missing!r}.")
-        if missing == "indicate":
-            given |= {role: _with_gaps_marked(given[role], role) for role in "zv"}
+        gaps: dict[str, np.ndarray] = {}
+        for role in "zv" if missing == "indicate" else "":
+            given[role], found = _with_gaps_marked(given[role], role)
+            gaps |= found
         blocks, codes = {}, {}
         for role, values in given.items():
             if values is not None:
@@ -113,7 +115,7 @@ class Data:
             raise InputError(f"x, z, v and y must have the same length, got rows {lengths}.")
         if lengths["x"] == 0:
             raise InputError("The data has no rows.")
-        sampling = read_sampling(sampled, horizon, given["y"])
+        sampling = replace(read_sampling(sampled, horizon, given["y"]), gaps=gaps)
         for role in sampling.names:
             if (count := len(getattr(sampling, role))) != lengths["x"]:
                 raise InputError(f"{role} must have x's {lengths['x']} rows, got {count}.")
@@ -245,19 +247,20 @@ def with_sampling(data: Data, sampling: Sampling) -> Data:
     return from_codes(data.schema, data.codes, data.outcome, sampling)
 
 
-def _with_gaps_marked(values: Any, role: str) -> Any:
+def _with_gaps_marked(values: Any, role: str) -> tuple[Any, dict[str, np.ndarray]]:
     """Gaps become 0 and not a median, so that both populations fill them alike."""
     if values is None:
-        return None
+        return None, {}
     if isinstance(values, Mapping):
         frame = pd.DataFrame({k: as_series(v, str(k)).array for k, v in values.items()})
     else:
         frame = pd.DataFrame(values).infer_objects()
         if getattr(values, "name", None) is None and not isinstance(values, pd.DataFrame):
             frame.columns = list(Block.unnamed(role, frame.shape[1]).names)
-    if not frame.isna().any(axis=None):
-        return values
-    return mark_gaps(frame.apply(restore_numbers, notes=[]), lambda _: 0.0)
+    gaps = {str(name): marks.to_numpy() for name, marks in frame.isna().items() if marks.any()}
+    if not gaps:
+        return values, {}
+    return mark_gaps(frame.apply(restore_numbers, notes=[]), lambda _: 0.0), gaps
 
 
 def _fill(

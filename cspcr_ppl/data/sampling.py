@@ -1,4 +1,4 @@
-"""How rows were sampled and followed: their clusters, survey weights and censoring."""
+"""How rows were sampled and followed: their clusters, survey weights, censoring and gaps."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -19,7 +19,8 @@ _EVENT_WORDS = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 class Sampling:
     """Each array is None where the rows are independent, count alike, or were all seen in full.
 
-    `names` has the column's name for each role that is present.
+    `names` has the column's name for each role that is present. `gaps` marks, for each column of Z
+    or V in which any were filled, the rows that had one.
     """
 
     cluster: pd.Categorical | None = None
@@ -27,21 +28,33 @@ class Sampling:
     event: np.ndarray | None = None
     horizon: float | None = None
     names: dict[str, str] = field(default_factory=dict)
+    gaps: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __getitem__(self, rows: Any) -> "Sampling":
-        if not self.names:
+        if not self.names and not self.gaps:
             return self
-        return replace(self, **{role: getattr(self, role)[rows] for role in self.names})
+        gaps = {name: marks[rows] for name, marks in self.gaps.items()}
+        return replace(self, gaps=gaps, **{role: getattr(self, role)[rows] for role in self.names})
 
     @property
     def is_simple(self) -> bool:
         """Whether the rows are independent and count alike."""
         return self.cluster is None and self.row_weights is None
 
+    @property
+    def options(self) -> list[str]:
+        """The arguments that gave rise to it."""
+        return [*self.names, *["missing"] * bool(self.gaps)]
+
     def without(self, *roles: str) -> "Sampling":
         kept = {role: name for role, name in self.names.items() if role not in roles}
         horizon = self.horizon if "event" in kept else None
-        return Sampling(**{role: getattr(self, role) for role in kept}, horizon=horizon, names=kept)
+        return Sampling(
+            **{role: getattr(self, role) for role in kept},
+            horizon=horizon,
+            names=kept,
+            gaps=self.gaps,
+        )
 
 
 def read_sampling(given: Mapping[str, Any], horizon: Any, time: Any) -> Sampling:

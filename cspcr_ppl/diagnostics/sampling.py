@@ -15,7 +15,7 @@ from cspcr_ppl.stats.clusters import Clusters
 CLUSTERS = 15, 3  # as many of one size
 RARER_CLUSTERS = 6, 3
 UNFOLLOWED = 0.1, 0.3
-REACHING, REACHING_SHARE = 20, 0.05
+REACHING, REACHING_SHARE = 20, 0.02
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,6 @@ def sampling_checks(source: Data, target: Data | None) -> list[Check]:
         weights, clusters = rows.sampling.row_weights, clusters_of(rows)
         if clusters is not None:
             checks.append(_count_check(population, clusters, weights))
-            checks += _rarity_checks(population, rows, clusters)
         elif name:
             checks.append(_unclustered_check(population, name))
         if weights is not None and population == "target":  # The source's are in its own check.
@@ -113,10 +112,14 @@ def _count_check(population: str, clusters: Clusters, weights: np.ndarray | None
     )
 
 
-def _rarity_checks(population: str, rows: Data, clusters: Clusters) -> list[Check]:
+def rarer_cluster_checks(source: Data, target: Data | None) -> list[Check]:
     """Many rows with a rarer X are no help if they are all in a few clusters."""
-    values = np.unique(rows.x[:5000])
-    if len(values) > 10:
+    return _rarity_checks("source", source) + (_rarity_checks("target", target) if target else [])
+
+
+def _rarity_checks(population: str, rows: Data) -> list[Check]:
+    clusters = clusters_of(rows)
+    if clusters is None or len(values := np.unique(rows.x)) > 10:
         return []
     count = min(clusters[rows.x == value].present for value in values)
     if len(values) > 2 and not rows.schema.x.columns[0].nominal:

@@ -113,33 +113,45 @@ class Dictionary:
     `clusters`, if they have any, tell a search how much evidence they hold.
     """
 
-    def __init__(self, columns: np.ndarray, clusters: Clusters | None = None) -> None:
-        self.clusters = clusters
+    def __init__(
+        self,
+        columns: np.ndarray,
+        clusters: Clusters | None = None,
+        base: "Dictionary | None" = None,
+    ) -> None:
+        self.clusters, self.base = clusters, base
         self.columns = columns = np.asfortranarray(columns)
-        self._ordered = np.sort(columns[spread_rows(len(columns), _MOST_ROWS)].T, axis=1)
+        known = base.ordered if base else np.empty((0, min(len(columns), _MOST_ROWS)))
+        new = columns[spread_rows(len(columns), _MOST_ROWS), len(known) :]
+        self.ordered = np.vstack([known, np.sort(new.T, axis=1)])
         self._scores: dict[int, Curve] = {}
         self._bins: dict[int, np.ndarray] = {}
-        self.cuts = self._ordered[:, (_CUTS * self._ordered.shape[1]).astype(int)]
+        self.cuts = self.ordered[:, (_CUTS * self.ordered.shape[1]).astype(int)]
         self.least, self.most = columns.min(axis=0), columns.max(axis=0)
-        inside = (self._ordered > self.least[:, None]) & (self._ordered < self.most[:, None])
+        inside = (self.ordered > self.least[:, None]) & (self.ordered < self.most[:, None])
         self.many_valued = inside.any(axis=1)
         self.varies = self.most - self.least > 1e-13 * np.abs(self.most)
 
-        skipped = max(1, self._ordered.shape[1] // 100)
-        low, high = self._ordered[:, skipped], self._ordered[:, -1 - skipped]
+        skipped = max(1, self.ordered.shape[1] // 100)
+        low, high = self.ordered[:, skipped], self.ordered[:, -1 - skipped]
         reach = np.where(self.many_valued & (high > low), high - low, np.inf)
         self.low, self.high = (
             np.maximum(low - reach, self.least),
             np.minimum(high + reach, self.most),
         )
-        fenced = np.clip(self._ordered.T, self.low, self.high)
+        fenced = np.clip(self.ordered.T, self.low, self.high)
         self._centre, sd = fenced.mean(axis=0), fenced.std(axis=0)
         self._sd = np.where(self.varies, np.where(sd > 0, sd, self.most - self.least), np.inf)
+
+    def extended(self, columns: np.ndarray) -> "Dictionary":
+        """With more columns after its own, whose curves it still shares."""
+        return Dictionary(np.hstack([self.columns, columns]), self.clusters, self)
 
     @cached_property
     def lines(self) -> list[Curve]:
         parts = zip(self.low, self.high, self._centre, self._sd, strict=True)
-        return [Curve.line(k, *part) for k, part in enumerate(parts)]
+        known = self.base.lines if self.base else []
+        return known + [Curve.line(k, *part) for k, part in enumerate(parts) if k >= len(known)]
 
     @cached_property
     def coarse(self) -> np.ndarray:
@@ -162,10 +174,12 @@ class Dictionary:
 
     def score(self, column: int) -> Curve:
         """The line itself, where the two hardly differ."""
+        if self.base and column < len(self.base.low):
+            return self.base.score(column)
         if column not in self._scores:
             found = line = self.lines[column]
             if self.many_valued[column]:
-                ordered = self._ordered[column]
+                ordered = self.ordered[column]
                 score, some = normal_score(column, ordered), ordered[:: len(ordered) // 2000 + 1]
                 first, second = (part - part.mean() for part in (line(some), score(some)))
                 if first @ second < _NEARLY_NORMAL * np.sqrt((first @ first) * (second @ second)):
@@ -175,6 +189,8 @@ class Dictionary:
 
     def bins(self, column: int) -> np.ndarray:
         """For each row, how many of the column's cuts it is above."""
+        if self.base and column < len(self.base.low):
+            return self.base.bins(column)
         if column not in self._bins:
             found = np.searchsorted(self.cuts[column], self.columns[:, column])
             self._bins[column] = found.astype(np.uint8)

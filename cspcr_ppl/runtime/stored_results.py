@@ -20,14 +20,14 @@ _STUDY_COLUMNS = ["pvalue", "verdict", "findings", "ess", "error"]
 
 
 def read_checkpoint(folder: str | os.PathLike[str]) -> pd.DataFrame:
-    """Return what a study or a scan stored, finished or not, from release 0.1 or later.
+    """Return what a study, a screen or a scan stored, finished or not, from release 0.1 or later.
 
     The folder is never changed.
 
     Parameters
     ----------
     folder : path
-        The `checkpoint` of a study or a scan.
+        The `checkpoint` of a study, a screen or a scan.
 
     Returns
     -------
@@ -35,6 +35,8 @@ def read_checkpoint(folder: str | os.PathLike[str]) -> pd.DataFrame:
         For a study, the finished rows of its `pvalues`, in their order. Release 0.1 stored no
         labels or seeds, so its cells are numbered instead: by `group`, for cells with the same
         true source, and by `cell` within it, both in the order in which the study met them.
+
+        For a screen, the finished rows of its `table`, without the q-values, which need them all.
 
         For a scan, a row for each cluster's tested variant: its `CHROM`, `POS`, `ID`, `REF`, `ALT`,
         `BETA` and `SE`, which release 0.1 did not store; its `P`; its `block`, and its `row` in
@@ -79,6 +81,9 @@ def read_checkpoint(folder: str | os.PathLike[str]) -> pd.DataFrame:
 
     if kind == "scan":
         frame = _scan_frame(pieces)
+    elif kind == "screen":
+        frames = [pd.DataFrame(arrays) for _, arrays in pieces]
+        frame = pd.concat(frames or [pd.DataFrame(columns=["name", "pvalue"])], ignore_index=True)
     elif kind != "study":
         frame = pd.DataFrame([{"piece": key, **arrays} for key, arrays in pieces])
     elif manifest["version"] == 1:

@@ -1,5 +1,6 @@
 """Weighted least squares on a design whose columns may be constant or collinear."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -30,7 +31,7 @@ class Projection:
         # Cholesky's factorisation with pivoting stops at the columns that the others determine.
         upper, order, rank, _ = lapack.dpstrf(gram * np.outer(scale, scale), tol=_COLLINEAR)
         kept, rest = order[:rank] - 1, order[rank:] - 1
-        inverse = lapack.dtrtri(np.triu(upper[:rank, :rank]))[0]
+        inverse = lapack.dtrtri(np.triu(upper[:rank, :rank]))[0] if rank else np.empty((0, 0))
         self.root, self.blind = np.zeros((len(gram), rank)), np.zeros((len(gram), len(rest)))
         self.root[kept] = scale[kept, None] * inverse
         self.blind[kept] = -self.root[kept] @ upper[:rank, rank:]
@@ -62,7 +63,21 @@ class Projection:
         return np.einsum("ij,ij->i", self.axes, self.axes)
 
     def extended(self, columns: np.ndarray) -> "Projection":
-        return Projection(np.hstack([self.design, columns]), self.weights)
+        """With more columns (n, j). Only what this design leaves of them needs factorising."""
+        slopes = self.slopes(columns)
+        rest = columns - self.design @ slopes
+        rest *= self.weights @ rest**2 > _COLLINEAR * (self.weights @ columns**2)
+        added, whole = Projection(rest, self.weights), copy.copy(self)
+        vars(whole).pop("leverage", None)
+        whole.design, whole.axes = (
+            np.hstack([self.design, columns]),
+            np.hstack([self.axes, added.axes]),
+        )
+        whole.root, whole.blind = (
+            np.block([[own, -slopes @ new], [np.zeros((len(new), own.shape[1])), new]])
+            for own, new in ((self.root, added.root), (self.blind, added.blind))
+        )
+        return whole
 
     def robust_slopes(self, values: np.ndarray) -> np.ndarray:
         """Slopes that a few wild values (n,) cannot steer: some steps towards Huber's estimate."""

@@ -6,12 +6,14 @@ Arrays of all rows hold the source's first. The bias of T is (error of α) × (e
 (error of E[ξ | Z]) × (error of m), so one of each pair may be wrong.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from cspcr_ppl.stats.clusters import INDEPENDENT, Sample
+from cspcr_ppl.stats.gaps import Hidden, Imputations
 from cspcr_ppl.stats.logistic import shrunken_logistic
 from cspcr_ppl.stats.projection import Projection
 from cspcr_ppl.stats.variance import Part, sandwich
@@ -35,8 +37,14 @@ class Centring:
 class OutcomeFit:
     """μ at all rows, from the source's `y`. It is logistic for 0 and 1 with enough events."""
 
-    def __init__(self, design: np.ndarray, y: np.ndarray, sample: Sample = INDEPENDENT) -> None:
-        self.design, self.y, self.sample = design, y, sample
+    def __init__(
+        self,
+        design: np.ndarray,
+        y: np.ndarray,
+        sample: Sample = INDEPENDENT,
+        imputations: Imputations | None = None,
+    ) -> None:
+        self.design, self.y, self.sample, self.imputations = design, y, sample, imputations
         self.source, self.target = slice(len(y)), slice(len(y), None)
         self.logistic = suits_logistic(y, design.shape[1])
         self.gradient = np.ones(len(design))  # of μ in its linear predictor
@@ -51,6 +59,20 @@ class OutcomeFit:
             self.slopes = self.projection.slopes(y)
             self.mean = design @ self.slopes
         self.residuals = y - self.mean[self.source]
+
+    @cached_property
+    def hidden(self) -> Hidden | None:
+        return self.imputations and self.imputations.hidden(self.y)
+
+    @cached_property
+    def corrected(self) -> tuple[np.ndarray, np.ndarray]:
+        """μ and the residuals, once μ has what filled gaps hide in place of its own guess at it."""
+        if self.hidden is None:
+            return self.mean, self.residuals
+        offsets = self.hidden.offsets / self.gradient[self.source].mean()
+        change = offsets - self.design @ self.projection.slopes(offsets[self.source])
+        change *= self.gradient
+        return self.mean + change, self.residuals - change[self.source]
 
     def balanced(self, alpha: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """The nearest α with which an error in μ's slopes cancels between the two sums.
@@ -109,16 +131,22 @@ def two_sums(
     alpha = outcome.balanced(first_guess(contrasts, weights), wanted)
     if slack is not None:
         alpha = outcome.trimmed(alpha, slack)
-    surprise = centring(outcome.mean)[target]
+    mean, residuals = outcome.corrected
+    surprise = centring(mean)[target]
     target_summands = wanted * surprise[:, None]
-    total = target_summands.sum(axis=0) + outcome.residuals @ alpha
+    total = target_summands.sum(axis=0) + residuals @ alpha
 
     # What the trend explains of μ − m is signal, not noise.
     noise_fit = centring.projection.extended(contrasts[target, :n_trends])
-    in_source = Part(alpha, outcome.residuals, outcome.projection, None, outcome.sample.clusters)
+    in_source = Part(alpha, residuals, outcome.projection, None, outcome.sample.clusters)
     in_target = Part(
         wanted, noise_fit.residuals(surprise), noise_fit, None, centring.sample.clusters
     )
+    if outcome.hidden is not None:
+        scale = outcome.gradient / outcome.gradient[source].mean()
+        errors = outcome.hidden.summands(np.vstack([-alpha, wanted]) * scale[:, None])
+        in_source = replace(in_source, further=errors[source])
+        in_target = replace(in_target, further=errors[target])
     # A survey weight may go with the size of its row's noise, and counts twice in the variance.
     if outcome.logistic and outcome.sample.weights is None:
         in_source = in_source.with_variances(outcome.gradient[source])

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cspcr_ppl.stats.clusters import MOST_LEVERAGE, Clusters
+from cspcr_ppl.stats.clusters import MOST_LEVERAGE, ClusteredFit, Clusters
 from cspcr_ppl.stats.projection import Projection
 
 _LEAST_SHARE = 0.9  # of the model's variance; chance alone often leaves the sandwich that low
@@ -22,7 +22,8 @@ class Part:
     """One table's Σ multipliers (n, K) · residuals (n,), which `fit` left.
 
     `variances` are the rows' own under a model. They set a floor on the sandwich. Parts that are
-    added have `clusters` in one numbering, or none of them has.
+    added have `clusters` in one numbering, or none of them has. `further` (n, K) are the
+    rows' parts in the error of some other fit.
     """
 
     multipliers: np.ndarray
@@ -30,6 +31,17 @@ class Part:
     fit: Projection
     variances: np.ndarray | None = None
     clusters: Clusters | None = None
+    further: np.ndarray | None = None
+
+    @cached_property
+    def clustered(self) -> ClusteredFit:
+        assert self.clusters is not None
+        return ClusteredFit(self.fit, self.clusters)
+
+    @cached_property
+    def correlation(self) -> float:
+        """Of the noise of two rows in one cluster."""
+        return float(self.clustered.clusters.correlation(self.noise[:, None])[0])
 
     @cached_property
     def noise(self) -> np.ndarray:
@@ -38,23 +50,31 @@ class Part:
         if self.clusters is None:
             noise = self.residuals / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
         else:
-            noise = self.clusters.restored(self.residuals, self.fit)
+            noise = self.clustered.restored(self.residuals)
         # A row that has a term to itself shows no noise, so it is given that of the others.
         return np.where(leverage > MOST_LEVERAGE, np.sqrt(np.mean(noise**2)), noise)
 
     def with_variances(self, variances: np.ndarray) -> "Part":
         other = replace(self, variances=variances)
-        vars(other)["noise"] = self.noise  # It is the same, and in clusters it is costly.
+        # These stay the same, and in clusters they are costly.
+        vars(other).update({k: v for k, v in vars(self).items() if k in ("noise", "clustered")})
         return other
 
     @cached_property
     def summands(self) -> np.ndarray:
-        return self.multipliers * self.noise[:, None]
+        summands = self.multipliers * self.noise[:, None]
+        return summands if self.further is None else summands + self.further
 
     @cached_property
     def totals(self) -> np.ndarray:
         """The summands of each independent unit: a row, or a cluster."""
-        return self.summands if self.clusters is None else self.clusters.totals(self.summands)
+        if self.clusters is None:
+            return self.summands
+        # Scaled so that the variance is unbiased at the correlation that the noise has.
+        alone, shared = (1 - self.correlation) * (self.multipliers**2).sum(axis=0), self.correlation
+        true = alone + shared * (self.clusters.totals(self.multipliers) ** 2).sum(axis=0)
+        seen = alone + shared * self.clustered.seen_shifts(self.multipliers)
+        return self.clusters.totals(self.summands) * np.sqrt(true / np.maximum(seen, 1e-300))
 
     @cached_property
     def expected_squares(self) -> np.ndarray:
@@ -66,7 +86,7 @@ class Part:
             rows = squares * (self.noise**2 @ squares) / np.maximum(squares.sum(axis=0), 1e-300)
         if self.clusters is None:
             return rows
-        (shared,) = self.clusters.correlation(self.noise[:, None])
+        shared = self.correlation
         together = self.clusters.totals(np.sign(self.multipliers) * np.sqrt(rows)) ** 2
         return (1 - shared) * self.clusters.totals(rows) + shared * together
 
@@ -74,7 +94,7 @@ class Part:
     def spare_share(self) -> float:
         """Of the units' degrees of freedom, after the fit."""
         if self.clusters is not None:
-            return self.clusters.spare_share(self.fit)
+            return self.clustered.spare_share()
         return max(1 - self.fit.rank / len(self.residuals), 1 / len(self.residuals))
 
 

@@ -99,15 +99,16 @@ def surveyed_effect(effect):
     return V_TO_Y * effect * 1.3
 
 
-def gappy(rng, effect=0.0, n=600):
-    """A trial in which 30% of a strong covariate is missing, more often where it is high."""
+def gappy(rng, effect=0.0, n=600, column="z0", confounded=False, by_value=False, binary=False):
+    """30% of a strong column is missing: by chance and z1, or more often where it is high."""
 
     def make(in_target, slope):
         z = rng.normal(0.3 * in_target, 1, (n, 3))
-        x = 1.0 * (rng.random(n) < 0.5)
+        x = 1.0 * (rng.random(n) < special.expit(confounded * z[:, 0]))
         v = rng.normal(slope * x + 0.5 * z[:, 0])
         y = rng.normal(V_TO_Y * v + z[:, 0])
-        z[rng.random(n) < special.expit(0.6 * (z[:, 0] - z[:, 0].mean()) - 0.9), 0] = np.nan
-        return _table(z, x=x, v=v, y=y)
+        table = _table(z, x=x, v=v, y=1.0 * (y > 0.5) if binary else y)
+        lost = rng.random(n) < special.expit(0.6 * table[column if by_value else "z1"] - 1)
+        return table.assign(**{column: table[column].mask(lost)})
 
     return _pair(make, effect, missing="indicate")

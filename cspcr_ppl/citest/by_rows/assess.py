@@ -8,7 +8,7 @@ import numpy as np
 
 from cspcr_ppl.citest import assess
 from cspcr_ppl.citest.by_rows.robustness import richer_terms, unexplained_x
-from cspcr_ppl.citest.by_rows.run import RowsRun
+from cspcr_ppl.citest.by_rows.run import RowsRun, RowsStatistic
 from cspcr_ppl.citest.naming import trend_names
 from cspcr_ppl.citest.procedure import Description
 from cspcr_ppl.citest.scores import upward_labels
@@ -24,7 +24,7 @@ from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.stats.labels import Labelling
 from cspcr_ppl.stats.moments import Moments
-from cspcr_ppl.stats.sums import OutcomeFit, two_sums
+from cspcr_ppl.stats.sums import two_sums
 
 _MOST_PROBES = 20_000
 
@@ -45,8 +45,8 @@ def describe_run(run: RowsRun, labelling: Labelling, alpha: float, seed: int) ->
         robustness.freedom_check(
             float(sums.freedom[:n_trends].max()), run.pooled.clusters is not None
         ),
-        *_term_checks(run, alpha),
-        *assess.rarity_checks(setting),
+        *term_checks(run, alpha),
+        *assess.rarity_checks(setting.data[setting.weights > 0]),
         *assess.design_checks(setting),
         *assess.collinearity_checks(setting.data, unexplained_x(run)),
         *([verdict.assumption_check(assumption)] if assumption else []),
@@ -71,9 +71,11 @@ def describe_run(run: RowsRun, labelling: Labelling, alpha: float, seed: int) ->
     return Description(diagnostics, run.effects(), _notes(run) + verdict.fit_notes(fits))
 
 
-def _term_checks(run: RowsRun, alpha: float) -> list[Check]:
+def term_checks(run: RowsStatistic, alpha: float, richer: bool = True) -> list[Check]:
     found = run.specification
-    checks = [robustness.richer_terms_check(richer_terms(run), alpha, found.search)]
+    checks = (
+        [robustness.richer_terms_check(richer_terms(run), alpha, found.search)] if richer else []
+    )
     if found.exhausted:
         checks.append(robustness.exhausted_check())
     if len(found.on_z.free_lines) or len(found.outcome.free_lines):
@@ -116,14 +118,14 @@ def _direction(run: RowsRun, labelling: Labelling, seed: int) -> list[Direction]
     factor, rng, blocks = run.setting.target.factors["x"], stream(seed, Stream.NODES), []
     for rows in row_chunks(len(pooled.data)):
         law = factor.given(pooled.data.z[rows])
-        labels = upward_labels(labelling, law, run.categories, pooled.data.x[rows], rng)
+        labels = upward_labels(labelling, law, run.pooled.categories, pooled.data.x[rows], rng)
         blocks.append(((labels - labels[..., ::-1]) / 2).reshape(len(labels), -1))
     sides = np.sign(fit.y - (fit.mean - centring(fit.mean))[pooled.source])
-    sides_fit = OutcomeFit(fit.design, sides, fit.sample)
+    sides_fit = pooled.outcome_fit(fit.design, sides)
     contrasts, weights = centring(np.vstack(blocks)), run.effect_weighting.weights
     sums = two_sums(sides_fit, centring, contrasts, 0, weights)
     moments = Moments(sums.total, sums.covariance)
-    return describe_direction(moments, trend_names(run.setting.data, run.categories), 1.0)
+    return describe_direction(moments, trend_names(run.setting.data, run.pooled.categories), 1.0)
 
 
 @one_thread

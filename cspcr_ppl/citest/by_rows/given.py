@@ -13,6 +13,8 @@ from cspcr_ppl.learners.formulas import TermChoice, evaluate_formula
 from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.seeds import Stream, stream
 
+Columns = list[tuple[np.ndarray, set[str]]]  # values, and the names that they are made from
+
 
 @dataclass(frozen=True)
 class Choices:
@@ -32,12 +34,21 @@ class Given:
 
 
 def given_columns(pooled: Pooled, setting: Setting, choices: Choices, seed: int) -> Given:
-    of_z, others = [_fitted_x(pooled, setting)], [np.empty((len(pooled.data), 0))]
-    for formula in choices.terms.formulas:
-        for values, names in evaluate_formula(formula, pooled.frame):
-            (of_z if names <= set(pooled.data.schema.z.names) else others).append(values)
+    columns = [(_fitted_x(pooled, setting), set[str]()), *formula_columns(pooled, choices.terms)]
     if choices.learner is not None:
-        others.append(_learned(pooled, setting, choices, seed)[:, None])
+        learned = _learned(pooled, setting, choices, seed)[:, None]
+        columns.append((learned, set(pooled.data.schema.x.names)))
+    return sort_columns(pooled, columns)
+
+
+def formula_columns(pooled: Pooled, terms: TermChoice) -> Columns:
+    return [part for formula in terms.formulas for part in evaluate_formula(formula, pooled.frame)]
+
+
+def sort_columns(pooled: Pooled, columns: Columns) -> Given:
+    of_z, others = [np.empty((len(pooled.data), 0))], [np.empty((len(pooled.data), 0))]
+    for values, names in columns:
+        (of_z if names <= set(pooled.data.schema.z.names) else others).append(values)
     return Given(np.hstack(of_z), np.hstack(others))
 
 

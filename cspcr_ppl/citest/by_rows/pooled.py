@@ -1,5 +1,6 @@
 """Both tables as one, the source's rows first, with the columns that terms are made of."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -9,13 +10,18 @@ from cspcr_ppl.data.data import Data, cluster_numbers, from_codes
 from cspcr_ppl.learners.terms import Dictionary, Term
 from cspcr_ppl.runtime.arrays import spread_rows, standardise
 from cspcr_ppl.stats.clusters import Clusters, Sample
+from cspcr_ppl.stats.gaps import Gap, Imputations
 from cspcr_ppl.stats.projection import Projection
+from cspcr_ppl.stats.sums import OutcomeFit
 from cspcr_ppl.stats.surveys import normalised, unexplained_weights
 
 _ROWS_AN_INDEXED_COLUMN = 10
 _CLUSTERS_A_TERM = 20
 _MOST_INDEX_ROWS = 50_000
 _SINGLE = 0.97  # an index this correlated with one column adds nothing to it
+
+# Its name, rows and response, the columns that are fitted, and those whose part is kept.
+_Index = tuple[str, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 class Pooled:
@@ -37,6 +43,8 @@ class Pooled:
     source_sample, target_sample : Sample
         Their clusters and survey weights. The source keeps only the part of its weights that X,
         Z and V do not explain.
+    imputations : Imputations or None
+        Of the values that filled gaps hide.
     """
 
     def __init__(self, source: Data, target: Data, categories: np.ndarray | None) -> None:
@@ -46,7 +54,7 @@ class Pooled:
         self.data = from_codes(schema, codes)
         self.source, self.target = slice(0, n), slice(n, len(self.data))
         self.source_rows, self.target_rows = np.arange(n), np.arange(n, len(self.data))
-        self.trends = codes["x"] if categories is None else 1.0 * (codes["x"] == categories)
+        self._set_trends(categories)
 
         low, high = source.y.min(), source.y.max()
         two_valued = ((source.y == low) | (source.y == high)).all()
@@ -74,17 +82,64 @@ class Pooled:
         self.target_sample = Sample(
             clusters and clusters[self.target], normalised(target.sampling.row_weights)
         )
-        self._add_indexes()
+        self.imputations = self._imputations(source, target, ends[-1])
+        self._add_indexes(self._indexes_of_z() + self._indexes_of_all())
 
-    def _add_indexes(self) -> None:
-        x = self.trends[:, -1][self.target]
-        everything = np.r_[self.z, self.x, self.v]
-        wanted = [
-            ("an index of Z for X", self.target_rows, x, self.z, self.z),
+    def _imputations(self, source: Data, target: Data, width: int) -> Imputations | None:
+        gaps = []
+        for role, places in (("z", self.z), ("v", self.v)):
+            block = source.schema[role]
+            ends = np.cumsum([len(column.design_names) for column in block.columns], dtype=int)
+            for name, own in zip(block.names, np.split(places, ends)[:-1], strict=True):
+                rows = np.concatenate(
+                    [
+                        part.sampling.gaps.get(name, np.zeros(len(part), bool))
+                        for part in (source, target)
+                    ]
+                )
+                gaps += [Gap(own, rows)] if rows.any() and len(own) else []
+        if not gaps:
+            return None
+        samples = (self.source_sample, source), (self.target_sample, target)
+        weights = np.concatenate([sample.weighted(np.ones(len(rows))) for sample, rows in samples])
+        lines = self.dictionary.line_values(slice(None), np.arange(width))
+        return Imputations(lines, len(self.v), len(source), weights, gaps)
+
+    def outcome_fit(self, design: np.ndarray, y: np.ndarray) -> OutcomeFit:
+        return OutcomeFit(design, y, self.source_sample, self.imputations)
+
+    def about(self, data: Data, places: np.ndarray, categories: np.ndarray | None) -> "Pooled":
+        """The same rows, with the columns at `places` taken from Z as X. `data` has them so."""
+        return Pooled._refocus(copy.copy(self), data, places, categories)
+
+    def _refocus(self, data: Data, places: np.ndarray, categories: np.ndarray | None) -> "Pooled":
+        self.data, self.names = data, list(self.names)
+        self.x, self.z = places, np.setdiff1d(self.z, places)
+        self.of_z = self.z
+        self._set_trends(categories)
+        self._add_indexes(self._indexes_of_z())
+        return self
+
+    def _set_trends(self, categories: np.ndarray | None) -> None:
+        x, self.categories = self.data.codes["x"], categories
+        self.trends = x if categories is None else 1.0 * (x == categories)
+
+    def _indexes_of_z(self) -> list[_Index]:
+        if not self.trends.size:
+            return []
+        return [
+            ("an index of Z for X", self.target_rows, self.trends[self.target, -1], self.z, self.z),
             ("an index of Z for Y", self.source_rows, self.y, self.z, self.z),
+        ]
+
+    def _indexes_of_all(self) -> list[_Index]:
+        everything = np.r_[self.z, self.x, self.v]
+        return [
             ("an index of V", self.source_rows, self.y, everything, self.v),
             ("an index of X, V and Z", self.source_rows, self.y, everything, everything),
         ]
+
+    def _add_indexes(self, wanted: list[_Index]) -> None:
         indexes = []
         for name, rows, response, fitted, kept in wanted:
             index = self._index(rows, response, fitted, kept)
@@ -94,8 +149,7 @@ class Pooled:
                 self.names.append(name)
                 indexes.append(index)
         if indexes:
-            columns = np.column_stack([self.dictionary.columns, *indexes])
-            self.dictionary = Dictionary(columns, self.clusters)
+            self.dictionary = self.dictionary.extended(np.column_stack(indexes))
 
     def _index(
         self, rows: np.ndarray, response: np.ndarray, fitted: np.ndarray, kept: np.ndarray
@@ -106,8 +160,9 @@ class Pooled:
         some = spread_rows(len(rows), _MOST_INDEX_ROWS)
         lines = self.dictionary.line_values(rows[some], fitted)
         fit = Projection(np.c_[lines, np.ones(len(lines))])
-        slopes = fit.robust_slopes(response[some])[kept]
-        standard, _, inverse_sd = standardise(np.c_[lines[:, kept] @ slopes, lines[:, kept]])
+        slopes = fit.robust_slopes(response[some])[:-1][np.isin(fitted, kept)]
+        lines = lines[:, np.isin(fitted, kept)]
+        standard, _, inverse_sd = standardise(np.c_[lines @ slopes, lines])
         correlations = standard[:, 0] @ standard[:, 1:] / len(lines)
         if not 0 < inverse_sd[0] < 1e8 / response.std() or np.abs(correlations).max() > _SINGLE:
             return None

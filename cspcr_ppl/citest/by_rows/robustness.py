@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cspcr_ppl.citest.by_rows.run import RowsRun
+from cspcr_ppl.citest.by_rows.run import RowsStatistic
 from cspcr_ppl.citest.by_rows.specification import Specification
 from cspcr_ppl.data.spelling import listing
 from cspcr_ppl.diagnostics.collinearity import closest_column
@@ -10,7 +10,7 @@ from cspcr_ppl.diagnostics.robustness import Movement
 from cspcr_ppl.learners.terms import Term
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.stats.projection import Projection
-from cspcr_ppl.stats.sums import Centring, OutcomeFit, two_sums
+from cspcr_ppl.stats.sums import Centring, two_sums
 from cspcr_ppl.stats.variance import variance_of_difference
 
 _ROWS_A_TERM = 12
@@ -18,7 +18,7 @@ _MOST_CELLS = 10_000_000
 _MOST_TERMS = 150
 
 
-def unexplained_x(run: RowsRun) -> float:
+def unexplained_x(run: RowsStatistic) -> float:
     """The share of X's variance in the tilted target that Z leaves."""
     mass, x = run.centring.mass, run.specification.x
     rest, x = run.centring(x)[run.pooled.target], x[run.pooled.target]
@@ -26,9 +26,9 @@ def unexplained_x(run: RowsRun) -> float:
     return float((mass @ rest**2).sum() / (mass @ (x - mass @ x) ** 2).sum() / spare)
 
 
-def check_testable(run: RowsRun) -> None:
+def check_testable(run: RowsStatistic) -> None:
     """Refuse an X that Z determines, and a source that cannot tell X and V apart."""
-    pooled, data = run.pooled, run.setting.data
+    pooled, data = run.pooled, run.pooled.data
     if not unexplained_x(run) > 1e-8:
         raise InputError(
             f"X (column {data.schema.x.names[0]!r}) does not vary given Z: it is set by "
@@ -53,12 +53,12 @@ def check_testable(run: RowsRun) -> None:
         )
 
 
-def richer_terms(run: RowsRun) -> Movement:
+def richer_terms(run: RowsStatistic) -> Movement:
     """Compute the trends again with many more terms in both regressions."""
     pooled, found, n_trends = run.pooled, run.specification, run.pooled.trends.shape[1]
     base, terms = found, found.unbalanced
     if not found.search:
-        base = Specification(pooled, [run.weighting], found.given, True, run.setting.may_clip)
+        base = Specification(pooled, [run.weighting], found.given, True, found.clip)
         terms = base.unbalanced
     rows = min(len(pooled.source_rows), len(pooled.target_rows))
     room = min(rows // _ROWS_A_TERM, _MOST_CELLS // len(pooled.data), _MOST_TERMS)
@@ -68,7 +68,7 @@ def richer_terms(run: RowsRun) -> Movement:
     on_z = base.on_z.with_terms([term for term in terms if outcome.is_of_z(term)])
 
     centring = Centring(on_z.matrix, run.weighting.mass, pooled.target_sample)
-    fit = OutcomeFit(outcome.matrix, found.y, pooled.source_sample)
+    fit = pooled.outcome_fit(outcome.matrix, found.y)
     trends = centring(run.contrasts[:, :n_trends])
     richer = two_sums(fit, centring, trends, n_trends, run.weighting.weights, run.slack)
 
@@ -81,7 +81,7 @@ def richer_terms(run: RowsRun) -> Movement:
     return Movement(float(before[k]), float(after[k]), float(noise[k]), suspects)
 
 
-def _further_terms(run: RowsRun) -> list[Term]:
+def _further_terms(run: RowsStatistic) -> list[Term]:
     """Squares and products, those that involve X or V first."""
     pooled, dictionary = run.pooled, run.pooled.dictionary
     z = pooled.z[dictionary.varies[pooled.z]][:_MOST_TERMS]

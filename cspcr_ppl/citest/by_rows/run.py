@@ -8,7 +8,7 @@ import numpy as np
 from cspcr_ppl.citest.by_rows.given import Choices, given_columns
 from cspcr_ppl.citest.by_rows.pooled import Pooled
 from cspcr_ppl.citest.by_rows.specification import Specification
-from cspcr_ppl.citest.by_rows.weighting import Ratios
+from cspcr_ppl.citest.by_rows.weighting import modelled_ratios
 from cspcr_ppl.citest.naming import effect_names, trend_names
 from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.data.data import Data
@@ -20,28 +20,18 @@ from cspcr_ppl.stats.sums import Centring, OutcomeFit, two_sums
 _SLACK, _SLACK_ROWS = 0.17, 1000
 
 
-class RowsRun:
-    """`target` has the rows that stand for the target."""
+class RowsStatistic:
+    """The two sums and the effect, once the weights and the terms are chosen."""
 
-    def __init__(self, setting: Setting, target: Data, choices: Choices, seed: int) -> None:
-        self.setting = setting
-        self.categories = None if setting.x_categories is None else np.unique(target.x)
-        self.pooled = pooled = Pooled(setting.data, target, self.categories)
-
-        self.ratios = Ratios(pooled, setting)
-        self.weighting = self.ratios.for_test(setting.kind)
-        self.effect_weighting = self.ratios.for_effect()
-
-        given = given_columns(pooled, setting, choices, seed)
-        weightings = [self.weighting, self.effect_weighting]
-        self.specification = found = Specification(
-            pooled, weightings, given, choices.terms.search, setting.may_clip
-        )
+    def __init__(self, found: Specification) -> None:
+        self.specification, self.pooled = found, found.pooled
+        self.weighting, self.effect_weighting = found.weightings
+        pooled = self.pooled
 
         self.fit = found.fit(found.y)
         self.centring = found.centring(self.weighting.mass)
         self.contrasts = found.contrasts(self.centring)
-        self.slack = _SLACK * min(1, math.sqrt(_SLACK_ROWS / len(setting.data)))
+        self.slack = _SLACK * min(1, math.sqrt(_SLACK_ROWS / len(pooled.source_rows)))
         self.sums = two_sums(
             self.fit,
             self.centring,
@@ -52,7 +42,7 @@ class RowsRun:
         )
 
         modifiers = [pooled.names[k] for k in found.modifiers]
-        plan = plan_contrasts(trend_names(setting.data, self.categories), found.curved, modifiers)
+        plan = plan_contrasts(trend_names(pooled.data, pooled.categories), found.curved, modifiers)
         self.moments = ContrastMoments(
             self.sums.total, self.sums.covariance, plan, self.sums.freedom
         )
@@ -71,7 +61,7 @@ class RowsRun:
         pooled, centring, weighting = self.pooled, self.effect_centring, self.effect_weighting
         trends, effects = centring(pooled.trends), []
         spreads = centring.mass @ trends[pooled.target] ** 2
-        for k, name in enumerate(effect_names(self.setting.data, self.categories)):
+        for k, name in enumerate(effect_names(pooled.data[pooled.source], pooled.categories)):
             if spreads[k] <= 1e-12 * pooled.trends[:, k].var():  # Z determines it, so it has none
                 continue
             sums = two_sums(self.unclipped_fit, centring, trends[:, [k]], 1, weighting.weights)
@@ -79,3 +69,17 @@ class RowsRun:
             estimate, se = unit * sums.total[0], unit * np.sqrt(sums.covariance[0, 0])
             effects.append(describe_effect(name, estimate, se, sums.freedom[0], weighting.covered))
         return effects
+
+
+class RowsRun(RowsStatistic):
+    """The statistic in a test's setting. `target` has the rows that stand for the target."""
+
+    def __init__(self, setting: Setting, target: Data, choices: Choices, seed: int) -> None:
+        self.setting = setting
+        categories = None if setting.x_categories is None else np.unique(target.x)
+        pooled = Pooled(setting.data, target, categories)
+        self.ratios = modelled_ratios(pooled, setting)
+        weightings = [self.ratios.for_test(setting.kind), self.ratios.for_effect()]
+        given = given_columns(pooled, setting, choices, seed)
+        search = choices.terms.search
+        super().__init__(Specification(pooled, weightings, given, search, setting.may_clip))

@@ -36,46 +36,66 @@ class Specification:
     def __init__(
         self, pooled: Pooled, weightings: list[Weighting], given: Given, search: bool, clip: bool
     ) -> None:
-        self.pooled, self.given, self.search = pooled, given, search
+        self.pooled, self.weightings, self.given = pooled, weightings, given
+        self.search, self.clip, self.y = search, clip, pooled.y
         self.found: list[Term] = []
         self.unbalanced: list[Term] = []
         self.exhausted = False
+        self._centrings: dict[int, Centring] = {}
+        self._fit: OutcomeFit | None = None
         self.on_z = Design(pooled, pooled.target_rows, pooled.z[:0])
         self.outcome = Design(pooled, pooled.source_rows, np.r_[pooled.x, pooled.v])
         self.x = self._fenced_trends()
         self.curved = self.x.shape[1] == 1 and len(np.unique(self.x[pooled.target][:5000])) > 2
-        self.modifiers = choose_modifiers(
-            pooled.dictionary.columns[pooled.source, : len(pooled.z)], pooled.y, self.x.shape[1]
-        )
+        z = pooled.dictionary.columns[pooled.source, pooled.z]
+        self.modifiers = pooled.z[choose_modifiers(z, pooled.y, self.x.shape[1])]
         for design in (self.on_z, self.outcome):
             design.add_columns(given.of_z, True)
             design.add_terms(self._spare_terms(design))
         self.outcome.add_columns(given.others, False)
+        self._choose()
 
-        mass = weightings[0].mass
+    def _choose(self) -> None:
+        mass = self.weightings[0].mass
         self._select_on_z(self.x, mass)
         self._lend_to_outcome(mass)
-        self._select_outcome(pooled.y)
-        self.y = self._clipped_outcome() if clip else pooled.y
-        if self.y is not pooled.y:
+        self._settle_outcome()
+        self._settle_centring()
+        self._select_for_balance(self.weightings)
+        self.on_z.borrow(self.outcome, lambda: self.fit(self.y).slopes)
+
+    def _settle_outcome(self) -> None:
+        """Y's terms, and whether to clip it."""
+        self._select_outcome(self.pooled.y)
+        self.y = self._clipped_outcome() if self.clip else self.pooled.y
+        if self.y is not self.pooled.y:
             self._select_outcome(self.y)
+
+    def _settle_centring(self) -> None:
+        """The terms of Z that μ or X follows, in both regressions."""
         fit = self.fit(self.y)
         self.on_z.borrow(self.outcome, lambda: fit.slopes)
-        self._select_for_centring(fit, weightings)
+        self._select_for_centring(fit, self.weightings)
         self._add_splines()
-        self._lend_to_outcome(mass)
-        self._select_for_balance(weightings)
-        self.on_z.borrow(self.outcome, lambda: self.fit(self.y).slopes)
+        self._lend_to_outcome(self.weightings[0].mass)
 
     def _lend_to_outcome(self, mass: np.ndarray) -> None:
         x = self.x[self.pooled.target]
         self.outcome.borrow(self.on_z, lambda: self.centring(mass).projection.slopes(x))
 
     def centring(self, mass: np.ndarray) -> Centring:
-        return Centring(self.on_z.matrix, mass, self.pooled.target_sample)
+        """It is made again only when the design has grown."""
+        last = self._centrings.get(id(mass))
+        if last is None or last.design is not self.on_z.matrix:
+            last = Centring(self.on_z.matrix, mass, self.pooled.target_sample)
+        self._centrings[id(mass)] = last
+        return last
 
     def fit(self, y: np.ndarray) -> OutcomeFit:
-        return OutcomeFit(self.outcome.matrix, y, self.pooled.source_sample)
+        last = self._fit
+        if last is None or last.y is not y or last.design is not self.outcome.matrix:
+            last = self._fit = self.pooled.outcome_fit(self.outcome.matrix, y)
+        return last
 
     def contrasts(self, centring: Centring) -> np.ndarray:
         """The trends, the curve and the interactions, each centred given Z."""

@@ -31,9 +31,57 @@ class Weighting:
     log_parts: dict[str, np.ndarray]  # of the source's weights: "z" for X and Z, and "v"
     covered: float  # the target's mean tilt
 
+    def tilted(self, tilt: np.ndarray) -> "Weighting":
+        """Under a further tilt, which is given at all rows."""
+        n = len(self.weights)
+        weights, mass = self.weights * tilt[:n], self.mass * tilt[n:]
+        covered = float(self.covered * mass.sum())
+        return Weighting(mass / mass.sum(), weights / weights.sum(), self.log_parts, covered)
+
+
+def modelled_ratios(pooled: Pooled, setting: Setting) -> "Ratios":
+    """The ratio of X and Z comes from a classifier, and V's from the models or the user's ratio."""
+    xz, ruled_out = _classified(pooled, np.r_[pooled.z, pooled.x]), setting.log_weights == -np.inf
+    if setting.kind == "custom":
+        return Ratios(pooled, xz, setting.terms["ratio"] - xz[pooled.source], ruled_out)
+    xz, v = _of_population(pooled, xz, setting.terms.get("v", np.zeros(len(ruled_out))))
+    if "v" not in setting.terms:
+        return Ratios(pooled, xz, v, ruled_out)
+    assert setting.source is not None and setting.target is not None
+    noise = _noise(setting.source.factors["v"]) + _noise(setting.target.factors["v"])
+    return Ratios(pooled, xz, v, ruled_out, noise)
+
+
+def classified_ratios(pooled: Pooled) -> "Ratios":
+    """Without models: V's ratio is what V adds to a classifier of the other columns."""
+    others = np.r_[pooled.z, pooled.x]
+    xz = _classified(pooled, others)
+    v = _classified(pooled, np.r_[others, pooled.v]) - xz if len(pooled.v) else np.zeros(len(xz))
+    ruled_out = np.zeros(len(pooled.source_rows), dtype=bool)
+    ratios = Ratios(pooled, *_of_population(pooled, xz, v[pooled.source]), ruled_out)
+    ratios.target_v = v[pooled.target] if len(pooled.v) else None
+    return ratios
+
+
+def _classified(pooled: Pooled, columns: np.ndarray) -> np.ndarray:
+    in_target = np.arange(len(pooled.data)) >= len(pooled.source_rows)
+    return classified_log_ratio(pooled.dictionary, columns, in_target)
+
+
+def _of_population(pooled: Pooled, xz: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From ratios to the target's sample, those to the population that its weights describe."""
+    survey, others = pooled.target_sample.weights, np.r_[pooled.z, pooled.x]
+    if survey is None:
+        return xz, v
+    by_xz, by_all = (
+        log_mean_weight(survey, pooled.target, pooled.dictionary.line_values(slice(None), columns))
+        for columns in (others, np.r_[others, pooled.v])
+    )
+    return xz + by_xz, v + (by_all - by_xz)[pooled.source]
+
 
 class Ratios:
-    """Log density ratios: `xz` at all rows by a classifier, and `v` from the covariate models.
+    """Log density ratios: `xz` at all rows, and `v` at the source's, with `noise` in its variance.
 
     Attributes
     ----------
@@ -41,31 +89,17 @@ class Ratios:
         The share of the variance of V's log ratio that is more than the fits' noise.
     shrinkage : float
         What V's log ratio is multiplied by. Balancing restores the part of it that matters.
+    target_v : array or None
+        V's log ratio at the target's rows, where no model could give it.
     """
 
-    def __init__(self, pooled: Pooled, setting: Setting) -> None:
-        self.pooled = pooled
-        in_target = np.arange(len(pooled.data)) >= len(pooled.source_rows)
-        columns = np.r_[pooled.z, pooled.x]
-        self.xz = classified_log_ratio(pooled.dictionary, columns, in_target)
-        self.ruled_out = setting.log_weights == -np.inf
-        self.signal, v = 1.0, setting.terms.get("v", np.zeros(len(self.ruled_out)))
-        if setting.kind == "custom":
-            v = setting.terms["ratio"] - self.xz[pooled.source]
-        elif (survey := pooled.target_sample.weights) is not None:
-            # The classifier and the models describe the target's sample, not its population.
-            by_xz, by_all = (
-                log_mean_weight(
-                    survey, pooled.target, pooled.dictionary.line_values(slice(None), k)
-                )
-                for k in (columns, np.r_[columns, pooled.v])
-            )
-            self.xz, v = self.xz + by_xz, v + (by_all - by_xz)[pooled.source]
+    def __init__(
+        self, pooled: Pooled, xz: np.ndarray, v: np.ndarray, ruled_out: np.ndarray, noise: float = 0
+    ) -> None:
+        self.pooled, self.xz, self.ruled_out = pooled, xz, ruled_out
+        self.target_v: np.ndarray | None = None
         spread = float(v.clip(-3, 3).var())
-        if "v" in setting.terms:
-            assert setting.source is not None and setting.target is not None
-            noise = _noise(setting.source.factors["v"]) + _noise(setting.target.factors["v"])
-            self.signal = 1 - noise / spread if spread > noise else 0.0
+        self.signal = 1 - noise / spread if spread > noise else 0.0
         self.shrinkage = min(self.signal, _SPREAD_V / max(spread, 1e-12) ** 0.5)
         self.v = self.shrinkage * v.clip(-_LOG_BOUND, _LOG_BOUND)
 

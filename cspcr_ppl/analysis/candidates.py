@@ -1,0 +1,84 @@
+"""One row of a screen: a candidate's p-value, its effect and its own checks."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cspcr_ppl.citest import assess
+from cspcr_ppl.citest.by_rows.assess import term_checks
+from cspcr_ppl.citest.by_rows.robustness import check_testable, unexplained_x
+from cspcr_ppl.citest.by_rows.run import RowsStatistic
+from cspcr_ppl.citest.by_rows.screening import Screening
+from cspcr_ppl.data.data import Data, with_sampling
+from cspcr_ppl.diagnostics import robustness
+from cspcr_ppl.diagnostics.collinearity import derived_checks, variation_check
+from cspcr_ppl.diagnostics.record import LEVELS, Check
+from cspcr_ppl.diagnostics.sampling import rarer_cluster_checks
+from cspcr_ppl.runtime.errors import InputError
+
+_NUMBERS = ("pvalue", "estimate", "low", "high", "se", "covered", "sd")
+_TEXTS = ("contrast", "evidence", "advice")
+_PROMISING = 0.15  # Two checks cost more than the test, so larger p-values go without them.
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """All that a worker needs. `level` is the verdict of the checks that the candidates share."""
+
+    screening: Screening
+    source: Data
+    target: Data
+    uncovered: float
+    level: str
+
+    def __call__(self, names: list[str]) -> dict[str, list[Any]]:
+        rows = [self._row(name) for name in names]
+        return {column: [row[column] for row in rows] for column in rows[0]}
+
+    def _row(self, name: str) -> dict[str, Any]:
+        row = {"name": name} | dict.fromkeys(_NUMBERS, math.nan) | dict.fromkeys(_TEXTS, "")
+        try:
+            found = self.screening.statistic(name, self._gaps(name))
+            check_testable(found)
+            pvalue = found.moments.pvalue()
+        except InputError as error:
+            return row | {"verdict": "refused", "advice": str(error)}
+        findings = [check for check in self._checks(name, found, pvalue) if check.level != "ok"]
+        return row | {
+            "pvalue": pvalue,
+            "evidence": min(found.moments.components(), key=lambda part: part.pvalue).kind,
+            "advice": " ".join(check.advice for check in findings),
+            "verdict": max([self.level, *(check.level for check in findings)], key=LEVELS.index),
+            **self._effect(name, found),
+        }
+
+    def _effect(self, name: str, found: RowsStatistic) -> dict[str, Any]:
+        effects, pooled = found.effects(), found.pooled
+        if len(effects) != 1:
+            return {}
+        x = pooled.data.x[pooled.target][~self._gaps(name)[pooled.target]]
+        sd = float(x.std()) if len(np.unique(x)) > 2 else math.nan
+        return vars(effects[0]) | {"covered": effects[0].covered * (1 - self.uncovered), "sd": sd}
+
+    def _gaps(self, name: str) -> np.ndarray:
+        tables = self.source, self.target
+        return np.concatenate([t.sampling.gaps.get(name, np.zeros(len(t), bool)) for t in tables])
+
+    def _checks(self, name: str, found: RowsStatistic, pvalue: float) -> list[Check]:
+        pooled, known = found.pooled, ~self._gaps(name)
+        source, target = (
+            with_sampling(pooled.data[rows], own.sampling)[known[rows]]
+            for rows, own in ((pooled.source, self.source), (pooled.target, self.target))
+        )
+        freedom = float(found.sums.freedom[: pooled.trends.shape[1]].max())
+        return [
+            robustness.freedom_check(freedom, pooled.clusters is not None),
+            *([] if known.all() else [robustness.coverage_check(found.effect_weighting.covered)]),
+            *term_checks(found, 0.05, richer=pvalue < _PROMISING),
+            *assess.rarity_checks(source),
+            *rarer_cluster_checks(source, target),
+            *([variation_check(source, unexplained_x(found))] if len(pooled.z) else []),
+            *(derived_checks(source) if len(pooled.z) and pvalue < _PROMISING else []),
+        ]

@@ -1,0 +1,124 @@
+"""What filled gaps hide, and the correction of the two sums for it.
+
+An indicator alone would carry the source's relation between X and the hidden values over to the
+target, though that relation is just what may differ. So each population's known rows predict its
+own hidden values, and the sums are moved by their linear effect on Y.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cspcr_ppl.stats.projection import Projection
+
+_ROWS_A_PREDICTOR = 4
+_MISSING_TOGETHER = (
+    0.2  # a column that is missing this much more often in the gaps cannot fill them
+)
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The `rows` of both tables at which the lines at `places` were filled."""
+
+    places: np.ndarray
+    rows: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Imputation:
+    """One population's regression of one column's lines on the others, where they are known."""
+
+    gap: Gap
+    missing: np.ndarray  # the rows' places
+    known: np.ndarray
+    root: np.ndarray  # as in `Projection`, with zeros for the columns that are not used
+    slopes: np.ndarray  # (columns, places)
+    in_target: bool
+
+
+class Imputations:
+    """`lines` (all rows, k) has the columns of Z, X and V, those of V last and `n_v` in number."""
+
+    def __init__(
+        self, lines: np.ndarray, n_v: int, n_source: int, weights: np.ndarray, gaps: list[Gap]
+    ) -> None:
+        self.design, self.weights = np.c_[lines, np.ones(len(lines))], weights
+        self.source = slice(n_source)
+        self.of_v = np.r_[np.arange(lines.shape[1]) >= lines.shape[1] - n_v, False]
+        self.parts = [part for gap in gaps for part in self._impute(gap, gaps)]
+        filled = self.design.copy()
+        for part in self.parts:
+            filled[np.ix_(part.missing, part.gap.places)] = self.design[part.missing] @ part.slopes
+        self._on_all = Projection(filled[self.source], weights[self.source])
+        self._v_slopes = [self._v_on_z(part, filled[:, self.of_v]) for part in self.parts]
+
+    def _v_on_z(self, part: _Imputation, v: np.ndarray) -> np.ndarray | None:
+        """For gaps in the target's Z, the slopes (places, V's lines) of V on that column."""
+        if not part.in_target or self.of_v[part.gap.places[0]]:
+            return None
+        on_xz = Projection(self.design[part.known] * ~self.of_v, self.weights[part.known])
+        return on_xz.slopes(v[part.known])[part.gap.places]
+
+    def _impute(self, gap: Gap, gaps: list[Gap]) -> list[_Imputation]:
+        """For each population that has such gaps; or none, if either has too few known rows."""
+        found, in_target = [], np.arange(len(gap.rows)) >= self.source.stop
+        for side in (False, True):
+            missing, known = (
+                np.flatnonzero(r & (in_target == side)) for r in (gap.rows, ~gap.rows)
+            )
+            if not len(missing):
+                continue
+            if len(known) < _ROWS_A_PREDICTOR * (2 + self.of_v.sum()):
+                return []
+            used = np.ones(len(self.of_v), dtype=bool)
+            for other in gaps:
+                excess = other.rows[missing].mean() - other.rows[known].mean()
+                used[other.places] = excess <= _MISSING_TOGETHER
+            values = self.design[np.ix_(known, gap.places)]
+            used = _strongest(self.design[known], values, used)
+            fit = Projection(self.design[known] * used, self.weights[known])
+            found.append(_Imputation(gap, missing, known, fit.root, fit.slopes(values), side))
+        return found
+
+    def hidden(self, y: np.ndarray) -> "Hidden":
+        """The hidden values' linear effect on the source's `y`."""
+        slopes, offsets, errors = self._on_all.slopes(y), np.zeros(len(self.design)), []
+        for part, v_slopes in zip(self.parts, self._v_slopes, strict=True):
+            places, effect = part.gap.places, slopes[part.gap.places]
+            if v_slopes is not None:
+                # The test holds Z fixed, so what a hidden Z does to Y through V is taken away.
+                effect = -v_slopes @ slopes[self.of_v]
+            surprise = self.design[:, places] @ effect - self.design @ (part.slopes @ effect)
+            offsets[part.missing] -= surprise[part.missing]
+            errors.append(surprise[part.known] * self.weights[part.known])
+        return Hidden(self, offsets, errors)
+
+
+def _strongest(design: np.ndarray, values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Of the `used` columns, the intercept and as many others as the rows can bear."""
+    varies = np.ptp(design, axis=0) > 0
+    centred = design - design.mean(axis=0)
+    relevance = np.abs(values.T @ centred).max(axis=0) / np.where(varies, centred.std(axis=0), 1)
+    kept = np.zeros(len(used), dtype=bool)
+    kept[np.argsort(-relevance * (used & varies))[: len(design) // _ROWS_A_PREDICTOR]] = True
+    return np.r_[(kept & used & varies)[:-1], True]
+
+
+@dataclass(frozen=True)
+class Hidden:
+    """`offsets` are what Y's mean lacks at each row. `errors` are each imputation's residuals."""
+
+    imputations: Imputations
+    offsets: np.ndarray
+    errors: list[np.ndarray]
+
+    def summands(self, multipliers: np.ndarray) -> np.ndarray:
+        """Each row's part (all rows, K) in the error that fitting gives Σ multipliers · offsets."""
+        design, total = self.imputations.design, np.zeros(multipliers.shape)
+        for part, errors in zip(self.imputations.parts, self.errors, strict=True):
+            pull = design[part.missing].T @ multipliers[part.missing]
+            moves = design @ (part.root @ (part.root.T @ pull))
+            spare = 1 - part.root.shape[1] / len(part.known)
+            total[part.known] += moves[part.known] * errors[:, None] / np.sqrt(spare)
+        return total
