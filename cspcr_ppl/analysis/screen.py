@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.analysis.accounting import row_checks, row_counts, split_rows
+from cspcr_ppl.analysis.accounting import order_notes, row_checks, row_counts, split_rows
 from cspcr_ppl.analysis.candidates import Candidates
 from cspcr_ppl.citest import assess
 from cspcr_ppl.citest.by_rows.screening import Screening, without_x
 from cspcr_ppl.citest.follow_up import restricted, restricted_like
 from cspcr_ppl.data.data import Data, Names, resolve_roles
+from cspcr_ppl.data.frames import as_frame
 from cspcr_ppl.data.sampling import read_horizon
 from cspcr_ppl.diagnostics import robustness, verdict
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES, check_assumption
@@ -32,7 +33,9 @@ from cspcr_ppl.runtime.progress import Progress
 from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
 from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.runtime.version import VERSION
-from cspcr_ppl.tables.pair import Pair, Reading, pair_tables
+from cspcr_ppl.tables.joining import Reading
+from cspcr_ppl.tables.missing import NaValues
+from cspcr_ppl.tables.pair import Pair, pair_tables
 
 _WEIGHTS = ("overlap", "full", "surrogate")
 _CANDIDATES_A_PIECE = 5
@@ -40,8 +43,8 @@ _FIRST = ["name", "pvalue", "qvalue", "estimate", "low", "high", "verdict"]
 
 
 def screen(
-    source: pd.DataFrame,
-    target: pd.DataFrame,
+    source: Any,
+    target: Any,
     *,
     x: Sequence[str],
     y: str,
@@ -55,6 +58,7 @@ def screen(
     event: str | None = None,
     horizon: float | None = None,
     missing: str = "drop",
+    na_values: NaValues = None,
     categorical: Sequence[str] = (),
     fdr: float = 0.1,
     n_jobs: int | None = None,
@@ -69,10 +73,10 @@ def screen(
     Parameters
     ----------
     source, target : DataFrame
-        Only the source needs Y.
+        pandas, polars or Arrow tables. Only the source needs Y.
     x : list of str
         The columns of the candidates.
-    y, z, v, weights, terms, cluster, row_weights, event, horizon, categorical
+    y, z, v, weights, terms, cluster, row_weights, event, horizon, na_values, categorical
         As in `shifted_ci_test`.
     rng : int, Generator or None
         No p-value depends on it. It deals the folds that check the target's outcomes, if any.
@@ -117,6 +121,7 @@ def screen(
     choice, seed = read_terms(terms), as_seed(0 if rng is None else rng)
     horizon = read_horizon(horizon, event is not None)
 
+    source = as_frame(source, "the source table")
     labels = resolve_roles(source, {"x": x, "y": y, "z": z, "v": v}, "the source table")
     if not labels["x"]:
         raise InputError("x must name at least one candidate.")
@@ -124,7 +129,7 @@ def screen(
     sampling = {"cluster": cluster, "row_weights": row_weights, "event": event}
     categorical = [categorical] if isinstance(categorical, str) else categorical
     roles: dict[str, Names] = {"x": None, "y": y, "z": labels["x"] + labels["z"], "v": v}
-    pair = pair_tables(source, target, roles, Reading(categorical, sampling, missing))
+    pair = pair_tables(source, target, roles, Reading(categorical, sampling, missing, na_values))
 
     with one_thread:
         tested, others, outcomes, follow_up = _tables(pair, horizon)
@@ -154,7 +159,7 @@ def screen(
         table=_with_qvalues(pd.concat(map(pd.DataFrame, pieces.values()), ignore_index=True)),
         findings=sorted(findings, key=lambda check: -LEVELS.index(check.level)),
         rows=row_counts(pair) | {"tested": len(tested)} | (follow_up.counts() if follow_up else {}),
-        notes=pair.notes + ([follow_up.note()] if follow_up else []),
+        notes=_order_notes(pair, names) + pair.notes + ([follow_up.note()] if follow_up else []),
         columns=columns | {role: [name] for role, name in pair.sampling_names.items()},
         options=options_used,
         fdr=fdr,
@@ -209,6 +214,12 @@ def _other_checks(
         shared = check_assumption(tested, outcomes, rng, spreads=follow_up is None)
         checks.append(verdict.assumption_check(shared))
     return checks
+
+
+def _order_notes(pair: Pair, names: list[str]) -> list[str]:
+    notes = [note for name in names for note in order_notes(pair.table[name])]
+    more = f"So are {len(notes) - 3} more candidates, each in the order of its values."
+    return notes[:3] + [more] * (len(notes) > 3)
 
 
 def _with_qvalues(table: pd.DataFrame) -> pd.DataFrame:

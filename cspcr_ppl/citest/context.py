@@ -9,11 +9,10 @@ from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES
 from cspcr_ppl.diagnostics.context import Baseline, Context, describe_baseline
 from cspcr_ppl.diagnostics.sampling import clusters_of
-from cspcr_ppl.learners.selection import select_terms
-from cspcr_ppl.learners.terms import Dictionary, evaluate
+from cspcr_ppl.learners.selection import searched_regression
+from cspcr_ppl.learners.terms import Dictionary
 from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.stats.effects import Effect, describe_effect
-from cspcr_ppl.stats.projection import Projection
 from cspcr_ppl.stats.variance import Part, sandwich
 
 
@@ -33,11 +32,7 @@ def own_effects(rows: Data, categories: np.ndarray | None, names: list[str]) -> 
     trends = rows.x[:, None] if categories is None else 1.0 * (rows.x[:, None] == categories)
     clusters, weights, y = clusters_of(rows), _weights(rows), rows.y - rows.y.mean()
     dictionary, z = Dictionary(np.c_[rows.z, trends], clusters), np.arange(rows.z.shape[1])
-    lines, free = (z, None) if 2 * len(z) <= len(rows) else (z[:0], z)
-    given = np.c_[np.ones(len(rows)), dictionary.line_values(slice(None), lines)]
-    places, responses = np.arange(len(rows)), np.c_[trends, y]
-    terms = select_terms(dictionary, places, responses, given, z, weights=weights, free_lines=free)
-    on_z = Projection(np.hstack([given, evaluate(terms, dictionary.columns)]), weights)
+    on_z = searched_regression(dictionary, np.c_[trends, y], z, weights)
 
     effects = []
     for name, trend, rest in zip(names, trends.T, on_z.residuals(trends).T, strict=True):

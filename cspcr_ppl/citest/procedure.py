@@ -66,13 +66,14 @@ class Procedure(ABC):
     @abstractmethod
     def method(self) -> str: ...
 
-    @one_thread
     def pvalue(self, data: Data, seed: int, target_data: Data | None = None) -> float:
         """The p-value without its diagnostics, for simulations that need nothing else."""
+        return self.moments(data, seed, target_data).pvalue()
+
+    @one_thread
+    def moments(self, data: Data, seed: int, target_data: Data | None) -> Moments:
         procedure = self.suited_to(data, target_data)
-        return procedure.compute(
-            procedure.setting(data, target_data, None), seed
-        ).corrected.pvalue()
+        return procedure.compute(procedure.setting(data, target_data, None), seed).corrected
 
     @one_thread
     def run(

@@ -23,14 +23,33 @@ class Movement:
     noise: float
     suspects: list[str]
 
+    @property
+    def size(self) -> float:
+        return abs(self.after - self.before)
+
+    def harmless(self, alpha: float) -> float:
+        """A move so small that twice as much would still leave the result clearly significant."""
+        kept = self.before * self.after > 0
+        return float(kept * min(abs(self.before), abs(self.after)) + special.ndtri(alpha / 2))
+
+
+def hidden_confounding_check(found: Movement, alpha: float) -> Check:
+    return graded(
+        "confounding in Z's gaps",
+        f"{found.size:.2f} ± {found.noise:.2f} se",
+        f"≤ {MOVE[0]} or within noise",
+        found.size > max(MOVE[0], MOVE_OVER_NOISE[0] * found.noise, found.harmless(alpha)),
+        False,
+        "X goes with columns of Z that have gaps, and the test takes it to do so in the gaps too. "
+        f"If X was chosen without those values, the trend's statistic is about {found.after:+.1f} "
+        f"and not {found.before:+.1f}. Compare with missing='drop'.",
+    )
+
 
 def richer_terms_check(found: Movement, alpha: float, searched: bool) -> Check:
-    move = abs(found.after - found.before)
-    # A move is harmless if twice as much would still leave the result clearly significant.
-    kept = found.before * found.after > 0
-    margin = kept * min(abs(found.before), abs(found.after)) + special.ndtri(alpha / 2)
+    move = found.size
     caution, unreliable = (
-        move > max(least, times * found.noise, margin)
+        move > max(least, times * found.noise, found.harmless(alpha))
         for least, times in zip(MOVE, MOVE_OVER_NOISE, strict=True)
     )
     suspects = f" Suspects are {', '.join(found.suspects[:3])}." * bool(found.suspects)

@@ -1,4 +1,4 @@
-"""Checks of the study's design: its clusters, survey weights and follow-up."""
+"""Checks of the study's design: its clusters, survey weights, follow-up and gaps."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,7 @@ from cspcr_ppl.stats.clusters import Clusters
 # Each pair is the threshold for "caution", then that for "unreliable".
 CLUSTERS = 15, 3  # as many of one size
 RARER_CLUSTERS = 6, 3
+V_GAPS = 0.5, 0.9
 UNFOLLOWED = 0.1, 0.3
 REACHING, REACHING_SHARE = 20, 0.02
 
@@ -95,7 +96,28 @@ def sampling_checks(source: Data, target: Data | None) -> list[Check]:
             checks.append(_unclustered_check(population, name))
         if weights is not None and population == "target":  # The source's are in its own check.
             checks.append(_survey_check(effective_size(weights), len(rows)))
+        checks += _gap_checks(population, rows)
     return checks
+
+
+def _gap_checks(population: str, rows: Data) -> list[Check]:
+    """The effect through a column of V that is mostly missing rests on its imputation."""
+    shares = {
+        n: rows.sampling.gaps[n].mean() for n in rows.schema.v.names if n in rows.sampling.gaps
+    }
+    if not any(shares.values()):
+        return []
+    name = max(shares, key=lambda column: shares[column])
+    check = graded(
+        f"gaps in the {population}'s V",
+        f"{shares[name]:.0%}",
+        f"≤ {V_GAPS[0]:.0%}",
+        shares[name] > V_GAPS[0],
+        shares[name] > V_GAPS[1],
+        f"Column {name!r} is missing in {shares[name]:.0%} of the {population}, so what X does "
+        "through it is mostly imputed. Compare with missing='drop', or leave the column out.",
+    )
+    return [check]
 
 
 def _count_check(population: str, clusters: Clusters, weights: np.ndarray | None) -> Check:

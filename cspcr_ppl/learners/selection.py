@@ -132,6 +132,25 @@ def select_logistic(
     return found
 
 
+def searched_regression(
+    dictionary: Dictionary,
+    responses: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray | None = None,
+    rows_a_line: int = 2,
+) -> Projection:
+    """On the lines of the `columns`, if there are rows enough, and the terms that a search adds."""
+    rows = np.arange(len(responses))
+    lines, free = (
+        (columns, None) if rows_a_line * len(columns) <= len(rows) else (rows[:0], columns)
+    )
+    given = np.c_[np.ones(len(rows)), dictionary.line_values(slice(None), lines)]
+    terms = select_terms(
+        dictionary, rows, responses, given, columns, weights=weights, free_lines=free
+    )
+    return Projection(np.hstack([given, evaluate(terms, dictionary.columns)]), weights)
+
+
 def _most_relevant(
     dictionary: Dictionary, rows: np.ndarray, responses: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:

@@ -123,7 +123,7 @@ class Dictionary:
         self.columns = columns = np.asfortranarray(columns)
         known = base.ordered if base else np.empty((0, min(len(columns), _MOST_ROWS)))
         new = columns[spread_rows(len(columns), _MOST_ROWS), len(known) :]
-        self.ordered = np.vstack([known, np.sort(new.T, axis=1)])
+        self.ordered: np.ndarray = np.vstack([known, np.sort(new.T, axis=1)])
         self._scores: dict[int, Curve] = {}
         self._bins: dict[int, np.ndarray] = {}
         self.cuts = self.ordered[:, (_CUTS * self.ordered.shape[1]).astype(int)]

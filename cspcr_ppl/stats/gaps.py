@@ -84,15 +84,18 @@ class Imputations:
     def hidden(self, y: np.ndarray) -> "Hidden":
         """The hidden values' linear effect on the source's `y`."""
         slopes, offsets, errors = self._on_all.slopes(y), np.zeros(len(self.design)), []
+        confounding = np.zeros(len(self.design))
         for part, v_slopes in zip(self.parts, self._v_slopes, strict=True):
             places, effect = part.gap.places, slopes[part.gap.places]
             if v_slopes is not None:
                 # The test holds Z fixed, so what a hidden Z does to Y through V is taken away.
-                effect = -v_slopes @ slopes[self.of_v]
+                direct, effect = effect, -v_slopes @ slopes[self.of_v]
+                whole = self.design[part.missing] @ (part.slopes @ (direct - effect))
+                confounding[part.missing] += whole - whole.mean()
             surprise = self.design[:, places] @ effect - self.design @ (part.slopes @ effect)
             offsets[part.missing] -= surprise[part.missing]
             errors.append(surprise[part.known] * self.weights[part.known])
-        return Hidden(self, offsets, errors)
+        return Hidden(self, offsets, errors, confounding)
 
 
 def _strongest(design: np.ndarray, values: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -107,11 +110,15 @@ def _strongest(design: np.ndarray, values: np.ndarray, used: np.ndarray) -> np.n
 
 @dataclass(frozen=True)
 class Hidden:
-    """`offsets` are what Y's mean lacks at each row. `errors` are each imputation's residuals."""
+    """`offsets` are what Y's mean lacks at each row. `errors` are each imputation's residuals.
+
+    `confounding` is all that the target's hidden Z is thought to do to Y.
+    """
 
     imputations: Imputations
     offsets: np.ndarray
     errors: list[np.ndarray]
+    confounding: np.ndarray
 
     def summands(self, multipliers: np.ndarray) -> np.ndarray:
         """Each row's part (all rows, K) in the error that fitting gives Σ multipliers · offsets."""

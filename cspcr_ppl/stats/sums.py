@@ -62,7 +62,7 @@ class OutcomeFit:
 
     @cached_property
     def hidden(self) -> Hidden | None:
-        return self.imputations and self.imputations.hidden(self.y)
+        return self.imputations.hidden(self.y) if self.imputations else None
 
     @cached_property
     def corrected(self) -> tuple[np.ndarray, np.ndarray]:

@@ -3,34 +3,33 @@
 import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from cspcr_ppl.citest.door import Test, procedure_of
+from cspcr_ppl.analysis.table_analysis import TableAnalysis
+from cspcr_ppl.citest.door import Test
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.models.model import bind, parts_of
-from cspcr_ppl.runtime import limits
+from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.progress import Progress
-from cspcr_ppl.runtime.seeds import stream
-from cspcr_ppl.studies.blind import blind
-from cspcr_ppl.studies.cells import Cell
 from cspcr_ppl.studies.engine import run_cells
-from cspcr_ppl.studies.learned import LearnedOutcome
-from cspcr_ppl.studies.outcome import OutcomeModel, with_outcome
-from cspcr_ppl.studies.pilot import Pilot, SameTest, own_fits
+from cspcr_ppl.studies.own_cells import (
+    null_cells,
+    pilot_cells,
+    placebo_cells,
+    resampled_cells,
+    subject_of,
+)
 from cspcr_ppl.studies.result import StudyResult, check_probability
-from cspcr_ppl.studies.scenario import check_rows
-from cspcr_ppl.studies.study import knob_values
 
 
 def check_calibration(
-    test: Test,
-    data: Data,
+    test: Test | Result,
+    data: Data | None = None,
     *,
     replicates: int = 1000,
     rng: Any = None,
@@ -49,12 +48,16 @@ def check_calibration(
     - "Y through V": Y follows V and Z as in `data`, and X's effect on V is switched off in the
       target alone. Only correct weights pass it. It needs a V, and weights from the models.
 
+    For the result of a one call, the tables stay as they are and X becomes a placebo that follows
+    Z as the real X does. In "Y through V" it also follows V, in the source alone.
+
     Parameters
     ----------
-    test : ShiftedCITest
-        The test, with its models and options. It needs a model of the source.
-    data : Data
-        The source's rows, with outcomes.
+    test : ShiftedCITest or Result
+        A test, which needs a model of the source; or the result of `shifted_ci_test`, which
+        remembers its tables and options until it is stored.
+    data : Data, optional
+        With a test, the source's rows and their outcomes.
     replicates : int
         The simulated data sets for each null.
     rng : int, Generator or None
@@ -73,26 +76,11 @@ def check_calibration(
     StudyResult
         Its `rates()` should be near or below the level, and its `plot_qq()` within the band.
     """
-    pilot = _pilot(test, data, fit_method)
-    nulls, source, target = {"own Y": pilot}, pilot.source, pilot.target
-    if (
-        target is not None
-        and "v" in parts_of(target).declared
-        and isinstance(procedure_of(test).weights, str)
-    ):
-        source_v, target_v = (found.factors["v"] for found in bind(data, source, target)[1])
-        # One estimate that serves both populations says that X acts alike in both.
-        shared = source_v.key == target_v.key and (source_v.uncertain or "v" in own_fits(source))
-        nulls["Y through V"] = replace(
-            pilot,
-            source=blind(source, pilot.data) if shared else source,
-            target=blind(target, pilot.data),
-            outcome=LearnedOutcome.of(pilot.data, direct=False),
-        )
-    cells = [
-        Cell({"null": name, "method": test.method}, null, SameTest(test))
-        for name, null in nulls.items()
-    ]
+    subject = subject_of(test, data, fit_method)
+    if isinstance(subject, TableAnalysis):
+        cells = placebo_cells(subject)
+    else:
+        cells = null_cells(*subject, fit_method)
     frame, seed = run_cells(
         cells,
         replicates=replicates,
@@ -164,8 +152,8 @@ def _crossing(curve: pd.DataFrame, of: str, column: str, power: float) -> float:
 
 
 def estimate_power(
-    test: Test,
-    data: Data,
+    test: Test | Result,
+    data: Data | None = None,
     *,
     n: int | Sequence[int] | None = None,
     n_fit: int | Sequence[int] | None = None,
@@ -182,12 +170,16 @@ def estimate_power(
     Z is resampled from the real rows, X and V are drawn from the test's own models, and fitted
     models are fitted again each time. The intervals cover the simulation's error, not the pilot's.
 
+    For the result of a one call, both tables' rows or clusters are resampled, and `n_fit` counts
+    the target's rows. A curve or an interaction counts as a rejection only if the result found it.
+
     Parameters
     ----------
-    test : ShiftedCITest
-        The test, with its models and options. It needs a model of the source.
-    data : Data
-        The pilot's source rows.
+    test : ShiftedCITest or Result
+        A test, which needs a model of the source; or the result of `shifted_ci_test`, which
+        remembers its tables and options until it is stored.
+    data : Data, optional
+        With a test, the pilot's source rows.
     n : int or sequence of int, optional
         Labelled source rows. By default half, once, twice and four times those of `data`.
     n_fit : int or sequence of int, optional
@@ -214,27 +206,12 @@ def estimate_power(
     PowerEstimate
         Its `rates()` are the powers, and its `sample_size()` the rows that reach a given power.
     """
-    pilot = _pilot(test, data, fit_method, outcome)
-    pilot = replace(pilot, outcome=outcome or LearnedOutcome.of(pilot.data, direct=True))
-    if n is None:
-        n = sorted({max(limits.MIN_ROWS, len(data) * times // 2) for times in (1, 2, 4, 8)})
-    points = [{"n": size} for size in _sizes("n", n, limits.MIN_ROWS)]
-    if n_fit is not None:
-        if not pilot.has_unlabelled_fit():
-            raise InputError(
-                "n_fit would change nothing: no model of X or V was fitted with `fit` to rows "
-                "other than `data`. Leave it out."
-            )
-        sizes = _sizes("n_fit", n_fit, limits.MIN_FIT_ROWS)
-        points = [point | {"n_fit": size} for point in points for size in sizes]
-    cells = [
-        Cell(
-            at | {"method": test.method},
-            replace(pilot, n=at["n"], n_fit=at.get("n_fit")),
-            SameTest(test),
-        )
-        for at in points
-    ]
+    subject = subject_of(test, data, fit_method)
+    if isinstance(subject, TableAnalysis):
+        assert isinstance(test, Result)
+        cells = resampled_cells(test, subject, n, n_fit, outcome)
+    else:
+        cells = pilot_cells(*subject, n, n_fit, outcome, fit_method)
     frame, seed = run_cells(
         cells,
         replicates=replicates,
@@ -244,34 +221,3 @@ def estimate_power(
         progress=progress,
     )
     return PowerEstimate(frame, seed)
-
-
-def _sizes(name: str, values: Any, least: int) -> list[int]:
-    sizes = knob_values(name, values)
-    for size in sizes:
-        check_rows(name, size, least)
-    return sizes
-
-
-def _pilot(test: Test, data: Data, fit_method: str | None, outcome: Any = None) -> Pilot:
-    if not isinstance(test, Test):
-        raise InputError(f"test must be a ShiftedCITest, got {type(test).__name__}.")
-    if fit_method not in (None, "laplace", "nuts", "svi"):
-        raise InputError(f"fit_method must be 'laplace', 'nuts' or 'svi', got {fit_method!r}.")
-    procedure = procedure_of(test)
-    if procedure.source is None:
-        raise InputError("To simulate rows, the test needs a model of the source; give it one.")
-    models = [model for model in (procedure.source, procedure.target) if model is not None]
-    data, (source, *_) = bind(data, *models)
-    if len(data.schema.v) and "v" not in source.factors:
-        raise InputError(
-            "The data has V, and the source's model cannot draw it. Declare v in that model, or "
-            "leave V out of the data."
-        )
-    # One real run raises what is wrong with the input, before it fails in every replicate.
-    trial = data
-    if outcome is not None:
-        model = OutcomeModel(outcome, {}, source.factors["x"].is_integer)
-        trial = with_outcome(data, model.draw(data, stream(0)))
-    procedure.pvalue(trial, 0)
-    return Pilot(procedure.source, procedure.target, data, fit_method=fit_method)

@@ -62,8 +62,8 @@ class World(Protocol):
     """A truth and an analyst: a dataclass whose fields are all that its replicates depend on."""
 
     @property
-    def source(self) -> CovariateModel:
-        """The source's true model."""
+    def source(self) -> CovariateModel | None:
+        """The source's true model, unless real rows are the truth."""
 
     @property
     def target(self) -> CovariateModel | None:

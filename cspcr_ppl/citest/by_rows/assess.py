@@ -7,7 +7,7 @@ what could change the p-value: overlap, the terms, and how much X varies given Z
 import numpy as np
 
 from cspcr_ppl.citest import assess
-from cspcr_ppl.citest.by_rows.robustness import richer_terms, unexplained_x
+from cspcr_ppl.citest.by_rows.robustness import hidden_confounding, richer_terms, unexplained_x
 from cspcr_ppl.citest.by_rows.run import RowsRun, RowsStatistic
 from cspcr_ppl.citest.naming import trend_names
 from cspcr_ppl.citest.procedure import Description
@@ -76,6 +76,8 @@ def term_checks(run: RowsStatistic, alpha: float, richer: bool = True) -> list[C
     checks = (
         [robustness.richer_terms_check(richer_terms(run), alpha, found.search)] if richer else []
     )
+    if moved := hidden_confounding(run):
+        checks.append(robustness.hidden_confounding_check(moved, alpha))
     if found.exhausted:
         checks.append(robustness.exhausted_check())
     if len(found.on_z.free_lines) or len(found.outcome.free_lines):

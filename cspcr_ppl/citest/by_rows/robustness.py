@@ -81,6 +81,19 @@ def richer_terms(run: RowsStatistic) -> Movement:
     return Movement(float(before[k]), float(after[k]), float(noise[k]), suspects)
 
 
+def hidden_confounding(run: RowsStatistic) -> Movement | None:
+    """Each trend if X followed the hidden values of Z in no way, not as it does the known ones."""
+    hidden, pooled, n_trends = run.fit.hidden, run.pooled, run.pooled.trends.shape[1]
+    if hidden is None or not hidden.confounding.any():
+        return None
+    errors = np.sqrt(np.maximum(np.diag(run.sums.covariance)[:n_trends], 1e-300))
+    summands = run.sums.target.multipliers[:, :n_trends] * hidden.confounding[pooled.target, None]
+    moves, before = summands.sum(axis=0) / errors, run.sums.total[:n_trends] / errors
+    noise = np.sqrt(2 * (summands**2).sum(axis=0)) / errors  # twice, for the imputation's own error
+    k = int(np.abs(moves).argmax())
+    return Movement(float(before[k]), float(before[k] + moves[k]), float(noise[k]), [])
+
+
 def _further_terms(run: RowsStatistic) -> list[Term]:
     """Squares and products, those that involve X or V first."""
     pooled, dictionary = run.pooled, run.pooled.dictionary
