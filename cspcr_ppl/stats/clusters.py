@@ -68,68 +68,25 @@ class Clusters:
         for size in np.unique(self.sizes[self.sizes > 0]):
             yield order[starts[self.sizes == size, None] + np.arange(size)]
 
+    def restored(self, residuals: np.ndarray, fit: Projection) -> np.ndarray:
+        """Each cluster's residuals times (I − H)^(−1/2), with H its block of the hat matrix.
 
-@dataclass(frozen=True, eq=False)
-class ClusteredFit:
-    """A regression on clustered rows, and what it hides of each cluster's noise."""
-
-    fit: Projection
-    clusters: Clusters
-
-    @cached_property
-    def _root(self) -> np.ndarray:
-        return np.sqrt(self.fit.weights)[:, None]
-
-    @cached_property
-    def _blocks(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """By size: the clusters' rows, and the eigenvectors and gains of their hat matrices."""
-        blocks = []
-        for rows in self.clusters.by_size():
-            directions, singular, _ = np.linalg.svd(self.fit.axes[rows], full_matrices=False)
-            gains = 1 / np.sqrt(1 - np.minimum(singular**2, MOST_LEVERAGE)) - 1
-            blocks.append((rows, directions, gains[..., None]))
-        return blocks
-
-    def _stretched(self, rooted: np.ndarray) -> np.ndarray:
-        """Each cluster's values (n, K) times (I − H)^(−1/2), with H its block of the hat matrix."""
-        result = rooted.copy()
-        for rows, directions, gains in self._blocks:
-            result[rows] += directions @ (gains * (directions.swapaxes(1, 2) @ rooted[rows]))
-        return result
-
-    def _unrooted(self, values: np.ndarray) -> np.ndarray:
-        return np.divide(values, self._root, out=np.zeros(values.shape), where=self._root > 0)
-
-    def restored(self, residuals: np.ndarray) -> np.ndarray:
-        """Bell and McCaffrey's correction (CR2). For clusters of one row it is HC2."""
-        return self._unrooted(self._stretched(self._root * residuals[:, None]))[:, 0]
-
-    @cached_property
-    def _shifts(self) -> np.ndarray:
-        """How a shift of 1 in each cluster moves the fit along its axes: (clusters, rank)."""
-        return self.clusters.totals(self.fit.axes * self._root)
-
-    def seen_shifts(self, multipliers: np.ndarray) -> np.ndarray:
-        """The variance (K,) that CR2 would find if the noise were one unit shift for each cluster.
-
-        The true one is the sum of the multipliers' squared totals. Large clusters pull the fit
-        towards their own shifts, so CR2 finds less.
+        This is Bell and McCaffrey's correction (CR2). For clusters of one row it is HC2.
         """
-        shifts, stretched = self._shifts, self._stretched(self._unrooted(multipliers))
-        gram, seen = shifts.T @ shifts, []
-        for column, own in zip(
-            stretched.T, self.clusters.totals(stretched * self._root).T, strict=True
-        ):
-            pulls = self.clusters.totals(self.fit.axes * column[:, None])
-            cross = own @ (pulls * shifts).sum(axis=1)
-            seen.append(own @ own - 2 * cross + np.sum((pulls @ gram) * pulls))
-        return np.maximum(seen, 0)
+        root = np.sqrt(fit.weights)
+        rooted = residuals * root
+        for rows in self.by_size():
+            directions, singular, _ = np.linalg.svd(fit.axes[rows], full_matrices=False)
+            gains = 1 / np.sqrt(1 - np.minimum(singular**2, MOST_LEVERAGE)) - 1
+            along = np.einsum("cnk,cn->ck", directions, rooted[rows])
+            rooted[rows] += np.einsum("cnk,ck->cn", directions, gains * along)
+        return np.divide(rooted, root, out=residuals.copy(), where=root > 0)
 
-    def spare_share(self) -> float:
+    def spare_share(self, fit: Projection) -> float:
         """The share of the clusters' degrees of freedom that the regression leaves them."""
-        sizes = np.maximum(self.clusters.totals(self.fit.weights), 1e-300)
-        used = (self._shifts**2).sum(axis=1) @ (1 / sizes)
-        return float(max(self.clusters.present - used, 1) / self.clusters.present)
+        overlaps = self.totals(fit.axes * np.sqrt(fit.weights)[:, None]) ** 2
+        used = overlaps.sum(axis=1) @ (1 / np.maximum(self.totals(fit.weights), 1e-300))
+        return float(max(self.present - used, 1) / self.present)
 
 
 @dataclass(frozen=True)

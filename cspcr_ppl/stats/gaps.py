@@ -51,14 +51,15 @@ class Imputations:
         for part in self.parts:
             filled[np.ix_(part.missing, part.gap.places)] = self.design[part.missing] @ part.slopes
         self._on_all = Projection(filled[self.source], weights[self.source])
-        self._v_slopes = [self._v_on_z(part, filled[:, self.of_v]) for part in self.parts]
+        self._v = filled[:, self.of_v]
+        self._v_slopes = [self._v_on_z(part) for part in self.parts]
 
-    def _v_on_z(self, part: _Imputation, v: np.ndarray) -> np.ndarray | None:
+    def _v_on_z(self, part: _Imputation) -> np.ndarray | None:
         """For gaps in the target's Z, the slopes (places, V's lines) of V on that column."""
         if not part.in_target or self.of_v[part.gap.places[0]]:
             return None
         on_xz = Projection(self.design[part.known] * ~self.of_v, self.weights[part.known])
-        return on_xz.slopes(v[part.known])[part.gap.places]
+        return on_xz.slopes(self._v[part.known])[part.gap.places]
 
     def _impute(self, gap: Gap, gaps: list[Gap]) -> list[_Imputation]:
         """For each population that has such gaps; or none, if either has too few known rows."""
@@ -96,6 +97,24 @@ class Imputations:
             offsets[part.missing] -= surprise[part.missing]
             errors.append(surprise[part.known] * self.weights[part.known])
         return Hidden(self, offsets, errors, confounding)
+
+    def precisions(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Weights for the source's rows, and a tilt for all rows, that count noisy gaps for less.
+
+        Without them, the rows that lack a strong column would cost more power than they bring.
+        """
+        in_source, by_v = np.zeros(len(y)), np.zeros(len(self.design))
+        for part, errors in zip(self.parts, self.hidden(y).errors, strict=True):
+            # The imputation's own error adds to the noise, the more so as the known rows are few.
+            noise = np.mean((errors / self.weights[part.known]) ** 2)
+            if not part.in_target:
+                in_source[part.missing] += noise * (1 + len(part.missing) / len(part.known))
+            elif not self.of_v[part.gap.places[0]]:
+                by_v[part.gap.rows] += noise * (1 + len(part.missing) / len(part.known))
+        squares = self._on_all.residuals(y) ** 2
+        own = max(squares[in_source <= np.median(in_source)].mean(), 1e-3 * squares.mean(), 1e-300)
+        weights = own / (own + np.maximum(in_source - np.median(in_source), 0))
+        return weights, own / (own + by_v)
 
 
 def _strongest(design: np.ndarray, values: np.ndarray, used: np.ndarray) -> np.ndarray:

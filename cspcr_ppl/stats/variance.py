@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cspcr_ppl.stats.clusters import MOST_LEVERAGE, ClusteredFit, Clusters
+from cspcr_ppl.stats.clusters import MOST_LEVERAGE, Clusters
 from cspcr_ppl.stats.projection import Projection
 
 _LEAST_SHARE = 0.9  # of the model's variance; chance alone often leaves the sandwich that low
@@ -34,30 +34,19 @@ class Part:
     further: np.ndarray | None = None
 
     @cached_property
-    def clustered(self) -> ClusteredFit:
-        assert self.clusters is not None
-        return ClusteredFit(self.fit, self.clusters)
-
-    @cached_property
-    def correlation(self) -> float:
-        """Of the noise of two rows in one cluster."""
-        return float(self.clustered.clusters.correlation(self.noise[:, None])[0])
-
-    @cached_property
     def noise(self) -> np.ndarray:
         """The residuals, with what the fit took from them put back."""
         leverage = self.fit.leverage
         if self.clusters is None:
             noise = self.residuals / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
         else:
-            noise = self.clustered.restored(self.residuals)
+            noise = self.clusters.restored(self.residuals, self.fit)
         # A row that has a term to itself shows no noise, so it is given that of the others.
         return np.where(leverage > MOST_LEVERAGE, np.sqrt(np.mean(noise**2)), noise)
 
     def with_variances(self, variances: np.ndarray) -> "Part":
         other = replace(self, variances=variances)
-        # These stay the same, and in clusters they are costly.
-        vars(other).update({k: v for k, v in vars(self).items() if k in ("noise", "clustered")})
+        vars(other)["noise"] = self.noise  # It is the same, and in clusters it is costly.
         return other
 
     @cached_property
@@ -68,13 +57,7 @@ class Part:
     @cached_property
     def totals(self) -> np.ndarray:
         """The summands of each independent unit: a row, or a cluster."""
-        if self.clusters is None:
-            return self.summands
-        # Scaled so that the variance is unbiased at the correlation that the noise has.
-        alone, shared = (1 - self.correlation) * (self.multipliers**2).sum(axis=0), self.correlation
-        true = alone + shared * (self.clusters.totals(self.multipliers) ** 2).sum(axis=0)
-        seen = alone + shared * self.clustered.seen_shifts(self.multipliers)
-        return self.clusters.totals(self.summands) * np.sqrt(true / np.maximum(seen, 1e-300))
+        return self.summands if self.clusters is None else self.clusters.totals(self.summands)
 
     @cached_property
     def expected_squares(self) -> np.ndarray:
@@ -86,7 +69,7 @@ class Part:
             rows = squares * (self.noise**2 @ squares) / np.maximum(squares.sum(axis=0), 1e-300)
         if self.clusters is None:
             return rows
-        shared = self.correlation
+        (shared,) = self.clusters.correlation(self.noise[:, None])
         together = self.clusters.totals(np.sign(self.multipliers) * np.sqrt(rows)) ** 2
         return (1 - shared) * self.clusters.totals(rows) + shared * together
 
@@ -94,7 +77,7 @@ class Part:
     def spare_share(self) -> float:
         """Of the units' degrees of freedom, after the fit."""
         if self.clusters is not None:
-            return self.clustered.spare_share()
+            return self.clusters.spare_share(self.fit)
         return max(1 - self.fit.rank / len(self.residuals), 1 / len(self.residuals))
 
 

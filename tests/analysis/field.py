@@ -99,16 +99,46 @@ def surveyed_effect(effect):
     return V_TO_Y * effect * 1.3
 
 
-def gappy(rng, effect=0.0, n=600, column="z0", confounded=False, by_value=False, binary=False):
+def gappy(
+    rng,
+    effect=0.0,
+    n=600,
+    column="z0",
+    confounded=False,
+    by_value=False,
+    binary=False,
+    strength=1.0,
+):
     """30% of a strong column is missing: by chance and z1, or more often where it is high."""
 
     def make(in_target, slope):
         z = rng.normal(0.3 * in_target, 1, (n, 3))
         x = 1.0 * (rng.random(n) < special.expit(confounded * z[:, 0]))
-        v = rng.normal(slope * x + 0.5 * z[:, 0])
-        y = rng.normal(V_TO_Y * v + z[:, 0])
+        v = rng.normal(slope * x + 0.5 * strength * z[:, 0])
+        y = rng.normal(V_TO_Y * v + strength * z[:, 0])
         table = _table(z, x=x, v=v, y=1.0 * (y > 0.5) if binary else y)
         lost = rng.random(n) < special.expit(0.6 * table[column if by_value else "z1"] - 1)
         return table.assign(**{column: table[column].mask(lost)})
 
     return _pair(make, effect, missing="indicate")
+
+
+def candidates(rng, n=2000, count=100, effect=0.15):
+    """Neighbours correlate at 0.5. See `matters_in_target`; others matter only in the source."""
+    names = [f"x{k}" for k in range(count)]
+
+    def make(in_target, _):
+        z, x = rng.normal(0.3 * in_target, 1, (n, 3)), rng.normal(size=(n, count))
+        for k in range(1, count):
+            x[:, k] = 0.5 * x[:, k - 1] + np.sqrt(0.75) * x[:, k]
+        x += 0.3 * np.abs(z[:, :1])
+        through_v = x[:, : count // 2 : 5] if in_target else x[:, count // 2 :: 5]
+        v = rng.normal(2 * effect * through_v.sum(axis=1) + 0.5 * z[:, 1])
+        y = rng.normal(0.6 * v + np.abs(z[:, 0]) + effect * x[:, 2 : count // 4 : 5].sum(axis=1))
+        return _table(z, v=v, y=y).join(pd.DataFrame(x, columns=names))
+
+    return _pair(make, effect, x=names)
+
+
+def matters_in_target(count):
+    return [*range(0, count // 2, 5), *range(2, count // 4, 5)]

@@ -27,7 +27,7 @@ def test_it_is_bell_and_mccaffreys():
     rest = np.eye(86) - rooted @ bread @ rooted.T
     expected = np.zeros((4, 4))
     for cluster in range(12):
-        rows = NUMBERS == cluster
+        rows = np.flatnonzero(np.equal(NUMBERS, cluster))
         stretch = linalg.fractional_matrix_power(rest[np.ix_(rows, rows)], -0.5)
         score = bread @ rooted[rows].T @ stretch @ (rest @ y)[rows]
         expected += np.outer(score, score)
@@ -43,7 +43,7 @@ def test_clusters_of_one_row_give_hc2():
 
 def test_a_cluster_in_two_parts_is_added_before_it_is_squared():
     part = slope_part(np.ones(86), NUMBERS)
-    (once, freedom), (twice, same) = sandwich([part]), sandwich([part, part])
+    (_, freedom), (twice, same) = sandwich([part]), sandwich([part, part])
     assert np.diag(twice) == pytest.approx(4 * np.diag(part.totals.T @ part.totals))
     assert same == pytest.approx(freedom) and freedom.max() < 12
 

@@ -1,6 +1,7 @@
 """Both tables as one, the source's rows first, with the columns that terms are made of."""
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -42,9 +43,11 @@ class Pooled:
         Y, standardised or as 0 and 1. One unit of it is `y_unit` of the user's.
     source_sample, target_sample : Sample
         Their clusters and survey weights. The source keeps only the part of its weights that X,
-        Z and V do not explain.
+        Z and V do not explain, and weighs rows with noisy gaps less.
     imputations : Imputations or None
         Of the values that filled gaps hide.
+    gap_tilt : array
+        Below 1 at the rows whose gaps in Z make V noisy.
     """
 
     def __init__(self, source: Data, target: Data, categories: np.ndarray | None) -> None:
@@ -83,6 +86,11 @@ class Pooled:
             clusters and clusters[self.target], normalised(target.sampling.row_weights)
         )
         self.imputations = self._imputations(source, target, ends[-1])
+        self.gap_tilt = np.ones(len(self.data))
+        if self.imputations is not None:
+            precision, self.gap_tilt = self.imputations.precisions(self.y)
+            weights = normalised(self.source_sample.weighted(precision))
+            self.source_sample = replace(self.source_sample, weights=weights)
         self._add_indexes(self._indexes_of_z() + self._indexes_of_all())
 
     def _imputations(self, source: Data, target: Data, width: int) -> Imputations | None:

@@ -104,12 +104,13 @@ class Ratios:
         self.v = self.shrinkage * v.clip(-_LOG_BOUND, _LOG_BOUND)
 
     def for_test(self, kind: str) -> Weighting:
+        tilt = self.pooled.gap_tilt
         if kind == "overlap":
             odds = len(self.pooled.target_rows) / len(self.pooled.source_rows)
-            return self._weighting(special.expit(-self.xz - np.log(odds)))
-        if kind == "surrogate":
-            return self._weighting(np.exp(np.minimum(-self.xz, _LOG_CAP_XZ)))
-        return self._weighting(np.ones(len(self.xz)))
+            tilt = tilt * special.expit(-self.xz - np.log(odds))
+        elif kind == "surrogate":
+            tilt = tilt * np.exp(np.minimum(-self.xz, _LOG_CAP_XZ))
+        return self._weighting(tilt)
 
     def for_effect(self) -> Weighting:
         return self._weighting(effect_tilt(self.xz))
