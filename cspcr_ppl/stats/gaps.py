@@ -103,18 +103,26 @@ class Imputations:
 
         Without them, the rows that lack a strong column would cost more power than they bring.
         """
-        in_source, by_v = np.zeros(len(y)), np.zeros(len(self.design))
+        in_source, of_z = np.zeros(len(y)), np.zeros(len(self.design))
         for part, errors in zip(self.parts, self.hidden(y).errors, strict=True):
             # The imputation's own error adds to the noise, the more so as the known rows are few.
             noise = np.mean((errors / self.weights[part.known]) ** 2)
+            noise *= 1 + len(part.missing) / len(part.known)
             if not part.in_target:
-                in_source[part.missing] += noise * (1 + len(part.missing) / len(part.known))
-            elif not self.of_v[part.gap.places[0]]:
-                by_v[part.gap.rows] += noise * (1 + len(part.missing) / len(part.known))
+                in_source[part.missing] += noise
+            if not self.of_v[part.gap.places[0]]:  # A tilt may depend on Z's gaps, but not on V's.
+                of_z[part.gap.rows] += noise
         squares = self._on_all.residuals(y) ** 2
         own = max(squares[in_source <= np.median(in_source)].mean(), 1e-3 * squares.mean(), 1e-300)
-        weights = own / (own + np.maximum(in_source - np.median(in_source), 0))
-        return weights, own / (own + by_v)
+        target = slice(self.source.stop, None)
+        through_v = self._v[target] @ self._on_all.slopes(y)[self.of_v]
+        both = own + Projection(self.design[target] * ~self.of_v).residuals(through_v).var()
+        return _share_of_noise(own, in_source), _share_of_noise(both, of_z)
+
+
+def _share_of_noise(usual: float, added: np.ndarray) -> np.ndarray:
+    """The usual row's variance over each row's, up to 1."""
+    return usual / (usual + np.maximum(added - np.median(added), 0))
 
 
 def _strongest(design: np.ndarray, values: np.ndarray, used: np.ndarray) -> np.ndarray:

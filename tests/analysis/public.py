@@ -38,6 +38,14 @@ def liver():
     return _split(table, table.trt.isna(), x="bili", y="dead", **roles)
 
 
+def classes():
+    """Tennessee STAR, from the other schools to those of the inner city."""
+    table = _load("AER", "STAR").dropna(subset="stark")
+    table = table.assign(small=table.stark == "small")
+    roles = {"z": ["gender", "ethnicity", "lunchk", "experiencek"], "v": ["readk", "mathk"]}
+    return _split(table, table.schoolk == "inner-city", x="small", y="math3", **roles)
+
+
 def hiv():
     """ACTG 175, from drug-naive patients to experienced ones."""
     source, target = populations("actg175/analysis.csv")

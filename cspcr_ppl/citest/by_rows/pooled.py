@@ -47,7 +47,7 @@ class Pooled:
     imputations : Imputations or None
         Of the values that filled gaps hide.
     gap_tilt : array
-        Below 1 at the rows whose gaps in Z make V noisy.
+        Below 1 at the rows whose gaps in Z make them noisy.
     """
 
     def __init__(self, source: Data, target: Data, categories: np.ndarray | None) -> None:

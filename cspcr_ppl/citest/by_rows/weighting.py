@@ -4,7 +4,7 @@ Multiplying the target's law by any positive t(x, z) keeps the null. The weights
 roughly right, since the outcome's regression protects the level too. So they are shrunk and capped.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -104,13 +104,15 @@ class Ratios:
         self.v = self.shrinkage * v.clip(-_LOG_BOUND, _LOG_BOUND)
 
     def for_test(self, kind: str) -> Weighting:
-        tilt = self.pooled.gap_tilt
+        tilt = np.ones(len(self.xz))
         if kind == "overlap":
             odds = len(self.pooled.target_rows) / len(self.pooled.source_rows)
-            tilt = tilt * special.expit(-self.xz - np.log(odds))
+            tilt = special.expit(-self.xz - np.log(odds))
         elif kind == "surrogate":
-            tilt = tilt * np.exp(np.minimum(-self.xz, _LOG_CAP_XZ))
-        return self._weighting(tilt)
+            tilt = np.exp(np.minimum(-self.xz, _LOG_CAP_XZ))
+        # The source's own weights already count its noisy gaps for less.
+        mass = (weighting := self._weighting(tilt)).mass * self.pooled.gap_tilt[self.pooled.target]
+        return replace(weighting, mass=mass / mass.sum())
 
     def for_effect(self) -> Weighting:
         return self._weighting(effect_tilt(self.xz))
