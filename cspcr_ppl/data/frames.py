@@ -56,11 +56,13 @@ def _from_arrow(values: Any) -> Any:
     if isinstance(values, pa.RecordBatchReader):
         values = values.read_all()
     if isinstance(values, pa.Array | pa.ChunkedArray):
+        if pa.types.is_dictionary(kind := values.type):  # Older Arrow needs signed codes.
+            values = values.cast(pa.dictionary(pa.int32(), kind.value_type, kind.ordered))
         return values.to_pandas()
     if not isinstance(values, pa.Table | pa.RecordBatch):
         return values
     # Each named column stays a column, even if pandas once held it as an index.
-    named = [
-        k for k, name in enumerate(values.schema.names) if not name.startswith("__index_level")
-    ]
-    return values.select(named).to_pandas(ignore_metadata=True)
+    names = values.schema.names
+    kept = [k for k, name in enumerate(names) if not name.startswith("__index_level_")]
+    frame = pd.DataFrame({k: _from_arrow(values.column(k)) for k in kept})
+    return frame.set_axis([names[k] for k in kept], axis="columns")

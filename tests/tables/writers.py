@@ -31,6 +31,17 @@ def write_sav(frame, path, **options):
     pyreadstat.write_sav(frame, path, variable_value_labels=labels, **options)
 
 
+def _for_rdata(frame):
+    """rdata cannot write the text type of pandas 3."""
+    frame = frame.set_axis(frame.columns.astype(object), axis="columns")
+    for name, values in frame.items():
+        if values.dtype == "category":
+            frame[name] = values.cat.rename_categories(values.cat.categories.astype(object))
+        elif values.dtype.kind == "O":
+            frame[name] = values.astype(object)
+    return frame
+
+
 def _sas_writer(path):
     """Only the C library inside pyreadstat can write SAS's own files."""
     library = ctypes.CDLL(pyreadstat._readstat_writer.__file__)
@@ -145,6 +156,6 @@ WRITERS = {
     "v5.xpt": lambda frame, path: pyreadstat.write_xport(
         as_words(frame), path, file_format_version=5
     ),
-    "rds": lambda frame, path: rdata.write_rds(path, frame),
-    "RData": lambda frame, path: rdata.write_rda(path, {"trial": frame, "n": np.arange(3.0)}),
+    "rds": lambda frame, path: rdata.write_rds(path, _for_rdata(frame)),
+    "RData": lambda frame, path: rdata.write_rda(path, {"trial": _for_rdata(frame), "n": np.arange(3.0)}),
 }
