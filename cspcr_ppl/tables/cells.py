@@ -12,6 +12,7 @@ from cspcr_ppl.tables.layout import locate_table
 from cspcr_ppl.tables.numerals import AMBIGUOUS_SUFFIX, Readings, integers_if_whole
 
 MARK_NAMES = {".": "point", ",": "comma"}
+DECIMAL_COMMAS = "Read decimal commas in"
 
 
 def may_have_row_names(text: str, grid: Grid, delimiter: str) -> bool:
@@ -84,7 +85,7 @@ def _numeric_columns(
         elif decimal:
             notes.append(f"Some numbers in {name!r} do not fit --decimal {decimal!r}.")
     if decimal is None and (commas := [names[i] for i, mark in marks.items() if mark == ","]):
-        notes.append(f"Read decimal commas in {listing(commas)}.")
+        notes.append(f"{DECIMAL_COMMAS} {listing(commas)}.")
     point_is_usual = decimal != "," and "," not in proven and (delimiter != ";" or "." in proven)
     for column in undecided:
         cells = grid.readings.take(grid.column_codes(body, column))

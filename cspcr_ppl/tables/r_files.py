@@ -19,7 +19,7 @@ from cspcr_ppl.runtime.imports import import_extra
 from cspcr_ppl.tables.grid import check_size
 from cspcr_ppl.tables.typed import TypedColumn
 
-MAX_TEXT_CELLS = 10_000_000  # The parser spends about 400 bytes on each.
+MAX_TEXT_CELLS = 10_000_000  # The parser spends about 500 bytes on each.
 
 _SIGNATURE = re.compile(
     rb"RD[XAB][23]\r?\n[XAB]\r?\n|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n"

@@ -98,7 +98,7 @@ def read_table(
 def _from_text(
     text: str, delimiter: str | None, decimal: str | None, verbatim: set[str], notes: list[str]
 ) -> pd.DataFrame:
-    if (frame := read_regular(text, delimiter, decimal, verbatim)) is not None:
+    if (frame := read_regular(text, delimiter, decimal, verbatim, notes)) is not None:
         return frame
     grid, delimiter = split_text(text, delimiter, notes)
     row_names = may_have_row_names(text, grid, delimiter)

@@ -5,6 +5,7 @@ that the middle is irregular leaves the file to our own reader. So both give the
 """
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from pyarrow import csv
 
 from cspcr_ppl.data.spelling import fold
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.tables.cells import frame_from_grid
+from cspcr_ppl.tables.cells import DECIMAL_COMMAS, frame_from_grid
 from cspcr_ppl.tables.delimited import split_text
 from cspcr_ppl.tables.grid import PADDING, check_size
 from cspcr_ppl.tables.numerals import MISSING_MARKS, integers_if_whole, marks_missing
@@ -28,23 +29,34 @@ _NULLS = [
 _BLANK_ROW = re.compile(r"\n[^\w.?\n]*\n")
 
 
+@dataclass(frozen=True)
+class _Layout:
+    """What the ends of a file say about all of it."""
+
+    names: list[str]
+    types: list[pa.DataType]
+    delimiter: str
+    decimal: str
+    notes: list[str]
+
+
 def read_regular(
-    text: str, delimiter: str | None, decimal: str | None, verbatim: set[str]
+    text: str, delimiter: str | None, decimal: str | None, verbatim: set[str], notes: list[str]
 ) -> pd.DataFrame | None:
-    """The frame, or None if the text is short, or has anything to skip, guess or refuse."""
+    """The frame, or None if the text is short, or has anything to skip or refuse."""
     end = len(text)
     while end and text[end - 1] == "\n":
         end -= 1
     ends = _ends(text, end)
-    judged = None if ends is None or decimal == "," else _judge(ends, delimiter, decimal, verbatim)
-    if judged is None:
+    layout = None if ends is None else _judge(ends, delimiter, decimal, verbatim)
+    if layout is None:
         return None
-    names, types, delimiter = judged
+    names = layout.names
     content = memoryview(text.encode("utf-8", "surrogatepass"))
     content = content[: len(content) - (len(text) - end)]
     rows = _count_line_ends(content)
     check_size(rows=rows, columns=len(names))
-    table = _parse(content, types, delimiter)
+    table = _parse(content, layout)
     del content
     if table is None or table.num_rows != rows:
         return None
@@ -61,6 +73,7 @@ def read_regular(
         return None
     frame = pd.DataFrame(columns, index=pd.Index(np.arange(2, rows + 2), name="line"), copy=False)
     frame.columns = pd.Index(names)
+    notes += layout.notes
     return frame
 
 
@@ -76,29 +89,33 @@ def _ends(text: str, end: int) -> str | None:
 
 def _judge(
     ends: str, delimiter: str | None, decimal: str | None, verbatim: set[str]
-) -> tuple[list[str], list[pa.DataType], str] | None:
-    """The names, types and delimiter, if the ends are a header and plain rows and nothing else."""
+) -> _Layout | None:
+    """The layout, if the ends are a header and plain rows and nothing else."""
     notes: list[str] = []
     try:
         grid, delimiter = split_text(ends, delimiter, notes)
         sample = frame_from_grid(grid, delimiter, decimal, verbatim, notes)
     except InputError:
         return None
-    if notes or len(sample) != ends.count("\n") or delimiter not in ",;\t|":
+    if not all(note.startswith(DECIMAL_COMMAS) for note in notes) or delimiter not in ",;\t|":
         return None
-    if sample.shape[1] != grid.counts.max() or sample.shape[1] < 2:
+    if sample.shape != (ends.count("\n"), grid.counts.max()) or sample.shape[1] < 2:
         return None
-    types, point_is_certain = [], delimiter != ";" or decimal == "."
+    marks = {}  # These are the decimal marks that each column of numbers proves.
     for k, (name, values) in enumerate(sample.items()):
         cells = grid.readings.take(grid.column_codes(np.arange(1, len(sample) + 1), k))
         if values.dtype.kind in "if":
-            types.append(pa.float64())
-            point_is_certain |= "." in cells.proven_marks()
-        elif fold(name) in verbatim or (cells.words() & ~cells.says_none).any():
-            types.append(_TEXT)
-        else:
-            return None  # These are numbers whose decimal mark is in doubt.
-    return (list(sample.columns), types, delimiter) if point_is_certain else None
+            marks[k] = cells.proven_marks()
+        elif fold(name) not in verbatim:
+            if (cells.words() & ~cells.says_none).sum() <= cells.numeric.sum():
+                return None  # These are numbers, with stray words or a decimal mark in doubt.
+    proven = set().union(*marks.values())
+    mark = decimal or ("," if "," in proven else ".")
+    # Unless the mark is beyond doubt, a column that has not shown it may hold only whole numbers.
+    is_settled = decimal or (mark == "." and (proven or delimiter != ";"))
+    numbers = {k: pa.float64() if is_settled or marks[k] else pa.int64() for k in marks}
+    types = [numbers.get(k, _TEXT) for k in range(sample.shape[1])]
+    return _Layout(list(sample.columns), types, delimiter, mark, notes)
 
 
 def _count_line_ends(content: memoryview) -> int:
@@ -107,17 +124,19 @@ def _count_line_ends(content: memoryview) -> int:
     return sum(int(np.count_nonzero(block == ord("\n"))) for block in blocks)
 
 
-def _parse(content: memoryview, types: list[pa.DataType], delimiter: str) -> pa.Table | None:
+def _parse(content: memoryview, layout: _Layout) -> pa.Table | None:
     """The rows below the header, or None if one is ragged or has a word among numbers."""
-    by_position = {str(k): kind for k, kind in enumerate(types)}
+    by_position = {str(k): kind for k, kind in enumerate(layout.types)}
     try:
         return csv.read_csv(
             pa.BufferReader(pa.py_buffer(content)),
             csv.ReadOptions(
                 column_names=list(by_position), skip_rows=1, block_size=1 << 22, use_threads=False
             ),
-            csv.ParseOptions(delimiter=delimiter),
-            csv.ConvertOptions(column_types=by_position, null_values=_NULLS),
+            csv.ParseOptions(delimiter=layout.delimiter),
+            csv.ConvertOptions(
+                column_types=by_position, null_values=_NULLS, decimal_point=layout.decimal
+            ),
         )
     except pa.ArrowInvalid:
         return None
@@ -144,7 +163,7 @@ def _has_irregular_text(table: pa.Table, names: list[str]) -> bool:
 def _convert(column: pa.ChunkedArray, verbatim: bool) -> tuple[object, np.ndarray]:
     """The column as our own reader gives it, and which of its cells are missing."""
     if column.type != _TEXT:
-        numbers = np.require(column.to_numpy(), requirements="W")
+        numbers = np.require(column.to_numpy(), float, "W")
         return integers_if_whole(numbers), np.isnan(numbers)
     texts = _distinct(column)
     codes = np.concatenate([chunk.indices.to_numpy() for chunk in column.chunks])

@@ -8,6 +8,7 @@ import csv
 import platform
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,7 @@ def tables(rows):
     yield "IDs, words, numbers and gaps", people, {}
     as_r_writes = {"quoting": csv.QUOTE_NONNUMERIC, "na_rep": "NA", "lineterminator": "\r\n"}
     yield "no IDs, with quotes and CRLF", people.drop(columns="id"), as_r_writes
+    yield "semicolons and decimal commas", people, {"sep": ";", "decimal": ","}
 
 
 def seconds(read, path):
@@ -54,10 +56,9 @@ def main():
         path = Path(folder, "table.csv")
         for name, frame, written in tables(options.rows):
             frame.to_csv(path, index=False, **written)
-            times = [
-                [seconds(read, path) for read in (cs.read_table, pd.read_csv)]
-                for _ in range(options.repeats)
-            ]
+            form = {key: written[key] for key in ("sep", "decimal") if key in written}
+            readers = cs.read_table, partial(pd.read_csv, **form)
+            times = [[seconds(read, path) for read in readers] for _ in range(options.repeats)]
             ours, floor = np.min(times, axis=0)
             wall, cpu = ours / floor
             print(f"{name:30} {ours[1]:5.2f} s of CPU; ratio {cpu:.2f} in CPU, {wall:.2f} in wall")

@@ -15,6 +15,11 @@ def table(middle="p,1,2.5,a,1.234", header=HEADER, last=""):
     return "\n".join([header, *ROWS[:400], middle, *ROWS[400:], last])
 
 
+def european(middle="p;1;2,5"):
+    rows = [f"p{k};{k % 7};{k / 8}".replace(".", ",") for k in range(800)]
+    return "\n".join(["id;n;dose", *rows[:400], middle, *rows[400:], ""])
+
+
 def outcome(path, **options):
     try:
         return reading.read_table(path, **options)
@@ -41,6 +46,8 @@ def assert_same_as_own_reader(text, tmp_path, monkeypatch, **options):
         table().rstrip(),
         table(last="\n\n"),
         *(table().replace(",", mark) for mark in ";\t|"),
+        european(),
+        "id;n\n" + "p;1\n" * 800,
         table(header='"",n,n,"a, b", ratio '),
         table("p,NA,,n/a,."),
         table("NA,NA,NA,NA,NA"),
@@ -52,7 +59,7 @@ def assert_same_as_own_reader(text, tmp_path, monkeypatch, **options):
 )
 @pytest.mark.parametrize("verbatim", [set(), {"id", "ratio"}], ids=["", "verbatim"])
 def test_regular_files_are_parsed_by_arrow(text, verbatim, tmp_path, monkeypatch):
-    assert read_regular(text, None, None, verbatim) is not None
+    assert read_regular(text, None, None, verbatim, []) is not None
     assert_same_as_own_reader(text, tmp_path, monkeypatch, text_columns=verbatim)
 
 
@@ -73,6 +80,10 @@ def test_regular_files_are_parsed_by_arrow(text, verbatim, tmp_path, monkeypatch
         table().replace("\n", ",\n"),
         table().replace(",", ";").replace(".", ","),
         table().replace(",", " "),
+        *map(european, ["p;1,5;2", "p;1.000;2", "p;1,000;2", "p;1;2.5", "p;1;1.234", "p;NA;1,234"]),
+        "a;b\n" + "1;2\n" * 400 + "1.000;2\n" + "1;2\n" * 400,
+        "a;b\n" + "unknown;1\n" + "1.234;2\n" * 800,
+        "a;b\n" + "1,5;2.5\n" * 800,
         "a;b\n" + "1.234;1\n" * 800,
         "a,b\n" + "1,2\n" * 800 + "800,1600\n",
         "a,b\n" + "u,v\nw,x\n" * 200 + "a,b\n" + "u,v\n" * 400,
@@ -86,7 +97,13 @@ def test_an_irregularity_anywhere_is_read_as_in_a_short_file(text, tmp_path, mon
     assert_same_as_own_reader(text, tmp_path, monkeypatch)
 
 
+@pytest.mark.parametrize("decimal", ".,")
+@pytest.mark.parametrize("text", [table(), european(), european("p;1.000;2")], ids=lambda _: "")
+def test_a_given_decimal_mark(text, decimal, tmp_path, monkeypatch):
+    assert_same_as_own_reader(text, tmp_path, monkeypatch, decimal=decimal)
+
+
 def test_limits_hold(monkeypatch):
     monkeypatch.setattr(grid, "MAX_TABLE_CELLS", 4000)
     with pytest.raises(InputError, match="limit of 4,000 cells"):
-        read_regular(table(), None, None, set())
+        read_regular(table(), None, None, set(), [])

@@ -157,5 +157,7 @@ WRITERS = {
         as_words(frame), path, file_format_version=5
     ),
     "rds": lambda frame, path: rdata.write_rds(path, _for_rdata(frame)),
-    "RData": lambda frame, path: rdata.write_rda(path, {"trial": _for_rdata(frame), "n": np.arange(3.0)}),
+    "RData": lambda frame, path: rdata.write_rda(
+        path, {"trial": _for_rdata(frame), "n": np.arange(3.0)}
+    ),
 }
