@@ -59,6 +59,7 @@ SCRIPTS = {
     "study.py": (["--replicates=3"], "rate"),
     "misspecification.py": (["--replicates=2"], "|"),
     "benchmarks/speed.py": (["--quick"], "Resident memory"),
+    "benchmarks/reading.py": (["--rows=1000", "--repeats=1"], "ratio"),
     "benchmarks/study.py": (["--replicates=3"], "fitted"),
     "benchmarks/scan.py": (["--people=400", "--snps=1000"], "SNP"),
 }

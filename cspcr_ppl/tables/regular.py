@@ -104,11 +104,11 @@ def _judge(
     marks = {}  # These are the decimal marks that each column of numbers proves.
     for k, (name, values) in enumerate(sample.items()):
         cells = grid.readings.take(grid.column_codes(np.arange(1, len(sample) + 1), k))
+        n_words = (cells.words() & ~cells.says_none).sum()
         if values.dtype.kind in "if":
             marks[k] = cells.proven_marks()
-        elif fold(name) not in verbatim:
-            if (cells.words() & ~cells.says_none).sum() <= cells.numeric.sum():
-                return None  # These are numbers, with stray words or a decimal mark in doubt.
+        elif fold(name) not in verbatim and n_words <= cells.numeric.sum():
+            return None  # These are numbers, with stray words or a decimal mark in doubt.
     proven = set().union(*marks.values())
     mark = decimal or ("," if "," in proven else ".")
     # Unless the mark is beyond doubt, a column that has not shown it may hold only whole numbers.
