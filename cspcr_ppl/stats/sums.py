@@ -148,10 +148,13 @@ def two_sums(
         in_source = replace(in_source, further=errors[source])
         in_target = replace(in_target, further=errors[target])
     # A survey weight may go with the size of its row's noise, and counts twice in the variance.
-    if outcome.logistic and outcome.sample.weights is None:
-        in_source = in_source.with_variances(outcome.gradient[source])
+    squares = None if outcome.sample.weights is None else outcome.sample.weights**2
+    if outcome.logistic:
+        variances = outcome.gradient[source]
+        if squares is not None:
+            variances = variances * (squares @ in_source.noise**2) / (squares @ variances)
+        in_source = in_source.with_variances(variances)
     elif slack is not None:
-        squares = None if outcome.sample.weights is None else outcome.sample.weights**2
         in_source = _with_variances(in_source, Projection(centring.design[source], squares))
     if slack is not None:
         on_z = centring.projection
