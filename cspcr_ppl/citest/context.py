@@ -8,6 +8,8 @@ from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES
 from cspcr_ppl.diagnostics.context import Baseline, Context, describe_baseline
+from cspcr_ppl.diagnostics.record import Check
+from cspcr_ppl.diagnostics.robustness import agreement_check
 from cspcr_ppl.diagnostics.sampling import clusters_of
 from cspcr_ppl.learners.selection import searched_regression
 from cspcr_ppl.learners.terms import Dictionary
@@ -24,6 +26,19 @@ def describe_context(setting: Setting) -> Context:
         for rows in (setting.data, setting.target_outcomes)
     )
     return Context(_baseline(setting), source, target)
+
+
+def agreement_checks(setting: Setting, effects: list[Effect]) -> list[Check]:
+    """Where the target has outcomes, of the effect that they contradict most."""
+    outcomes = setting.target_outcomes
+    # An effect that covers only part of the target may rightly differ from the whole's.
+    if not effects or not outcomes or len(outcomes) < MIN_OUTCOMES or effects[0].covered < 0.7:
+        return []
+    names = effect_names(setting.data, setting.x_categories)
+    own = {e.contrast: e for e in own_effects(outcomes, setting.x_categories, names) if e.se > 0}
+    pairs = [(effect, own[effect.contrast]) for effect in effects if effect.contrast in own]
+    pairs.sort(key=lambda p: -abs(p[0].estimate - p[1].estimate) / np.hypot(p[0].se, p[1].se))
+    return [agreement_check(*pair, len(pairs)) for pair in pairs[:1]]
 
 
 def own_effects(rows: Data, categories: np.ndarray | None, names: list[str]) -> list[Effect]:

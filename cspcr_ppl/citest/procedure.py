@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.citest.context import describe_context
+from cspcr_ppl.citest.context import agreement_checks, describe_context
 from cspcr_ppl.citest.follow_up import restricted, restricted_like
 from cspcr_ppl.citest.setting import Setting, prepare
 from cspcr_ppl.data.data import Data
@@ -135,6 +135,7 @@ class Procedure(ABC):
         described, moments = computed.describe(), computed.corrected
         assert setting.data.outcome is not None
         models = {"source": self.source, "target": self.target}
+        checks = described.diagnostics.checks + agreement_checks(setting, described.effects)
         result = Result(
             method=self.method,
             statistic=computed.corrected.statistic,
@@ -162,7 +163,7 @@ class Procedure(ABC):
                 for name, model in models.items()
                 if model is not None
             },
-            diagnostics=described.diagnostics,
+            diagnostics=replace(described.diagnostics, checks=checks),
             rows=_counts(setting),
             notes=described.notes + _notes(setting),
             versions=installed_versions(),

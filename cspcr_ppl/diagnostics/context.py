@@ -61,7 +61,8 @@ def describe_baseline(
 
 def _as_numbers(values: pd.Series) -> dict[str | None, np.ndarray]:
     if not isinstance(values.dtype, pd.CategoricalDtype):
-        return {None: values.to_numpy(dtype=float)}
+        numbers = values.to_numpy(dtype=float)
+        return {"1" if values.dropna().isin((0, 1)).all() else None: numbers}
     used = values.cat.remove_unused_categories().cat
     codes = used.codes.to_numpy()
     return {level_name(name): 1.0 * (codes == k) for k, name in enumerate(used.categories)}

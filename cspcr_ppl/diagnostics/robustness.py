@@ -1,17 +1,20 @@
 """Checks of what could change a p-value that is robust to its covariate models."""
 
+import math
 from dataclasses import dataclass
 
 from scipy import special
 
 from cspcr_ppl.diagnostics.record import Check
 from cspcr_ppl.diagnostics.verdict import graded
+from cspcr_ppl.stats.effects import Effect
 
 # Each pair is the threshold for "caution", then that for "unreliable".
 COVERED = 0.35, 0.1
 FREEDOM = 10, 3
 MOVE = 0.5, 1.5  # in standard errors of the statistic
 MOVE_OVER_NOISE = 2.8, 4.0
+AGREEMENT = 0.02
 
 
 @dataclass(frozen=True)
@@ -115,4 +118,21 @@ def wide_check(columns: int, rows: int) -> Check:
         f"Z has too many columns ({columns}) for {rows} rows, so only those that stand out are "
         "adjusted for, and many weak confounders could add up. Add rows, or summarise Z in "
         "fewer columns.",
+    )
+
+
+def agreement_check(carried: Effect, own: Effect, n_effects: int) -> Check:
+    """Of the effect that is carried over from the source, and that in the target's own outcomes."""
+    # The two share the target's rows, so their difference varies less than this.
+    statistic = (carried.estimate - own.estimate) / math.hypot(carried.se, own.se)
+    pvalue = min(1.0, 2 * special.ndtr(-abs(statistic)) * n_effects)
+    return graded(
+        "assumption: same effect",
+        f"own {own.estimate:+.3g}, p {pvalue:.1g}",
+        f"p ≥ {AGREEMENT}",
+        pvalue < AGREEMENT,
+        False,
+        f"The target's own outcomes give an effect of {own.estimate:+.3g}, and the source's give "
+        f"it {carried.estimate:+.3g}, so X may act on Y differently there. Add the surrogates that "
+        "carry its effect, or test on the target's own outcomes.",
     )

@@ -297,7 +297,7 @@ def uncovered_check(share: float) -> Check:
         f"≤ {UNSEEN[0]:.0%}",
         share > UNSEEN[0],
         False,
-        f"{share:.0%} of the target has a category or gaps that the source lacks, and the result "
+        f"{share:.0%} of the target has a category that the source lacks, and the result "
         "says nothing of those rows. Merge that category with another, or add labelled rows.",
     )
 

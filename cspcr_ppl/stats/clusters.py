@@ -58,6 +58,11 @@ class Clusters:
         products = (self.totals(values)[shared] ** 2 - squares) / (self.sizes[shared, None] - 1)
         return np.clip(products.sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-300), 0, 1)
 
+    def between_share(self, values: np.ndarray) -> np.ndarray:
+        """The share of each column's squares (n, K) that its clusters' means account for."""
+        between = (1 / np.maximum(self.sizes, 1)) @ self.totals(values) ** 2
+        return between / np.maximum((values**2).sum(axis=0), 1e-300)
+
     def are_coarse(self, columns: np.ndarray) -> np.ndarray:
         """Which columns (n, K) vary more between the clusters than within them."""
         return self.correlation(columns - columns.mean(axis=0)) > _COARSE

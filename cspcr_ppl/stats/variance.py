@@ -74,11 +74,14 @@ class Part:
         return (1 - shared) * self.clusters.totals(rows) + shared * together
 
     @cached_property
-    def spare_share(self) -> float:
+    def spare_share(self) -> np.ndarray | float:
         """Of the units' degrees of freedom, after the fit."""
-        if self.clusters is not None:
-            return self.clusters.spare_share(self.fit)
-        return max(1 - self.fit.rank / len(self.residuals), 1 / len(self.residuals))
+        of_rows = max(1 - self.fit.rank / len(self.residuals), 1 / len(self.residuals))
+        if self.clusters is None:
+            return of_rows
+        # Terms that describe whole clusters cost nothing to a contrast within them.
+        between = self.clusters.between_share(self.multipliers)
+        return between * self.clusters.spare_share(self.fit) + (1 - between) * of_rows
 
 
 def sandwich(parts: Sequence[Part]) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,8 @@ from cspcr_ppl.data.spelling import listing, quoted, row_name
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
 
+_LEAST_GAPS = 10
+
 
 def indicate_gaps(
     table: pd.DataFrame, roles: dict[str, list[str]]
@@ -35,26 +37,22 @@ def indicators_among(names: list[str], filled: pd.DataFrame) -> list[str]:
     return [name for name in names if name in markers]
 
 
-def needless_indicators(indicators: pd.DataFrame) -> list[str]:
-    """Those that mark no row, or the same rows as an earlier one."""
-    seen, needless = {np.zeros(len(indicators)).tobytes()}, []
-    for name, values in indicators.items():
-        pattern = values.to_numpy().tobytes()
-        if pattern in seen:
-            needless.append(str(name))
-        seen.add(pattern)
-    return needless
+def needless_indicators(of_z: pd.DataFrame, of_v: pd.DataFrame, tested: np.ndarray) -> list[str]:
+    """Those that earlier ones determine, and those of V whose effect on Y the source cannot show.
 
-
-def unseen_gaps(names: list[str], filled: pd.DataFrame, tested: np.ndarray) -> np.ndarray:
-    """Rows whose gaps in the named columns are no linear combination of the tested rows' gaps.
-
-    The source cannot say what Y is like in such a row.
+    Such gaps are left to their imputation. Z's indicators need only be held fixed.
     """
-    gaps = filled[[name for name in names if name in filled]].to_numpy(dtype=float)
-    design = np.c_[np.ones(len(gaps)), gaps]
-    blind = linalg.null_space(design[tested].T @ design[tested], 1e-10)
-    return np.abs(design @ blind).max(axis=1, initial=0) > 1e-6
+    needless, kept = [], [np.ones(len(tested))]
+    for indicators, rows, least in ((of_z, slice(None), 0.0), (of_v, tested, _LEAST_GAPS)):
+        axes = linalg.orth(np.column_stack(kept)[rows])
+        for name, values in indicators.items():
+            rest = values.to_numpy()[rows] - axes @ (values.to_numpy()[rows] @ axes)
+            if rest @ rest <= least + 1e-6:
+                needless.append(str(name))
+            else:
+                kept.append(values.to_numpy())
+                axes = np.c_[axes, rest / np.linalg.norm(rest)]
+    return needless
 
 
 def unseen_values(values: pd.Series, tested: np.ndarray) -> np.ndarray:
@@ -62,12 +60,10 @@ def unseen_values(values: pd.Series, tested: np.ndarray) -> np.ndarray:
     return ~values.isin(values[tested].unique()).to_numpy()
 
 
-def describe_unseen(table: pd.DataFrame, unseen: dict[str, np.ndarray], gaps: list[str]) -> str:
-    """The categories that the rows in `unseen` have. The columns named in `gaps` are indicators."""
+def describe_unseen(table: pd.DataFrame, unseen: dict[str, np.ndarray]) -> str:
+    """The categories that the rows in `unseen` have."""
     parts = [
-        (f"gaps in {quoted(name.removesuffix(SUFFIX))}" if name in gaps else name)
-        if name in gaps or name not in table
-        else f"{quoted(name)} = {listing([level_name(v) for v in table[name][rows].unique()], 3)}"
+        f"{quoted(name)} = {listing([level_name(v) for v in table[name][rows].unique()], 3)}"
         for name, rows in unseen.items()
     ]
     return "; ".join(parts[:4]) + "; …" * (len(parts) > 4)

@@ -19,7 +19,6 @@ from cspcr_ppl.tables.gaps import (
     indicate_gaps,
     indicators_among,
     needless_indicators,
-    unseen_gaps,
     unseen_values,
 )
 from cspcr_ppl.tables.joining import Joiner, Reading, as_words, column_name
@@ -248,21 +247,20 @@ def _with_gaps_filled(pair: Pair) -> Pair:
 
 
 def covered_rows(pair: Pair) -> Pair:
-    """Leave out the target's rows with a category of Z, or with gaps, that the source lacks."""
+    """Leave out the target's rows in a category that the source lacks, and needless indicators."""
     table, roles, tested = pair.table, pair.roles, pair.has_y & ~pair.in_target
-    indicators = {role: indicators_among(roles[role], pair.filled) for role in "zv"}
     unseen = {
-        name: rows
-        for name in roles["z"]
-        if _is_categorical(table[name]) or name in indicators["z"]
-        if (rows := unseen_values(table[name], tested) & pair.in_target).any()
+        name: unseen_values(table[name], tested) & pair.in_target
+        for name in roles["z"] + [name for name in roles["v"] if name in pair.filled]
+        if _is_categorical(table[name])
     }
-    if (rows := unseen_gaps(roles["v"], pair.filled, tested) & pair.in_target).any():
-        unseen["their gaps in V"] = rows
+    for name in unseen.keys() & roles["v"]:  # Of V's categories, only "missing" may go unseen.
+        unseen[name] &= pair.filled[name].to_numpy()
+    unseen = {name: rows for name, rows in unseen.items() if rows.any()}
     if unseen:
         uncovered, in_target = np.any(list(unseen.values()), axis=0), pair.in_target
         share = float(np.average(uncovered[in_target], weights=pair.row_weights[in_target]))
-        what = describe_unseen(table, unseen, indicators["z"])
+        what = describe_unseen(table, unseen)
         check_few_unseen(pd.Series(uncovered, table.index), share, what)
         pair = replace(pair.take(~uncovered), uncovered=share).reporting(
             {"target rows not covered": int(uncovered.sum())},
@@ -271,8 +269,10 @@ def covered_rows(pair: Pair) -> Pair:
     for name in roles["x"] + roles["v"]:
         values = as_words(pair.table[name], pair.words.get(name))
         _refuse_unseen_category(values, pair.in_target)
-    # An indicator in Z can stand for an equal one in V, but not the reverse.
-    needless = needless_indicators(pair.table[indicators["z"] + indicators["v"]])
+    if not pair.filled.shape[1]:
+        return pair
+    of_z, of_v = (pair.table[indicators_among(roles[role], pair.filled)] for role in "zv")
+    needless = needless_indicators(of_z, of_v, pair.has_y & ~pair.in_target)
     roles = {role: [n for n in names if n not in needless] for role, names in roles.items()}
     return replace(pair, table=pair.table.drop(columns=needless), roles=roles)
 

@@ -76,6 +76,20 @@ def test_few_uneven_or_absent_clusters_are_findings():
     assert findings(rare)["rarer 'x' in the source"].level == "unreliable"
 
 
+def test_a_term_for_each_cluster_leaves_the_freedom_within_them():
+    tables = field.clustered(generator(), by_cluster=False, spanning=True, spread=0.3)
+    result = run(tables, z=["site", "z1", "z2"], categorical=["site"])
+    freedom = next(c for c in result.diagnostics.checks if c.name == "degrees of freedom")
+    assert 20 < float(freedom.value) <= 40
+
+
+def test_the_targets_own_effect_is_compared_with_the_carried_one():
+    source, _, roles = GAPPY
+    target = field.gappy(np.random.default_rng(1))[0]
+    same, other = (run((source, target.assign(y=target.y + k * target.x), roles)) for k in (0, 1))
+    assert "assumption: same effect" in findings(other).keys() - findings(same).keys()
+
+
 def test_a_learner_never_sees_the_cluster_that_it_predicts():
     from sklearn.neighbors import KNeighborsRegressor
 
@@ -218,7 +232,8 @@ def test_gaps_that_only_the_target_has():
     source, target, _ = tables = field.gappy(generator(), column="v")
     few = target.assign(v=target.v.fillna(0).mask(target.index < 5))
     result = run(tables, source.dropna(), few)
-    assert result.rows["target rows not covered"] == 5
+    assert result.rows["target rows used"] == 600 and result.diagnostics.verdict == "ok"
+    assert run(tables, target=target.assign(v=np.nan)).diagnostics.verdict == "unreliable"
     assert run(tables, target=target.dropna()).rows["tested"] == 600
 
 

@@ -83,7 +83,11 @@ def _shared_outcome(result: ResultRecord) -> Premise:
         f"in the source. The clearest difference is {found.size:.2f} residual sd ({p})"
     )
     evidence = f"{found.n_target:,} target outcomes, {p}"
-    if any(check.level != "ok" for check in _checks(result, ("assumption",))):
+    failed = [check.name for check in _checks(result, ("assumption",)) if check.level != "ok"]
+    if failed == ["assumption: same effect"]:
+        remark = "Those outcomes give another effect than the one that is carried over."
+        return Premise(claim, IN_DOUBT, f"{compared}. {remark}", "the target's own effect differs")
+    if failed:
         return Premise(claim, IN_DOUBT, f"{compared}.", evidence)
     if found.pvalue < 0.05:  # To call that "no breach found" beside its p-value would mislead.
         remark = "which is a sign of a breach, though too weak or small to change the verdict."
@@ -178,8 +182,8 @@ def _lost_outcomes(result: ResultRecord) -> Premise:
 
 def _filled_gaps() -> Premise:
     return Premise(
-        "filled values hide no confounding",
+        "gaps in Z and V are missing at random",
         UNCHECKABLE,
-        "Missing values in Z and V were filled and marked, so the test adjusts for their being "
-        "missing, and not for what they were.",
+        "They were filled and marked, and what they hide was predicted from each population's "
+        "other rows. So a hidden value must go with the other columns as the known ones do.",
     )

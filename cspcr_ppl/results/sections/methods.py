@@ -269,8 +269,9 @@ def _missing(result: ResultRecord) -> list[str]:
         sentences.append("Outcomes were assumed to be missing at random, given the covariates.")
     if filled := filled_rows(result):
         sentences.append(
-            f"Missing confounders or surrogates in {filled:,} rows were handled by the "
-            "missing-indicator method."
+            f"Missing confounders or surrogates in {filled:,} rows were filled and marked by "
+            "indicators. Assuming that they were missing at random, we corrected for the hidden "
+            "values by linear regression imputation within each population."
         )
     return sentences
 
