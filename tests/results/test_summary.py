@@ -120,7 +120,7 @@ def test_each_assumption_says_whether_it_was_checked():
         "survey": "the clusters in 'ward' are independent",
         "survival": "censoring is unrelated to the event time",
         "incomplete": "outcomes are missing at random",
-        "filled": "filled values hide no confounding",
+        "filled": "gaps in Z and V are missing at random",
     }.items():
         assert statuses(case(kind))[claim] == "Cannot be checked"
 
@@ -193,7 +193,7 @@ PHRASES = {
     "clustering by 'ward' (CR2)": {"survey"},
     "survey weights in 'weight'": {"survey"},
     "Cox models": {"survival"},
-    "missing-indicator": {"filled"},
+    "regression imputation": {"filled"},
     "70 source rows with missing values": {"incomplete"},
     "Šidák": set(KINDS) - _RANKED - {"bare"},
     "a curve": {"curve"},
