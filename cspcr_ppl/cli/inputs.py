@@ -1,6 +1,7 @@
-"""Turn `cspcr test`'s files and options into arguments for `shifted_ci_test`."""
+"""Turn a command's files and options into arguments for `shifted_ci_test` or `screen`."""
 
 import contextlib
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -15,9 +16,53 @@ from cspcr_ppl.models.model import CovariateModel
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.tables.columns import clean_column, match_value
 from cspcr_ppl.tables.missing import MissingCodes, NaValues
+from cspcr_ppl.tables.reading import read_table
 from cspcr_ppl.tables.typed import value_labels
 
 _FACTOR_NAMES = {"z": ("z", "confounders"), "x": ("x", "treatment"), "v": ("v", "surrogate")}
+
+
+def read_populations(
+    tables: list[Path],
+    form: dict[str, Any],
+    named: dict[str, Any],
+    population: str | None,
+    target: str | None,
+    na: list[str] | None,
+) -> tuple[list[pd.DataFrame], dict[str, Any]]:
+    """The source and the target, and the arguments that name their columns and missing values.
+
+    `named` has the options that name columns. Its "x" is a list for a screen.
+    """
+    x = named["x"] if isinstance(named["x"], list) else [named["x"]]
+    others = [named["y"], population, *names(named["z"]), *names(named["v"])]
+    ids = id_columns(named["cluster"], [*x, *names(x), *others])
+    frames = [read_table(path, **form, text_columns=ids) for path in tables]
+    arguments = named | {k: column_names(named[k], frames[0]) for k in ("z", "v", "categorical")}
+    if isinstance(named["x"], list):
+        taken = [*others, *(named[role] for role in ("cluster", "row_weights", "event"))]
+        arguments["x"] = _matching(column_names(x, frames[0]), frames[0], taken)
+    arguments["na_values"] = read_na_values(na, frames)
+    if population is not None and target is not None:
+        roles = {role: arguments[role] for role in "xyzv"}
+        frames = split_populations(frames[0], population, target, roles, arguments["na_values"])
+    return frames, arguments
+
+
+def _matching(patterns: list[str], frame: pd.DataFrame, taken: list[str | None]) -> list[str]:
+    """The names, with each pattern replaced by the columns that it matches and that are free."""
+    free = {fold(label): str(label) for label in frame.columns}
+    free = {key: label for key, label in free.items() if key not in map(fold, filter(None, taken))}
+    found = []
+    for pattern in patterns:
+        if "*" not in pattern or fold(pattern) in free:
+            found.append(free.get(fold(pattern), pattern))
+            continue
+        shape = re.compile(".*".join(map(re.escape, fold(pattern).split("*"))))
+        if not (matches := [label for key, label in free.items() if shape.fullmatch(key)]):
+            raise InputError(f"--x {pattern!r} matches no column that has no other role.")
+        found += matches
+    return list(dict.fromkeys(found))
 
 
 def column_names(values: list[str] | None, frame: pd.DataFrame) -> list[str]:

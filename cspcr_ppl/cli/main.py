@@ -13,6 +13,7 @@ from cspcr_ppl.cli.common import say
 from cspcr_ppl.cli.demo import demo
 from cspcr_ppl.cli.reproduce import reproduce
 from cspcr_ppl.cli.scan import scan
+from cspcr_ppl.cli.screen import screen
 from cspcr_ppl.cli.test import test
 from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
 from cspcr_ppl.runtime.version import VERSION
@@ -37,7 +38,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (test, scan, demo, reproduce):
+for command in (test, screen, scan, demo, reproduce):
     app.command(cls=_Command)(command)
 
 

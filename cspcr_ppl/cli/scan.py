@@ -7,11 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from cspcr_ppl.cli.common import names, say
-from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.runtime.files import atomic_path, check_destination
-
-_PLOT_FORMATS = (".png", ".pdf", ".svg")
+from cspcr_ppl.cli.common import check_outputs, check_plot_name, names, say
+from cspcr_ppl.runtime.files import atomic_path
 
 
 def _option(metavar: str | None, text: str, *flags: str) -> Any:
@@ -85,9 +82,8 @@ def scan(
     """
     outputs, covariates = [out, plot, excluded, gwas_ssf], covariates or []
     genotype_files = [*genotypes, *(target_genotypes or ())]
-    _check_outputs(outputs, [*genotype_files, phenotypes, *covariates, sample_file])
-    if plot is not None and plot.suffix.lower() not in _PLOT_FORMATS:
-        raise InputError(f"--plot must end in {', '.join(_PLOT_FORMATS)}, got {plot.name}.")
+    check_outputs(outputs, [*genotype_files, phenotypes, *covariates, sample_file])
+    check_plot_name(plot)
 
     from cspcr_ppl import genetics
     from cspcr_ppl.genetics.files.people import read_people
@@ -136,12 +132,3 @@ def scan(
         with atomic_path(plot) as scratch, warnings.catch_warnings(action="ignore"):
             result.plot().savefig(scratch, dpi=200)
     say("\nWrote " + ", ".join(str(path) for path in outputs if path))
-
-
-def _check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
-    """Refuse, before any work, an output that cannot be written or is already in use."""
-    taken = {path.resolve() for path in inputs if path}
-    for path in filter(None, outputs):
-        if check_destination(path).resolve() in taken:
-            raise InputError(f"{path} is an input or another output; give a new name to write.")
-        taken.add(path.resolve())

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from cspcr_ppl.data.frames import as_pandas
 from cspcr_ppl.runtime.errors import InputError
 
 MISSING = -1
@@ -63,6 +64,7 @@ class Genotypes:
                 f"got shape {self.families.shape}."
             )
         people, count = self.calls.shape
+        variants = as_pandas(variants)
         if variants is None:
             numbers = np.arange(1, count + 1)
             names = [f"snp{number}" for number in numbers]

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from cspcr_ppl.data.frames import as_pandas
 from cspcr_ppl.data.spelling import find_column, fold, listing, quoted, row_name
 from cspcr_ppl.genetics.files.people import FAMILY_COLUMNS, PERSON_COLUMNS, read_people
 from cspcr_ppl.genetics.names import Names, first_few, locate, repeats
@@ -92,6 +93,7 @@ class _Table:
     ) -> None:
         if isinstance(source, str | os.PathLike):
             source = read_people(source, id, "PHENO" if is_main else "COVAR")
+        source = as_pandas(source)
         if not isinstance(source, pd.DataFrame):
             raise InputError(f"Give a DataFrame or a path as {name}, got {type(source).__name__}.")
         self.frame, self.name = source, source.attrs.get("file", name)

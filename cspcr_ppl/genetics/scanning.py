@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cspcr_ppl.data.frames import as_pandas
 from cspcr_ppl.genetics.clusters import find_leaders
 from cspcr_ppl.genetics.cohort import Cohort, join
 from cspcr_ppl.genetics.files.dosages import Dosages
@@ -222,6 +223,7 @@ def _check_options(
 
 def _listed(given: Any) -> list[Any]:
     """One name, path or frame, or any number of them, as a list."""
+    given = as_pandas(given)
     if isinstance(given, str | os.PathLike | pd.DataFrame):
         return [given]
     return [] if given is None else list(given)

@@ -25,8 +25,17 @@ def test_size_with_x_given_by_cluster():
     assert 0.03 <= runs(field.clustered, 1000)[0] <= 0.07
 
 
+def test_size_with_ten_clusters():
+    def ten_clusters(rng):
+        """An X that is constant in a population is refused, so such a draw is made again."""
+        tables = field.clustered(rng, count=10)
+        return tables if min(table.x.nunique() for table in tables[:2]) == 2 else ten_clusters(rng)
+
+    assert runs(ten_clusters, 300)[0] <= most_by_chance(0.05, 300)
+
+
 @pytest.mark.parametrize(
-    "knobs", [{"count": 10}, {"spanning": True}, {"by_cluster": False}, {"binary": True}], ids=str
+    "knobs", [{"spanning": True}, {"by_cluster": False}, {"binary": True}], ids=str
 )
 def test_size_with_other_clusters(knobs):
     assert runs(field.clustered, 300, **knobs)[0] <= most_by_chance(0.05, 300)

@@ -140,18 +140,22 @@ def test_without_censoring_the_outcome_is_the_restricted_time():
     assert run(CENSORED, source).effect == plain.effect
 
 
-def test_restricted_means_agree_with_lifelines():
-    lifelines = pytest.importorskip("lifelines")
+def kaplan_meier_area(library, time, event, horizon):
+    if library.__name__ == "lifelines":
+        fit = library.KaplanMeierFitter().fit(time, event)
+        return library.utils.restricted_mean_survival_time(fit, horizon)
+    fit = library.SurvfuncRight(time, event)
+    return np.r_[1, fit.surv_prob] @ np.diff(np.r_[0, np.minimum(fit.surv_times, horizon), horizon])
+
+
+@pytest.mark.parametrize("name", ["statsmodels.api", "lifelines"])
+def test_restricted_means_agree_with_kaplan_and_meier(name):
+    library = pytest.importorskip(name)  # lifelines needs an old pandas, so no extra installs it.
     rng, n = generator(), 4000
     x = rng.integers(2, size=n)
     time, end = rng.weibull(1.5, n) * (1 + 0.4 * x), rng.exponential(2.5 - 1.2 * x)
     table = pd.DataFrame({"x": x, "y": np.minimum(time, end).round(2), "died": time <= end})
-    means = [
-        lifelines.utils.restricted_mean_survival_time(
-            lifelines.KaplanMeierFitter().fit(arm.y, arm.died), 1.5
-        )
-        for _, arm in table.groupby("x")
-    ]
+    means = [kaplan_meier_area(library, arm.y, arm.died, 1.5) for _, arm in table.groupby("x")]
     effect = cs.shifted_ci_test(table, table[["x"]], x="x", y="y", event="died", horizon=1.5).effect
     assert effect.estimate == pytest.approx(means[1] - means[0], abs=0.1 * effect.se)
 

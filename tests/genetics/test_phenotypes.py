@@ -196,3 +196,12 @@ def test_tables_that_only_resemble_plinks_keep_their_cells(text, id, ids, tmp_pa
     (path := tmp_path / "a.txt").write_text(text)
     table = read_people(path, id, "PHENO")
     assert (list(table[id]), list(table["y"])) == (ids.split(), [5, 6])
+
+
+def test_polars_tables_serve_as_pandas_ones():
+    polars = pytest.importorskip("polars")
+    genotypes, frame = study(0, snps=8)
+    roles = {"id": "id", "population": "group", "target": "target", "y": "y", "v": "v"}
+    tables = frame, polars.from_pandas(frame)
+    first, second = (genetics.scan(genotypes, table, **roles).table for table in tables)
+    pd.testing.assert_frame_equal(first, second)

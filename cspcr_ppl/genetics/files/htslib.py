@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from typing import IO, Any, TypeVar
 
-from cspcr_ppl.genetics.files.records import import_extra
+from cspcr_ppl.genetics.files.records import import_reader
 from cspcr_ppl.runtime.errors import InputError
 
 Parsed = TypeVar("Parsed")
@@ -19,7 +19,7 @@ _REDIRECTING = threading.Lock()  # Threads share one standard error.
 
 def parse(parts: list[bytes], use: Callable[[Any], Parsed], problem: str, **options: Any) -> Parsed:
     """Call `use` on a cyvcf2 reader of `parts`, which are a header and some records."""
-    cyvcf2 = import_extra("cyvcf2")
+    cyvcf2 = import_reader("cyvcf2")
     with _buffer() as file:
         file.writelines(parts)
         file.flush()

@@ -21,7 +21,7 @@ from cspcr_ppl.genetics.files.records import (
     Site,
     StoredRecords,
     describe_site,
-    import_extra,
+    import_reader,
     site_table,
 )
 from cspcr_ppl.genetics.genotypes import MISSING, compact, other_allele
@@ -114,7 +114,7 @@ def _people(path: Path, reader: Any, sample_file: Path | None) -> Names:
 
 @contextmanager
 def _reader(path: Path) -> Iterator[Any]:
-    bgen = import_extra("bgen")
+    bgen = import_reader("bgen")
     try:
         with _complaints():
             reader = bgen.BgenReader(str(path.absolute()), delay_parsing=True)

@@ -16,7 +16,7 @@ from cspcr_ppl.genetics.files.records import (
     GenotypeFile,
     Record,
     StoredRecords,
-    import_extra,
+    import_reader,
     site_table,
 )
 from cspcr_ppl.genetics.genotypes import MISSING, compact, other_allele
@@ -114,7 +114,7 @@ def _decode_bed_by_person(
 ) -> Iterator[Record]:
     counts = {"iid_count": people, "sid_count": variants}
     size = max(1, _BATCH_CALLS // people)
-    with import_extra("bed_reader").open_bed(path, num_threads=1, **counts) as reader:
+    with import_reader("bed_reader").open_bed(path, num_threads=1, **counts) as reader:
         for start in range(0, len(numbers), size):
             calls = reader.read(np.s_[:, numbers[start : start + size]], dtype="int8")
             yield from ((row, "") for row in np.maximum(calls, MISSING, out=calls).T)
@@ -122,7 +122,7 @@ def _decode_bed_by_person(
 
 @contextmanager
 def _pgen_reader(path: Path, people: int, alleles: np.ndarray) -> Iterator[Any]:
-    pgenlib, variants = import_extra("pgenlib"), len(alleles)
+    pgenlib, variants = import_reader("pgenlib"), len(alleles)
     offsets = np.r_[0, alleles.cumsum()].astype(np.uintp) if alleles.max() > 2 else None
     try:
         with pgenlib.PgenReader(

@@ -1,6 +1,5 @@
 """What an open genotype file is, whatever its format."""
 
-import importlib
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -13,6 +12,7 @@ import pandas as pd
 from cspcr_ppl.genetics.genotypes import VARIANT_COLUMNS
 from cspcr_ppl.genetics.names import Names
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.imports import import_extra
 
 # Imputation servers use FILTER to say how a variant was obtained.
 _NO_FAULT = {".", "", "PASS", "GENOTYPED", "GENOTYPED_ONLY", "TYPED", "TYPED_ONLY", "IMPUTED"}
@@ -131,10 +131,5 @@ class GenotypeFile:
     hard_calls: Records | None = None
 
 
-def import_extra(module: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise InputError(
-            f"Reading this genotype file needs {module}: install cspcr-ppl's [genetics] extra."
-        ) from error
+def import_reader(module: str) -> Any:
+    return import_extra(module, "genetics", "Reading this genotype file")
