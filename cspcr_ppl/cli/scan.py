@@ -27,6 +27,8 @@ def scan(
     id: Annotated[str, _option("COL", "Sample IDs, as in the genotypes.", "--id")] = "IID",
     v: Annotated[list[str] | None, _option("COLS", "Biomarkers, as a,b.", "--v")] = None,
     z: Annotated[list[str] | None, _option("COLS", "Covariates, as a,b.", "--z")] = None,
+    cluster: Annotated[str | None, _option("COL", "Each person's family, such as FID.")] = None,
+    loci: Annotated[Path | None, _option("FILE.tsv", "The loci, a row for each block.")] = None,
     covariates: Annotated[
         list[Path] | None,
         _option("TABLE", "More columns, such as an .eigenvec; all join Z unless some are named."),
@@ -60,7 +62,7 @@ def scan(
     ] = "regression",
     correction: Annotated[str, _option("bh|by|bonferroni", "What Q holds.")] = "bh",
     plot: Annotated[
-        Path | None, _option("FILE.png", "Manhattan and QQ plots: PNG, PDF or SVG.")
+        Path | None, _option("FILE.png", "Loci, Manhattan and QQ plots: PNG, PDF or SVG.")
     ] = None,
     excluded: Annotated[Path | None, _option("FILE.tsv", "The people left out, and why.")] = None,
     gwas_ssf: Annotated[
@@ -72,15 +74,15 @@ def scan(
     ] = None,
     seed: Annotated[int, _option(None, "Starts the HMM's fit.")] = 0,
 ) -> None:
-    """Find the SNPs that matter for a trait in a population where it was not measured.
+    """Find the loci and SNPs that matter for a trait in a population where it was not measured.
 
     \b
     Example:
       cspcr scan --genotypes chr1.vcf.gz --phenotypes people.tsv --id sample \\
         --population ancestry --target AFR --y disease --v ldl --z age,sex \\
-        --out scan.tsv --plot scan.png
+        --loci loci.tsv --out scan.tsv --plot scan.png
     """
-    outputs, covariates = [out, plot, excluded, gwas_ssf], covariates or []
+    outputs, covariates = [out, loci, plot, excluded, gwas_ssf], covariates or []
     genotype_files = [*genotypes, *(target_genotypes or ())]
     check_outputs(outputs, [*genotype_files, phenotypes, *covariates, sample_file])
     check_plot_name(plot)
@@ -103,6 +105,7 @@ def scan(
             y=y,
             v=names(v),
             z=names(z),
+            cluster=cluster,
             covariates=more_tables,
             plink_missing=plink_missing,
             target_genotypes=target_genotypes or None,
@@ -122,6 +125,8 @@ def scan(
             rng=seed,
         )
     result.to_tsv(out)
+    if loci is not None:
+        result.loci_to_tsv(loci)
     if gwas_ssf is not None:
         result.to_gwas_ssf(gwas_ssf)
     if excluded is not None:

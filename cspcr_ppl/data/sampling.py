@@ -148,7 +148,7 @@ def read_weights(values: pd.Series) -> np.ndarray:
 def read_clusters(values: pd.Series) -> pd.Categorical:
     """Clusters under keys that both populations share, however each spells them."""
     codes, labels = pd.factorize(values)
-    keys = np.array([*map(_cluster_key, labels), ""], dtype=object)  # −1, for missing, picks ""
+    keys = np.array([*map(cluster_key, labels), ""], dtype=object)  # −1, for missing, picks ""
     refuse_rows(
         values,
         (keys == "")[codes],
@@ -169,7 +169,7 @@ def check_several_clusters(values: pd.Series, clusters: pd.Categorical) -> None:
         )
 
 
-def _cluster_key(label: Any) -> str:
+def cluster_key(label: Any) -> str:
     """One table may hold 7 where the other has 7.0 or "007"."""
     key = fold(level_name(label)).removesuffix(".0")
     return (key.lstrip("0") or "0") if key.isdecimal() else key

@@ -1,4 +1,7 @@
-"""Clustering the usable variants by LD, and picking each cluster's representative."""
+"""Clustering the usable variants by LD, and picking each cluster's representative.
+
+The same pass measures the linkage across each gap between variants, at which a block might end.
+"""
 
 from functools import partial
 from typing import Any
@@ -8,10 +11,13 @@ import pandas as pd
 from scipy import sparse
 
 from cspcr_ppl.genetics.files.dosages import Dosages
+from cspcr_ppl.runtime.arrays import spread_rows
 from cspcr_ppl.runtime.checkpoints import run_pieces
 
 _BATCH = 512  # This many variants are clustered together.
 _REACH = 100  # They may also join this many representatives of earlier batches.
+_MOST_PEOPLE = 3000  # of each population; more would hardly change an r²
+_CHANCE = 16  # Among n people, unlinked variants seldom have an r² above this over n.
 _PEOPLE = 2000  # Sums take this many people at a time, which bounds their memory.
 
 
@@ -60,44 +66,65 @@ def find_leaders(
     *,
     n_jobs: int | None,
     progress: bool,
-) -> np.ndarray:
-    """The row of each variant's representative, or −1 if it has a `REASON` not to be tested."""
+) -> pd.DataFrame:
+    """The row of each variant's `LEADER`, or −1 if it has a `REASON` not to be tested.
+
+    For the gap before it, `LINK` is the largest r² across, and `TAGGED` sums the squares of each
+    later variant's largest. Both take the population in which linkage is stronger.
+    """
     usable = variants.loc[variants["REASON"] == "", "CHROMOSOME"]
     rows = {str(name): group.index.to_numpy() for name, group in usable.groupby(usable)}
+    source, target = (
+        people[spread_rows(len(people), _MOST_PEOPLE)]
+        for people in np.split(np.arange(dosages.shape[1]), [n_source])
+    )
     pieces = run_pieces(
-        partial(_cluster_chromosome, r2),
-        {name: dosages.select(chosen, slice(n_source)) for name, chosen in rows.items()},
+        partial(_cluster_chromosome, r2, len(source)),
+        {name: dosages.select(chosen, np.r_[source, target]) for name, chosen in rows.items()},
         identity="",
         n_jobs=n_jobs,
         progress=progress,
         description="Clustering chromosomes",
         uses_jax=False,
     )
-    leaders = np.full(len(variants), -1)
-    for name, chosen in rows.items():
-        leaders[chosen] = chosen[pieces[name]["leaders"]]
-    return leaders
+    found = [
+        pd.DataFrame(pieces[name] | {"LEADER": chosen[pieces[name]["LEADER"]]}, chosen)
+        for name, chosen in rows.items()
+    ]
+    return pd.concat(found).reindex(variants.index, fill_value=-1)
 
 
-def _cluster_chromosome(r2: float, dosages: Dosages) -> dict[str, np.ndarray]:
+def _cluster_chromosome(r2: float, n_source: int, dosages: Dosages) -> dict[str, np.ndarray]:
     """Give each variant a representative, from its batch or a recent one."""
     leaders, earlier = np.empty(len(dosages), int), np.empty(0, int)
+    link, tagged = np.zeros((2, len(dosages)))
     for start in range(0, len(dosages), _BATCH):
         batch = np.arange(start, min(start + _BATCH, len(dosages)))
         pool = np.r_[earlier, batch]
-        chosen, tightest = _choose(dosages[pool], len(earlier), r2)
+        sides = np.split(dosages[pool], [n_source], axis=1)
+        lds = [squared_correlations(calls, calls[len(earlier) :]) for calls in sides]
+        beyond = [ld - _CHANCE / calls.shape[1] for ld, calls in zip(lds, sides, strict=True)]
+        across, gaps = _across(np.maximum(*beyond)), slice(pool[0] + 1, pool[-1] + 1)
+        link[gaps] = np.maximum(link[gaps], np.repeat(across.max(axis=1), np.diff(pool)))
+        tagged[gaps] += np.repeat((across**2).sum(axis=1), np.diff(pool))
+        chosen, tightest = _choose(lds[0], len(earlier), r2)
         leaders[batch], earlier = pool[tightest], pool[chosen[-_REACH:]]
-    return {"leaders": leaders}
+    return {"LEADER": leaders, "LINK": link, "TAGGED": tagged}
 
 
-def _choose(calls: np.ndarray, n_earlier: int, r2: float) -> tuple[np.ndarray, np.ndarray]:
+def _across(ld: np.ndarray) -> np.ndarray:
+    """For each gap in the pool and each new variant after it, its largest r² across that gap."""
+    later = 1 + ld.shape[1] - len(ld)
+    return np.triu(np.maximum.accumulate(np.triu(ld.clip(0), later), axis=0), later)[:-1]
+
+
+def _choose(ld: np.ndarray, n_earlier: int, r2: float) -> tuple[np.ndarray, np.ndarray]:
     """The rows that are representatives, and the one for each row after the first `n_earlier`.
 
-    The choice is greedy: next is the variant that best tags those still untagged. It never looks
-    at the trait, which would spoil the representative's p-value.
+    `ld` has a row for each variant of the pool, and a column for each new one. The choice is
+    greedy: next is the variant that best tags those still untagged. It never looks at the trait,
+    which would spoil the representative's p-value.
     """
-    # It has a row for each variant of the pool, and a column for each new one.
-    ld = squared_correlations(calls, calls[n_earlier:])
     ld[ld < r2] = 0
     np.fill_diagonal(ld[n_earlier:], 1)
     untagged, chosen = ~ld[:n_earlier].any(0), list(range(n_earlier))

@@ -1,7 +1,8 @@
 """Joining a table of phenotypes to genotyped people by sample ID."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,17 @@ from cspcr_ppl.data.spelling import listing, quoted
 from cspcr_ppl.genetics.names import Names, first_few, locate
 from cspcr_ppl.genetics.phenotypes import Phenotypes
 from cspcr_ppl.genetics.regression import LeastSquares, spline
+from cspcr_ppl.learners.selection import select_logistic, select_terms
+from cspcr_ppl.learners.terms import Dictionary, evaluate
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.threads import one_thread
+from cspcr_ppl.stats.clusters import Clusters
+from cspcr_ppl.stats.logistic import fit_logistic
+from cspcr_ppl.stats.projection import Projection
 
 MIN_SPARE_PEOPLE = 20  # A fit needs this many more people than it has columns.
 _MAX_CATEGORIES = 200
+_MIN_FAMILIES = 20
 _MIN_OFF_MODE = 10  # This many people must differ from the trait's commonest value.
 
 
@@ -31,7 +39,9 @@ class People:
     z, v
         The standardised covariates and surrogates. The source's `z` ends with its groups.
     basis
-        The splines of V that the outcome model uses.
+        The splines of V that the outcome model uses, and any other terms of V that Y follows.
+    families
+        In one numbering for both populations, if they were given.
     """
 
     # A checkpoint holds whatever the order of the table and of the files.
@@ -40,6 +50,7 @@ class People:
     z: np.ndarray
     v: np.ndarray
     basis: np.ndarray
+    families: Clusters | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +66,18 @@ class Cohort:
     @property
     def has_v(self) -> bool:
         return self.source.v.shape[1] > 0
+
+    def logits(self, snps: np.ndarray) -> np.ndarray:
+        """The log odds of a binary trait in the source, given some SNPs (people, SNPs)."""
+        return self._fit_logits(snps) if snps.shape[1] else self._plain_logits
+
+    @cached_property
+    def _plain_logits(self) -> np.ndarray:
+        return self._fit_logits(np.empty((len(self.y), 0)))
+
+    def _fit_logits(self, snps: np.ndarray) -> np.ndarray:
+        design = np.c_[np.ones(len(snps)), snps, self.source.z, self.source.basis]
+        return design @ fit_logistic(design, self.y, np.r_[0.0, np.ones(design.shape[1] - 1)])
 
     def spare_people(self) -> dict[str, int]:
         """For each population with a fitted model, the degrees of freedom left for SNPs."""
@@ -80,6 +103,8 @@ def join(
     faults["no genotypes"] = order < 0
     faults[f"missing {outcome.name}"] = outcome.isna().to_numpy() & ~in_target
     faults |= {f"missing {c.name}": c.isna().to_numpy() for c in (*surrogates, *covariates)}
+    if table.families is not None:
+        faults[f"missing {table.families.name}"] = table.families.isna().to_numpy()
     reasons = np.select(list(faults.values()), list(faults), "")
     unlisted = _unlisted(files, source_places) | _unlisted(target_files, target_places)
     excluded = pd.DataFrame(
@@ -110,7 +135,11 @@ def join(
         )
     z_all, v_all = (_standardised(part, kept) for part in (covariates, surrogates))
     basis = np.hstack([v_all[:, :0], *(spline(column, column[:n_source]) for column in v_all.T)])
+    basis = _uncorrelated(basis, n_source)
     source, target = kept[:n_source], kept[n_source:]
+    families = (
+        None if table.families is None else _number_families(table.families.iloc[kept], n_source)
+    )
     cohort = Cohort(
         People(
             source,
@@ -118,9 +147,15 @@ def join(
             np.c_[z_all[:n_source], strata],
             v_all[:n_source],
             basis[:n_source],
+            families and families[:n_source],
         ),
         People(
-            target, target_places[:, target], z_all[n_source:], v_all[n_source:], basis[n_source:]
+            target,
+            target_places[:, target],
+            z_all[n_source:],
+            v_all[n_source:],
+            basis[n_source:],
+            families and families[n_source:],
         ),
         *_outcome(outcome.iloc[kept[:n_source]], notes),
     )
@@ -132,7 +167,53 @@ def join(
             "With no V, the scan tests in the source and assumes that the SNPs' effects carry "
             "over; the target only decides which SNPs are common enough."
         )
-    return cohort, excluded
+    return _with_searched_terms(cohort), excluded
+
+
+def _uncorrelated(columns: np.ndarray, n_source: int) -> np.ndarray:
+    """With the same span. A spline's pieces are too alike for single precision to tell apart."""
+    if not columns.shape[1]:
+        return columns
+    centred = columns - columns[:n_source].mean(axis=0)
+    return centred @ Projection(centred[:n_source]).root * np.sqrt(n_source)
+
+
+def _number_families(values: pd.Series, n_source: int) -> Clusters | None:
+    families = Clusters.numbered(pd.factorize(values)[0])
+    assert families is not None
+    if (count := families[:n_source].effective_count()) < _MIN_FAMILIES:
+        raise InputError(
+            f"Column {quoted(values.name)} makes the source count for only {count:.0f} families, "
+            f"and a scan's small p-values need {_MIN_FAMILIES}. Put large groups in Z instead."
+        )
+    return families
+
+
+@one_thread
+def _with_searched_terms(cohort: Cohort) -> Cohort:
+    """With the curves and products of V and Z that Y follows, by the general test's search."""
+    source, target, n = cohort.source, cohort.target, len(cohort.y)
+    width = target.z.shape[1]
+    columns = np.r_[np.c_[source.z[:, :width], source.v], np.c_[target.z, target.v]]
+    if not columns.shape[1]:
+        return cohort
+    search = select_logistic if cohort.binary else select_terms
+    response, given = (
+        cohort.y if cohort.binary else cohort.y[:, None],
+        np.c_[np.ones(n), source.z, source.basis],
+    )
+    terms = search(Dictionary(columns), np.arange(n), response, given, np.arange(columns.shape[1]))
+    terms = terms[: (min(cohort.spare_people().values()) - MIN_SPARE_PEOPLE) // 10]
+    of_z = np.array([all(curve.column < width for curve in term) for term in terms], dtype=bool)
+    values = evaluate(terms, columns)
+
+    def extended(people: People, own: np.ndarray) -> People:
+        z = np.c_[people.z[:, :width], own[:, of_z], people.z[:, width:]]
+        basis = np.c_[people.basis, own[:, ~of_z]]
+        # Every window copies these as rows, which is quickest in this order.
+        return replace(people, z=np.asfortranarray(z), basis=np.asfortranarray(basis))
+
+    return replace(cohort, source=extended(source, values[:n]), target=extended(target, values[n:]))
 
 
 def _places(people: Names, files: Sequence[Names], notes: list[str]) -> np.ndarray:

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.data.frames import as_pandas
+from cspcr_ppl.data.sampling import cluster_key
 from cspcr_ppl.data.spelling import find_column, fold, listing, quoted, row_name
 from cspcr_ppl.genetics.files.people import FAMILY_COLUMNS, PERSON_COLUMNS, read_people
 from cspcr_ppl.genetics.names import Names, first_few, locate, repeats
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.tables.columns import clean_column, match_value
+from cspcr_ppl.tables.sampling import clean_sampling
 
 TableSource: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
@@ -32,6 +34,7 @@ class Phenotypes:
     y: pd.Series
     v: list[pd.Series]
     z: list[pd.Series]
+    families: pd.Series | None = None
 
 
 def gather(
@@ -44,6 +47,7 @@ def gather(
     y: str,
     v: Sequence[str],
     z: Sequence[str],
+    cluster: str | None = None,
     plink_missing: bool = True,
     notes: list[str],
 ) -> Phenotypes:
@@ -54,7 +58,8 @@ def gather(
         for number, source in enumerate(covariates, 1)
     ]
     homes = [_find(name, main, others) for name in (population, y, *v, *z)]
-    homes += _unnamed_covariates(others, homes, notes)
+    family_home = None if cluster is None else _find(cluster, main, others)
+    homes += _unnamed_covariates(others, [*homes, *filter(None, [family_home])], notes)
     if again := [
         label
         for table, label in homes
@@ -68,12 +73,17 @@ def gather(
             notes.append(
                 f"Ignored {len(unused):,} in {table.name} with no phenotypes: {first_few(unused)}."
             )
-    columns = []
-    for table, label in homes:
-        column = _clean(table.frame[label], plink_missing, notes)
-        if table is not main:
-            column = column.reset_index(drop=True).reindex(rows[table]).set_axis(main.frame.index)
-        columns.append(column)
+
+    def for_everyone(table: _Table, column: pd.Series) -> pd.Series:
+        if table is main:
+            return column
+        return column.reset_index(drop=True).reindex(rows[table]).set_axis(main.frame.index)
+
+    columns = [for_everyone(t, _clean(t.frame[label], plink_missing, notes)) for t, label in homes]
+    families = None
+    if family_home is not None:
+        families = for_everyone(family_home[0], family_home[0].frame[family_home[1]])
+        families = _families(families, plink_missing, notes)
     groups, outcome, *rest = columns
     if plink_missing:
         groups = _without(groups, groups == "NONE", "'NONE'", notes)
@@ -82,7 +92,24 @@ def gather(
         outcome = _without_zero(outcome, ~in_target, notes)
         everyone = np.ones(len(groups), bool)
         rest = [_without_zero(c, everyone, notes) if fold(c.name) == "sex" else c for c in rest]
-    return Phenotypes(main.people, groups, in_target, outcome, rest[: len(v)], rest[len(v) :])
+    return Phenotypes(
+        main.people, groups, in_target, outcome, rest[: len(v)], rest[len(v) :], families
+    )
+
+
+def _families(values: pd.Series, plink_missing: bool, notes: list[str]) -> pd.Series:
+    """A number for each person's family, or NaN. PLINK writes 0 for someone who has none."""
+    labels = clean_sampling("cluster", values)
+    alone = labels.astype(str).str.strip().isin(["0", "0.0", "-9"]).to_numpy() & plink_missing
+    if alone.any():
+        notes.append(
+            f"Took the {alone.sum():,} people with 0 or -9 in {quoted(values.name)} as having no "
+            f"relatives; {_OPT_OUT}."
+        )
+    numbers, named = np.full(len(labels), np.nan), labels.notna().to_numpy() & ~alone
+    numbers[alone] = -1 - np.arange(alone.sum())
+    numbers[named] = pd.factorize(labels[named].map(cluster_key))[0]
+    return pd.Series(numbers, values.index, name=values.name)
 
 
 class _Table:

@@ -1,11 +1,17 @@
 """Least squares on a window of SNPs: one factorisation serves every SNP in it."""
 
-from functools import cached_property
-
 import numpy as np
+from scipy.linalg import lapack
 
-_NEGLIGIBLE = 1e-10  # A smaller eigenvalue of the correlation matrix shows a collinearity.
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.stats.clusters import Clusters
+
+# A smaller eigenvalue of the correlation matrix shows a collinearity, in each precision.
+_NEGLIGIBLE = {np.dtype(float): 1e-10, np.dtype(np.float32): 1e-5}
+_DOUBLE_PEOPLE = 10_000  # Beyond this, rounding in single precision is far below the noise.
 _IMPUTATION_ROUNDS = 4
+_PEOPLE_A_COLUMN = 60
+_SCREENED_PEOPLE = 2000
 
 
 class LeastSquares:
@@ -13,6 +19,8 @@ class LeastSquares:
 
     Attributes
     ----------
+    rows : (columns, people) array
+        The centred columns.
     unexplained_squares : (columns,) array
         The sum of squares of what the other columns leave unexplained of each; 0 for a column
         that they determine.
@@ -20,70 +28,110 @@ class LeastSquares:
         The residual degrees of freedom.
     """
 
-    def __init__(self, *parts: np.ndarray) -> None:
-        self.centred = np.concatenate([part.T for part in parts], dtype=float).T
-        self.means = self.centred.mean(0)
-        self.centred -= self.means
-        self._factorise(self.centred.T @ self.centred)
+    def __init__(self, *parts: np.ndarray, rough: bool = False) -> None:
+        precision = np.float32 if rough or len(parts[0]) > _DOUBLE_PEOPLE else float
+        self.rows = np.empty((sum(part.shape[1] for part in parts), len(parts[0])), precision)
+        np.concatenate([part.T for part in parts], out=self.rows)
+        self.means = self.rows.mean(1)
+        self.rows -= self.means[:, None]
+        self._factorise((self.rows @ self.rows.T).astype(float))
 
     def first(self, count: int) -> "LeastSquares":
         """The regressions on only the first `count` columns."""
         other = object.__new__(LeastSquares)
-        other.centred, other.means = self.centred[:, :count], self.means[:count]
+        other.rows, other.means = self.rows[:count], self.means[:count]
         other._factorise(self._gram[:count, :count])
         return other
 
     def _factorise(self, gram: np.ndarray) -> None:
-        squares = np.diag(gram)
-        scale = _divide_or_zero(1.0, np.sqrt(squares) * (squares > _NEGLIGIBLE))
-        values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
-        kept = values > _NEGLIGIBLE
-        self._gram, self._root = gram, scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+        squares, negligible = np.diag(gram), _NEGLIGIBLE[self.rows.dtype]
+        scale = _divide_or_zero(1.0, np.sqrt(squares) * (squares > negligible))
+        self._gram, (root, collinear) = (
+            gram,
+            inverse_root(gram * np.outer(scale, scale), negligible),
+        )
+        self._root = scale[:, None] * root
         self._inverse = self._root @ self._root.T
-        in_no_collinearity = (vectors[:, ~kept] ** 2).sum(1) < 1e-8
-        self.unexplained_squares = _divide_or_zero(in_no_collinearity, np.diag(self._inverse))
-        self.df = len(self.centred) - 1 - int(kept.sum())
+        self.unexplained_squares = _divide_or_zero(~collinear, np.diag(self._inverse))
+        self.df = self.rows.shape[1] - 1 - root.shape[1]
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
-        return self._inverse @ (values.T @ self.centred).T
+        """For values (people,) or (people, responses)."""
+        return self._inverse @ (self.rows @ (values - values.mean(0)).astype(self.rows.dtype))
 
-    def slope_weights(self, columns: np.ndarray | slice) -> np.ndarray:
-        """Weights whose products with a response are the slopes of these columns.
+    def fitted(self, slopes: np.ndarray) -> np.ndarray:
+        """The centred values (people, ...) of slopes on the first columns."""
+        return (slopes.T.astype(self.rows.dtype) @ self.rows[: len(slopes)]).T
 
-        Times `unexplained_squares`, they are what the other columns leave unexplained of each.
-        """
-        return (self._inverse[columns] @ self.centred.T).T
+    def residuals(self, values: np.ndarray, slopes: np.ndarray | None = None) -> np.ndarray:
+        """`slopes` are the values' own, if they are at hand."""
+        return (
+            values - values.mean(0) - self.fitted(self.slopes(values) if slopes is None else slopes)
+        )
 
-    def residuals(self, values: np.ndarray) -> np.ndarray:
-        return values - values.mean(0) - (self.slopes(values).T @ self.centred.T).T
+    def weights(self, combinations: np.ndarray) -> np.ndarray:
+        """Weights (m, people) whose products with a response are these combinations of slopes."""
+        return self.fitted(self._inverse @ combinations.T).T
 
-    @cached_property
-    def _orthonormal(self) -> np.ndarray:
-        """Orthonormal rows that span the columns. Screening and leverages need few digits."""
-        return self._root.T.astype(np.float32) @ self.centred.T.astype(np.float32)
+    def slope_weights(self, columns: np.ndarray) -> np.ndarray:
+        return self.weights(np.eye(len(self._inverse))[columns])
+
+    def unexplained(self, columns: np.ndarray) -> np.ndarray:
+        """What the other columns leave unexplained of each of these: (columns, people)."""
+        return self.weights(np.diag(self.unexplained_squares)[columns])
+
+    def explained_squares(self, products: np.ndarray) -> np.ndarray:
+        """Of responses whose products with the columns are the rows of `products`."""
+        return ((products @ self._root) ** 2).sum(1)
 
     def screen(self, calls: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         """Roughly, the |t| that each row of calls would have as one more column."""
-        rows = mean_filled(calls.T, np.float32).T
-        rows -= rows.mean(1, keepdims=True)
-        total = np.einsum("ij,ij->i", rows, rows)
-        left = np.maximum(
-            total - ((rows @ self._orthonormal.T) ** 2).sum(1), 1e-4 * total + _NEGLIGIBLE
+        values = mean_filled(calls.T, np.float32).T
+        # Some people are enough to show how much of a row the design leaves.
+        step = max(1, len(residuals) // max(_SCREENED_PEOPLE, 12 * len(self._inverse)))
+        fit = self if step == 1 else LeastSquares(self.rows[:, ::step].T, rough=True)
+        some = np.ascontiguousarray(values[:, ::step])
+        some -= some.mean(1, keepdims=True)
+        total = np.einsum("ij,ij->i", some, some)
+        left = np.maximum(total - fit.explained_squares(some @ fit.rows.T), 1e-4 * total + 1e-6)
+        products = values @ residuals.astype(np.float32)
+        return np.abs(products) / np.sqrt(left / fit.df * (residuals @ residuals))
+
+    def restored(self, residuals: np.ndarray, families: Clusters | None) -> np.ndarray:
+        """The residuals, with what the fit took from them put back: HC2, or in families CR2."""
+        n = len(residuals)
+        if n > _PEOPLE_A_COLUMN * len(self._inverse):  # Leverages then hardly differ, or matter.
+            return residuals * np.sqrt(n / self.df)
+        axes = self.fitted(self._root).T
+        if families is not None:
+            return families.restored(residuals, axes.T, np.ones(n))
+        return residuals / np.sqrt(np.maximum(1 - np.einsum("ij,ij->j", axes, axes) - 1 / n, 1e-3))
+
+
+def checked_residuals(
+    design: LeastSquares, values: np.ndarray, slopes: np.ndarray, name: str
+) -> np.ndarray:
+    residuals = design.residuals(values, slopes)
+    if not (residuals.std(0) > 1e-5 * values.std(0) + 1e-12).all():
+        raise InputError(
+            f"There is no noise in {name}: it is constant, or the SNPs and the other columns "
+            "determine it exactly. Check which columns are given as Y, V and Z."
         )
-        products = rows @ residuals.astype(np.float32)
-        return np.abs(products) / np.sqrt(left * (residuals @ residuals) / self.df)
+    return residuals
 
-    def variances(self, weights: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-        """The variance of each column of `weights` summed against noise like `residuals`.
 
-        It is the larger of the usual estimate and the sandwich (HC2). The first is wrong when
-        the noise varies with genotype; the second is erratic when a few rows carry the weight.
-        """
-        squares, noise = weights**2, residuals**2
-        usual = squares.sum(0) * noise.sum(0) / self.df
-        leverage = np.einsum("ij,ij->j", self._orthonormal, self._orthonormal) + 1 / len(weights)
-        sandwich = np.einsum("i,ij,ij->j", 1 / np.maximum(1 - leverage, 1e-3), squares, noise)
-        return np.maximum(usual, sandwich)
+def inverse_root(correlations: np.ndarray, negligible: float) -> tuple[np.ndarray, np.ndarray]:
+    """R such that R Rᵀ is a generalised inverse, and which columns are in some collinearity."""
+    lower, failed = lapack.dpotrf(correlations, lower=1, clean=1)
+    if not failed:
+        root = lapack.dtrtri(lower, lower=1)[0].T
+        if np.sum(root**2) < 1 / negligible:  # This sum is at least 1 over the least eigenvalue.
+            return root, np.zeros(len(root), dtype=bool)
+    values, vectors = np.linalg.eigh(correlations)
+    kept = values > negligible
+    return vectors[:, kept] / np.sqrt(values[kept]), (vectors[:, ~kept] ** 2).sum(
+        1
+    ) > 100 * negligible
 
 
 def _divide_or_zero(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
@@ -93,8 +141,8 @@ def _divide_or_zero(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
 def mean_filled(calls: np.ndarray, dtype: type = float) -> np.ndarray:
     """Calls as floats, with each missing one at its column's mean."""
     values: np.ndarray = calls.astype(dtype)
-    missing = calls < 0
-    if missing.any():
+    if calls.min(initial=0) < 0:
+        missing = calls < 0
         means = _divide_or_zero(values.sum(0, where=~missing), (~missing).sum(0, dtype=float))
         np.copyto(values, means, where=missing)
     return values

@@ -1,7 +1,7 @@
 """The table that a scan returns."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,10 +25,19 @@ _COLUMNS = [
     *("CHROM", "POS", "ID", "REF", "ALT", "P", "Q", "LOG10P", "DIRECTION", "BETA", "SE"),
     *("AF_SOURCE", "AF_TARGET", "ESS", "CLUSTER", "MEMBERS", "VERDICT", "REASON"),
 ]
-_ESTIMATES = ["effect", "error", "z", "ess", "capped", "people"]
+_LOCUS_COLUMNS = [
+    *("CHROM", "START", "END", "LEAD", "P", "Q", "LOG10P", "POS", "REF", "ALT", "BETA", "SE"),
+    *("BLOCK_START", "BLOCK_END", "VARIANTS", "VERDICT", "REASON"),
+]
+_FOUND = 0.05  # The summary counts the loci whose Q is below this.
+_ESTIMATES = ["effect", "error", "z", "ess", "far", "people"]
 _MEDIAN_CHI2 = float(special.chdtri(1, 0.5))
 _HIGH_INFLATION = 1.1
 _NATURAL_DOUBTS = 0.02  # Up to this share of variants may look mislabelled in sound files.
+_HIDDEN = (
+    "There are loci with Q < 0.05, but no such SNP, since each SNP's neighbours stand in for it. "
+    "Read the loci (result.loci or --loci), not the table of variants alone."
+)
 _DETERMINED = "determined by its neighbours or the other columns"
 
 
@@ -38,6 +47,9 @@ class ScanResult:
 
     Attributes
     ----------
+    loci : DataFrame
+        A row for each block of variants, tested given what lies outside it. `START` and `END` bound
+        the narrowest interval that holds its signal, and `LEAD` names its strongest variant.
     table : DataFrame
         A row for each variant, in the order of the genome. `P` is missing unless the variant was
         tested; `VERDICT` and `REASON` then say why.
@@ -60,6 +72,7 @@ class ScanResult:
     excluded: pd.DataFrame
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    loci: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=_LOCUS_COLUMNS))
 
     def top(self, n: int = 10) -> pd.DataFrame:
         """The `n` tested SNPs with the strongest evidence, strongest first.
@@ -77,12 +90,12 @@ class ScanResult:
         return self.table.dropna(subset="LOG10P").nlargest(n, "LOG10P")
 
     def summary(self, n: int = 5) -> str:
-        """What was tested, the `n` strongest SNPs, the notes and the warnings.
+        """The `n` strongest loci and SNPs, what was tested, the notes and the warnings.
 
         Parameters
         ----------
         n : int, default 5
-            The most SNPs to list.
+            The most loci to list, and the most SNPs.
 
         Returns
         -------
@@ -91,7 +104,12 @@ class ScanResult:
         """
         table = self.table
         tested, members = table["P"].notna().sum(), (table["VERDICT"] == "clustered").sum()
+        loci = self.loci.dropna(subset="P").nlargest(len(self.loci), "LOG10P")
+        about = ["CHROM", "START", "END", "LEAD", "P", "Q", "BETA", "SE", "VERDICT"]
         lines = [
+            f"Loci: {(loci['Q'] < _FOUND).sum():,} with Q < {_FOUND}, of {len(loci):,} tested",
+            loci[about][:n].to_string(index=False, float_format="{:.3g}".format),
+            "",
             f"People: {self.n_source:,} in the source, {self.n_target:,} in the target",
             f"Variants: {tested:,} tested, {members:,} in their clusters, "
             f"{len(table) - tested - members:,} skipped",
@@ -105,6 +123,7 @@ class ScanResult:
                 "Verdicts: " + ", ".join(f"{count:,} {name}" for name, count in verdicts.items()),
                 f"Genomic inflation factor: {self.inflation:.2f}",
                 "",
+                "Single SNPs, each given its neighbours, which in dense linkage can hide a locus:",
                 self.top(n)[shown].to_string(index=False, float_format="{:.3g}".format),
             ]
         remarks = [f"Note: {note}" for note in self.notes]
@@ -112,7 +131,7 @@ class ScanResult:
         return "\n".join([*lines, "", *remarks]).rstrip()
 
     def plot(self) -> "Figure":
-        """The Manhattan plot and the QQ plot, side by side.
+        """The loci along the genome, and below them the SNPs' Manhattan and QQ plots.
 
         Returns
         -------
@@ -122,7 +141,7 @@ class ScanResult:
         prepare_matplotlib()
         from cspcr_ppl.genetics.plots import plot_scan
 
-        return plot_scan(self.table, self.inflation)
+        return plot_scan(self.loci, self.table, self.inflation)
 
     def to_tsv(self, path: str | os.PathLike[str]) -> None:
         """Write `table` as tab-separated text, with `NA` for missing.
@@ -134,6 +153,17 @@ class ScanResult:
             `tabix -S1 -s1 -b2 -e2` can index.
         """
         write_table(self.table, path)
+
+    def loci_to_tsv(self, path: str | os.PathLike[str]) -> None:
+        """Write `loci` as tab-separated text, with `NA` for missing.
+
+        Parameters
+        ----------
+        path : path
+            The file to write or replace. A name that ends in `.gz` gives blocked gzip, which
+            `tabix -S1 -s1 -b2 -e3` can index.
+        """
+        write_table(self.loci, path)
 
     def to_gwas_ssf(self, path: str | os.PathLike[str]) -> None:
         """Write the tested variants in the GWAS Catalog's format, GWAS-SSF.
@@ -154,6 +184,7 @@ class ScanResult:
 def assemble(
     variants: pd.DataFrame,
     estimates: pd.DataFrame,
+    blocks: pd.DataFrame,
     added: list[int],
     cohort: Cohort,
     correction: str,
@@ -166,12 +197,7 @@ def assemble(
     if not (tested := ~np.isnan(z)).any():
         raise nothing_tested(variants["REASON"].replace("", _DETERMINED), notes)
     log_p = np.log(2) + special.log_ndtr(-np.abs(z))
-    # A p-value of 0 would be a false statement; LOG10P goes on where P stops.
-    p, q = np.exp(log_p).clip(np.finfo(float).tiny, 1), np.full(len(z), np.nan)
-    if correction == "bonferroni":
-        q = np.minimum(1, p * tested.sum())
-    else:
-        q[tested] = stats.false_discovery_control(p[tested], method=correction)
+    p, q = _corrected(log_p, correction)
 
     # A member may have been tested in its representative's place.
     successors = dict(zip(variants["LEADER"][estimates.index], estimates.index, strict=True))
@@ -218,7 +244,51 @@ def assemble(
             concerns += (remark,)
         else:
             notes = [*notes, remark]
-    return ScanResult(table, inflation, *people, excluded, tuple(dict.fromkeys(notes)), concerns)
+    loci = _locus_table(blocks, variants, names, cohort, correction)
+    if count := int(((loci["Q"] < 0.1) & (loci["VERDICT"] == "unreliable")).sum()):
+        concerns += (f"The p-value is unreliable for {count:,} of the loci with Q below 0.1.",)
+    if (loci["Q"] < _FOUND).any() and not (q < _FOUND).any():
+        concerns += (_HIDDEN,)
+    remarks = tuple(dict.fromkeys(notes))
+    return ScanResult(table, inflation, *people, excluded, remarks, concerns, loci)
+
+
+def _corrected(log_p: np.ndarray, correction: str) -> tuple[np.ndarray, np.ndarray]:
+    """P and Q, which are NaN where there was no test."""
+    # A p-value of 0 would be a false statement; LOG10P goes on where P stops.
+    p, tested = np.exp(log_p).clip(np.finfo(float).tiny, 1), ~np.isnan(log_p)
+    if correction == "bonferroni":
+        return p, np.minimum(1, p * tested.sum())
+    q = np.full(len(p), np.nan)
+    if tested.any():
+        q[tested] = stats.false_discovery_control(p[tested], method=correction)
+    return p, q
+
+
+def _locus_table(
+    blocks: pd.DataFrame, variants: pd.DataFrame, names: pd.Series, cohort: Cohort, correction: str
+) -> pd.DataFrame:
+    leads, positions = variants.loc[blocks["lead"]].set_axis(blocks.index), variants["POS"]
+    p, q = _corrected(blocks["log_p"].to_numpy(), correction)
+    ends = {"START": "low", "END": "high", "BLOCK_START": "first", "BLOCK_END": "last"}
+    cases = [
+        (blocks["log_p"].isna(), "skipped", _DETERMINED),
+        *_concerns(blocks, leads["DOUBT"], len(cohort.y)),
+    ]
+    flags, verdicts, reasons = zip(*cases, strict=True)
+    table = leads.assign(
+        **{name: positions[blocks[rows]].to_numpy() for name, rows in ends.items()},
+        LEAD=names[blocks["lead"]].to_numpy(),
+        P=p,
+        Q=q,
+        LOG10P=blocks["log_p"].abs() / np.log(10),
+        BETA=blocks["effect"].where(blocks["log_p"].notna()) * cohort.y_scale,
+        SE=blocks["error"].where(blocks["log_p"].notna()) * cohort.y_scale,
+        VARIANTS=blocks["count"],
+        VERDICT=np.select(flags, verdicts, "ok"),
+        REASON=np.select(flags, reasons, ""),
+    )
+    return table.iloc[genome_order(table)].reset_index(drop=True)[_LOCUS_COLUMNS]
 
 
 def nothing_tested(reasons: pd.Series, notes: list[str]) -> InputError:
@@ -251,7 +321,7 @@ def _concerns(
         (found["people"] < 3, "unreliable", few_people),
         (found["ess"] < max(caution_ess, n_source / 10), "caution", few_weights),
         (found["people"] < 10, "caution", few_people),
-        (found["capped"] > 0.5, "caution", "the target's V lies far from the source's"),
+        (found["far"] > 0.5, "caution", "the target's V lies far from the source's"),
     ]
     return sorted(concerns, key=lambda concern: concern[1] != "unreliable")
 

@@ -11,11 +11,14 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.data.frames import as_pandas
+from cspcr_ppl.genetics.blocks import cut_blocks
 from cspcr_ppl.genetics.clusters import find_leaders
 from cspcr_ppl.genetics.cohort import Cohort, join
 from cspcr_ppl.genetics.files.dosages import Dosages
 from cspcr_ppl.genetics.files.opening import GenotypeSource, Opener
 from cspcr_ppl.genetics.genome import index_genome
+from cspcr_ppl.genetics.loci import BlockRun, BlockRuns, first_pass
+from cspcr_ppl.genetics.locus_table import finish_loci
 from cspcr_ppl.genetics.phenotypes import TableSource, gather
 from cspcr_ppl.genetics.result import CORRECTIONS, ScanResult, assemble, nothing_tested
 from cspcr_ppl.genetics.survey import Filters, survey
@@ -29,6 +32,7 @@ from cspcr_ppl.runtime.version import VERSION
 
 _X_MODELS = ("regression", "hmm")
 _MAX_WINDOW = 500
+_MOST_FLANK = 15  # representatives on each side of a block
 _LABELS = {"CHROM": str, "POS": int, "ID": str, "REF": str, "ALT": str}
 
 # A window, and the labels of the variant in each of its rows.
@@ -45,6 +49,7 @@ def scan(
     y: str,
     v: str | Sequence[str] | None = None,
     z: str | Sequence[str] | None = None,
+    cluster: str | None = None,
     covariates: TableSource | Sequence[TableSource] | None = None,
     plink_missing: bool = True,
     target_genotypes: GenotypeSource | Sequence[GenotypeSource] | None = None,
@@ -64,7 +69,7 @@ def scan(
     progress: Progress = True,
     rng: Any = 0,
 ) -> ScanResult:
-    """Test which SNPs matter for a trait in the target population, given the SNPs near them.
+    """Find the loci that matter for a trait in the target population, and test each SNP too.
 
     Parameters
     ----------
@@ -83,6 +88,8 @@ def scan(
         the source's groups in that column.
     v, z : str or sequence of str, optional
         The surrogates (biomarkers) and the covariates. Both populations need them.
+    cluster : str, optional
+        The column of each person's family, such as "FID". Relatives may be in both populations.
     covariates : DataFrame or path, or a list of them, optional
         More columns for the same people, such as an .eigenvec file. If no column of a table is
         named above, all of them join `z`.
@@ -146,6 +153,7 @@ def scan(
         y=y,
         v=_listed(v),
         z=_listed(z),
+        cluster=cluster,
         plink_missing=plink_missing,
         notes=notes,
     )
@@ -166,15 +174,20 @@ def scan(
     )
     if (variants["REASON"] != "").all():
         raise nothing_tested(variants["REASON"], notes)
-    variants["LEADER"] = find_leaders(
-        variants, genome.dosages, n_source, r2, n_jobs=n_jobs, progress=bar
+    variants = variants.join(
+        find_leaders(variants, genome.dosages, n_source, r2, n_jobs=n_jobs, progress=bar)
     )
+    spare = min(cohort.spare_people().values())
+    blocks = cut_blocks(variants, min(window, _MOST_FLANK, max(spare // 20, 2)))
+    runs = BlockRuns(blocks, genome.dosages, together=True)
     windows = _Windows(variants, genome.dosages, window, cohort, notes)
     test = WindowTest(cohort, x_model, r2, seed if x_model == "hmm" else 0)
     pieces = run_pieces(
-        partial(_test_window, test),
-        windows,
-        identity="" if checkpoint is None else digest((VERSION, vars(test), windows.identity())),
+        partial(_test_piece, test),
+        _Pieces(windows, runs),
+        identity=""
+        if checkpoint is None
+        else digest((VERSION, vars(test), windows.identity(), blocks)),
         checkpoint=checkpoint,
         n_jobs=n_jobs,
         progress=progress,
@@ -182,18 +195,22 @@ def scan(
         uses_jax=False,
         kind="scan",
     )
+    first = [pieces[key] for key in runs]
+    loci = finish_loci(blocks, first, genome.dosages, cohort, n_jobs=n_jobs, progress=bar)
     if len(genome.unmatched):
         unmatched = genome.unmatched.dropna(axis=1, how="all").assign(LEADER=-1)
         variants = pd.concat([variants, unmatched], ignore_index=True)
     estimates, added = windows.collect(pieces)
-    result = assemble(variants, estimates, added, cohort, correction, excluded, notes)
+    result = assemble(variants, estimates, loci, added, cohort, correction, excluded, notes)
     for concern in result.warnings:
         warnings.warn(concern, ReliabilityWarning, stacklevel=2)
     return result
 
 
-def _test_window(test: WindowTest, task: _Task) -> dict[str, np.ndarray]:
-    """The window's estimates, after capitalised columns that let a checkpoint be read alone."""
+def _test_piece(test: WindowTest, task: _Task | BlockRun) -> dict[str, np.ndarray]:
+    """A window's estimates come after capitalised columns that let a checkpoint be read alone."""
+    if isinstance(task, BlockRun):
+        return first_pass(test.cohort, task)
     window, labels = task
     found, scale = test(window), test.cohort.y_scale
     named = {name: values[found["row"]] for name, values in labels.items()}
@@ -227,6 +244,22 @@ def _listed(given: Any) -> list[Any]:
     if isinstance(given, str | os.PathLike | pd.DataFrame):
         return [given]
     return [] if given is None else list(given)
+
+
+class _Pieces(Mapping[str, Any]):
+    """The tasks of several lazy mappings, in order."""
+
+    def __init__(self, *parts: Mapping[str, Any]) -> None:
+        self._homes = {key: part for part in parts for key in part}
+
+    def __getitem__(self, key: str) -> Any:
+        return self._homes[key][key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._homes)
+
+    def __len__(self) -> int:
+        return len(self._homes)
 
 
 class _Windows(Mapping[str, _Task]):

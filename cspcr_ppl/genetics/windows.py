@@ -9,18 +9,14 @@ from scipy import special
 
 from cspcr_ppl.genetics.clusters import squared_correlations
 from cspcr_ppl.genetics.cohort import MIN_SPARE_PEOPLE, Cohort
-from cspcr_ppl.genetics.effects import Fits, estimate
-from cspcr_ppl.genetics.files.dosages import Dosages
+from cspcr_ppl.genetics.effects import MAX_STRONG, STRONG_T, Fits, estimate, strong_snps
+from cspcr_ppl.genetics.files.dosages import Dosages, held
 from cspcr_ppl.genetics.genotypes import MISSING, nearest_calls
 from cspcr_ppl.genetics.haplotypes import CLUSTERS, EM_STEPS, conditionals, fit_chain
-from cspcr_ppl.genetics.labels import genotype_law, label_contrasts
-from cspcr_ppl.genetics.regression import LeastSquares, imputed, mean_filled
+from cspcr_ppl.genetics.regression import LeastSquares, mean_filled
 from cspcr_ppl.runtime.seeds import stream
 
-_STRONG_T = 4.0  # A term with a larger |t| counts as having a strong effect.
-_MAX_STRONG = 6
 _CHUNK = 256
-_HELD_CALLS = 2**26  # A larger window stays in its files, and is read in chunks as needed.
 _MEMBERS_SHARE = 0.01  # A cluster's members get this share of its error rate.
 
 
@@ -63,8 +59,7 @@ class WindowTest:
 
     def __call__(self, window: Window) -> dict[str, np.ndarray]:
         """The estimates, the `row` that each is for, and the untested rows `added` to Z."""
-        if np.prod(window.calls.shape) <= _HELD_CALLS:
-            window = replace(window, calls=window.calls[np.arange(len(window.calls))])
+        window = replace(window, calls=held(window.calls))
         found, added = self._test(window)
         found["z"] = _bonferroni(found["z"], np.where(window.members, 1 / (1 - _MEMBERS_SHARE), 1))
         rows = window.leaders[window.tested]
@@ -84,13 +79,13 @@ class WindowTest:
     def _test(self, window: Window) -> tuple[dict[str, np.ndarray], np.ndarray]:
         cohort, tested = self.cohort, window.tested
         leaders = window.calls[window.leaders]
-        fits = self._fit(leaders)
-        labels = self._labels(window, leaders[:, : len(cohort.y)].T, fits)
-        found = estimate(cohort, fits, tested, labels, risk_snps=tested[:0])
+        fits = Fits.build(cohort, leaders)
+        contrasts = self._contrasts(window, leaders[:, : len(cohort.y)].T)
+        found = estimate(fits, tested, tested[:0], contrasts)
 
         # Real LD follows no model of X | Z exactly, so a strong effect that the outcome model
         # lacks would leak into its neighbours. They are tested again with that effect added.
-        strong = _strong_snps(cohort, fits)
+        strong = strong_snps(fits).tolist()
         terms, owners, rows = self._missed_terms(window, leaders, fits, strong)
         if not len(terms) and not (cohort.binary and strong):
             return found, rows
@@ -103,10 +98,9 @@ class WindowTest:
             added_columns = range(len(leaders), len(leaders) + len(given))
             risk_snps = [*(k for k in strong if k not in these), *added_columns]
             if len(places) and (given or (cohort.binary and risk_snps)):
-                wider = self._fit(np.r_[leaders, terms[given]]) if given else fits
-                again = estimate(
-                    cohort, wider, tested[places], labels[:, places], np.array(risk_snps)
-                )
+                wider = Fits.build(cohort, np.r_[leaders, terms[given]]) if given else fits
+                own = None if contrasts is None else contrasts[places]
+                again = estimate(wider, tested[places], np.array(risk_snps), own)
                 # The terms were chosen by looking at Y, so they may only weaken the evidence.
                 weaker = np.abs(again["z"]) < np.abs(found["z"][places])
                 weaker |= np.isnan(again["z"])
@@ -114,27 +108,14 @@ class WindowTest:
                     found[name][places[weaker]] = values[weaker]
         return found, rows
 
-    def _fit(self, calls: np.ndarray) -> Fits:
-        cohort = self.cohort
-        source, target = np.split(calls.T, [len(cohort.y)])
-        return Fits.build(
-            cohort,
-            imputed(source, cohort.source.z),
-            imputed(target, cohort.target.z) if cohort.has_v else None,
-        )
-
-    def _labels(self, window: Window, calls: np.ndarray, fits: Fits) -> np.ndarray:
-        tested = window.tested
-        if self.x_model == "hmm":
-            whole = nearest_calls(calls)
-            chain = fit_chain(whole, CLUSTERS, EM_STEPS, stream(self.seed, window.number))
-            p_zero, _, p_two = np.moveaxis(conditionals(chain, whole)[:, tested], -1, 0)
-        else:
-            means = fits.snps[:, tested] - fits.unexplained(tested)
-            p_zero, p_two = genotype_law(
-                means, fits.source.unexplained_squares[tested] / fits.source.df
-            )
-        return label_contrasts(calls[:, tested], p_zero, p_two)
+    def _contrasts(self, window: Window, calls: np.ndarray) -> np.ndarray | None:
+        """Each tested SNP less its mean under the HMM, or None where the regression gives it."""
+        if self.x_model != "hmm":
+            return None
+        whole, tested = nearest_calls(calls), window.tested
+        chain = fit_chain(whole, CLUSTERS, EM_STEPS, stream(self.seed, window.number))
+        means = conditionals(chain, whole)[:, tested] @ np.arange(3)
+        return np.where(calls[:, tested] < 0, 0, calls[:, tested] - means).T
 
     def _missed_terms(
         self, window: Window, leaders: np.ndarray, fits: Fits, strong: list[int]
@@ -164,14 +145,17 @@ class WindowTest:
             return values
 
         total = len(derived) + len(others)
-        limit = min(_MAX_STRONG, min(cohort.spare_people().values()) // MIN_SPARE_PEOPLE * 2)
+        limit = min(MAX_STRONG, min(cohort.spare_people().values()) // MIN_SPARE_PEOPLE * 2)
         chosen = _select(
-            fits.outcome, cohort.y, lambda rows: candidates(rows)[:, :count], total, limit
+            fits.outcome, fits.residuals, lambda rows: candidates(rows)[:, :count], total, limit
         )
         if fits.target is not None:
-            index = fits.surrogate_index(cohort)
             chosen += _select(
-                fits.target, index, lambda rows: candidates(rows)[:, count:], total, limit
+                fits.target,
+                fits.index_residuals,
+                lambda rows: candidates(rows)[:, count:],
+                total,
+                limit,
             )
         chosen = sorted(set(chosen))
         variants = others[[k - len(owners) for k in chosen if k >= len(owners)]]
@@ -188,27 +172,17 @@ def _bonferroni(z: np.ndarray, factor: np.ndarray) -> np.ndarray:
     return np.copysign(special.ndtri_exp(log_tail), z)
 
 
-def _strong_snps(cohort: Cohort, fits: Fits) -> list[int]:
-    """The representatives with the strongest effects on the source's Y."""
-    design, count = fits.source, fits.snps.shape[1]
-    noise = np.sqrt((design.residuals(cohort.y) ** 2).sum() / design.df)
-    t = (
-        np.abs(design.slopes(cohort.y)[:count])
-        * np.sqrt(design.unexplained_squares[:count])
-        / noise
-    )
-    return [int(k) for k in np.argsort(-t, kind="stable")[:_MAX_STRONG] if t[k] > _STRONG_T]
-
-
 def _select(
     design: LeastSquares,
-    response: np.ndarray,
+    left: np.ndarray,
     candidates: Callable[[np.ndarray], np.ndarray],
     total: int,
     limit: int,
 ) -> list[int]:
-    """Forward selection among the `total` rows of calls that `candidates` reads, given `design`."""
-    left = design.residuals(response)
+    """Forward selection among the `total` rows of calls that `candidates` reads.
+
+    `left` is what `design` leaves of the response.
+    """
 
     def strengths(columns: np.ndarray) -> np.ndarray:
         spread = np.maximum(np.einsum("ij,ij->j", columns, columns), 1e-6)
@@ -216,12 +190,12 @@ def _select(
 
     chunks = np.split(np.arange(total), range(_CHUNK, total, _CHUNK))
     first = np.concatenate([design.screen(candidates(chunk), left) for chunk in chunks])
-    if first.max() <= _STRONG_T:
+    if first.max() <= STRONG_T:
         return []
     shortlist = np.argsort(-first, kind="stable")[:_CHUNK]
     columns = design.residuals(mean_filled(candidates(shortlist).T))
     chosen: list[int] = []
-    while len(chosen) < limit and (t := strengths(columns)).max() > _STRONG_T:
+    while len(chosen) < limit and (t := strengths(columns)).max() > STRONG_T:
         chosen.append(int(shortlist[t.argmax()]))
         best = columns[:, t.argmax()] / np.linalg.norm(columns[:, t.argmax()])
         left, columns = left - best * (best @ left), columns - np.outer(best, best @ columns)

@@ -141,6 +141,8 @@ def _scan_frame(pieces: Pieces) -> pd.DataFrame:
     """A piece's key is its block's number, and its arrays but `added` have one value a variant."""
     frames = []
     for key, arrays in pieces:
+        if "added" not in arrays:  # It is a first pass over loci, and holds no finished test.
+            continue
         block = pd.DataFrame({name: array for name, array in arrays.items() if name != "added"})
         added = [tuple(arrays["added"].tolist())] * len(block)
         frames.append(block.assign(block=int(key) if key else np.nan, added=added))

@@ -73,15 +73,15 @@ class Clusters:
         for size in np.unique(self.sizes[self.sizes > 0]):
             yield order[starts[self.sizes == size, None] + np.arange(size)]
 
-    def restored(self, residuals: np.ndarray, fit: Projection) -> np.ndarray:
+    def restored(self, residuals: np.ndarray, axes: np.ndarray, root: np.ndarray) -> np.ndarray:
         """Each cluster's residuals times (I − H)^(−1/2), with H its block of the hat matrix.
 
-        This is Bell and McCaffrey's correction (CR2). For clusters of one row it is HC2.
+        This is Bell and McCaffrey's correction (CR2). For clusters of one row it is HC2. `axes`
+        are the fit's, and `root` is that of its weights.
         """
-        root = np.sqrt(fit.weights)
         rooted = residuals * root
         for rows in self.by_size():
-            directions, singular, _ = np.linalg.svd(fit.axes[rows], full_matrices=False)
+            directions, singular, _ = np.linalg.svd(axes[rows], full_matrices=False)
             gains = 1 / np.sqrt(1 - np.minimum(singular**2, MOST_LEVERAGE)) - 1
             along = np.einsum("cnk,cn->ck", directions, rooted[rows])
             rooted[rows] += np.einsum("cnk,ck->cn", directions, gains * along)

@@ -13,6 +13,7 @@ from scipy import special
 
 _GRID = np.sinh(np.linspace(-4, 4, 80)) / 2  # an even count leaves out 0
 _MAX_STEPS = 50
+_SMALL_TILT = 0.2
 
 
 class BinaryNoise:
@@ -22,6 +23,11 @@ class BinaryNoise:
         self.logits = logits
         self.chances = special.expit(logits)
         self.variances = self.chances * (1 - self.chances)
+
+    @cached_property
+    def shape(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's third and fourth cumulants."""
+        return self.variances * (1 - 2 * self.chances), self.variances * (1 - 6 * self.variances)
 
     def cumulants(self, at: np.ndarray) -> np.ndarray:
         """Each row's cumulant generating function and its first two derivatives."""
@@ -37,6 +43,12 @@ class ResidualNoise:
 
     def __init__(self, residuals: np.ndarray) -> None:
         self.residuals = residuals
+
+    @cached_property
+    def shape(self) -> tuple[float, float]:
+        values = (self.residuals - self.residuals.mean()) / self.residuals.std()
+        squares = values * values
+        return float(squares @ values) / len(values), float(squares @ squares) / len(values) - 3
 
     @cached_property
     def _table(self) -> list[np.ndarray]:
@@ -63,9 +75,24 @@ def normal_equivalent(z: float, terms: Sequence[Term]) -> float:
     The sum must have variance 1. The answer is at most z: a tail lighter than the normal's comes
     from the noise being bounded, and a sample's residuals are more bounded than their law.
     """
+    if _is_nearly_normal(z, terms):
+        return z
     mirrored = [(-weights, noise) for weights, noise in terms]
     log_p = np.logaddexp(_log_tail(z, terms), _log_tail(z, mirrored))
     return min(z, max(0.0, -float(special.ndtri_exp(min(log_p, 0.0) - math.log(2)))))
+
+
+def _is_nearly_normal(z: float, terms: Sequence[Term]) -> bool:
+    """Whether no row is far tilted, and the next two cumulants move the tail by under 1%."""
+    third = fourth = 0.0
+    for weights, noise in terms:
+        if z * np.abs(weights).max() > _SMALL_TILT:
+            return False
+        squares = weights * weights
+        third += float(np.sum(squares * weights * noise.shape[0]))
+        fourth += float(np.sum(squares * squares * noise.shape[1]))
+    # The skew cancels between the two tails, up to its square.
+    return (third * z**3 / 6) ** 2 / 2 + abs(fourth) * z**4 / 24 < 0.01
 
 
 def _log_tail(z: float, terms: Sequence[Term]) -> float:

@@ -6,6 +6,7 @@ Arrays of all rows hold the source's first. The bias of T is (error of α) × (e
 (error of E[ξ | Z]) × (error of m), so one of each pair may be wrong.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,6 +19,9 @@ from cspcr_ppl.stats.logistic import shrunken_logistic
 from cspcr_ppl.stats.projection import Projection
 from cspcr_ppl.stats.variance import Part, sandwich
 
+SPREAD_V = 0.35  # the most that the sd of V's log weights may be
+LOG_CAP_V = math.log(3.0)
+_SLACK, _SLACK_ROWS = 0.17, 1000
 _ROWS_A_VARIANCE_TERM = 10
 _EVENTS_A_TERM = 5  # with fewer, a logistic fit follows its own rows too closely
 
@@ -91,8 +95,17 @@ class OutcomeFit:
         """
         rest = self.sample.weighted(self.projection.residuals(self.sample.unweighted(alpha)))
         variances = self.gradient[self.source]
-        allowed = slack * np.sqrt(variances @ alpha**2)
-        return alpha - rest * np.minimum(1, allowed / np.sqrt(variances @ rest**2 + 1e-300))
+        return alpha - rest * (1 - kept_share(variances @ rest**2, variances @ alpha**2, slack))
+
+
+def slack_for(n_rows: int) -> float:
+    """It falls with the rows, so that the bias that it allows stays the same size."""
+    return _SLACK * min(1, math.sqrt(_SLACK_ROWS / n_rows))
+
+
+def kept_share(rest: np.ndarray, whole: np.ndarray, slack: float) -> np.ndarray:
+    """How much is left of α's rest once it is shortened. Both are given as squared lengths."""
+    return np.maximum(0, 1 - slack * np.sqrt(whole / np.maximum(rest, 1e-30 * whole + 1e-37)))
 
 
 def suits_logistic(y: np.ndarray, n_terms: int) -> bool:

@@ -40,7 +40,7 @@ class Part:
         if self.clusters is None:
             noise = self.residuals / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
         else:
-            noise = self.clusters.restored(self.residuals, self.fit)
+            noise = self.clusters.restored(self.residuals, self.fit.axes, np.sqrt(self.fit.weights))
         # A row that has a term to itself shows no noise, so it is given that of the others.
         return np.where(leverage > MOST_LEVERAGE, np.sqrt(np.mean(noise**2)), noise)
 

@@ -1,91 +1,85 @@
-"""Time a scan of a simulated PLINK file against one `shifted_ci_test` call for each SNP.
+"""Time a scan of a simulated PLINK file against `plink2 --glm`, each on one thread.
 
-Needs the `genetics` extra. All timings are warm, on one thread.
+Needs the `genetics` extra. Without `plink2` on the path, only the scan is timed.
 """
 
 import argparse
 import resource
+import shutil
+import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from pathlib import Path
 
-import jax
 import numpy as np
-import numpyro
 import pandas as pd
-from bed_reader import to_bed
+from bed_reader import create_bed
 from threadpoolctl import threadpool_limits
 
-import cspcr_ppl as cs
 from cspcr_ppl import genetics
 
-NEIGHBOURS = 50  # on each side: the scan's default window
-STRETCH = 1000  # SNPs simulated at a time
+COVARIATES = [f"c{k}" for k in range(12)]
 
 
-def simulate(people: int, snps: int) -> tuple[np.ndarray, pd.DataFrame]:
-    """LD is weak, so that clustering spares the scan almost no work."""
+def simulate(folder: Path, people: int, snps: int) -> pd.DataFrame:
+    """Unlinked SNPs, so that clustering spares the scan no work. They are written one at a time."""
     rng = np.random.default_rng(0)
-    calls = np.empty((people, snps), np.int8, order="F")
-    for start in range(0, snps, STRETCH):
-        law = genetics.HaplotypeHMM(
-            np.full(STRETCH, 0.3), np.full((STRETCH, 4), 0.25), rng.beta(0.7, 1, (STRETCH, 4))
-        )
-        drawn = np.asarray(law.sample(jax.random.key(start), (people,)))
-        calls[:, start : start + STRETCH] = drawn[:, : snps - start]
-    in_target = np.arange(people) >= 0.8 * people
-    v = 0.4 * np.where(in_target, calls[:, 100], calls[:, 200]) + rng.normal(size=people)
-    y = v + 0.3 * calls[:, 300] + rng.normal(size=people)
-    return calls, pd.DataFrame({"id": np.arange(people), "target": in_target, "v": v, "y": y})
+    frame = pd.DataFrame(rng.normal(size=(people, 12)), columns=COVARIATES)
+    frame.insert(0, "IID", [f"p{k}" for k in range(people)])
+    frame["target"] = np.arange(people) >= 0.8 * people
+    properties = {
+        "iid": frame["IID"],
+        "chromosome": ["1"] * snps,
+        "bp_position": range(1, snps + 1),
+    }
+    causal = []
+    with create_bed(folder / "people.bed", people, snps, properties) as bed:
+        for snp in range(snps):
+            calls = (rng.random((2, people), np.float32) < rng.uniform(0.1, 0.5)).sum(0, np.int8)
+            bed.write(calls)
+            causal += [calls] if snp in (snps // 4, snps // 2, 3 * snps // 4) else []
+    frame["v"] = rng.normal(0.2 * np.where(frame["target"], causal[0], causal[1]) + frame["c0"])
+    frame["v"] += 0.5 * frame["target"]
+    frame["y"] = rng.normal(frame["v"] + 0.2 * causal[2] + frame["c1"])
+    return frame
 
 
-def time_scan(path: Path, frame: pd.DataFrame, snps: int) -> tuple[float, genetics.ScanResult]:
-    start = time.perf_counter()
-    result = genetics.scan(
-        path, frame, id="id", population="target", target=True, y="y", v="v", region=f"1:1-{snps}"
+def time_plink(folder: Path, frame: pd.DataFrame) -> float:
+    table = frame.rename(columns={"IID": "#IID"})
+    table[["#IID", "y"]].to_csv(folder / "y.txt", sep="\t", index=False)
+    table[["#IID", *COVARIATES]].to_csv(folder / "z.txt", sep="\t", index=False)
+    command = "plink2 --bfile people --pheno y.txt --covar z.txt --glm hide-covar --threads 1"
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run(
+        [*command.split(), "--memory", "2000"], cwd=folder, check=True, capture_output=True
     )
-    return time.perf_counter() - start, result
-
-
-def time_single_test(calls: np.ndarray, frame: pd.DataFrame, snp: int) -> float:
-    near = pd.DataFrame(calls[:, snp - NEIGHBOURS : snp + NEIGHBOURS + 1]).add_prefix("g")
-    z, table = near.columns.drop(x := f"g{NEIGHBOURS}").tolist(), frame.join(near)
-    source, target = table[~table["target"]], table[table["target"]].drop(columns="y")
-    start = time.perf_counter()
-    cs.shifted_ci_test(source, target, x=x, y="y", z=z, v=["v"], weights="surrogate", rng=0)
-    return time.perf_counter() - start
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--people", type=int, default=5000)
-    parser.add_argument("--snps", type=int, default=20_000, help="at least 1,000")
+    parser.add_argument("--people", type=int, default=50_000)
+    parser.add_argument("--snps", type=int, default=4000)
     options = parser.parse_args()
-    numpyro.enable_x64()
-    warnings.simplefilter("ignore", cs.ReliabilityWarning)
-    calls, frame = simulate(options.people, options.snps)
-
-    print(f"{options.people:,} people\n   SNPs  tested  seconds  ms a tested SNP  inflation")
-    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
-        path, positions = Path(folder) / "simulated.bed", np.arange(1, options.snps + 1)
-        properties = {"iid": frame["id"].astype(str), "chromosome": ["1"] * options.snps}
-        to_bed(path, calls, properties | {"bp_position": positions})
-        time_scan(path, frame, 200)
-        costs = []
-        for snps in (options.snps // 4, options.snps // 2, options.snps):
-            seconds, result = time_scan(path, frame, snps)
-            tested = result.table["P"].notna().sum()
-            costs.append(seconds / tested)
-            timing = f"{seconds:8.1f} {1e3 * costs[-1]:16.2f}"
-            print(f"{snps:7,} {tested:7,} {timing} {result.inflation:10.3f}")
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        single = np.median([time_single_test(calls, frame, snp) for snp in range(400, 406)][1:])
-    gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-    print(f"Peak memory, simulation included: {gigabytes:.2f} GB")
-    print(f"Time a SNP, all SNPs over a quarter of them: {costs[-1] / costs[0]:.2f}")
-    print(f"One shifted_ci_test: {single:.2f} s, {single / costs[-1]:,.0f} times a scanned SNP")
+    with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
+        folder = Path(name)
+        frame = simulate(folder, options.people, options.snps)
+        roles = {"population": "target", "target": True, "y": "y", "v": "v", "z": COVARIATES}
+        genetics.scan(folder / "people.bed", frame, **roles, region="1:1-5")  # It loads the code.
+        start = time.process_time()
+        result = genetics.scan(folder / "people.bed", frame, **roles)
+        seconds = time.process_time() - start
+        print(f"{options.people:,} people and {options.snps:,} SNPs, in processor time")
+        print(f"The scan: {seconds:.1f} s, with {(result.loci['Q'] < 0.05).sum()} loci found")
+        if shutil.which("plink2"):
+            plink = time_plink(folder, frame)
+            print(
+                f"plink2 --glm: {plink:.1f} s, so the scan takes {seconds / plink:.1f} times that"
+            )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(f"Peak memory: {peak / (1e9 if sys.platform == 'darwin' else 1e9 / 1024):.2f} GB")
 
 
 if __name__ == "__main__":

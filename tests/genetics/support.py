@@ -162,3 +162,45 @@ def tool(name, *arguments):
 
 def plink2(*arguments):
     return tool("plink2", *arguments, "--threads", 1, "--memory", 640)
+
+
+def dense_calls(rng, people, snps=300, switch=0.01, founders=30, panel=None):
+    """Mosaics of a few founders' haplotypes, which share a tree that changes now and then.
+
+    Populations that share a `panel` have the same variants, and linkage that fades at `switch`.
+    """
+    panel = founder_panel(rng, snps, founders) if panel is None else panel
+    shares = rng.dirichlet(np.full(panel.shape[1], 3.0))
+    copied, haplotypes = np.zeros(2 * people, int), np.empty((len(panel), 2 * people), np.int8)
+    for snp, alleles in enumerate(panel):
+        jumps = rng.random(2 * people) < (switch if snp else 1)
+        copied[jumps] = rng.choice(len(shares), jumps.sum(), p=shares)
+        haplotypes[snp] = alleles[copied] ^ (rng.random(2 * people) < 0.005)
+    return (haplotypes[:, ::2] + haplotypes[:, 1::2]).T
+
+
+def founder_panel(rng, snps, founders=30):
+    """Alleles (snps, founders). Each is carried by a run of the founders, in a drifting order."""
+    order, panel = rng.permutation(founders), np.zeros((snps, founders), bool)
+    for snp in range(snps):
+        if snp % 25 == 0:
+            cuts = rng.integers(founders, size=5)
+            order = np.roll(order, 1) if rng.random() < 0.5 else rng.permutation(founders)
+        low, high = np.sort(rng.choice(cuts, 2, replace=False))
+        panel[snp, order[low : high + 1]] = True
+    return panel
+
+
+def scan_of(calls, n_source, variants=None, **columns):
+    """The scan of people in this order, the source first. `options` go to the scan."""
+    options, people = columns.pop("options", {}), np.arange(len(calls))
+    frame = pd.DataFrame({"id": people, "group": np.where(people < n_source, "source", "target")})
+    return run(genetics.Genotypes(calls, people, variants), frame.assign(**columns), **options)
+
+
+def siblings(rng, families, size, snps):
+    """Calls of unlinked SNPs, and each person's family. Neighbouring rows are in other families."""
+    parents = rng.random((2, 2, families, snps), np.float32) < rng.uniform(0.1, 0.5, snps)
+    picks = rng.integers(2, size=(size, 2, families, snps), dtype=np.int8)
+    calls = np.where(picks, parents[:, 0], parents[:, 1]).sum(axis=1, dtype=np.int8)
+    return calls.reshape(-1, snps), np.tile(np.arange(1, families + 1), size)

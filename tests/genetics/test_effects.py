@@ -1,14 +1,20 @@
 """The vectorised test against separate fits for each SNP."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
-from cspcr_ppl.genetics import effects
+import cspcr_ppl as cs
+from cspcr_ppl import genetics
+from cspcr_ppl.genetics import effects, regression
 from cspcr_ppl.genetics.cohort import join
+from cspcr_ppl.genetics.marginals import Marginals, deviates
 from cspcr_ppl.genetics.names import Names
 from cspcr_ppl.genetics.phenotypes import gather
 from cspcr_ppl.genetics.regression import LeastSquares, imputed
+from cspcr_ppl.genetics.shift import SurrogateShift
+from cspcr_ppl.stats.sums import OutcomeFit, slack_for
 from tests.genetics.support import ROLES, linked_calls, run, study
 
 
@@ -27,7 +33,7 @@ def test_design_equals_separate_regressions_despite_collinear_columns():
     np.testing.assert_allclose(design.residuals(y), fit(free, y)[1])
     np.testing.assert_allclose(design.slopes(y)[2:4], fit(free, y)[0][2:4])
     np.testing.assert_allclose(
-        design.slope_weights([3])[:, 0] * design.unexplained_squares[3],
+        design.unexplained([3])[0],
         fit(free[:, :3], free[:, 3])[1],
     )
 
@@ -41,40 +47,111 @@ def test_imputation_uses_the_neighbours():
     assert errors[missing].var() < 0.5 * calls.var()
 
 
-def test_estimates_equal_a_literal_sum_over_rows():
+def fitted(genotypes, frame):
+    table = gather(frame, **ROLES, v=["v"], z=[], notes=[])
+    cohort, _ = join(table, [Names("the genotypes", genotypes.samples)], [], [])
+    return effects.Fits.build(cohort, genotypes.calls.T)
+
+
+def test_estimates_equal_the_general_tests_two_sums():
     genotypes, frame = study()
-    table = gather(frame, **ROLES, v=["v"], z=[], notes=[])
-    cohort, _ = join(table, [Names("the genotypes", genotypes.samples)], [], [])
-    source, target = np.split(genotypes.calls.astype(float), [900])
-    fits, tested = effects.Fits.build(cohort, source, target), np.array([3, 7, 11, 19])
-    labels = np.tanh(2 * fits.unexplained(tested))
-    found = effects.estimate(cohort, fits, tested, labels, tested[:0])
-    weights = effects._SurrogateWeights(
-        cohort, fits, fits.target, tested, fits.unexplained(tested)
-    ).weights
+    fits, tested = (
+        fitted(genotypes, frame.assign(v=frame.v + (frame.group == "target"))),
+        [3, 7, 11],
+    )
+    found, cohort = effects.estimate(fits, np.array(tested), np.array([], int)), fits.cohort
+    unexplained = fits.source.unexplained(tested)
+    weights = SurrogateShift(cohort, fits.source, fits.target).weights(tested, unexplained)[0]
 
-    slopes, residuals = fit(np.c_[source, cohort.source.basis], cohort.y)
-    through_v = fit(target, cohort.target.basis @ slopes[30:-1])[0]
+    calls, basis = genotypes.calls, np.r_[cohort.source.basis, cohort.target.basis]
+    outcome = OutcomeFit(np.c_[np.ones(1300), calls, basis], cohort.y)
     for k, snp in enumerate(tested):
-        unexplained = fit(np.delete(source, snp, axis=1), source[:, snp])[1]
-        expected_y = (slopes[snp] + through_v[snp]) * unexplained
-        rows = labels[:, k] * (weights[:, k] * residuals + expected_y)
-        assert found["effect"][k] == pytest.approx(rows.sum() / (labels[:, k] @ unexplained))
+        trend = fit(np.delete(calls[900:], snp, axis=1), calls[900:, snp])[1]
+        wanted = (trend / (trend @ trend))[:, None]
+        guess = weights[k] * unexplained[k] / (weights[k] @ unexplained[k] ** 2)
+        alpha = outcome.trimmed(outcome.balanced(guess[:, None], wanted), slack_for(900))
+        total = outcome.mean[900:] @ wanted + outcome.residuals @ alpha
+        assert found["effect"][k] == pytest.approx(total[0], rel=1e-6)
 
 
-def test_weights_give_the_source_the_targets_effects_on_v():
+@pytest.mark.parametrize("snp", [4, 12, 20, 25])
+def test_a_snp_agrees_with_the_one_call(snp):
+    genotypes, frame = study(source=3000, target=1500)
+    row = run(genotypes, frame).table.iloc[snp - 1]
+    table = frame.join(pd.DataFrame(genotypes.calls).add_prefix("g"))
+    z = [f"g{k}" for k in range(30) if k != snp - 1]
+    effect = cs.shifted_ci_test(
+        table[:3000], table[3000:], x=f"g{snp - 1}", y="y", z=z, v="v"
+    ).effect
+    assert row["BETA"] == pytest.approx(effect.estimate, abs=effect.se)
+    assert 0.8 < row["SE"] / effect.se < 1.05  # The one call's effect keeps all of α's rest.
+
+
+@pytest.mark.parametrize("shift", [0, 1])
+def test_the_variance_is_near_that_of_two_fits(shift):
+    rng, in_target = np.random.default_rng(0), np.arange(3000) >= 2000
+    calls, v = rng.binomial(2, 0.3, (3000, 40)), rng.normal(shift * in_target)
+    frame = pd.DataFrame({"id": range(3000), "v": v, "y": rng.normal(0.5 * v)})
+    frame["group"] = np.where(in_target, "target", "source")
+    table = run(genetics.Genotypes(calls, frame["id"]), frame).table
+    spread = [
+        np.diag(np.linalg.inv(np.cov(calls[rows].T))) / rows.sum()
+        for rows in (~in_target, in_target)
+    ]
+    assert np.median(table["SE"] ** 2 / (spread[0] + 0.25 * spread[1])) < 1.2
+
+
+def test_weights_move_v_towards_the_targets():
     genotypes, frame = study(source=40_000, target=40_000, snps=20)
-    table = gather(frame, **ROLES, v=["v"], z=[], notes=[])
-    cohort, _ = join(table, [Names("the genotypes", genotypes.samples)], [], [])
-    source, target = np.split(genotypes.calls.astype(float), 2)
-    fits, tested = effects.Fits.build(cohort, source, target), np.array([3, 11])
-    weights = effects._SurrogateWeights(
-        cohort, fits, fits.target, tested, fits.unexplained(tested)
-    ).weights
-    for snp, truth, roots in zip(tested, [0, 0.8], np.sqrt(weights.T), strict=True):
-        design = np.c_[source, np.ones(len(source))] * roots[:, None]
-        slope = np.linalg.lstsq(design, frame["v"][:40_000] * roots)[0][snp]
-        assert slope == pytest.approx(truth, abs=0.08)
+    frame["v"] = np.random.default_rng(1).normal(
+        0.3 * genotypes.calls[:, 3] * (frame.group == "target")
+    )
+    fits, tested = fitted(genotypes, frame), np.array([3])
+    shift = SurrogateShift(fits.cohort, fits.source, fits.target)
+    roots = np.sqrt(shift.weights(tested, fits.source.unexplained(tested))[0][0])
+    design = np.c_[genotypes.calls[:40_000], np.ones(40_000)] * roots[:, None]
+    assert np.linalg.lstsq(design, frame["v"][:40_000] * roots)[0][3] == pytest.approx(
+        0.3, abs=0.05
+    )
+
+
+def test_single_precision_gives_the_same_table(monkeypatch):
+    genotypes, frame = study(source=3000, target=1500)
+    frame = frame.assign(v=np.exp(frame.v / 2), twin=genotypes.calls[:, 7], age=frame.index % 50)
+    exact = run(genotypes, frame, z=["twin", "age"]).table
+    monkeypatch.setattr(regression, "_DOUBLE_PEOPLE", 0)
+    rough = run(genotypes, frame, z=["twin", "age"]).table
+    assert exact["P"].isna().tolist() == [k == 7 for k in range(30)]
+    np.testing.assert_allclose(rough["LOG10P"], exact["LOG10P"], rtol=1e-3, atol=1e-3)
+
+
+def test_marginals_equal_separate_regressions():
+    genotypes, frame = study()
+    cohort, calls = fitted(genotypes, frame).cohort, genotypes.calls
+    marginals, rows = Marginals(cohort, calls.T, [0]), np.arange(8, 22)
+
+    def literal(snp, given):
+        on_v = fit(np.c_[calls[:900, given], cohort.source.basis], cohort.y)[0][len(given) : -1]
+        sides = [
+            (calls[:900], cohort.source.basis, cohort.y),
+            (calls[900:], np.empty((400, 0)), cohort.target.basis @ on_v),
+        ]
+        slope = variance = 0
+        for own, more, response in sides:
+            others = np.c_[own[:, given], more]
+            slopes, residuals = fit(np.c_[own[:, snp], others], response)
+            noise = residuals @ residuals / (len(own) - others.shape[1] - 2)
+            slope, variance = (
+                slope + slopes[0],
+                variance + noise / np.sum(fit(others, own[:, snp])[1] ** 2),
+            )
+        return slope / np.sqrt(variance)
+
+    expected = [literal(snp, [0, 25]) for snp in rows]
+    np.testing.assert_allclose(deviates(marginals.parts(rows, [0, 25])), expected, atol=1e-3)
+    # These keep V's slopes as they were without the further variant.
+    expected = [0 if snp == 19 else literal(19, [0, 25, snp]) for snp in rows]
+    np.testing.assert_allclose(marginals.lead_given_each(rows, [0, 25], 11), expected, atol=0.15)
 
 
 def test_without_v_the_scan_is_close_to_students_test():
@@ -84,6 +161,6 @@ def test_without_v_the_scan_is_close_to_students_test():
     errors = residuals.std() * np.sqrt(np.diag(np.linalg.inv(np.cov(calls.T))) / 3000)
     table = run(genotypes, frame.drop(columns="v")).table
     null = np.abs(slopes[:30] / errors) < 4
-    deviates = stats.norm.isf(table["P"] / 2) * np.sign(table["BETA"])
-    assert np.corrcoef(deviates[null], (slopes[:30] / errors)[null])[0, 1] > 0.95
+    signed = stats.norm.isf(table["P"] / 2) * np.sign(table["BETA"])
+    assert np.corrcoef(signed[null], (slopes[:30] / errors)[null])[0, 1] > 0.95
     np.testing.assert_allclose(table["SE"], errors, rtol=0.15)

@@ -113,7 +113,7 @@ def test_a_strong_effect_outside_the_design_does_not_leak(kind, monkeypatch):
     frame = FRAME[["id", "group"]].assign(y=6 * effect + rng.normal(size=1300))
     assert run(with_calls(calls), frame).table["P"].drop(4).min() > 1e-3
     if kind == "filtered out":
-        monkeypatch.setattr(windows, "_STRONG_T", np.inf)
+        monkeypatch.setattr(windows, "STRONG_T", np.inf)
         assert run(with_calls(calls), frame).table["P"].drop(4).min() < 1e-6
 
 
@@ -212,7 +212,7 @@ def test_results_are_the_same_on_workers_and_after_resuming(tmp_path):
         table(checkpoint=tmp_path, progress=interrupt)
     seen = []
     resumed = table(checkpoint=tmp_path, n_jobs=2, progress=lambda *counts: seen.append(counts))
-    assert seen[0] == (2, 4)
+    assert seen[0] == (2, 5)  # four windows, and one run of blocks
     pd.testing.assert_frame_equal(resumed, table(), check_exact=True)
     calls = GENOTYPES.calls.copy()
     calls[0, -1] = (calls[0, -1] + 1) % 3
@@ -268,7 +268,7 @@ def test_names_stay_text_in_the_plot(tmp_path):
     names = [f"$\\bad{{{k}$" for k in range(30)]
     figure = run(with_calls(GENOTYPES.calls, ID=names, CHROM="$^$"), FRAME).plot()
     figure.savefig(tmp_path / "scan.png", dpi=30)
-    assert {text.get_text().strip() for text in figure.axes[0].texts} == {names[11], names[19]}
+    assert {text.get_text().strip() for text in figure.axes[1].texts} == {names[11], names[19]}
 
 
 def test_a_real_eqtl_ranks_first():

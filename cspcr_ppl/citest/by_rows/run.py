@@ -1,6 +1,5 @@
 """One run of the default test on both tables' rows: the steps in order."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -14,10 +13,7 @@ from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.stats.contrasts import ContrastMoments, plan_contrasts
 from cspcr_ppl.stats.effects import Effect, describe_effect
-from cspcr_ppl.stats.sums import Centring, OutcomeFit, two_sums
-
-# The slack falls with the rows, so that the bias that it allows stays the same size.
-_SLACK, _SLACK_ROWS = 0.17, 1000
+from cspcr_ppl.stats.sums import Centring, OutcomeFit, slack_for, two_sums
 
 
 class RowsStatistic:
@@ -31,7 +27,7 @@ class RowsStatistic:
         self.fit = found.fit(found.y)
         self.centring = found.centring(self.weighting.mass)
         self.contrasts = found.contrasts(self.centring)
-        self.slack = _SLACK * min(1, math.sqrt(_SLACK_ROWS / len(pooled.source_rows)))
+        self.slack = slack_for(len(pooled.source_rows))
         self.sums = two_sums(
             self.fit,
             self.centring,

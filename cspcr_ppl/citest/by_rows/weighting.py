@@ -14,12 +14,11 @@ from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.learners.membership import classified_log_ratio
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.stats.effects import effect_tilt
+from cspcr_ppl.stats.sums import LOG_CAP_V, SPREAD_V
 from cspcr_ppl.stats.surveys import log_mean_weight
 
-_LOG_CAP_V = np.log(3.0)
 _LOG_CAP_XZ = np.log(20.0)
 _LOG_BOUND = 30.0
-_SPREAD_V = 0.35  # the most that the sd of V's log weights may be
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,7 @@ class Ratios:
         self.target_v: np.ndarray | None = None
         spread = float(v.clip(-3, 3).var())
         self.signal = 1 - noise / spread if spread > noise else 0.0
-        self.shrinkage = min(self.signal, _SPREAD_V / max(spread, 1e-12) ** 0.5)
+        self.shrinkage = min(self.signal, SPREAD_V / max(spread, 1e-12) ** 0.5)
         self.v = self.shrinkage * v.clip(-_LOG_BOUND, _LOG_BOUND)
 
     def for_test(self, kind: str) -> Weighting:
@@ -125,7 +124,7 @@ class Ratios:
         if pooled.source_sample.weights is not None:
             xz += np.log(pooled.source_sample.weights)
         xz = np.where(self.ruled_out, -np.inf, xz)
-        v = np.minimum(self.v - np.log(np.exp(np.minimum(self.v, _LOG_CAP_V)).mean()), _LOG_CAP_V)
+        v = np.minimum(self.v - np.log(np.exp(np.minimum(self.v, LOG_CAP_V)).mean()), LOG_CAP_V)
         weights = np.exp(xz + v)
         parts = {"z": xz - np.log(weights.mean()), "v": v}
         return Weighting(mass / mass.sum(), weights / weights.sum(), parts, covered)

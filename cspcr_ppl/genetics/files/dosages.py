@@ -7,6 +7,8 @@ import numpy as np
 from cspcr_ppl.genetics.files.records import Records
 from cspcr_ppl.genetics.genotypes import MISSING, other_allele
 
+_HELD_CALLS = 2**26
+
 
 @dataclass(frozen=True)
 class Part:
@@ -82,6 +84,13 @@ class Dosages:
                 if reason and not reasons[row]:
                     reasons[row] = reason + part.suffix
         return table, reasons
+
+
+def held(dosages: np.ndarray | Dosages) -> np.ndarray | Dosages:
+    """The dosages in memory, unless they are so many that they must be read in chunks as needed."""
+    if isinstance(dosages, Dosages) and np.prod(dosages.shape) <= _HELD_CALLS:
+        return dosages.read()
+    return dosages
 
 
 def _as_slice(positions: np.ndarray) -> np.ndarray | slice:

@@ -1,0 +1,151 @@
+"""Testing blocks of variants, each given what lies outside it.
+
+A first pass takes each block given the representatives beside it, and notes its strong variants. A
+block that shows any sign is then tested in full, given the other blocks' strong variants too: real
+linkage follows no model, so a strong effect that the regression lacked would leak into far blocks.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cspcr_ppl.genetics.blocks import Block
+from cspcr_ppl.genetics.cohort import Cohort
+from cspcr_ppl.genetics.effects import Fits, estimate, strong_snps
+from cspcr_ppl.genetics.files.dosages import Dosages, held
+from cspcr_ppl.genetics.marginals import Marginals, Partial, deviates
+from cspcr_ppl.genetics.narrowing import narrow
+
+PROMISING = 0.1  # A block with a larger first p-value keeps it.
+_NARROWED = 0.01
+_STRONG_T, _MOST_STRONG = 4.5, 4
+_MOST_SIGNALS = 20  # of other blocks, that one is tested given
+_SHORTLIST = 3
+_VARIANTS_A_PIECE = 120
+
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class BlockRun:
+    """Some blocks, with the `calls` of the genome's `rows` that they need."""
+
+    blocks: list[Block]
+    rows: np.ndarray
+    calls: Dosages
+
+    def places(self, rows: np.ndarray) -> np.ndarray:
+        return self.rows.searchsorted(rows)
+
+
+class BlockRuns(Mapping[str, BlockRun]):
+    """Runs of blocks, each selected from the files only when it is about to be read."""
+
+    def __init__(self, blocks: list[Block], dosages: Dosages, together: bool) -> None:
+        self._dosages = dosages
+        self._runs: dict[str, list[Block]] = {}
+        run, size = [], _VARIANTS_A_PIECE
+        for block in blocks:
+            if size >= _VARIANTS_A_PIECE or not together:
+                run, size = self._runs.setdefault(f"loci {len(self._runs)}", []), 0
+            run.append(block)
+            size += len(block.rows)
+
+    def __getitem__(self, key: str) -> BlockRun:
+        blocks = self._runs[key]
+        rows = np.unique(np.concatenate([np.r_[block.rows, block.flanks] for block in blocks]))
+        return BlockRun(blocks, rows, self._dosages.select(rows))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._runs)
+
+    def __len__(self) -> int:
+        return len(self._runs)
+
+
+def first_pass(cohort: Cohort, run: BlockRun) -> Arrays:
+    """Each block's `lead` and its plain estimate, and the `signal` rows with their `strength`."""
+    flanks = run.places(np.unique(np.concatenate([block.flanks for block in run.blocks])))
+    marginals = Marginals(cohort, held(run.calls), flanks.tolist())
+    leads, signals = [], dict[int, float]()
+    for block in run.blocks:
+        rows, given = run.places(block.rows), run.places(block.flanks).tolist()
+        parts = marginals.parts(rows, given)
+        effects, variances = np.sum([part.slopes() for part in parts], axis=0)
+        z = deviates(parts) * block.usable
+        best = int(np.where(block.usable, np.abs(z), -1).argmax())
+        leads.append((block.rows[best], effects[best], np.sqrt(variances[best]), z[best]))
+        signals |= _strong_variants(marginals, rows, given, parts)
+    found = dict(zip(("lead", "effect", "error", "z"), np.array(leads).T, strict=True))
+    return found | {"signal": run.rows[list(signals)], "strength": np.array([*signals.values()])}
+
+
+def _strong_variants(
+    marginals: Marginals, rows: np.ndarray, given: list[int], parts: list[Partial]
+) -> dict[int, float]:
+    """Forward selection of the variants that Y follows in the source, or V in the target."""
+    found: dict[int, float] = {}
+    while len(found) < _MOST_STRONG:
+        strengths = np.max([np.abs(deviates([part])) for part in parts], axis=0)
+        if strengths.max() < _STRONG_T:
+            break
+        found[int(rows[strengths.argmax()])] = float(strengths.max())
+        parts = marginals.parts(rows, [*given, *found])
+    return found
+
+
+def log_pvalues(z: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Of the largest of `counts` deviates, by Šidák's bound, which holds under any linkage."""
+    single = np.log(2) + special.log_ndtr(-np.abs(z))
+    with np.errstate(divide="ignore"):
+        moderate = np.log(-np.expm1(counts * np.log1p(-np.minimum(np.exp(single), 1))))
+    return np.where(single < -30, single + np.log(counts), moderate)
+
+
+def with_signals(
+    blocks: list[Block], numbers: np.ndarray, signals: pd.Series, room: int
+) -> list[Block]:
+    """The blocks at `numbers`, each to be tested given the others' nearest and strongest signals.
+
+    `signals` has their strengths, by the genome's row.
+    """
+    rows = signals.index.to_numpy()
+    order = np.argsort([block.rows[0] for block in blocks])
+    homes = order[np.searchsorted([blocks[k].rows[0] for k in order], rows, side="right") - 1]
+    chromosomes, widened = np.array([blocks[home].chromosome for home in homes]), []
+    for number in numbers:
+        block = blocks[number]
+        distances = np.where(chromosomes == block.chromosome, np.abs(homes - number), 10_000)
+        priority = (homes != number) * signals.to_numpy() ** 2 / (1 + distances)
+        best = np.argsort(-priority, kind="stable")[: min(room, _MOST_SIGNALS)]
+        flanks = np.union1d(block.flanks, rows[best[priority[best] > 0]])
+        widened.append(replace(block, flanks=flanks))
+    return widened
+
+
+def second_pass(cohort: Cohort, run: BlockRun) -> Arrays:
+    """One block's lead with its full estimate, and the `low` and `high` rows of its signal."""
+    (block,), calls = run.blocks, held(run.calls)
+    rows, given = run.places(block.rows), run.places(block.flanks).tolist()
+    marginals = Marginals(cohort, calls, given)
+    plain = np.abs(deviates(marginals.parts(rows, given))) * block.usable
+    best = np.flatnonzero(block.usable)[plain[block.usable].argmax()]
+    found: Arrays = {}
+    # The full variance is at least about the plain one, so a weaker variant seldom wins.
+    for place in [best, *np.argsort(-plain, kind="stable")[1:_SHORTLIST]]:
+        if found and plain[place] <= 1.1 * abs(np.nan_to_num(found["z"][0])):
+            break
+        fits = Fits.build(cohort, calls[np.r_[rows[place], given].astype(int)])
+        own = estimate(fits, np.array([0]), strong_snps(fits, skipped=1))
+        if not found or abs(own["z"][0]) > np.nan_to_num(abs(found["z"][0])):
+            best, found = place, own
+
+    low, high = 0, len(rows) - 1
+    if log_pvalues(np.nan_to_num(found["z"]), block.usable.sum()) < np.log(_NARROWED):
+        scale = min(1.0, abs(found["effect"][0]) / found["error"][0] / plain[best])
+        low, high = narrow(marginals, rows, given, int(best), scale)
+    places = {"lead": best, "low": low, "high": high}
+    return found | {name: block.rows[[place]] for name, place in places.items()}
