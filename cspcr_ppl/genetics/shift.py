@@ -38,6 +38,7 @@ class SurrogateShift:
         shift = (level - gap @ shrunk + source.fitted(shrunk)).T
         noise = (noise @ whiten).clip(-_MAX_RESIDUAL, _MAX_RESIDUAL).T
 
+        self._change = change
         self._own = change - shrunk  # A tested SNP's own change is never shrunk to 0.
         self._variances = source.unexplained_squares / len(noise.T)
         self._sizes, self._products = (shift**2).sum(axis=0), (shift * noise).sum(axis=0)
@@ -45,7 +46,7 @@ class SurrogateShift:
 
     def far(self, tested: np.ndarray) -> np.ndarray:
         """The share of people whose V differs by over one sd, or 1 if a SNP's own shift does."""
-        own = (self._own[tested] ** 2).sum(axis=1) * self._variances[tested]
+        own = (self._change[tested] ** 2).sum(axis=1) * self._variances[tested]
         return np.where(own > _FAR**2, 1.0, np.mean(self._sizes > _FAR**2))
 
     def weights(self, tested: np.ndarray, unexplained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

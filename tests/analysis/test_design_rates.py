@@ -72,7 +72,7 @@ def test_coverage_with_survey_weights():
 
 
 def test_size_with_weights_that_depend_on_y():
-    assert runs(field.surveyed, 500, by_outcome=True)[0] <= most_by_chance(0.05, 500)
+    assert runs(field.surveyed, 1000, by_outcome=True)[0] <= most_by_chance(0.05, 1000)
 
 
 def test_size_with_gaps_in_a_trial():

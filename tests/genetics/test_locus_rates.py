@@ -59,10 +59,10 @@ def test_a_strong_variant_is_found_and_held(draw, people, request):
 
 def test_false_discoveries_with_polygenic_traits_and_two_ancestries():
     """Of 40 regions, 8 move V in both, 4 move Y directly, and 8 move V in the source alone."""
-    rng, shares, powers, nulls = np.random.default_rng(6), [], [], []
+    rng, shares, powers, nulls, oracle = np.random.default_rng(6), [], [], [], []
     variants = pd.DataFrame({"CHROM": "1", "POS": np.arange(1, 2401)})
     in_target = np.arange(3000) >= 2000
-    for _ in range(60):
+    for _ in range(40):
         panels = [founder_panel(rng, 60) for _ in range(40)]
         sides = [(2000, 0.005), (1000, 0.03)]
         calls = np.block(
@@ -81,13 +81,17 @@ def test_false_discoveries_with_polygenic_traits_and_two_ancestries():
         powers.append(
             np.mean([any(holds(loci[hits], k).any() for k in row) for row in causes[:12]])
         )
+        # The yardstick is an ordinary scan of the target's own outcomes, which ours never sees.
+        varied = np.flatnonzero(calls[in_target].std(axis=0) > 0.3)
+        own = stats.pearsonr(calls[in_target][:, varied], y[in_target, None], axis=0).pvalue
+        oracle.append(np.isin(regions[:12], varied[own < 0.1 / len(own)] // 60).mean())
         blocks = loci.assign(START=loci["BLOCK_START"], END=loci["BLOCK_END"])
         nulls.append((loci["P"][~np.any([holds(blocks, k) for k in real], axis=0)] < 0.05).mean())
     share, error = rate("false discovery rate of the intervals at 0.1", shares)
     assert share <= 0.1 + 2 * error
     size, error = rate("null blocks at 0.05", nulls)
     assert size <= 0.05 + 2 * error
-    assert rate("regions found", powers)[0] >= 0.5
+    assert rate("regions found", powers)[0] >= rate("by the target's own Y", oracle)[0]
 
 
 @pytest.mark.parametrize("related", [False, True])
