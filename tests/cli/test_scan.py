@@ -34,12 +34,18 @@ def invoke(tmp_path, monkeypatch):
 
 
 def test_the_command_writes_what_python_returns(invoke, tmp_path):
-    done = invoke("--v v --z age,sex --out s.tsv --plot s.png --excluded out.tsv --correction by")
+    done = invoke(
+        "--v v --z age,sex --out s.tsv --plot s.png --excluded out.tsv --correction by --loci l.tsv"
+    )
     assert done.exit_code == 0
     assert "Left out 1 with no phenotypes: '0000'" in done.stdout
     assert "Genomic inflation factor" in done.stdout
     written = pd.read_csv("s.tsv", sep="\t")
-    expected = run(GENOTYPES, FRAME[1:], z=["age", "sex"], correction="by").table
+    result = run(GENOTYPES, FRAME[1:], z=["age", "sex"], correction="by")
+    expected, loci = result.table, pd.read_csv("l.tsv", sep="\t")
+    np.testing.assert_allclose(
+        loci[["START", "END", "Q"]], result.loci[["START", "END", "Q"]], 1e-6
+    )
     assert list(written)[:7] == ["CHROM", "POS", "ID", "REF", "ALT", "P", "Q"]
     np.testing.assert_allclose(written[["P", "Q"]], expected[["P", "Q"]], rtol=1e-6)
     assert written["REASON"][0] == "monomorphic in the source"

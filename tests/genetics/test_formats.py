@@ -205,7 +205,7 @@ def test_a_large_window_is_read_in_chunks_with_the_same_result(tmp_path, monkeyp
     path = write(tmp_path / "a.bed", genotypes)
     expected = run(path, frame)
     assert "snp108" in expected.summary()
-    monkeypatch.setattr(windows, "_HELD_CALLS", 0)
+    monkeypatch.setattr("cspcr_ppl.genetics.files.dosages._HELD_CALLS", 0)
     monkeypatch.setattr(windows, "_CHUNK", 32)
     monkeypatch.setattr(survey, "_BLOCK_VARIANTS", 200)
     monkeypatch.setattr(clusters, "_PEOPLE", 100)

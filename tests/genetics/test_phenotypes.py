@@ -200,7 +200,7 @@ def test_tables_that_only_resemble_plinks_keep_their_cells(text, id, ids, tmp_pa
 
 def test_polars_tables_serve_as_pandas_ones():
     polars = pytest.importorskip("polars")
-    genotypes, frame = study(0, snps=8)
+    genotypes, frame = study(0)
     roles = {"id": "id", "population": "group", "target": "target", "y": "y", "v": "v"}
     tables = frame, polars.from_pandas(frame)
     first, second = (genetics.scan(genotypes, table, **roles).table for table in tables)

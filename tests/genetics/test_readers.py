@@ -151,7 +151,7 @@ def test_unreadable_files_are_named(tmp_path, small, monkeypatch):
     bed = write(tmp_path / "my.bed", small)
     pgen = write(tmp_path / "other.pgen", small)
     monkeypatch.setitem(sys.modules, "pgenlib", None)
-    with pytest.raises(InputError, match=r"\[genetics\] extra"):
+    with pytest.raises(InputError, match=r"cspcr-ppl\[genetics\]"):
         read_genotypes(pgen)
     bed.with_suffix(".fam").write_text("a b c\n")
     with pytest.raises(InputError, match=r"Line 1 of .*fam must have the 5 fields"):
