@@ -209,6 +209,7 @@ def test_a_large_window_is_read_in_chunks_with_the_same_result(tmp_path, monkeyp
     monkeypatch.setattr(windows, "_CHUNK", 32)
     monkeypatch.setattr(survey, "_BLOCK_VARIANTS", 200)
     monkeypatch.setattr(clusters, "_PEOPLE", 100)
+    monkeypatch.setattr("cspcr_ppl.genetics.marginals._MOST_CELLS", 150 * 1300)
     sizes, read = [], Dosages.read_with_reasons
     monkeypatch.setattr(Dosages, "read_with_reasons", lambda d: sizes.append(len(d)) or read(d))
     assert_same(run(path, frame), expected)
