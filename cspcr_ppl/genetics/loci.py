@@ -145,7 +145,7 @@ def second_pass(cohort: Cohort, run: BlockRun) -> Arrays:
 
     low, high = 0, len(rows) - 1
     if log_pvalues(np.nan_to_num(found["z"]), block.usable.sum()) < np.log(_NARROWED):
-        scale = min(1.0, abs(found["effect"][0]) / found["error"][0] / plain[best])
+        scale = min(1.0, abs(found["z"][0]) / plain[best])
         low, high = narrow(marginals, rows, given, int(best), scale)
     places = {"lead": best, "low": low, "high": high}
     return found | {name: block.rows[[place]] for name, place in places.items()}
