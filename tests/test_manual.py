@@ -60,6 +60,7 @@ SCRIPTS = {
     "misspecification.py": (["--replicates=2"], "|"),
     "benchmarks/speed.py": (["--quick"], "Resident memory"),
     "benchmarks/reading.py": (["--rows=1000", "--repeats=1"], "ratio"),
+    "benchmarks/screen.py": (["--rows=200", "--candidates=6"], "times as fast"),
     "benchmarks/study.py": (["--replicates=3"], "fitted"),
     "benchmarks/scan.py": (["--people=400", "--snps=1000"], "SNP"),
 }
