@@ -125,12 +125,12 @@ class _ErrorShare:
     def __init__(self, weights: np.ndarray, noise: _Noise) -> None:
         self.weights, self.noise, shares = weights, noise, weights**2
         self.variance = noise.variances(shares).astype(float)
-        shares *= noise.law.variances
+        if isinstance(noise.law, BinaryNoise):
+            shares *= noise.law.variances.astype(shares.dtype)
         # Under the scaled weights, the noise law has the estimated variance.
-        total = np.maximum(shares.sum(axis=1), np.finfo(np.float32).tiny)
+        total = np.maximum(shares.sum(axis=1).astype(float), 1e-300)
         self.scale = np.sqrt(self.variance / total)
-        shares /= total[:, None]
-        self.squared_shares = np.einsum("ij,ij->i", shares, shares) * self.variance**2
+        self.squared_shares = _row_products(shares, shares) / total * self.scale**2 * self.variance
 
 
 def estimate(
@@ -190,25 +190,24 @@ class _Sums:
             scale = _row_products(guess, unexplained)
             testable &= scale > 1e-3
             guess /= np.where(testable, scale, np.inf)[:, None]  # so that it is for one allele
-            rows, rest = self._guard(guess, _row_products(alpha, alpha), tested)
-            alpha[rows] += rest
-            effect[rows] += rest @ fits.residuals.astype(rest.dtype)
+            if self._shorten(guess, _row_products(alpha, alpha), tested):
+                alpha += guess
+                effect += guess @ fits.residuals.astype(guess.dtype)
         parts.append(_ErrorShare(alpha, self.in_source))
         found |= {"effect": effect, **_calibrate(effect, parts, testable)}
         return {name: np.where(testable, values, np.nan) for name, values in found.items()}
 
-    def _guard(
-        self, guess: np.ndarray, balanced: np.ndarray, tested: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The SNPs for which any of α's rest outlasts its shortening, and what is left of it."""
-        fit, slack = self.fits.outcome, slack_for(guess.shape[1])
+    def _shorten(self, guess: np.ndarray, balanced: np.ndarray, tested: np.ndarray) -> bool:
+        """Turn α's first guess into what is left of its rest, unless none can be left."""
+        slack = slack_for(guess.shape[1])
         # The rest is no longer than the guess less its part along the SNP itself.
         along = 1 / np.maximum(self.fits.source.unexplained_squares[tested], MIN_UNEXPLAINED)
-        rows = np.flatnonzero(_row_products(guess, guess) - along > slack**2 * balanced)
-        rest = fit.residuals(guess[rows].T).T
-        sizes = _row_products(rest, rest)
-        rest *= kept_share(sizes, sizes + balanced[rows], slack)[:, None]
-        return rows, rest
+        if (_row_products(guess, guess) - along <= slack**2 * balanced).all():
+            return False
+        self.fits.outcome.remove_fit(guess)
+        sizes = _row_products(guess, guess)
+        guess *= kept_share(sizes, sizes + balanced, slack)[:, None]
+        return True
 
 
 def _row_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
+from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.stats.clusters import Clusters
 
@@ -31,9 +32,12 @@ class LeastSquares:
     def __init__(self, *parts: np.ndarray, rough: bool = False) -> None:
         precision = np.float32 if rough or len(parts[0]) > _DOUBLE_PEOPLE else float
         self.rows = np.empty((sum(part.shape[1] for part in parts), len(parts[0])), precision)
-        np.concatenate([part.T for part in parts], out=self.rows)
-        self.means = self.rows.mean(1)
-        self.rows -= self.means[:, None]
+        self.means = np.empty(len(self.rows))
+        # Each column is copied and centred while it is still in the cache.
+        for k, column in enumerate(column for part in parts for column in part.T):
+            self.rows[k] = column
+            self.means[k] = mean = self.rows[k].sum() / len(column)
+            self.rows[k] -= mean
         self._factorise((self.rows @ self.rows.T).astype(float))
 
     def first(self, count: int) -> "LeastSquares":
@@ -69,6 +73,11 @@ class LeastSquares:
             values - values.mean(0) - self.fitted(self.slopes(values) if slopes is None else slopes)
         )
 
+    def remove_fit(self, responses: np.ndarray) -> None:
+        """Turn responses (m, people) into their residuals, in place."""
+        responses -= responses.mean(axis=1, keepdims=True)
+        responses -= self.weights(responses @ self.rows.T)
+
     def weights(self, combinations: np.ndarray) -> np.ndarray:
         """Weights (m, people) whose products with a response are these combinations of slopes."""
         return self.fitted(self._inverse @ combinations.T).T
@@ -86,15 +95,16 @@ class LeastSquares:
 
     def screen(self, calls: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         """Roughly, the |t| that each row of calls would have as one more column."""
-        values = mean_filled(calls.T, np.float32).T
         # Some people are enough to show how much of a row the design leaves.
         step = max(1, len(residuals) // max(_SCREENED_PEOPLE, 12 * len(self._inverse)))
         fit = self if step == 1 else LeastSquares(self.rows[:, ::step].T, rough=True)
-        some = np.ascontiguousarray(values[:, ::step])
+        some = mean_filled(calls[:, ::step].T, np.float32).T
         some -= some.mean(1, keepdims=True)
         total = np.einsum("ij,ij->i", some, some)
         left = np.maximum(total - fit.explained_squares(some @ fit.rows.T), 1e-4 * total + 1e-6)
-        products = values @ residuals.astype(np.float32)
+        # A few rows at a time stay in the cache between their conversion and their product.
+        single, groups = residuals.astype(np.float32), row_chunks(len(calls), 8)
+        products = np.concatenate([single @ mean_filled(calls[g].T, np.float32) for g in groups])
         return np.abs(products) / np.sqrt(left / fit.df * (residuals @ residuals))
 
     def restored(self, residuals: np.ndarray, families: Clusters | None) -> np.ndarray:
