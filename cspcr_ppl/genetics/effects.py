@@ -177,12 +177,12 @@ class _Sums:
             testable &= fits.target.unexplained_squares[tested] > MIN_UNEXPLAINED
             combination[:, fits.basis_columns] = fits.through_v[tested]
             parts.append(_ErrorShare(fits.target.slope_weights(tested), self.in_target))
-        alpha, effect = fits.outcome.weights(combination), combination @ fits.slopes
+        effect, guess = combination @ fits.slopes, None
 
         found = {"ess": np.full(len(tested), float(n)), "far": np.zeros(len(tested))}
         if fits.target is not None or contrasts is not None:
             unexplained = fits.source.unexplained(tested)
-            guess = unexplained if contrasts is None else contrasts.astype(alpha.dtype)
+            guess = unexplained if contrasts is None else contrasts.astype(unexplained.dtype)
             if fits.target is not None:
                 weights, found["ess"] = self.shift.weights(tested, unexplained)
                 found["far"] = self.shift.far(tested)
@@ -190,24 +190,28 @@ class _Sums:
             scale = _row_products(guess, unexplained)
             testable &= scale > 1e-3
             guess /= np.where(testable, scale, np.inf)[:, None]  # so that it is for one allele
-            if self._shorten(guess, _row_products(alpha, alpha), tested):
-                alpha += guess
-                effect += guess @ fits.residuals.astype(guess.dtype)
+            combination = self._shorten(guess, combination)
+            effect += guess @ fits.residuals.astype(guess.dtype)
+        alpha = fits.outcome.weights(combination)
+        if guess is not None:
+            alpha += guess
         parts.append(_ErrorShare(alpha, self.in_source))
         found |= {"effect": effect, **_calibrate(effect, parts, testable)}
         return {name: np.where(testable, values, np.nan) for name, values in found.items()}
 
-    def _shorten(self, guess: np.ndarray, balanced: np.ndarray, tested: np.ndarray) -> bool:
-        """Turn α's first guess into what is left of its rest, unless none can be left."""
-        slack = slack_for(guess.shape[1])
-        # The rest is no longer than the guess less its part along the SNP itself.
-        along = 1 / np.maximum(self.fits.source.unexplained_squares[tested], MIN_UNEXPLAINED)
-        if (_row_products(guess, guess) - along <= slack**2 * balanced).all():
-            return False
-        self.fits.outcome.remove_fit(guess)
-        sizes = _row_products(guess, guess)
-        guess *= kept_share(sizes, sizes + balanced, slack)[:, None]
-        return True
+    def _shorten(self, guess: np.ndarray, combination: np.ndarray) -> np.ndarray:
+        """Scale α's first guess in place, by the share of its rest that is kept.
+
+        The rest is the guess less its fit, so the combination that is returned takes that fit off.
+        """
+        fit = self.fits.outcome
+        guess -= guess.mean(axis=1, keepdims=True)
+        products = guess @ fit.rows.T
+        rest = np.maximum(_row_products(guess, guess) - fit.explained_squares(products), 0)
+        whole = rest + fit.explained_squares(combination)
+        kept = kept_share(rest, whole, slack_for(guess.shape[1]))[:, None]
+        guess *= kept.astype(guess.dtype)
+        return combination - kept * products
 
 
 def _row_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -73,11 +73,6 @@ class LeastSquares:
             values - values.mean(0) - self.fitted(self.slopes(values) if slopes is None else slopes)
         )
 
-    def remove_fit(self, responses: np.ndarray) -> None:
-        """Turn responses (m, people) into their residuals, in place."""
-        responses -= responses.mean(axis=1, keepdims=True)
-        responses -= self.weights(responses @ self.rows.T)
-
     def weights(self, combinations: np.ndarray) -> np.ndarray:
         """Weights (m, people) whose products with a response are these combinations of slopes."""
         return self.fitted(self._inverse @ combinations.T).T
