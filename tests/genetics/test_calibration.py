@@ -149,10 +149,10 @@ HARD = [
     "log-normal V and Y",
     "source-only effect of 2 sd, Y curved in V",
     "dominant effect of 2 sd, no V",
-    known_limit("effect of 1 sd from a cluster's member", "0.36% ± 0.12% are rejected at 0.1%"),
+    known_limit("effect of 1 sd from a cluster's member", "0.31% ± 0.12% are rejected at 0.1%"),
     "effect of 2 sd, 5% of calls missing",
     "source groups differ in mean and spread",
-    known_limit("source groups differ, unlabelled", "0.33% ± 0.10% are rejected at 0.1%"),
+    known_limit("source groups differ, unlabelled", "0.39% ± 0.11% are rejected at 0.1%"),
 ]
 
 
