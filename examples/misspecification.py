@@ -3,6 +3,7 @@
     python examples/misspecification.py --replicates 300 --out map
 
 It prints Markdown tables. With --out it also writes rates.csv and misspecification.png.
+Without --replicates it runs only ten, which shows the tables' form but no rate to rely on.
 """
 
 import argparse
@@ -92,7 +93,7 @@ def draw(rates: pd.DataFrame) -> Figure:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replicates", type=int, default=300)
+    parser.add_argument("--replicates", type=int, default=10)
     parser.add_argument("--out", type=Path, help="A folder for the results; a rerun resumes there.")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0)
@@ -114,6 +115,11 @@ def main() -> None:
         names = pd.DataFrame(list(cells), columns=["flaw", "strength"]).assign(analyst=analyst)
         frames.append(names.join(result.rates().drop(columns=["scenario", "method"])))
         print(f"The {analyst} analyst, in percent\n\n{table(frames[-1])}\n")
+    errors = [100 * (rate * (1 - rate) / options.replicates) ** 0.5 for rate in (0.05, 0.5)]
+    print(
+        f"With {options.replicates} replicates a cell, the standard error is {errors[0]:.1f} "
+        f"points near 5% and at most {errors[1]:.1f}."
+    )
     if options.out:
         rates = pd.concat(frames, ignore_index=True)
         rates.to_csv(options.out / "rates.csv", index=False)

@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from cspcr_ppl.cli.common import say
+from cspcr_ppl.cli.common import check_outputs, check_plot_name, say
+from cspcr_ppl.runtime.files import atomic_path
 from cspcr_ppl.runtime.imports import prepare_matplotlib
 
 
@@ -20,6 +21,9 @@ def reproduce(
         typer.Option(metavar="DIR", help="Keep finished work here, and resume from it."),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="Seeds the simulated data.")] = 0,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also draw the main rates in this one file.")
+    ] = None,
 ) -> None:
     """Redo every simulation in the paper, with the default test beside its methods.
 
@@ -27,6 +31,8 @@ def reproduce(
     Example:
       cspcr reproduce --replicates 100 --out paper --jobs 4
     """
+    check_plot_name(plot)
+    check_outputs([plot], [])
     prepare_matplotlib()
     from cspcr_ppl.studies import reproduction
 
@@ -34,4 +40,7 @@ def reproduce(
         out, replicates=replicates, seed=seed, n_jobs=jobs, checkpoint=checkpoint
     )
     say(reproduction.describe(result))
-    say(f"Wrote rates.csv, pvalues.csv and {len(reproduction.FIGURES)} figures in {out}")
+    if plot is not None:
+        with atomic_path(plot) as scratch:
+            reproduction.draw_overview(result).savefig(scratch, dpi=90)
+    say(f"Wrote rates.csv, pvalues.csv and {len(reproduction.PICTURES)} figures in {out}")

@@ -7,16 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from cspcr_ppl.models.regression.families import ElasticNet, Linear
-from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.runtime.files import atomic_path, check_destination, write_text
+from cspcr_ppl.runtime.files import atomic_path, write_text
 from cspcr_ppl.runtime.progress import Progress
 from cspcr_ppl.studies.cells import Cell
 from cspcr_ppl.studies.engine import run_cells
-from cspcr_ppl.studies.methods import BuiltIn
+from cspcr_ppl.studies.methods import TITLES, BuiltIn
 from cspcr_ppl.studies.paper import paper_scenario
 from cspcr_ppl.studies.plots import plot_rates
+from cspcr_ppl.studies.reports import markdown, prepare_folder, standard_error
 from cspcr_ppl.studies.result import StudyResult
 from cspcr_ppl.studies.scenario import world_of
 
@@ -25,6 +26,7 @@ _ALTERNATIVE = {"a_source": 0, "a_target": 2, "beta": 2}
 _COMPARED = ("is", "algorithm1", "algorithm2", "default")
 _EXACT = "algorithm1_exact"  # with the true density ratio
 _LABELS = (2, 3, 5, 10, 15, 20)
+_SYMBOLS = {"beta": "β", "gamma": "γ", "theta": "θ"}
 _AXES = {
     "n_e": "Unlabelled rows, n_e",
     "beta": "Indirect effect β",
@@ -59,6 +61,17 @@ FIGURES = {
     "size_L": _Figure("Size against the labels", _NULL, "L", _LABELS, (_EXACT, "algorithm1")),
     "power_L": _Figure("Power against the labels", _ALTERNATIVE, "L", _LABELS),
 }
+_OVERVIEW = ("pcr_size", "size_n_e", "power_beta", "power_theta")
+
+# The paper has no such figure. It shows which differences from its rates are due to the fit of V.
+_TRUE_RATIO, _TRUE_RATIO_TITLE = "true_ratio", "Rates with the true models"
+_TRUE_RATIO_SETTINGS: dict[str, tuple[str, dict[str, Any]]] = {
+    "beta=1.4": ("β = 1.4", _ALTERNATIVE | {"beta": 1.4}),
+    "gamma=1": ("γ = 1", _ALTERNATIVE | {"gamma": 1}),
+    "a_target=0": ("Null", _NULL),
+    "z_shift=1": ("Null, the text's values", _NULL | {"z_shift": 1, "v_sd": 1}),
+}
+PICTURES = (*FIGURES, _TRUE_RATIO)
 
 
 def _cells() -> Iterator[Cell]:
@@ -75,6 +88,10 @@ def _cells() -> Iterator[Cell]:
                     world_of(paper_scenario(**knobs, **analyst)),
                     BuiltIn(method.removesuffix("_exact"), n_labels),
                 )
+    for setting, (_, knobs) in _TRUE_RATIO_SETTINGS.items():
+        for method in _COMPARED:
+            labels = {"figure": _TRUE_RATIO, "setting": setting, "method": f"{method}_exact"}
+            yield Cell(labels, world_of(paper_scenario(**knobs)), BuiltIn(method))
 
 
 def reproduce(
@@ -88,14 +105,7 @@ def reproduce(
 ) -> StudyResult:
     """Write `rates.csv`, `pvalues.csv` and a PNG file for each figure into the folder `out`."""
     out = Path(out)
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {out}: {error.strerror}.") from error
-    if not os.access(out, os.W_OK):
-        raise InputError(f"Cannot write in the folder {out}; give another.")
-    for name in ("rates.csv", "pvalues.csv", *(f"{name}.png" for name in FIGURES)):
-        check_destination(out / name)
+    prepare_folder(out, ["rates.csv", "pvalues.csv", *(f"{name}.png" for name in PICTURES)])
     frame, seed = run_cells(
         list(_cells()),
         replicates=replicates,
@@ -111,34 +121,69 @@ def reproduce(
     write_text(out / "rates.csv", table.to_csv(index=False, float_format="%.5g"))
     tests = frame.drop(columns=["verdict", "findings", "ess"])
     write_text(out / "pvalues.csv", tests.to_csv(index=False))
-    for name in FIGURES:
+    for name in PICTURES:
         with atomic_path(out / f"{name}.png") as scratch:
             draw_figure(name, rates).figure.savefig(scratch, dpi=150)
     return result
 
 
 def draw_figure(name: str, rates: pd.DataFrame, ax: Any = None) -> Any:
-    figure, own = FIGURES[name], rates[rates["figure"] == name]
-    own = own.assign(value=own["setting"].str.partition("=")[2].astype(float))
-    own = own.replace({"method": {_EXACT: "Algorithm 1, true ratio"}})
-    ax = plot_rates(own, ["value", "method"], "value", 0.05, ax)
-    ax.set(title=figure.title, xlabel=_AXES[figure.knob])
+    own = rates[rates["figure"] == name]
+    if name == _TRUE_RATIO:
+        methods = own["method"].str.removesuffix("_exact")
+        own = own.assign(setting=own["setting"].map(_true_ratio_name), method=methods)
+        ax = plot_rates(own, ["setting", "method"], "setting", 0.05, ax)
+        ax.set(title=_TRUE_RATIO_TITLE, xlabel="")
+    else:
+        figure = FIGURES[name]
+        own = own.assign(value=own["setting"].str.partition("=")[2].astype(float))
+        own = own.replace({"method": {_EXACT: _method_title(_EXACT)}})
+        ax = plot_rates(own, ["value", "method"], "value", 0.05, ax)
+        ax.set(title=figure.title, xlabel=_AXES[figure.knob])
+        ax.set_xticks(figure.values, [f"{value:g}" for value in figure.values])
     ax.get_legend().set(loc="upper left", bbox_to_anchor=(1, 1))
-    ax.set_xticks(figure.values, [f"{value:g}" for value in figure.values])
     return ax
 
 
+def draw_overview(result: StudyResult) -> Figure:
+    """Two figures of size and two of power, in one picture."""
+    figure, rates = Figure(figsize=(10.5, 6.6), layout="constrained"), result.rates()
+    for name, ax in zip(_OVERVIEW, figure.subplots(2, 2).flat, strict=True):
+        draw_figure(name, rates, ax)
+    return figure
+
+
 def describe(result: StudyResult) -> str:
-    """Each figure's rates as a table."""
+    """Each figure's rates as a Markdown table."""
     rates, blocks = result.rates(), []
     for name, own in rates.groupby("figure", sort=False):
         table = own.pivot_table("rate", "setting", "method", sort=False, dropna=False)
-        text = table.rename_axis(index=None, columns=None).to_string(float_format="{:.3f}".format)
-        blocks.append(f"{FIGURES[name].title} ({name})\n{text}")
+        exact = name == _TRUE_RATIO
+        rows = [
+            [(_true_ratio_name if exact else _setting_name)(setting), *map("{:.3f}".format, row)]
+            for setting, row in table.iterrows()
+        ]
+        title = _TRUE_RATIO_TITLE if exact else FIGURES[name].title
+        header = ["Setting", *map(_method_title, table.columns)]
+        blocks.append(f"{title} (`{name}`)\n\n{markdown(header, rows)}")
     total, failed = rates["replicates"].iloc[0], rates["failed"].sum()
-    error = 0.5 / total**0.5
+    usual, largest = standard_error(0.05, total), standard_error(0.5, total)
     blocks.append(
-        f"Rejections at level 0.05 in {total} replicates; standard errors are at most {error:.3f}. "
+        f"Rejections at level 0.05 in {total} replicates. The standard error is "
+        f"{usual:.3f} near 0.05 and at most {largest:.3f}. "
         + (f"{failed} tests failed; pvalues.csv has the errors." if failed else "No test failed.")
     )
     return "\n\n".join(blocks)
+
+
+def _method_title(method: str) -> str:
+    return TITLES.get(method) or f"{TITLES[method.removesuffix('_exact')]}, true ratio"
+
+
+def _setting_name(setting: str) -> str:
+    knob, _, value = setting.partition("=")
+    return f"{_SYMBOLS.get(knob, knob)} = {value}"
+
+
+def _true_ratio_name(setting: str) -> str:
+    return _TRUE_RATIO_SETTINGS[setting][0]

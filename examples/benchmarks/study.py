@@ -79,7 +79,7 @@ def study(scenario, method, count):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--replicates", type=int, default=100)
     count = parser.parse_args().replicates
     numpyro.enable_x64()
     warnings.simplefilter("ignore", cs.ReliabilityWarning)

@@ -13,7 +13,9 @@ def reproduce(*arguments):
 
 def test_it_writes_every_figure_and_the_rates(tmp_path):
     out = tmp_path / "new" / "paper"
-    assert "No test failed" in reproduce("--replicates", 1, "--out", out).output
+    output = reproduce("--replicates", 1, "--out", out, "--plot", tmp_path / "main.png").output
+    assert "No test failed" in output
+    assert imread(tmp_path / "main.png").std() > 0.05
     rates, tests = pd.read_csv(out / "rates.csv"), pd.read_csv(out / "pvalues.csv")
     assert list(rates) == ["figure", "setting", "method", "rate", "low", "high"]
     assert ((rates["low"] <= rates["rate"]) & (rates["rate"] <= rates["high"])).all()
@@ -21,6 +23,9 @@ def test_it_writes_every_figure_and_the_rates(tmp_path):
     assert {"beta=1.4", "gamma=1", "theta=1", "n_e=100", "L=20"} <= set(rates["setting"])
     counted = (tests["pvalue"] <= 0.05).groupby([tests[k] for k in list(rates)[:3]], sort=False)
     assert counted.mean().tolist() == rates["rate"].tolist()
+    power = rates.query("figure == 'power_beta' and setting == 'beta=1.4'")["rate"]
+    assert f"| β = 1.4 | {' | '.join(map('{:.3f}'.format, power))} |" in output
+    assert "| Null, the text's values |" in output
     assert {path.stem for path in out.glob("*.png")} == set(rates["figure"])
     assert all(imread(path).std() > 0.05 for path in out.glob("*.png"))
 
