@@ -1,7 +1,10 @@
 """Which SNPs matter for a trait in an ancestry where only a biomarker was measured?
 
-Simulates two ancestries with their own LD. One SNP raises the biomarker in the source only, one
-in the target only, and one acts on the trait directly. Writes genetics.png.
+Usage: python examples/genetics.py
+
+Simulates two ancestries, each with its own correlations between nearby SNPs. One SNP raises the
+biomarker in the source only, one in the target only, and one acts on the trait directly. Writes
+genetics.png to the current folder.
 """
 
 import jax
