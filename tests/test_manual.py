@@ -12,21 +12,19 @@ import pandas as pd
 import pytest
 
 import cspcr_ppl as cs
+from tests import tutorials
 from tests.support import ACTG, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_CODE = [  # test_tutorials.py runs the tutorials
+    page for page in PAGES if "```python" in page.read_text() and page not in tutorials.TUTORIALS
+]
 
 
-def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "manual"}
-    for block in python_blocks(page):
-        exec(compile(block, page.name, "exec"), namespace)
+    assert tutorials.run(page)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -52,8 +50,8 @@ def test_the_public_names_are_those_that_the_api_page_lists():
 
 
 SCRIPTS = {
-    "trial.py": (["trial.csv"], "'treat' and 'cens' are related"),
-    "nhefs.py": (["nhefs.png"], "'qsmk'"),
+    "trial.py": ([], "simulated"),
+    "nhefs.py": ([], "'qsmk'"),
     "declared_models.py": ([], "no evidence"),
     "genetics.py": ([], "SNP"),
     "study.py": (["--replicates=3"], "rate"),
@@ -73,14 +71,24 @@ def test_every_script_is_listed():
     assert found == set(SCRIPTS)
 
 
+def output_of(script, arguments, folder):
+    command = [sys.executable, ROOT / "examples" / script, *arguments]
+    run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    return run.stdout
+
+
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_scripts_run_outside_the_checkout(script, tmp_path):
+    arguments, expected = SCRIPTS[script]
+    assert expected in output_of(script, arguments, tmp_path)
+
+
+def test_the_trial_example_reads_a_file(tmp_path):
     rng = np.random.default_rng(0)
     trial = pd.DataFrame(rng.normal(size=(400, 12)), columns=[*ACTG["z"], *ACTG["v"]])
     trial = trial.assign(treat=rng.integers(2, size=400), str2=rng.integers(2, size=400))
     trial.assign(cens=trial.treat + trial.cd420 > 0.5).to_csv(tmp_path / "trial.csv", index=False)
-    arguments, expected = SCRIPTS[script]
-    command = [sys.executable, ROOT / "examples" / script, *arguments]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
-    assert expected in run.stdout
+    output = output_of("trial.py", ["trial.csv"], tmp_path)
+    assert "'treat' and 'cens' are related" in output
+    assert "simulated" not in output
