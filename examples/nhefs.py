@@ -9,9 +9,12 @@ was in fact measured too, so it can check the assumption; it never enters the p-
 
 import sys
 
-from causaldata import nhefs
-
 import cspcr_ppl as cs
+
+try:
+    from causaldata import nhefs
+except ModuleNotFoundError:
+    sys.exit("This example's data is in the package causaldata: pip install causaldata")
 
 people = nhefs.load_pandas().data
 is_woman = people["sex"].astype(int) == 1
