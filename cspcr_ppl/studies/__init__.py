@@ -1,5 +1,6 @@
-"""Simulation studies: size and power in declared scenarios, or on your own design."""
+"""Simulation studies: size and power in declared scenarios, table designs or your own data."""
 
+from cspcr_ppl.studies.designs import TableDesign, table_designs
 from cspcr_ppl.studies.paper import paper_scenario
 from cspcr_ppl.studies.planning import PowerEstimate, check_calibration, estimate_power
 from cspcr_ppl.studies.result import StudyResult
@@ -10,8 +11,10 @@ __all__ = [
     "PowerEstimate",
     "Scenario",
     "StudyResult",
+    "TableDesign",
     "check_calibration",
     "estimate_power",
     "paper_scenario",
     "run_study",
+    "table_designs",
 ]

@@ -6,7 +6,7 @@ from typing import Any
 
 from cspcr_ppl.studies.keys import sharing_key
 from cspcr_ppl.studies.methods import Method, Record, apply, failure
-from cspcr_ppl.studies.replicate import Replicate, Shared, Simulator, World
+from cspcr_ppl.studies.replicate import Replicate, Shared, Simulator, Tables, World
 
 
 @dataclass(frozen=True)
@@ -58,14 +58,14 @@ class Runner:
 
     def replicates(
         self, seed: int, columns: Iterable[int]
-    ) -> Iterator[tuple[int, list[int], Replicate | Record]]:
+    ) -> Iterator[tuple[int, list[int], Replicate | Tables | Record]]:
         """Yield each world's number, its columns, and its replicate or its failure's record."""
         shared = Shared(seed)
         by_world: dict[int, list[int]] = {}
         for column in columns:
             by_world.setdefault(self.group.columns[column][0], []).append(column)
         for world, own in by_world.items():
-            replicate: Replicate | Record
+            replicate: Replicate | Tables | Record
             try:
                 replicate = self.simulators[world](shared)
             except Exception as error:

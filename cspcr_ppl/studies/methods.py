@@ -8,8 +8,10 @@ from typing import Any
 
 from cspcr_ppl.citest.door import Test, procedure_of
 from cspcr_ppl.citest.shifted import ShiftedCITest
+from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.studies.replicate import Replicate
+from cspcr_ppl.studies.replicate import Replicate, Tables
+from cspcr_ppl.studies.table_methods import INDEX, check_own, run_built_in, run_own
 
 Method = Callable[..., Any]
 Methods = str | Iterable[str] | Mapping[str, str | Method]
@@ -21,13 +23,14 @@ TITLES = {
     "algorithm2": "Algorithm 2",
     "default": "default",
     "surrogate": "surrogate weights",
+    INDEX: "surrogate index",
 }
 _ROWS = ("source_rows", "target_rows")
 
 
 @dataclass(frozen=True)
 class BuiltIn:
-    """One of the methods in `TITLES`."""
+    """One of the methods in `TITLES`. A call gives its test for the analyst's two models."""
 
     name: str
     n_labels: int = 3
@@ -44,18 +47,25 @@ class BuiltIn:
         return ShiftedCITest(source, target, weights, n_labels=n_labels)
 
 
-def read_methods(methods: Methods) -> dict[str, Method]:
+def read_methods(methods: Methods, on_tables: bool) -> dict[str, Method]:
+    """The methods by name, for table designs or else for scenarios."""
+    known = [name for name in TITLES if on_tables or name != INDEX]
+    example = "source, target: ShiftedCITest(source, target)"
+    if on_tables:
+        example = "source, target, roles, rng: shifted_ci_test(source, target, **roles, rng=rng)"
     if isinstance(methods, str) or not isinstance(methods, Iterable):
         methods = [methods]
     pairs = methods.items() if isinstance(methods, Mapping) else [(m, m) for m in methods]
     found: dict[str, Method] = {}
     for name, method in pairs:
-        named = isinstance(method, str) and method in TITLES
+        named = isinstance(method, str) and method in known
         if not isinstance(name, str) or not (named or callable(method)):
             raise InputError(
-                f"methods must be names from {list(TITLES)}, or a dict such as "
-                f"{{'mine': lambda source, target: ShiftedCITest(source, target)}}, got {method!r}."
+                f"methods must be names from {known}, or a dict such as "
+                f"{{'mine': lambda {example}}}, got {method!r}."
             )
+        if on_tables and callable(method):
+            check_own(name, method)
         found[name] = BuiltIn(method) if isinstance(method, str) else method
     if not found:
         raise InputError("methods is empty; give at least one, such as 'default'.")
@@ -88,12 +98,20 @@ def rows_wanted(method: Method) -> list[str]:
     return [name for name in _ROWS if name in inspect.signature(method).parameters]
 
 
-def apply(method: Method, replicate: Replicate, seed: int, diagnostics: bool) -> tuple[Record, Any]:
+def apply(
+    method: Method, replicate: Replicate | Tables, seed: int, diagnostics: bool
+) -> tuple[Record, Any]:
     """The method's record, and whatever its test returned; None if it failed."""
     try:
-        return _run(method, replicate, seed, diagnostics)
+        if isinstance(replicate, Tables):
+            record, result = _run_on_tables(method, replicate, seed, diagnostics)
+        else:
+            record, result = _run(method, replicate, seed, diagnostics)
+        if not 0 <= record.pvalue <= 1:
+            raise InputError(f"The method's p-value must be between 0 and 1, got {record.pvalue}.")
     except Exception as error:
         return failure(error), None
+    return record, result
 
 
 def _run(method: Method, replicate: Replicate, seed: int, diagnostics: bool) -> tuple[Record, Any]:
@@ -108,12 +126,26 @@ def _run(method: Method, replicate: Replicate, seed: int, diagnostics: bool) -> 
         result = procedure_of(test).run(
             replicate.data, seed, replicate.target_rows, replicate.target_outcomes
         )
-        report = result.diagnostics
-        findings = "; ".join(check.name for check in report.findings)
-        record = Record(result.pvalue, report.verdict, findings, report.ess)
+        record = _with_verdict(result)
     else:
         result = procedure_of(test).pvalue(replicate.data, seed, replicate.target_rows)
         record = Record(result)
-    if not 0 <= record.pvalue <= 1:
-        raise InputError(f"The method's p-value must be between 0 and 1, got {record.pvalue}.")
     return record, result
+
+
+def _run_on_tables(
+    method: Method, tables: Tables, seed: int, diagnostics: bool
+) -> tuple[Record, Any]:
+    if isinstance(method, BuiltIn):
+        result = run_built_in(method.name, tables, seed)
+    else:
+        result = run_own(method, tables, seed)
+    if diagnostics and isinstance(result, Result):
+        return _with_verdict(result), result
+    return Record(float(getattr(result, "pvalue", result))), result
+
+
+def _with_verdict(result: Result) -> Record:
+    report = result.diagnostics
+    findings = "; ".join(check.name for check in report.findings)
+    return Record(result.pvalue, report.verdict, findings, report.ess)

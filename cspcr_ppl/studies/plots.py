@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from scipy import special
 
 from cspcr_ppl.results.plots import plain_text
@@ -119,3 +120,46 @@ def plot_qq(pvalues: pd.DataFrame, labels: list[str], log: bool, ax: Axes | None
     ax.set(xlabel=f"Expected {unit}", ylabel=f"Observed {unit}")
     _legend(ax, [*handles, band], [*names, "95% pointwise band of a null"])
     return ax
+
+
+def plot_designs(rates: pd.DataFrame, alpha: float) -> Figure:
+    """Size beside power, with a line for each design. An `oversized` rate has a hollow marker."""
+    designs, measures = list(rates["design"].unique()), list(rates["measure"].unique())
+    figure = Figure(figsize=(10, 1.7 + 0.36 * len(designs)), layout="constrained")
+    panels = figure.subplots(1, len(measures), sharey=True, squeeze=False)[0]
+    curves = list(_curves(rates, ["method"]))
+    for ax, measure in zip(panels, measures, strict=True):
+        for number, (rows, style) in enumerate(curves):
+            rows = rows[(rows["measure"] == measure) & rows["rate"].notna()]
+            offset = 0.8 * ((number + 0.5) / len(curves) - 0.5)
+            place = [designs.index(design) + offset for design in rows["design"]]
+            colour = style["color"]
+            fill = np.where(rows["oversized"], "white", colour)
+            ax.hlines(place, rows["low"], rows["high"], color=colour, lw=1)
+            ax.scatter(rows["rate"], place, 18, fill, marker=style["marker"], ec=colour, zorder=3)
+        for line in range(0, len(designs), 2):
+            ax.axhspan(line - 0.5, line + 0.5, color="0.95", zorder=0)
+        measured = set(rates.loc[rates["measure"] == measure, "design"])
+        for line, design in enumerate(designs):
+            if design not in measured:
+                ax.text(0.5, line, "size only", color="0.5", fontsize=8, ha="center", va="center")
+        _axes(ax).set(title=measure.capitalize(), xlabel=f"Share rejected at level {alpha:g}")
+        ax.axvline(alpha, color="0.3", linestyle=":", lw=1)
+        ax.set_xlim(-0.02, 1.02)
+    _spread_small_rates(panels[0], alpha)
+    panels[0].set(yticks=range(len(designs)), yticklabels=designs, ylim=(len(designs) - 0.5, -0.5))
+    handles = [Line2D([], [], **style | {"linestyle": "none"}) for _, style in curves]
+    hollow = f"hollow: size clearly above {alpha:g}"
+    handles.append(Line2D([], [], ls="none", marker="o", mfc="white", mec="0.3", label=hollow))
+    figure.legend(handles=handles, loc="outside upper center", ncols=5, frameon=False)
+    return figure
+
+
+def _spread_small_rates(ax: Axes, alpha: float) -> None:
+    """A square-root scale shows both a size of 0.07 and one of 0.9."""
+    ticks = [0, 0.01, alpha, 0.1, 0.2, 0.4, 0.7, 1]
+    ax.set_xscale(
+        "function", functions=(lambda x: np.sign(x) * np.sqrt(abs(x)), lambda x: x * abs(x))
+    )
+    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.set(xlim=(-0.0004, 1.04), xlabel=f"{ax.get_xlabel()} (square-root scale)")

@@ -7,7 +7,7 @@ shuffled, where its p-value is rarely saturated, and on further replicates until
 """
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +21,7 @@ from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.studies.cells import Group, Runner
 from cspcr_ppl.studies.methods import BuiltIn, Method, Record, apply, failure
 from cspcr_ppl.studies.outcome import with_outcome
-from cspcr_ppl.studies.replicate import Outcome, Replicate, Simulator, World
+from cspcr_ppl.studies.replicate import Outcome, Replicate, Simulator, Tables, World
 
 # By what was read: text, or the three numbers of `_summary`. It is stored as JSON.
 Readings = dict[str, Any]
@@ -85,12 +85,16 @@ def _inner_pvalues(probe: Probe) -> set[float]:
     return {summary[0] for summary in found if isinstance(summary, list) and 0 < summary[0] < 1}
 
 
-def _read_world(world: World, simulator: Simulator, replicate: Replicate, seed: int) -> Readings:
+def _read_world(
+    world: World, simulator: Simulator, replicate: Replicate | Tables, seed: int
+) -> Readings:
+    if isinstance(replicate, Tables):
+        return _read_tables(replicate)
     data = replicate.data
-    readings = _read_rows(data, "the simulated {}")
+    readings = _read_rows(data.codes, "the simulated {}")
     for name in ("source_rows", "target_rows", "target_outcomes"):
         if (rows := getattr(replicate, name)) is not None:
-            readings |= _read_rows(rows, f"the {{}} of {name}")
+            readings |= _read_rows(rows.codes, f"the {{}} of {name}")
     models = {
         "the true source's density": world.source,
         "the true target's density": world.target,
@@ -102,6 +106,14 @@ def _read_world(world: World, simulator: Simulator, replicate: Replicate, seed: 
             readings[name] = _read_values(model.log_prob, data)
     if simulator.outcome is not None and len(np.unique(data.codes["y"])) < len(data):
         readings["the law of Y"] = _read_values(_more_outcomes, simulator.outcome, data, seed)
+    return readings
+
+
+def _read_tables(tables: Tables) -> Readings:
+    readings: Readings = {}
+    for table, title in ((tables.source, "the simulated {}"), (tables.target, "the target's {}")):
+        parts = {role: table.filter(np.ravel(names)) for role, names in tables.roles.items()}
+        readings |= _read_rows({k: v.to_numpy() for k, v in parts.items() if v.size}, title)
     return readings
 
 
@@ -118,24 +130,34 @@ def _read_values(compute: Callable[..., Any], *arguments: Any) -> list[float] | 
         return failure(error).error_type
 
 
-def _read_rows(rows: Data, title: str) -> Readings:
+def _read_rows(rows: Mapping[str, np.ndarray], title: str) -> Readings:
     """Each column counts in units of its own sd, so that a large one cannot hide a small one."""
     readings = {}
-    for role, codes in rows.codes.items():
+    for role, codes in rows.items():
         sd = np.where(np.ptp(codes, axis=0) > 0, codes.std(axis=0), 1)
         readings[title.format(role.upper())] = _summary(np.vstack([codes / sd, np.log(sd)]))
     return readings
 
 
-def _read_method(method: Method, replicate: Replicate, seed: int, diagnostics: bool) -> Readings:
+def _read_method(
+    method: Method, replicate: Replicate | Tables, seed: int, diagnostics: bool
+) -> Readings:
     if isinstance(method, BuiltIn):
         return _read_result(*apply(method, replicate, seed, diagnostics))
-    data = replicate.data
-    shuffled = with_outcome(data, stream(seed).permutation(data.codes["y"][:, 0]), data.outcome)
     # With diagnostics, the library's tests also give their statistic and options.
     real = _read_result(*apply(method, replicate, seed, True))
-    null = _read_result(*apply(method, replace(replicate, data=shuffled), seed, False))
+    null = _read_result(*apply(method, _with_y_shuffled(replicate, seed), seed, False))
     return real | {f"{name} with Y shuffled": reading for name, reading in null.items()}
+
+
+def _with_y_shuffled(replicate: Replicate | Tables, seed: int) -> Replicate | Tables:
+    if isinstance(replicate, Tables):
+        name = replicate.roles["y"]
+        y = stream(seed).permutation(replicate.source[name].to_numpy())
+        return replace(replicate, source=replicate.source.assign(**{name: y}))
+    data = replicate.data
+    y = stream(seed).permutation(data.codes["y"][:, 0])
+    return replace(replicate, data=with_outcome(data, y, data.outcome))
 
 
 def _read_result(record: Record, result: Any) -> Readings:

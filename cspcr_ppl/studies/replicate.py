@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.models.model import CovariateModel
@@ -24,6 +25,15 @@ class Replicate:
     source_rows: Data | None = None
     target_rows: Data | None = None
     target_outcomes: Data | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """All that the analyst has in a table design. The target has no Y."""
+
+    source: pd.DataFrame
+    target: pd.DataFrame
+    roles: dict[str, Any]
 
 
 class Shared:
@@ -55,7 +65,7 @@ class Simulator(Protocol):
     def outcome(self) -> Outcome | None:
         """What draws Y, unless the rows keep their own."""
 
-    def __call__(self, shared: Shared) -> Replicate: ...
+    def __call__(self, shared: Shared) -> Replicate | Tables: ...
 
 
 class World(Protocol):
@@ -63,7 +73,7 @@ class World(Protocol):
 
     @property
     def source(self) -> CovariateModel | None:
-        """The source's true model, unless real rows are the truth."""
+        """The source's true model, unless real rows or a table design are the truth."""
 
     @property
     def target(self) -> CovariateModel | None:

@@ -14,7 +14,7 @@ from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.studies.flaws import Flaw, Truth
 from cspcr_ppl.studies.keys import sharing_key
 from cspcr_ppl.studies.outcome import OutcomeModel, with_outcome
-from cspcr_ppl.studies.replicate import SOURCE, TARGET, Replicate, Shared, Simulator
+from cspcr_ppl.studies.replicate import SOURCE, TARGET, Replicate, Shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class ScenarioWorld:
     def common(self) -> Any:
         return self.source, self.flaws
 
-    def simulator(self) -> Simulator:
+    def simulator(self) -> "_Simulator":
         return _Simulator(self)
 
     def rehearse(self) -> None:

@@ -11,12 +11,15 @@ import numpy as np
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.progress import Progress
 from cspcr_ppl.studies.cells import Cell
+from cspcr_ppl.studies.designs import DesignWorld, TableDesign
 from cspcr_ppl.studies.engine import run_cells
 from cspcr_ppl.studies.methods import Methods, read_methods
+from cspcr_ppl.studies.replicate import World
 from cspcr_ppl.studies.result import RESERVED, StudyResult
 from cspcr_ppl.studies.scenario import Scenario, world_of
 
-Scenarios = Scenario | Mapping[str, Scenario] | Callable[..., Scenario]
+Simulated = Scenario | TableDesign
+Scenarios = Simulated | Mapping[str, Simulated] | Callable[..., Simulated]
 
 
 def run_study(
@@ -35,13 +38,17 @@ def run_study(
 
     Parameters
     ----------
-    scenarios : Scenario, dict of them by name, or callable
-        A callable makes a scenario from the keyword arguments in `grid`.
+    scenarios : Scenario or TableDesign, dict of them by name, or callable
+        A callable makes one from the keyword arguments in `grid`. A study cannot mix the two kinds.
     methods : names, or a dict by name
         The names are "default", "surrogate", "algorithm1", "algorithm2", "is" and "pcr". A dict may
         also hold functions `(source, target)` that return a test: anything whose
         `run(data, rng=)` gives a result or a p-value. With arguments named `source_rows` and
         `target_rows`, a function also gets the unlabelled rows.
+
+        With table designs, the names run `shifted_ci_test`, and "surrogate_index" is the linear
+        surrogate index. A function is then `(source, target, roles, rng)`: it gets two frames, the
+        names of their columns and a Generator, and returns a p-value or an object with a `pvalue`.
     grid : dict, optional
         Each knob's values, or its one value. Every combination is run.
     replicates : int
@@ -50,7 +57,7 @@ def run_study(
         A replicate depends on this seed and its own number alone: not on the workers, the other
         cells, or how many replicates follow it.
     diagnostics : bool
-        Whether to record each verdict. False is faster, and gives the same p-values.
+        Whether to record each verdict. False gives the same p-values, and in scenarios is faster.
     n_jobs : int, optional
         As in joblib. Under `joblib.parallel_config(backend="dask")` the study runs on the cluster.
         If workers cannot be shown to compute as this process does, it warns and runs here.
@@ -83,14 +90,11 @@ def run_study(
     >>> result.pvalues.groupby(["beta", "method"]).size().tolist()
     [10, 10, 10, 10]
     """
-    builders, settings = read_methods(methods), _settings(scenarios, grid)
-    for _, scenario in settings:
-        if not isinstance(scenario, Scenario):
-            raise InputError(f"Expected a Scenario, got {type(scenario).__name__}.")
+    settings = _settings(scenarios, grid)
+    builders = read_methods(methods, _are_designs([scenario for _, scenario in settings]))
     cells = []
     for labels, scenario in settings:
-        world = world_of(scenario)
-        world.rehearse()
+        world = _world(scenario)
         cells += [Cell(labels | {"method": name}, world, builders[name]) for name in builders]
     frame, seed = run_cells(
         cells,
@@ -104,18 +108,41 @@ def run_study(
     return StudyResult(frame, seed)
 
 
+def _are_designs(scenarios: list[Any]) -> bool:
+    for scenario in scenarios:
+        if not isinstance(scenario, Simulated):
+            raise InputError(
+                f"Expected a Scenario or a TableDesign, got {type(scenario).__name__}."
+            )
+    kinds = {isinstance(scenario, TableDesign) for scenario in scenarios}
+    if len(kinds) > 1:
+        raise InputError(
+            "A method gets models from a Scenario and tables from a TableDesign, so one study "
+            "cannot have both. Run a study for each kind."
+        )
+    return kinds.pop()
+
+
+def _world(scenario: Simulated) -> World:
+    if isinstance(scenario, TableDesign):
+        return DesignWorld.of(scenario)
+    world = world_of(scenario)
+    world.rehearse()
+    return world
+
+
 def _settings(
     scenarios: Scenarios, grid: Mapping[str, Any] | None
-) -> list[tuple[dict[str, Any], Scenario]]:
+) -> list[tuple[dict[str, Any], Simulated]]:
     if not callable(scenarios):
         if grid is not None:
             raise InputError("grid needs a function that makes scenarios, such as paper_scenario.")
-        if isinstance(scenarios, Scenario):
+        if isinstance(scenarios, Simulated):
             return [({}, scenarios)]
         if not isinstance(scenarios, Mapping) or not scenarios:
             raise InputError(
-                "scenarios must be a Scenario, a dict of them by name, or a function with a "
-                f"grid, got {scenarios!r}."
+                "scenarios must be a Scenario, a TableDesign, a dict of them by name such as "
+                f"table_designs() gives, or a function with a grid, got {scenarios!r}."
             )
         return [({"scenario": name}, scenario) for name, scenario in scenarios.items()]
     if not isinstance(grid, Mapping | None):

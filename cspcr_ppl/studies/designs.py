@@ -1,0 +1,168 @@
+"""`TableDesign`: two simulated tables with a known answer, and no models."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any
+
+import pandas as pd
+
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
+from cspcr_ppl.studies.design_laws import LAWS, DesignLaw, Draw
+from cspcr_ppl.studies.replicate import Shared, Simulator, Tables
+from cspcr_ppl.studies.scenario import check_rows
+
+
+@dataclass(frozen=True)
+class TableDesign:
+    """One of the built-in designs, which draws a source table and a target table.
+
+    Most designs break a linear, normal model in a way of their own, which `description` states.
+    `run_study` takes a design wherever it takes a `Scenario`.
+
+    Parameters
+    ----------
+    name : str
+        One of the keys of `table_designs()`.
+    effect : float
+        With 0, X is independent of Y given Z in the target. Any other value is X's slope on V in
+        the target or, in "direct", "u_shape" and "crossing", the size of its direct effect on Y.
+    n : int, optional
+        The source's rows. The default is 1,000, or 500 in "wide".
+    n_target : int, optional
+        The target's rows. By default, as many as the source has.
+
+    Examples
+    --------
+    >>> source, target, roles = TableDesign("skewed", effect=0.25, n=200).simulate(rng=0)
+    >>> source.shape, target.shape
+    ((200, 8), (200, 7))
+    >>> roles
+    {'x': 'x', 'y': 'y', 'z': ['z0', 'z1', 'z2', 'z3', 'z4'], 'v': ['v0']}
+    """
+
+    name: str
+    _: KW_ONLY
+    effect: float = 0.0
+    n: int | None = None
+    n_target: int | None = None
+
+    def __post_init__(self) -> None:
+        law, effect = _law(self.name), self.effect
+        if isinstance(effect, bool) or not (isinstance(effect, Real) and math.isfinite(effect)):
+            raise InputError(f"effect must be a finite number, with 0 the null, got {effect!r}.")
+        for name, count in (("n", self.n), ("n_target", self.n_target)):
+            if count is not None:
+                check_rows(name, count, limits.MIN_ROWS)
+                cells = int(count) * law.width
+                limits.check_limit("Rows times columns", cells, limits.MAX_CELLS, f"Lower {name}.")
+
+    @property
+    def description(self) -> str:
+        """What makes the design hard, in one sentence."""
+        return LAWS[self.name].description
+
+    def simulate(self, *, rng: Any = None) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, Any]]:
+        """Draw the two tables.
+
+        Parameters
+        ----------
+        rng : int, Generator or None
+            With a `seed` from a study's p-values, the tables are the very ones behind that row.
+
+        Returns
+        -------
+        source, target : DataFrame
+            Only the source has Y.
+        roles : dict
+            The columns' names, as `shifted_ci_test` takes them: one for each of "x" and "y", and
+            a list for each of "z" and "v".
+        """
+        tables = DesignWorld.of(self)(Shared(as_seed(rng)))
+        return tables.source, tables.target, tables.roles
+
+
+def table_designs(
+    names: str | Iterable[str] | None = None, *, alternative: bool = False, n: int | None = None
+) -> dict[str, TableDesign]:
+    """Return the built-in table designs by name, ready for `run_study`.
+
+    Parameters
+    ----------
+    names : str or list of str, optional
+        By default all 19 designs or, with `alternative`, the 12 that have a standard effect.
+    alternative : bool
+        False gives each design's null, which measures size. True gives its standard effect, which
+        measures power.
+    n : int, optional
+        The rows in each table, in place of each design's own number.
+
+    Returns
+    -------
+    dict of TableDesign
+
+    Examples
+    --------
+    >>> table_designs(["linear", "heavy"], alternative=True)["heavy"]
+    TableDesign(name='heavy', effect=0.35, n=None, n_target=None)
+    """
+    if alternative not in (True, False):
+        raise InputError(
+            f"alternative must be True or False, got {alternative!r}. For an effect of your own, "
+            "use TableDesign(name, effect=...)."
+        )
+    if names is None:
+        names = [name for name, law in LAWS.items() if law.alternative or not alternative]
+    designs = {}
+    for name in [names] if isinstance(names, str) or not isinstance(names, Iterable) else names:
+        standard = _law(name).alternative
+        effect = standard if alternative else 0.0
+        if effect is None:
+            raise InputError(
+                f"The design {name!r} is meant for size, and has no standard effect. Leave it out, "
+                f"or choose an effect with TableDesign({name!r}, effect=0.3)."
+            )
+        designs[name] = TableDesign(name, effect=effect, n=n)
+    if not designs:
+        raise InputError("names is empty; give at least one, or leave it out for all the designs.")
+    return designs
+
+
+def _law(name: Any) -> DesignLaw:
+    if not (isinstance(name, str) and name in LAWS):
+        raise InputError(f"A design must be one of {', '.join(LAWS)}; got {name!r}.")
+    return LAWS[name]
+
+
+@dataclass(frozen=True)
+class DesignWorld:
+    """A `TableDesign` as a `World`. It has no models to bind, so it is its own simulator."""
+
+    name: str
+    effect: float
+    n: int
+    n_target: int
+    source = target = outcome = None
+
+    @staticmethod
+    def of(design: TableDesign) -> "DesignWorld":
+        n = int(design.n or LAWS[design.name].n)
+        return DesignWorld(design.name, float(design.effect), n, int(design.n_target or n))
+
+    def common(self) -> Any:
+        return self.name
+
+    def simulator(self) -> Simulator:
+        return self
+
+    def __call__(self, shared: Shared) -> Tables:
+        draws = (
+            Draw(stream(shared.seed, Stream.SCENARIO_LABELLED), self.n, in_target=False),
+            Draw(stream(shared.seed, Stream.SCENARIO_UNLABELLED), self.n_target, in_target=True),
+        )
+        source, target = (pd.DataFrame(LAWS[self.name].columns(d, self.effect)) for d in draws)
+        lists = {role: [name for name in source.columns if name[0] == role] for role in "zv"}
+        return Tables(source, target, {"x": "x", "y": "y", **lists})
