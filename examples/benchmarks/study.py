@@ -3,8 +3,9 @@
     python examples/benchmarks/study.py --replicates 1000
 
 The single tests run on rows that were simulated beforehand, so only the study pays for simulating.
-Times are CPU seconds of one process with one BLAS thread. "Compiled" counts XLA compilations in the
-timed study, after one replicate has warmed it.
+Times are CPU seconds of one process with one BLAS thread. The last column counts XLA compilations
+in the timed study, after one replicate has warmed it. The default of 100 replicates takes about a
+minute, and its ratios are noisier.
 """
 
 import argparse
@@ -51,11 +52,11 @@ def cases():
         target=model.with_posterior(v={"slopes": [1, -1, 0.5, -0.5, -1], "effect": 0.0}),
     )
     return {
-        "families, known": (paper, "default"),
-        "families, fitted": (cs.studies.paper_scenario(n_fit=1000), "default"),
+        "Families, known": (paper, "default"),
+        "Families, fitted": (cs.studies.paper_scenario(n_fit=1000), "default"),
         "NumPyro, known": (own, "default"),
         "NumPyro, fitted": (replace(own, assumed=(model, model), n_fit=1000), "default"),
-        "families, known, Algorithm 1": (paper, "algorithm1"),
+        "Families, known, Algorithm 1": (paper, "algorithm1"),
     }
 
 
@@ -86,7 +87,8 @@ def main():
     events = []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 
-    print(f"{'Models':<30}{'singles, s':>12}{'study, s':>10}{'ratio':>7}{'compiled':>10}")
+    print("| Models | Study ÷ single tests | Compilations after the first replicate |")
+    print("|---|--:|--:|")
     for name, (scenario, method) in cases().items():
         ready = [scenario.simulate(rng=k) for k in range(DATA_SETS)]
         single_tests(scenario, method, ready, 2)
@@ -97,7 +99,7 @@ def main():
         cell = study(scenario, method, count)
         compiled = sum("backend_compile" in event for event in events)
         singles += single_tests(scenario, method, ready, count - count // 2)
-        print(f"{name:<30}{singles:>12.1f}{cell:>10.1f}{cell / singles:>7.2f}{compiled:>10}")
+        print(f"| {name} | {cell / singles:.2f} | {compiled} |")
 
 
 if __name__ == "__main__":
