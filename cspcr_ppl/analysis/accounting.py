@@ -1,6 +1,7 @@
 """Which rows serve which purpose, and the account of them that a result gives."""
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from cspcr_ppl.citest.procedure import renumber_rows, with_uncovered
 from cspcr_ppl.data.data import Data, from_codes, with_sampling
 from cspcr_ppl.data.encoding import level_name
+from cspcr_ppl.data.frames import plain_numbers
 from cspcr_ppl.data.labelled import MOST_LABELS
 from cspcr_ppl.data.sampling import Sampling
 from cspcr_ppl.data.schema import Block, Schema, YesNoColumn
@@ -103,11 +105,10 @@ def row_checks(pair: Pair) -> list[Check]:
 
 
 def _missing_code_checks(pair: Pair) -> list[Check]:
-    columns = {name: pair.table[name] for names in pair.given_roles.values() for name in names}
+    columns = plain_numbers(pair.table, chain.from_iterable(pair.given_roles.values()))
     if "row_weights" in pair.sampling:
-        columns[pair.sampling_names["row_weights"]] = pair.sampling["row_weights"]
-    numeric = {name: values for name, values in columns.items() if values.dtype.kind == "f"}
-    checks = (missing_code_check(name, values.to_numpy()) for name, values in numeric.items())
+        columns[pair.sampling_names["row_weights"]] = pair.sampling["row_weights"].to_numpy()
+    checks = (missing_code_check(name, values) for name, values in columns.items())
     return [check for check in checks if check is not None]
 
 
@@ -117,9 +118,9 @@ def order_notes(values: pd.Series) -> list[str]:
         levels = values.cat.remove_unused_categories().cat.categories if values.cat.ordered else []
         shown = [quoted(level_name(level)) for level in levels]
     else:
-        numbers = values.unique()
+        numbers = np.unique(values.to_numpy())
         few = len(numbers) <= MOST_LABELS and (numbers % 1 == 0).all()
-        shown = [level_name(number) for number in np.sort(numbers).tolist()] if few else []
+        shown = [level_name(number) for number in numbers.tolist()] if few else []
     if len(shown) < 3:
         return []
     return [

@@ -15,6 +15,7 @@ import pandas as pd
 
 from cspcr_ppl.analysis.plan import Plan
 from cspcr_ppl.data.encoding import level_name
+from cspcr_ppl.data.frames import plain_numbers
 from cspcr_ppl.data.spelling import find_column, fold, listing
 from cspcr_ppl.learners.terms import normal_score
 from cspcr_ppl.models.declared import Declared
@@ -33,6 +34,7 @@ from cspcr_ppl.tables.pair import Pair
 
 _FAMILIES = {cls.__name__.lower(): cls for cls in (Linear, Logistic, Ordinal, Categorical, Count)}
 _MOST_ORDINAL = 7
+_PATTERN_ROWS = 10_000
 
 
 def split_ordinal(families: Mapping[str, Any], y: str) -> tuple[list[str], dict[str, Any]]:
@@ -47,7 +49,13 @@ def ready_made(
 ) -> tuple[pd.DataFrame, dict[str, list[str]], CovariateModel]:
     """The columns in canonical codes and order, and a model with a family for X and each V."""
     roles, modelled = dict(pair.roles), pair.roles["x"] + pair.roles["v"]
-    columns = {name: pair.table[name] for name in pair.table}
+    # Most of a wide table is measurements in Z, which need no work and so stay as arrays.
+    measured = {
+        name: values
+        for name, values in plain_numbers(pair.table, roles["z"]).items()
+        if _has_many_values(values)
+    }
+    columns = {name: pair.table[name] for name in pair.table if name not in measured}
     chosen = {}
     for name, family in families.items():
         label = str(find_column(pair.table[modelled], name, table="the columns of X and V"))
@@ -58,7 +66,8 @@ def ready_made(
     # A user's learner may pick columns by name or place, so it gets them as they were given.
     canonical = plan.options.get("learner") is None
     # Two values of X keep their order, which gives the direction.
-    for name in roles["z"] + roles["v"] + [x] * (columns[x].nunique() > 2) if canonical else []:
+    recoded = roles["z"] + roles["v"] + [x] * _has_many_values(_codes(columns[x]))
+    for name in (name for name in recoded if canonical and name not in measured):
         family = chosen.get(name)
         if getattr(family, "levels", None) is None and not isinstance(family, Count):
             columns[name] = _recode(columns[name])
@@ -68,7 +77,7 @@ def ready_made(
         if (
             plan.reference == "rows"
             and not _is_categorical(columns[name])
-            and columns[name].nunique() > 2
+            and _has_many_values(columns[name].to_numpy())
         ):
             family = Linear()
             scored.append(name)
@@ -76,9 +85,10 @@ def ready_made(
             family, columns[name] = _choose_family(columns[name])
         chosen[name] = replace(family, terms=plan.family_terms)
 
-    table = pd.DataFrame({name: values.array for name, values in columns.items()})
+    table = pd.DataFrame(measured | {name: values.array for name, values in columns.items()})
     if canonical:
-        roles |= {role: _content_order(table, roles[role]) for role in "zv"}
+        codes = measured | {name: _codes(values) for name, values in columns.items()}
+        roles |= {role: _content_order(codes, roles[role]) for role in "zv"}
     return table, roles, _model(table, roles, chosen, scored)
 
 
@@ -103,11 +113,15 @@ def _model(
 
 def _check_values_of_x(values: pd.Series, in_target: np.ndarray) -> None:
     """A few numbers are as good as categories, and the source must have the target's."""
-    in_source, target = values[~in_target].unique(), values[in_target]
-    absent = target[~target.isin(in_source)]
-    if len(in_source) <= _MOST_ORDINAL and len(absent) > len(target) / 10:
+    codes = _codes(values)
+    in_source = np.unique(codes[~in_target])
+    if len(in_source) > _MOST_ORDINAL:
+        return
+    lacking, n_target = in_target & ~np.isin(codes, in_source), in_target.sum()
+    if lacking.sum() > n_target / 10:
+        absent = values[lacking]
         raise InputError(
-            f"In {len(absent)} of the target's {len(target)} rows, {values.name!r} has a "
+            f"In {len(absent)} of the target's {n_target} rows, {values.name!r} has a "
             f"value that the source lacks, such as {_shown(absent.iloc[:1])}; the source has only "
             f"{_shown(values[~in_target])}. Check that both populations code it alike."
         )
@@ -132,6 +146,15 @@ def _read_family(choice: Any, column: str, terms: str) -> Family:
 
 def _is_categorical(values: pd.Series) -> bool:
     return isinstance(values.dtype, pd.CategoricalDtype)
+
+
+def _codes(values: pd.Series) -> np.ndarray:
+    return np.asarray(values.cat.codes if _is_categorical(values) else values)
+
+
+def _has_many_values(codes: np.ndarray) -> bool:
+    """Whether there are more than two."""
+    return bool(((codes > codes.min()) & (codes < codes.max())).any())
 
 
 def _choose_family(values: pd.Series) -> tuple[Family, pd.Series]:
@@ -161,9 +184,11 @@ def _as_counts(values: pd.Series, distinct: np.ndarray) -> pd.Series | None:
 
 def _recode(values: pd.Series) -> pd.Series:
     """Code two-valued and unordered columns by frequency, and by first appearance among ties."""
-    codes, distinct = pd.factorize(values)
-    if len(distinct) > 2 and not (_is_categorical(values) and not values.cat.ordered):
+    if _has_many_values(_codes(values)) and not (
+        _is_categorical(values) and not values.cat.ordered
+    ):
         return values.cat.remove_unused_categories() if _is_categorical(values) else values
+    codes, distinct = pd.factorize(values)
     if len(distinct) < 2:
         return pd.Series(0.0, values.index, name=values.name)
     order = np.argsort(-np.bincount(codes), kind="stable")
@@ -175,14 +200,14 @@ def _recode(values: pd.Series) -> pd.Series:
     )
 
 
-def _content_order(table: pd.DataFrame, names: list[str]) -> list[str]:
+def _content_order(codes: Mapping[str, np.ndarray], names: list[str]) -> list[str]:
     """The columns in an order set by the pattern of their values; discrete ones come last."""
+    keys = {name: _pattern(codes[name][:_PATTERN_ROWS]) for name in names}
+    if len(set(keys.values())) < len(names):
+        keys = {name: _pattern(codes[name]) for name in names}
+    return sorted(names, key=keys.__getitem__)
 
-    def key(name: str) -> tuple[int, bytes]:
-        values = table[name]
-        ranks = np.unique(
-            values.cat.codes if _is_categorical(values) else values, return_inverse=True
-        )[1]
-        return -min(ranks.max(), _MOST_ORDINAL), hashlib.sha256(ranks.tobytes()).digest()
 
-    return sorted(names, key=key)
+def _pattern(codes: np.ndarray) -> tuple[int, bytes]:
+    ranks = np.unique(codes, return_inverse=True)[1]
+    return -min(int(ranks.max()), _MOST_ORDINAL), hashlib.sha256(ranks.tobytes()).digest()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.frames import as_pandas
+from cspcr_ppl.data.frames import as_pandas, plain_numbers
 from cspcr_ppl.data.labelled import restore_numbers
 from cspcr_ppl.data.schema import Block, Column
 from cspcr_ppl.runtime import limits
@@ -25,7 +25,16 @@ def encode(values: Any, role: str) -> tuple[Block, np.ndarray]:
         if values.columns.has_duplicates:
             name = values.columns[values.columns.duplicated()][0]
             raise InputError(f"Column {name!r} appears twice in {role.upper()}; keep one.")
-        return _encode_columns(dict(values.items()), role)
+        numbers = plain_numbers(values, values.columns)
+        return _encode_columns(
+            {
+                name: numbers[name]
+                if name in numbers and np.isfinite(numbers[name]).all()
+                else values[name]
+                for name in values.columns.tolist()
+            },
+            role,
+        )
     if isinstance(values, pd.Series | pd.Categorical):
         series = pd.Series(values)
         name = role if series.name is None else series.name
@@ -82,7 +91,10 @@ def _check_size(role: str, rows: int, width: int) -> None:
     )
 
 
-def _encode_columns(columns: dict[Any, pd.Series], role: str) -> tuple[Block, np.ndarray]:
+def _encode_columns(
+    columns: dict[Any, pd.Series | np.ndarray], role: str
+) -> tuple[Block, np.ndarray]:
+    """A column that comes as an array is known to hold finite numbers."""
     lengths = {str(name): len(series) for name, series in columns.items()}
     if len(set(lengths.values())) > 1 or len(lengths) < len(columns):
         raise InputError(
@@ -101,7 +113,11 @@ def _encode_columns(columns: dict[Any, pd.Series], role: str) -> tuple[Block, np
     return block, codes
 
 
-def _encode_column(series: pd.Series, name: str, role: str) -> tuple[Column, np.ndarray]:
+def _encode_column(
+    series: pd.Series | np.ndarray, name: str, role: str
+) -> tuple[Column, np.ndarray]:
+    if isinstance(series, np.ndarray):
+        return Column(name), series
     where = f"Column {name!r} of {role.upper()}"
     if series.dtype == np.float64 and np.isfinite(numbers := series.to_numpy()).all():
         return Column(name), numbers

@@ -1,5 +1,6 @@
 """Other libraries' tables and columns as those of pandas."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,21 @@ def as_frame(table: Any, what: str = "the table") -> pd.DataFrame:
             f"{type(table).__name__}. read_table reads one from a file."
         )
     return frame
+
+
+def plain_numbers(frame: pd.DataFrame, labels: Iterable[Any]) -> dict[Any, np.ndarray]:
+    """As float64, those of the labelled columns that NumPy holds as integers or floats.
+
+    They are taken all at once, since pandas' cost for each column would rule a wide table's time.
+    """
+    wanted, own = set(labels), frame.columns.tolist()
+    places = [
+        k
+        for k, dtype in enumerate(frame.dtypes)
+        if own[k] in wanted and isinstance(dtype, np.dtype) and dtype.kind in "iuf"
+    ]
+    part = frame if len(places) == len(own) else frame.take(places, axis=1)
+    return {own[k]: column for k, column in zip(places, part.to_numpy(float).T, strict=True)}
 
 
 def as_pandas(values: Any) -> Any:

@@ -32,7 +32,10 @@ class Pile:
 
 def missing_code_check(name: str, values: np.ndarray) -> Check | None:
     """A finding that names the column and its codes, or None if it seems to have none."""
-    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    ordered = np.sort(values[np.isfinite(values)])
+    if _has_plain_ends(ordered):
+        return None
+    distinct, counts = np.unique(ordered, return_counts=True)
     # Each end is judged without the other end's codes, which would widen the range.
     low, high = (_count_large_codes(end) for end in (distinct, distinct[::-1]))
     top = len(distinct) - high
@@ -56,6 +59,12 @@ def missing_code_check(name: str, values: np.ndarray) -> Check | None:
     )
 
 
+def _has_plain_ends(ordered: np.ndarray) -> bool:
+    """Whether no value near either end is repeated or like a code, as in most measurements."""
+    ends = ordered[: _MOST_CODES + 1].tolist() + ordered[-_MOST_CODES - 1 :].tolist()
+    return len(set(ends)) == len(ends) and not any(map(_looks_like_code, ends))
+
+
 def _spell(value: float) -> str:
     """In full, since the user will type it, but without the noise of single precision."""
     is_single = not value.is_integer() and abs(value) < 1e7 and float(np.float32(value)) == value
@@ -63,6 +72,8 @@ def _spell(value: float) -> str:
 
 
 def _looks_like_code(value: float) -> bool:
+    if value % 1 and abs(value) % 1 < 0.89:  # Spelling is slow, and a code's decimals are nines.
+        return False
     return bool(_CODE.fullmatch(_spell(float(value))))
 
 

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+_CACHED_CELLS = 60_000
+
 
 def row_chunks(n: int, size: int = 8192) -> Iterator[slice]:
     """Slices that cover n rows, to keep memory bounded."""
@@ -27,6 +29,20 @@ def standardise(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     inverse = np.divide(1, sd, out=np.zeros_like(sd), where=varies)
     centred *= inverse
     return centred, centre, inverse
+
+
+def cached_chunks(matrix: np.ndarray) -> Iterator[slice]:
+    """Slices of rows so few that a copy of them stays in the processor's cache."""
+    return row_chunks(len(matrix), max(_CACHED_CELLS // (matrix.shape[1] + 1), 1024))
+
+
+def weighted_gram(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """matrixᵀ diag(weights) matrix, without a weighted copy of the whole matrix."""
+    gram, roots = np.zeros((matrix.shape[1],) * 2), np.sqrt(weights)
+    for rows in cached_chunks(matrix):
+        rooted = matrix[rows] * roots[rows, None]
+        gram += rooted.T @ rooted
+    return gram
 
 
 def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:

@@ -90,10 +90,13 @@ class FiniteLaw(Law):
     @cached_property
     def probs(self) -> np.ndarray:
         probs = np.exp(self.log_probs)
-        return probs / probs.sum(axis=-1, keepdims=True)
+        return probs / (probs @ np.ones(len(self.values)))[..., None]
 
     def log_prob(self, value: np.ndarray) -> np.ndarray:
-        return np.where(value == self.values, self.log_probs, -np.inf).max(axis=-1)
+        # Products and einsum are much faster than NumPy's reductions over a short last axis.
+        matches = value == self.values
+        found = np.einsum("...c->...", np.where(matches, self.log_probs, 0.0))
+        return np.where(np.einsum("...c->...", matches), found, -np.inf)
 
     def draw(self, rng: np.random.Generator, size: int, balanced: bool = False) -> np.ndarray:
         uniforms = _uniforms(rng, size, self.probs.shape[-2], balanced)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from cspcr_ppl.stats.laws import CountLaw, FiniteLaw, Law, NormalLaw
+from cspcr_ppl.stats.logistic import softplus
 
 _LARGEST_LOG_MEAN = 25.0
 
@@ -94,6 +95,8 @@ class CategoricalLikelihood(Likelihood):
         return n_levels - 1, 0
 
     def law(self, eta: np.ndarray, extra: np.ndarray, levels: np.ndarray) -> FiniteLaw:
+        if eta.shape[-1] == 1:  # NumPy is slow to reduce over so short an axis.
+            return FiniteLaw(levels, -softplus(np.concatenate([eta, -eta], axis=-1)))
         logits = np.concatenate([np.zeros((*eta.shape[:-1], 1)), eta], axis=-1)
         return FiniteLaw(levels, logits - np.logaddexp.reduce(logits, axis=-1, keepdims=True))
 

@@ -3,10 +3,20 @@
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.runtime.arrays import spread_rows
+from cspcr_ppl.runtime.arrays import spread_rows, weighted_gram
 from cspcr_ppl.stats.newton import Objective, laplace
 
 _TOLERANCE = 1e-4  # of the mean log likelihood, which is far below its sampling noise
+
+
+def softplus(logit: np.ndarray) -> np.ndarray:
+    """log(1 + exp(logit)), several times faster than `np.logaddexp` gives it."""
+    return np.log1p(np.exp(-np.abs(logit))) + np.maximum(logit, 0)
+
+
+def losses(logit: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Minus each row's log likelihood."""
+    return softplus(logit) - y * logit
 
 
 def newton_equations(
@@ -22,8 +32,9 @@ def newton_equations(
     """
     chance = special.expit(logit)
     variance = np.maximum(chance * (1 - chance), least_variance)
-    rooted = design * np.sqrt(weights * variance)[:, None]
-    return rooted.T @ rooted, (weights * (variance * logit + y - chance)) @ design
+    return weighted_gram(design, weights * variance), (
+        weights * (variance * logit + y - chance)
+    ) @ design
 
 
 def fit_logistic(
@@ -36,9 +47,7 @@ def fit_logistic(
     """The slopes that minimise minus the log likelihood plus Σ ridge · slope² / 2."""
 
     def value(slopes: np.ndarray) -> float:
-        logit = design @ slopes
-        losses = np.log1p(np.exp(-np.abs(logit))) + np.maximum(logit, 0) - y * logit
-        return float((weights * losses).sum() + ridge @ slopes**2 / 2)
+        return float((weights * losses(design @ slopes, y)).sum() + ridge @ slopes**2 / 2)
 
     def derivatives(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         gram, moment = newton_equations(design, y, design @ slopes, weights=weights)

@@ -11,7 +11,7 @@ from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import row_chunks, standardise
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.stats.likelihoods import Likelihood, NormalLikelihood
-from cspcr_ppl.stats.logistic import newton_equations
+from cspcr_ppl.stats.logistic import losses, newton_equations
 from cspcr_ppl.stats.newton import Approximation, Objective, laplace
 
 # Every prior is Student-t: it shrinks small coefficients and leaves large ones almost alone.
@@ -99,8 +99,10 @@ class Problem:
         coefficients, extra = self._split(theta)
         if np.abs(extra).max(initial=0) > _LARGEST_EXTRA:
             return np.inf
-        law = self.likelihood.law(self.design @ coefficients, extra, np.arange(self.n_levels))
         prior = (DF + 1) / 2 * np.log1p((theta / self.scales) ** 2 / DF).sum()
+        if self.n_levels == 2:
+            return float(prior + losses(self.design @ theta, self.y).sum())
+        law = self.likelihood.law(self.design @ coefficients, extra, np.arange(self.n_levels))
         return float(prior - law.log_prob(self.y[:, None]).sum())
 
     def _prior_derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.data.encoding import level_name
+from cspcr_ppl.data.frames import plain_numbers
 from cspcr_ppl.data.labelled import MOST_LABELS, count_numbers, restore_numbers
 from cspcr_ppl.data.spelling import find_column, find_optional, quoted
 from cspcr_ppl.tables.columns import clean_column, yes_no_words
@@ -70,8 +71,30 @@ class Joiner:
             parts.append(values)
         return _stack(*parts).set_axis(self.index).rename(column_name(labels))
 
-    def cleaned(self, labels: Labels, role: str) -> pd.Series:
-        """Numbers or categories, for a column of X, Y, Z or V."""
+    def columns(self, roles: Mapping[Labels, str]) -> dict[str, Any]:
+        """Numbers or categories, by name, for the columns of X, Y, Z and V."""
+        numbers = [
+            plain_numbers(frame, (labels[side] for labels in roles))
+            for side, frame in enumerate(self.frames)
+        ]
+        numbers[1][None] = np.full(len(self.frames[1]), np.nan)  # The target may lack Y.
+        columns = {}
+        for labels, role in roles.items():
+            parts = [own[label] for own, label in zip(numbers, labels, strict=True) if label in own]
+            values = np.concatenate(parts) if len(parts) == 2 else None
+            if values is None or self._is_annotated(labels) or np.isinf(values).any():
+                values = self._cleaned(labels, role).array
+            columns[column_name(labels)] = values
+        return columns
+
+    def _is_annotated(self, labels: Labels) -> bool:
+        """Whether the user or the file says that some of a column's numbers are codes."""
+        return labels[0] in self.categorical or any(
+            self.codes.apply_to(label) or value_labels(frame, label)
+            for frame, label in zip(self.frames, labels, strict=True)
+        )
+
+    def _cleaned(self, labels: Labels, role: str) -> pd.Series:
         name, as_codes = column_name(labels), labels[0] in self.categorical
         values = self.stacked(labels, as_codes=as_codes)
         if isinstance(values.dtype, pd.CategoricalDtype) and labels[0] not in self.ordinal:

@@ -35,10 +35,13 @@ class MissingCodes:
                 find_column(frames[0], name, table="the table, though na_values names it")
             self.by_column[fold(name)] += _as_codes(codes)
 
+    def apply_to(self, label: Any) -> bool:
+        return bool(self.everywhere or (self.by_column and fold(label) in self.by_column))
+
     def column(self, frame: pd.DataFrame, label: Any) -> pd.Series:
         """The column with its codes blanked. A labelled value answers to its code or its label."""
         values, labels = frame[label], value_labels(frame, label)
-        for code in self.everywhere + self.by_column[fold(label)]:
+        for code in self.everywhere + self.by_column.get(fold(label), []):
             text = level_name(code)
             if isinstance(values.dtype, pd.CategoricalDtype):
                 is_code = text in labels and text not in labels.values()

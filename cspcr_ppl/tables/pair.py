@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -91,7 +92,13 @@ class Pair:
         added = indicators_among(list(self.table), self.filled)
         return {role: [n for n in names if n not in added] for role, names in self.roles.items()}
 
-    @property
+    @cached_property
+    def categorical(self) -> set[str]:
+        """The names of the columns that hold categories."""
+        kinds = self.table.dtypes.items()
+        return {name for name, dtype in kinds if isinstance(dtype, pd.CategoricalDtype)}
+
+    @cached_property
     def has_y(self) -> np.ndarray:
         found: np.ndarray = self.table[self.roles["y"][0]].notna().to_numpy()
         return found
@@ -130,7 +137,7 @@ def pair_tables(source: Any, target: Any, roles: dict[str, Names], reading: Read
             + _INDICATE
             * (reading.missing == "drop" and pair.rows["source rows left out"] > 0)
         )
-    for name in (name for role in "xzv" for name in pair.roles[role]):
+    for name in (name for role in "xzv" for name in pair.roles[role] if name in pair.categorical):
         _refuse_identifier(pair.table[name])
     pair = covered_rows(_with_gaps_filled(pair) if reading.missing == "indicate" else pair)
     return replace(pair, notes=list(dict.fromkeys(pair.notes)))
@@ -149,11 +156,13 @@ def _joined(
     _check_sizes(source, target, source_labels)
 
     joiner = Joiner(source, target, reading)
-    columns = {
-        column_name(labels): joiner.cleaned(labels, role).array
-        for role in roles
-        for labels in zip(source_labels[role], target_labels[role], strict=True)
-    }
+    columns = joiner.columns(
+        {
+            labels: role
+            for role in roles
+            for labels in zip(source_labels[role], target_labels[role], strict=True)
+        }
+    )
     sampling = {
         role: clean_sampling(role, joiner.stacked(labels, as_codes=role == "cluster")).array
         for role, labels in found.items()
@@ -192,10 +201,12 @@ def _row_numbers(frame: pd.DataFrame) -> np.ndarray:
 def _complete_rows(pair: Pair, missing: str) -> Pair:
     """Leave out, count and note the rows with gaps that will not be filled."""
     needed = [name for role in ("xzv" if missing == "drop" else "x") for name in pair.roles[role]]
-    gaps = pair.table[needed].isna()
+    gaps = pair.table.isna().to_numpy()[:, pair.table.columns.get_indexer(needed)]
+    incomplete = gaps.any(axis=1)
     for population, rows in pair.sides():
-        by_column = {name: int(count) for name, count in gaps[rows].sum().items() if count}
-        given, left_out = int(rows.sum()), int(gaps[rows].any(axis=1).sum())
+        own = gaps[rows & incomplete]
+        by_column = {name: n for name, n in zip(needed, own.sum(axis=0).tolist(), strict=True) if n}
+        given, left_out = int(rows.sum()), len(own)
         causes = ", ".join(f"{name!r} in {count}" for name, count in by_column.items())
         if given - left_out < limits.MIN_FIT_ROWS:
             raise InputError(
@@ -208,7 +219,7 @@ def _complete_rows(pair: Pair, missing: str) -> Pair:
         counts |= {f"{population} rows missing {name}": n for name, n in by_column.items()}
         note = f"Left out {left_out} of {given} {population} rows; missing are {causes}."
         pair = pair.reporting(counts, *[note] * bool(left_out))
-    return pair.take(~gaps.any(axis=1).to_numpy())
+    return pair.take(~incomplete) if incomplete.any() else pair
 
 
 def _with_sampling(pair: Pair, found: dict[str, Labels]) -> Pair:
@@ -252,7 +263,7 @@ def covered_rows(pair: Pair) -> Pair:
     unseen = {
         name: unseen_values(table[name], tested) & pair.in_target
         for name in roles["z"] + [name for name in roles["v"] if name in pair.filled]
-        if _is_categorical(table[name])
+        if name in pair.categorical
     }
     for name in unseen.keys() & roles["v"]:  # Of V's categories, only "missing" may go unseen.
         unseen[name] &= pair.filled[name].to_numpy()
@@ -267,8 +278,9 @@ def covered_rows(pair: Pair) -> Pair:
             f"{uncovered.sum()} target rows are not covered, since the source lacks {what}.",
         )
     for name in roles["x"] + roles["v"]:
-        values = as_words(pair.table[name], pair.words.get(name))
-        _refuse_unseen_category(values, pair.in_target)
+        if name in pair.categorical or name in pair.words:
+            values = as_words(pair.table[name], pair.words.get(name))
+            _refuse_unseen_category(values, pair.in_target)
     if not pair.filled.shape[1]:
         return pair
     of_z, of_v = (pair.table[indicators_among(roles[role], pair.filled)] for role in "zv")
@@ -277,12 +289,8 @@ def covered_rows(pair: Pair) -> Pair:
     return replace(pair, table=pair.table.drop(columns=needless), roles=roles)
 
 
-def _is_categorical(values: pd.Series) -> bool:
-    return isinstance(values.dtype, pd.CategoricalDtype)
-
-
 def _refuse_identifier(values: pd.Series) -> None:
-    count = values.nunique() if _is_categorical(values) else 0
+    count = values.nunique()
     if count > limits.MAX_CATEGORIES or count > max(len(values) / 4, 10):
         raise InputError(
             f"Column {values.name!r} has {count} categories in {len(values)} rows, like "
@@ -293,7 +301,7 @@ def _refuse_identifier(values: pd.Series) -> None:
 
 def _refuse_unseen_category(values: pd.Series, in_target: np.ndarray) -> None:
     """Leaving rows out by their X or V, unlike by their Z, would change the question."""
-    if _is_categorical(values) and (unseen := unseen_values(values, ~in_target)).any():
+    if (unseen := unseen_values(values, ~in_target)).any():
         row = int(unseen.argmax())
         raise InputError(
             f"Column {values.name!r} has the category {level_name(values.iloc[row])!r} in "
