@@ -12,7 +12,7 @@ from scipy import special
 
 from cspcr_ppl.learners.candidates import Candidate, Scan
 from cspcr_ppl.learners.terms import Dictionary, Term, evaluate
-from cspcr_ppl.runtime.arrays import spread_rows, standardise
+from cspcr_ppl.runtime.arrays import pick_rows, spread_rows, standardise
 from cspcr_ppl.stats.clusters import Clusters
 from cspcr_ppl.stats.logistic import shrunken_logistic
 from cspcr_ppl.stats.projection import Projection
@@ -31,10 +31,10 @@ def search_room(n_rows: int) -> int:
     return min(_MOST_TERMS, n_rows // _ROWS_A_TERM)
 
 
-def search_rows(rows: np.ndarray, width: int) -> np.ndarray:
+def search_rows(rows: np.ndarray, width: int) -> slice | np.ndarray:
     """The places in `rows` that a search uses. Terms that so many rows miss are negligible."""
     most = int(np.clip(_MOST_CELLS // (width + 1), 5000, _MOST_ROWS))
-    return np.arange(len(rows))[spread_rows(len(rows), most)]
+    return spread_rows(len(rows), most)
 
 
 def select_terms(
@@ -67,8 +67,8 @@ def select_terms(
         Variance to add to each response's own, so that terms far smaller than it are ignored.
     """
     some = search_rows(rows, given.shape[1] + 20 * responses.shape[1])
-    weights = np.ones(len(some)) if weights is None else weights[some] / weights[some].mean()
-    rows, responses, given = rows[some], responses[some], given[some]
+    rows, responses, given = rows[some], pick_rows(responses, some), pick_rows(given, some)
+    weights = np.ones(len(rows)) if weights is None else weights[some] / weights[some].mean()
     columns = columns[dictionary.varies[columns]]
     free = np.array([] if free_lines is None else free_lines, dtype=int)
     if not len(columns) + len(free):
@@ -107,12 +107,15 @@ def select_logistic(
 ) -> list[Term]:
     """As `select_terms`, for the log odds of labels in {0, 1}: by score tests about each fit."""
     some = search_rows(rows, given.shape[1])
-    rows, labels, given = rows[some], labels[some], given[some]
+    rows, labels, given = rows[some], labels[some], pick_rows(given, some)
     weights = None if weights is None else weights[some]
     found: list[Term] = []
+    design, slopes = given, None
     for _ in range(_LOGISTIC_ROUNDS):
-        design = np.hstack([given, evaluate(found, dictionary.columns)[rows]])
-        logit = design @ shrunken_logistic(design, labels, weights)
+        if found:
+            design = np.hstack([given, evaluate(found, pick_rows(dictionary.columns, rows))])
+        slopes = shrunken_logistic(design, labels, weights, slopes)
+        logit = design @ slopes
         chance = special.expit(logit)
         variance = np.maximum(chance * (1 - chance), 1e-3)
         working = logit + (labels - chance) / variance

@@ -1,6 +1,7 @@
 """Terms of a regression: piecewise-linear curves of single columns, and their products."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -32,7 +33,10 @@ class Curve:
             return np.interp(values, self.knots, self.values)
         (low, high), (first, last) = self.knots.tolist(), self.values.tolist()
         inside = np.minimum(np.maximum(values, low), high)  # much faster than np.interp
-        return first + (inside - low) * ((last - first) / (high - low))
+        inside -= low
+        inside *= (last - first) / (high - low)
+        inside += first
+        return inside
 
     @classmethod
     def line(cls, column: int, low: float, high: float, centre: float, sd: float) -> "Curve":
@@ -50,21 +54,32 @@ class Curve:
 Term = tuple[Curve, ...]
 
 
-def evaluate(terms: Sequence[Term], *blocks: np.ndarray) -> np.ndarray:
+def evaluate(
+    terms: Sequence[Term], *blocks: np.ndarray, out: np.ndarray | None = None
+) -> np.ndarray:
     """Each term's values (..., terms). The columns are those of `blocks`, side by side.
 
     The blocks need only broadcast, so one z can serve many draws of x.
     """
-    places = [(block, k) for block in blocks for k in range(block.shape[-1])] if terms else []
-    curves = {}
-    for curve in {curve for term in terms for curve in term}:
-        block, k = places[curve.column]
-        curves[curve] = curve(block[..., k])
-    values = np.ones((len(terms), *np.broadcast_shapes(*(block.shape[:-1] for block in blocks))))
-    for row, term in zip(values, terms, strict=True):
-        for curve in term:
-            row *= curves[curve]
-    return np.moveaxis(values, 0, -1)
+    if out is None:
+        shape = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
+        out = np.empty((len(terms), *shape)).transpose(*range(1, len(shape) + 1), 0)
+    # Only curves that serve twice are kept, as each may be millions of values.
+    uses = Counter(curve for term in terms for curve in term)
+    shared = {curve: _apply(curve, blocks) for curve, count in uses.items() if count > 1}
+    for k, term in enumerate(terms):
+        first, *others = (shared[c] if c in shared else _apply(c, blocks) for c in term)
+        out[..., k] = first
+        for values in others:
+            out[..., k] *= values
+    return out
+
+
+def _apply(curve: Curve, blocks: Sequence[np.ndarray]) -> np.ndarray:
+    column, (block, *later) = curve.column, blocks
+    while column >= block.shape[-1]:
+        column, (block, *later) = column - block.shape[-1], later
+    return curve(block[..., column])
 
 
 def describe(term: Term, names: Sequence[str]) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,7 +18,14 @@ def spread_rows(n: int, most: int) -> slice | np.ndarray:
     """All rows, or `most` of them picked at random, the same on every call."""
     if n <= most:
         return slice(None)
-    return np.sort(np.random.default_rng(n).choice(n, most, replace=False))
+    return _picked_rows(n, most)
+
+
+@lru_cache(maxsize=16)
+def _picked_rows(n: int, most: int) -> np.ndarray:
+    rows = np.sort(np.random.default_rng(n).choice(n, most, replace=False))
+    rows.flags.writeable = False
+    return rows
 
 
 def standardise(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -43,6 +51,21 @@ def weighted_gram(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
         rooted = matrix[rows] * roots[rows, None]
         gram += rooted.T @ rooted
     return gram
+
+
+def combine(matrix: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """`matrix @ slopes`, stored by column. NumPy is slow to loop along rows of a few values."""
+    return (slopes.T @ matrix.T).T
+
+
+def pick_rows(matrix: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
+    """`matrix[rows]`, still stored by column if it was."""
+    if isinstance(rows, slice) or matrix.ndim < 2 or matrix.strides[0] > matrix.itemsize:
+        return matrix[rows]
+    picked = np.empty((len(rows), matrix.shape[1]), matrix.dtype, order="F")
+    for column, space in zip(matrix.T, picked.T, strict=True):
+        column.take(rows, out=space, mode="clip")
+    return picked
 
 
 def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:

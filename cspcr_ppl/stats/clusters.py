@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from cspcr_ppl.stats.projection import Projection
+from cspcr_ppl.stats.projection import Extended, Projection
 
 MOST_LEVERAGE = 0.95
 _COARSE = 0.5  # the correlation within clusters above which a column mostly describes the cluster
@@ -87,7 +87,7 @@ class Clusters:
             rooted[rows] += np.einsum("cnk,ck->cn", directions, gains * along)
         return np.divide(rooted, root, out=residuals.copy(), where=root > 0)
 
-    def spare_share(self, fit: Projection) -> float:
+    def spare_share(self, fit: Projection | Extended) -> float:
         """The share of the clusters' degrees of freedom that the regression leaves them."""
         overlaps = self.totals(fit.axes * np.sqrt(fit.weights)[:, None]) ** 2
         used = overlaps.sum(axis=1) @ (1 / np.maximum(self.totals(fit.weights), 1e-300))

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.runtime.arrays import spread_rows, weighted_gram
+from cspcr_ppl.runtime.arrays import pick_rows, spread_rows, weighted_gram
 from cspcr_ppl.stats.newton import Objective, laplace
 
 _TOLERANCE = 1e-4  # of the mean log likelihood, which is far below its sampling noise
@@ -24,7 +24,6 @@ def newton_equations(
     y: np.ndarray,
     logit: np.ndarray,
     least_variance: float = 0.0,
-    weights: np.ndarray | float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sides of gram @ slopes = moment, whose solution is one Newton step from `logit`.
 
@@ -32,9 +31,7 @@ def newton_equations(
     """
     chance = special.expit(logit)
     variance = np.maximum(chance * (1 - chance), least_variance)
-    return weighted_gram(design, weights * variance), (
-        weights * (variance * logit + y - chance)
-    ) @ design
+    return weighted_gram(design, variance), (variance * logit + y - chance) @ design
 
 
 def fit_logistic(
@@ -46,24 +43,37 @@ def fit_logistic(
 ) -> np.ndarray:
     """The slopes that minimise minus the log likelihood plus Σ ridge · slope² / 2."""
 
+    tolerance, curvature = _TOLERANCE * len(y), None
+
     def value(slopes: np.ndarray) -> float:
         return float((weights * losses(design @ slopes, y)).sum() + ridge @ slopes**2 / 2)
 
     def derivatives(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        gram, moment = newton_equations(design, y, design @ slopes, weights=weights)
-        hessian = gram + np.diag(ridge)
-        return hessian @ slopes - moment, hessian
+        nonlocal curvature
+        chance = special.expit(design @ slopes)
+        gradient = (weights * (chance - y)) @ design + ridge * slopes
+        # The curvature is most of the work, and so near the mode the last one serves.
+        if curvature is None or np.abs(gradient).max() >= tolerance:
+            curvature = weighted_gram(design, weights * chance * (1 - chance)) + np.diag(ridge)
+        return gradient, curvature
 
     start = np.zeros(design.shape[1]) if start is None else start
-    objective, tolerance = Objective(value, derivatives), _TOLERANCE * len(y)
+    objective = Objective(value, derivatives)
     return laplace(objective, [start], "a logistic regression", tolerance).mean
 
 
 def shrunken_logistic(
-    design: np.ndarray, labels: np.ndarray, weights: np.ndarray | None = None
+    design: np.ndarray,
+    labels: np.ndarray,
+    weights: np.ndarray | None = None,
+    known: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Slopes under a prior just strong enough to keep them finite. The intercept comes first."""
-    ridge = 0.2 * design[spread_rows(len(design), 20_000)].var(axis=0) + 1e-6
-    start = np.zeros(design.shape[1])
-    start[0] = special.logit((labels.sum() + 0.5) / (len(labels) + 1))
+    """Slopes under a prior just strong enough to keep them finite. The intercept comes first.
+
+    The search starts from the `known` slopes of a fit to the design's first columns.
+    """
+    ridge = 0.2 * pick_rows(design, spread_rows(len(design), 20_000)).var(axis=0) + 1e-6
+    if known is None:
+        known = special.logit([(labels.sum() + 0.5) / (len(labels) + 1)])
+    start = np.concatenate([known, np.zeros(design.shape[1] - len(known))])
     return fit_logistic(design, labels, ridge, start, 1.0 if weights is None else weights)

@@ -43,6 +43,8 @@ def laplace(
             f"The Laplace fit of {what} found no mode: the posterior may be flat, unbounded or a "
             "funnel. Give the parameters proper priors, or fit with method='nuts'."
         )
+    if len(modes) == 1:
+        return modes[0]
     return min(modes, key=lambda mode: objective.value(mode.mean))
 
 

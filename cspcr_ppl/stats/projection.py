@@ -1,10 +1,12 @@
 """Weighted least squares on a design whose columns may be constant or collinear."""
 
-import copy
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
+
+from cspcr_ppl.runtime.arrays import cached_chunks, combine, weighted_gram
 
 _COLLINEAR = 1e-10  # a column is redundant if the others leave less than this of its square
 _CLIP = 3.0  # robust standard deviations; normal noise loses less than 1% of its variance
@@ -22,20 +24,20 @@ class Projection:
     """
 
     def __init__(self, design: np.ndarray, weights: np.ndarray | None = None) -> None:
-        rooted = design if weights is None else design * np.sqrt(weights)[:, None]
+        gram = design.T @ design if weights is None else weighted_gram(design, weights)
         weights = np.ones(len(design)) if weights is None else weights
         self.design, self.weights = design, weights
-        gram = rooted.T @ rooted
-        sizes = np.diag(gram)
-        scale = 1 / np.sqrt(np.where(sizes > 1e-20 * weights.sum(), sizes, weights.sum()))
+        sizes, total = gram.diagonal(), weights.sum()
+        scale = 1 / np.sqrt(np.where(sizes > 1e-20 * total, sizes, total))
         # Cholesky's factorisation with pivoting stops at the columns that the others determine.
-        upper, order, rank, _ = lapack.dpstrf(gram * np.outer(scale, scale), tol=_COLLINEAR)
+        upper, order, rank, _ = lapack.dpstrf(gram * scale * scale[:, None], tol=_COLLINEAR)
         kept, rest = order[:rank] - 1, order[rank:] - 1
         inverse = lapack.dtrtri(np.triu(upper[:rank, :rank]))[0] if rank else np.empty((0, 0))
         self.root, self.blind = np.zeros((len(gram), rank)), np.zeros((len(gram), len(rest)))
         self.root[kept] = scale[kept, None] * inverse
-        self.blind[kept] = -self.root[kept] @ upper[:rank, rank:]
-        self.blind[rest, np.arange(len(rest))] = scale[rest]
+        if len(rest):
+            self.blind[kept] = -self.root[kept] @ upper[:rank, rank:]
+            self.blind[rest, np.arange(len(rest))] = scale[rest]
 
     @property
     def rank(self) -> int:
@@ -49,35 +51,25 @@ class Projection:
         return self.solve(((values.T * self.weights) @ self.design).T)
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
-        return values - self.design @ self.slopes(values)
+        return values - combine(self.design, self.slopes(values))
 
     @cached_property
     def axes(self) -> np.ndarray:
         """Orthonormal columns (n, rank) that span the design times the root of the weights."""
-        axes = self.design @ self.root
+        axes = combine(self.design, self.root)
         axes *= np.sqrt(self.weights)[:, None]
         return axes
 
     @cached_property
     def leverage(self) -> np.ndarray:
-        return np.einsum("ij,ij->i", self.axes, self.axes)
+        parts = (combine(self.design[rows], self.root) for rows in cached_chunks(self.design))
+        return self.weights * np.concatenate([np.einsum("ij,ij->i", p, p) for p in parts])
 
-    def extended(self, columns: np.ndarray) -> "Projection":
+    def extended(self, columns: np.ndarray) -> "Extended":
         """With more columns (n, j). Only what this design leaves of them needs factorising."""
-        slopes = self.slopes(columns)
-        rest = columns - self.design @ slopes
+        rest = self.residuals(columns)
         rest *= self.weights @ rest**2 > _COLLINEAR * (self.weights @ columns**2)
-        added, whole = Projection(rest, self.weights), copy.copy(self)
-        vars(whole).pop("leverage", None)
-        whole.design, whole.axes = (
-            np.hstack([self.design, columns]),
-            np.hstack([self.axes, added.axes]),
-        )
-        whole.root, whole.blind = (
-            np.block([[own, -slopes @ new], [np.zeros((len(new), own.shape[1])), new]])
-            for own, new in ((self.root, added.root), (self.blind, added.blind))
-        )
-        return whole
+        return Extended(self, Projection(rest, self.weights))
 
     def robust_slopes(self, values: np.ndarray) -> np.ndarray:
         """Slopes that a few wild values (n,) cannot steer: some steps towards Huber's estimate."""
@@ -87,6 +79,33 @@ class Projection:
             slopes = self.slopes(np.clip(values, fitted - limit, fitted + limit))
             fitted = self.design @ slopes
         return slopes
+
+
+@dataclass(frozen=True)
+class Extended:
+    """The regression on two designs that are orthogonal under the same weights."""
+
+    first: Projection
+    added: Projection
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.first.weights
+
+    @property
+    def rank(self) -> int:
+        return self.first.rank + self.added.rank
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        return np.hstack([self.first.axes, self.added.axes])
+
+    @property
+    def leverage(self) -> np.ndarray:
+        return self.first.leverage + self.added.leverage
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        return self.added.residuals(self.first.residuals(values))
 
 
 def clipping_limit(residuals: np.ndarray) -> float:

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from cspcr_ppl.runtime.arrays import combine
 from cspcr_ppl.stats.clusters import INDEPENDENT, Sample
 from cspcr_ppl.stats.gaps import Hidden, Imputations
 from cspcr_ppl.stats.logistic import shrunken_logistic
@@ -35,11 +36,14 @@ class Centring:
         self.projection = Projection(design[self.target], mass)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return values - self.design @ self.projection.slopes(values[self.target])
+        return values - combine(self.design, self.projection.slopes(values[self.target]))
 
 
 class OutcomeFit:
-    """μ at all rows, from the source's `y`. It is logistic for 0 and 1 with enough events."""
+    """μ at all rows, from the source's `y`. It is logistic for 0 and 1 with enough events.
+
+    `smaller` is a fit to the design's first columns, from which a logistic one starts.
+    """
 
     def __init__(
         self,
@@ -47,13 +51,15 @@ class OutcomeFit:
         y: np.ndarray,
         sample: Sample = INDEPENDENT,
         imputations: Imputations | None = None,
+        smaller: "OutcomeFit | None" = None,
     ) -> None:
         self.design, self.y, self.sample, self.imputations = design, y, sample, imputations
         self.source, self.target = slice(len(y)), slice(len(y), None)
         self.logistic = suits_logistic(y, design.shape[1])
         self.gradient = np.ones(len(design))  # of μ in its linear predictor
         if self.logistic:
-            self.slopes = shrunken_logistic(design[self.source], y, sample.weights)
+            known = smaller.slopes if smaller is not None and smaller.logistic else None
+            self.slopes = shrunken_logistic(design[self.source], y, sample.weights, known)
             self.mean = special.expit(design @ self.slopes)
             self.gradient = np.maximum(self.mean * (1 - self.mean), 1e-6)
         self.projection = Projection(
@@ -83,9 +89,12 @@ class OutcomeFit:
 
         `alpha` (source rows, K) is a first guess, and `wanted` (target rows, K) is mass · ξ.
         """
-        signed = np.vstack([-alpha, wanted]) * self.gradient[:, None]
-        moves = self.projection.solve(self.design.T @ signed)
-        return alpha + self.sample.weighted(self.design[self.source] @ moves)
+        source, target = (
+            (values.T * self.gradient[rows]) @ self.design[rows]
+            for values, rows in ((alpha, self.source), (wanted, self.target))
+        )
+        moves = self.projection.solve((target - source).T)
+        return alpha + self.sample.weighted(combine(self.design[self.source], moves))
 
     def trimmed(self, alpha: np.ndarray, slack: float) -> np.ndarray:
         """Shorten the part of α that μ's terms do not need, by `slack` times α's length.
@@ -109,8 +118,8 @@ def kept_share(rest: np.ndarray, whole: np.ndarray, slack: float) -> np.ndarray:
 
 
 def suits_logistic(y: np.ndarray, n_terms: int) -> bool:
-    events = min(np.count_nonzero(y == 0), np.count_nonzero(y == 1))
-    return bool(events >= _EVENTS_A_TERM * n_terms and np.isin(y, (0, 1)).all())
+    counts = np.count_nonzero(y == 0), np.count_nonzero(y == 1)
+    return bool(min(counts) >= _EVENTS_A_TERM * n_terms and sum(counts) == len(y))
 
 
 @dataclass(frozen=True)

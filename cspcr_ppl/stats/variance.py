@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from cspcr_ppl.stats.clusters import MOST_LEVERAGE, Clusters
-from cspcr_ppl.stats.projection import Projection
+from cspcr_ppl.stats.projection import Extended, Projection
 
 _LEAST_SHARE = 0.9  # of the model's variance; chance alone often leaves the sandwich that low
 
@@ -28,7 +28,7 @@ class Part:
 
     multipliers: np.ndarray
     residuals: np.ndarray
-    fit: Projection
+    fit: Projection | Extended
     variances: np.ndarray | None = None
     clusters: Clusters | None = None
     further: np.ndarray | None = None

@@ -1,7 +1,7 @@
 """The terms of the two regressions: on Z in the target, and of Y on X, V and Z in the source."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -11,6 +11,15 @@ from cspcr_ppl.runtime.arrays import standardise
 
 _ROWS_A_LINE = 2
 _ROWS_A_BORROWED_TERM = 5
+_SPARE_COLUMNS, _SPARE_CELLS = 80, 60_000_000
+
+
+class _Store:
+    """Room for a matrix to grow in without being copied. Unused columns take no real memory."""
+
+    def __init__(self, n_rows: int, width: int = 0) -> None:
+        spare = min(_SPARE_COLUMNS, _SPARE_CELLS // n_rows + 8)
+        self.space, self.used = np.empty((n_rows, width + spare), order="F"), 0
 
 
 class Design:
@@ -25,13 +34,15 @@ class Design:
     """
 
     def __init__(self, pooled: Pooled, rows: np.ndarray, other_lines: np.ndarray) -> None:
-        self.pooled, self.rows = pooled, rows
+        self.pooled, self.rows, self._z_columns = pooled, rows, set(pooled.of_z.tolist())
         fits = (len(pooled.z) + len(other_lines)) * _ROWS_A_LINE <= len(rows)
         self.free_lines = pooled.z[: 0 if fits else None]
         self.lines = np.r_[pooled.z[: None if fits else 0], other_lines]
         values = pooled.dictionary.line_values(slice(None), self.lines)
-        self.matrix = np.column_stack([np.ones(len(values)), values])
-        self.of_z = np.r_[True, np.isin(self.lines, pooled.z)]
+        self._store = _Store(len(values))
+        self.matrix, self.of_z = self._store.space[:, :0], np.empty(0, dtype=bool)
+        self._grow([True])[:] = 1
+        self._grow(np.isin(self.lines, pooled.z))[:] = values
         self.terms: list[Term] = []
 
     @property
@@ -39,19 +50,29 @@ class Design:
         return int(self.matrix.shape[1])
 
     def is_of_z(self, term: Term) -> bool:
-        return all(curve.column in self.pooled.of_z for curve in term)
+        return all(curve.column in self._z_columns for curve in term)
 
     def add_terms(self, terms: list[Term]) -> None:
         new = [term for term in terms if term not in self.terms]
         if new:
             self.terms = self.terms + new
-            values = evaluate(new, self.pooled.dictionary.columns)
-            self.matrix = np.hstack([self.matrix, values])
-            self.of_z = np.r_[self.of_z, [self.is_of_z(term) for term in new]]
+            space = self._grow([self.is_of_z(term) for term in new])
+            evaluate(new, self.pooled.dictionary.columns, out=space)
 
     def add_columns(self, values: np.ndarray, of_z: bool) -> None:
-        self.matrix = np.hstack([self.matrix, standardise(values)[0]])
-        self.of_z = np.r_[self.of_z, np.full(values.shape[1], of_z)]
+        if values.shape[1]:
+            self._grow([of_z] * values.shape[1])[:] = standardise(values)[0]
+
+    def _grow(self, of_z: Sequence[bool] | np.ndarray) -> np.ndarray:
+        """Widen the matrix, and return its new columns for the caller to fill."""
+        old, new = self.width, self.width + len(of_z)
+        # A copy of this design may already have written beyond its last column.
+        if self._store.used != old or new > self._store.space.shape[1]:
+            self._store = _Store(len(self.matrix), new)
+            self._store.space[:, :old] = self.matrix
+        self._store.used, self.matrix = new, self._store.space[:, :new]
+        self.of_z = np.concatenate([self.of_z, np.asarray(of_z, dtype=bool)])
+        return self.matrix[:, old:]
 
     def borrow(self, other: "Design", slopes: Callable[[], np.ndarray]) -> None:
         """Take the terms of Z that matter to another regression, or failing room, their sum."""

@@ -113,8 +113,10 @@ class Pooled:
         lines = self.dictionary.line_values(slice(None), np.arange(width))
         return Imputations(lines, len(self.v), len(source), weights, gaps)
 
-    def outcome_fit(self, design: np.ndarray, y: np.ndarray) -> OutcomeFit:
-        return OutcomeFit(design, y, self.source_sample, self.imputations)
+    def outcome_fit(
+        self, design: np.ndarray, y: np.ndarray, smaller: OutcomeFit | None = None
+    ) -> OutcomeFit:
+        return OutcomeFit(design, y, self.source_sample, self.imputations, smaller)
 
     def about(self, data: Data, places: np.ndarray, categories: np.ndarray | None) -> "Pooled":
         """The same rows, with the columns at `places` taken from Z as X. `data` has them so."""

@@ -68,7 +68,7 @@ def richer_terms(run: RowsStatistic) -> Movement:
     on_z = base.on_z.with_terms([term for term in terms if outcome.is_of_z(term)])
 
     centring = Centring(on_z.matrix, run.weighting.mass, pooled.target_sample)
-    fit = pooled.outcome_fit(outcome.matrix, found.y)
+    fit = pooled.outcome_fit(outcome.matrix, found.y, run.fit if base is found else None)
     trends = centring(run.contrasts[:, :n_trends])
     richer = two_sums(fit, centring, trends, n_trends, run.weighting.weights, run.slack)
 

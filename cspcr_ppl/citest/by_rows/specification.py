@@ -8,6 +8,7 @@ from cspcr_ppl.citest.by_rows.pooled import Pooled
 from cspcr_ppl.citest.by_rows.weighting import Weighting
 from cspcr_ppl.learners.selection import search_room, select_logistic, select_terms
 from cspcr_ppl.learners.terms import Term, evaluate
+from cspcr_ppl.runtime.arrays import combine
 from cspcr_ppl.stats.contrasts import choose_modifiers, stack_contrasts
 from cspcr_ppl.stats.projection import Projection, clipping_limit
 from cspcr_ppl.stats.sums import Centring, OutcomeFit, first_guess, suits_logistic
@@ -94,7 +95,7 @@ class Specification:
     def fit(self, y: np.ndarray) -> OutcomeFit:
         last = self._fit
         if last is None or last.y is not y or last.design is not self.outcome.matrix:
-            last = self._fit = self.pooled.outcome_fit(self.outcome.matrix, y)
+            last = self._fit = self.pooled.outcome_fit(self.outcome.matrix, y, last)
         return last
 
     def contrasts(self, centring: Centring) -> np.ndarray:
@@ -240,7 +241,7 @@ class Specification:
             chosen=self.outcome.terms,
         )
         values = evaluate(terms, pooled.dictionary.columns)
-        values = values - fit.design @ fit.projection.slopes(values[pooled.source])
+        values = values - combine(fit.design, fit.projection.slopes(values[pooled.source]))
         support = fit.projection.weights @ values[pooled.source] ** 2
         trend = responses[:, 0]
         budget = _DEAREST_BALANCE * np.sum(trend[pooled.source] ** 2 / fit.projection.weights)
