@@ -2,15 +2,19 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cspcr_ppl.learners.terms import N_BINS, Curve, Dictionary, Term
+from cspcr_ppl.runtime.arrays import pick_rows
 
 _LEAST_ROWS = 8  # on each side of a step or a bend
 _SHORTLIST = 4  # columns, and also products, that go on to an exact comparison
 _MOST_CURVES = 3  # in a product
+# Which bins lie below each cut, and then which lie above it.
+_SIDES = np.vstack([np.tri(N_BINS - 1, N_BINS), 1 - np.tri(N_BINS - 1, N_BINS)]).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -33,38 +37,56 @@ class Scan:
     ) -> None:
         self.dictionary, self.rows, self.columns = dictionary, rows, columns
         self.shares = weights / weights.sum()
-        self._values: dict[Curve, np.ndarray] = {}
-        self.bendable = columns[dictionary.many_valued[columns]]
+        raw = pick_rows(dictionary.columns, rows, columns)
+        lines = dictionary.as_lines(raw.copy(order="K"), columns).T
+        self._raw = dict(zip(columns.tolist(), raw.T, strict=True))
+        self._values = {dictionary.lines[k]: line for k, line in zip(columns, lines, strict=True)}
+        many_valued = dictionary.many_valued[columns]
+        self.bendable = columns[many_valued]
         if len(self.bendable):
-            self._prepare_cuts()
+            self._prepare_cuts(lines[many_valued])
 
-    def values(self, term: Term) -> np.ndarray:
-        for curve in term:
-            if curve not in self._values:
-                self._values[curve] = curve(self.dictionary.columns[self.rows, curve.column])
-        return math.prod((self._values[curve] for curve in term[1:]), start=self._values[term[0]])
+    def values(self, terms: list[Term]) -> np.ndarray:
+        """Each term's values (terms, rows)."""
+        values = np.empty((len(terms), len(self.rows)))
+        for row, (first, *others) in zip(values, terms, strict=True):
+            row[:] = self._curve(first)
+            for curve in others:
+                row *= self._curve(curve)
+        return values
 
-    def _above_cuts(self, values: np.ndarray | None) -> np.ndarray:
-        """Sums (columns, cuts) of values (columns, n) over the rows above each cut."""
-        flat = None if values is None else np.broadcast_to(values, self.lines.shape).ravel()
-        sums = np.bincount(self.cells, flat, len(self.bendable) * N_BINS).reshape(-1, N_BINS)
-        return np.cumsum(sums[:, :0:-1], axis=1)[:, ::-1]
+    def _curve(self, curve: Curve) -> np.ndarray:
+        if curve not in self._values:
+            if curve.column not in self._raw:
+                self._raw[curve.column] = self.dictionary.columns[self.rows, curve.column]
+            self._values[curve] = curve(self._raw[curve.column])
+        return self._values[curve]
 
-    def _prepare_cuts(self) -> None:
-        dictionary = self.dictionary
-        self.bins = np.array([dictionary.bins(k)[self.rows] for k in self.bendable])
+    def _above_cuts(self, parts: Iterable[np.ndarray]) -> np.ndarray:
+        """Sums (parts, columns, cuts) over the rows above each cut. A part is (columns, n)."""
+        sums = []
+        for part in parts:
+            self._space[:] = part
+            sums.append(np.bincount(self.cells, self._space.ravel(), len(self.bins) * N_BINS))
+        return np.reshape(sums, (len(sums), -1, N_BINS))[..., :0:-1].cumsum(axis=-1)[..., ::-1]
+
+    def _prepare_cuts(self, lines: np.ndarray) -> None:
+        dictionary, columns = self.dictionary, self.bendable
+        self.bins = np.array([dictionary.bins(k, self._raw[k]) for k in columns.tolist()])
         self.cells = (self.bins + N_BINS * np.arange(len(self.bins))[:, None]).ravel()
-        lines = np.array([self.values((dictionary.lines[k],)) for k in self.bendable])
-        knots = np.array([dictionary.lines[k](dictionary.cuts[k]) for k in self.bendable])
+        self._space = np.empty(lines.shape)
+        knots = dictionary.as_lines(dictionary.cuts[columns].T, columns).T
         centres = (lines @ self.shares)[:, None]
-        self.lines, self.knots = lines - centres, knots - centres
+        lines -= centres
+        self.lines, self.knots = lines, knots - centres
 
-        weighted = self.lines * self.shares
-        self.mass, first, second = map(
-            self._above_cuts, (self.shares, weighted, weighted * self.lines)
+        weighted = lines * self.shares
+        squares = weighted * lines
+        count, self.mass, first, second = self._above_cuts(
+            [np.ones(1), self.shares, weighted, squares]
         )
-        variance = np.maximum((weighted * self.lines).sum(axis=1, keepdims=True), 1e-12)
-        count = self._above_cuts(None)
+        self.counts = -np.diff(count, prepend=len(self.rows), append=0)  # of each bin
+        variance = np.maximum(squares.sum(axis=1, keepdims=True), 1e-12)
         allowed = np.minimum(count, len(self.rows) - count) >= _LEAST_ROWS
         # Each spread is the candidate's variance, less what the column's line explains of it.
         spread = self.mass * (1 - self.mass) - first**2 / variance
@@ -80,8 +102,8 @@ class Scan:
     def _single_columns(self, residuals: np.ndarray) -> list[Candidate]:
         if not len(self.bendable):
             return []
-        above = np.array([self._above_cuts(residual) for residual in residuals])
-        moments = np.array([self._above_cuts(residual * self.lines) for residual in residuals])
+        above = self._above_cuts(residuals)
+        moments = self._above_cuts(residual * self.lines for residual in residuals)
         steps = above**2 * self.step_scale  # (responses, columns, cuts)
         bends = ((moments - self.knots * above) ** 2).max(axis=0) * self.bend_scale
         promise = np.maximum(steps.max(axis=(0, 2)), bends.max(axis=1))
@@ -104,9 +126,9 @@ class Scan:
         terms = [*self.dictionary.smooth_terms([column]), (score, score, score)]
         if score is not line:
             terms.append((line, line))
-        if self.dictionary.is_fenced(column):
+        if self.dictionary.fenced[column]:
             # The tail may matter, but nothing is known far beyond these rows' own range.
-            values = self.dictionary.columns[self.rows, column]
+            values = self._raw[column]
             low, high = values.min(), values.max()
             terms.append((self.dictionary.unfenced(column, 2 * low - high, 2 * high - low),))
         return terms
@@ -115,31 +137,30 @@ class Scan:
         """The best place for a step among the rows in the two bins that meet at the cut."""
         column, bins = int(self.bendable[k]), self.bins[k]
         # Ties leave bins empty, so the neighbours are the nearest bins that have rows.
-        lower, upper = bins[bins <= cut].max(), bins[bins > cut].min()
+        counts = self.counts[k]
+        lower = next(j for j in range(cut, -1, -1) if counts[j])
+        upper = next(j for j in range(cut + 1, N_BINS) if counts[j])
         near = np.flatnonzero((bins == lower) | (bins == upper))
-        values = self.dictionary.columns[self.rows[near], column]
+        values = self._raw[column][near]
         order = np.argsort(-values)
         values, near, beyond = values[order], near[order], bins > upper
-        total, mass = (
-            part @ beyond + np.cumsum(part[near])[:-1] for part in (residual, self.shares)
-        )
+        total = residual @ beyond + residual[near[:-1]].cumsum()
+        mass = (self.mass[k, upper] if upper < N_BINS - 1 else 0) + self.shares[near[:-1]].cumsum()
         gains = total**2 / np.maximum(mass * (1 - mass), _LEAST_ROWS / len(bins))
         best = int(np.where(values[:-1] > values[1:], gains, -1).argmax())
         return Curve.step(column, values[best + 1], values[best], mass[best])
 
     def _corner(self, picked: np.ndarray, residual: np.ndarray) -> list[Term]:
         """The best indicator of lying on given sides of cuts in two of the picked columns."""
-        best: tuple[float, tuple[int, ...], tuple[int, ...], tuple[int, ...]] = 0.0, (), (), ()
-        for pair in itertools.combinations(picked.tolist(), 2):
-            cells = self.bins[pair[0]] * np.intp(N_BINS) + self.bins[pair[1]]
-            total, mass = (_quadrants(cells, part) for part in (residual, self.shares))
-            gains = total**2 / np.maximum(mass * (1 - mass), 4 * _LEAST_ROWS / len(self.rows))
-            if gains.max() > best[0]:
-                place = tuple(map(int, np.unravel_index(gains.argmax(), gains.shape)))
-                best = float(gains.max()), pair, place[:2], place[2:]
-        gain, columns, sides, cuts = best
+        pairs = list(itertools.combinations(picked.tolist(), 2))
+        cells = [self.bins[first] * np.intp(N_BINS) + self.bins[second] for first, second in pairs]
+        total, mass = (_quadrants(cells, part) for part in (residual, self.shares))
+        gains = total**2 / np.maximum(mass * (1 - mass), 4 * _LEAST_ROWS / len(self.rows))
+        pair, *places = np.unravel_index(gains.argmax(), gains.shape)
+        columns = pairs[pair]
+        sides, cuts = zip(*(divmod(int(place), N_BINS - 1) for place in places), strict=True)
         bins = self.bins[list(columns)]
-        if gain < 6 * len(self.rows) or any(
+        if gains[pair, *places] < 6 * len(self.rows) or any(
             not row.min() <= cut < row.max() for row, cut in zip(bins, cuts, strict=True)
         ):
             return []
@@ -165,8 +186,9 @@ class Scan:
             return []
         parents: list[Term] = [(self.dictionary.score(k),) for k in self.columns]
         parents += [term for term in chosen if len(term) < _MOST_CURVES and term not in parents]
-        values = np.array([self.values(term) for term in parents])
-        values = (values - (values @ self.shares)[:, None]).astype(np.float32)  # a rough scan
+        values = self.values(parents)
+        values -= (values @ self.shares)[:, None]
+        values = values.astype(np.float32)  # The scan is a rough one.
         rooted = values * np.sqrt(self.shares, dtype=np.float32)
         squares = rooted * values
         spread = np.maximum(squares @ squares.T - (rooted @ rooted.T) ** 2, 1e-6)
@@ -184,8 +206,7 @@ class Scan:
         return found
 
 
-def _quadrants(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Sums (2, 2, cuts, cuts) over the rows below (0) or above (1) each pair of cuts."""
-    sums = np.bincount(cells, values, N_BINS**2).reshape(N_BINS, N_BINS).cumsum(0).cumsum(1)
-    both, first, second = sums[:-1, :-1], sums[:-1, -1:], sums[-1:, :-1]
-    return np.array([[both, first - both], [second - both, sums[-1, -1] - first - second + both]])
+def _quadrants(cells: list[np.ndarray], values: np.ndarray) -> np.ndarray:
+    """For each pair of columns, rough sums over the rows on each side of each pair of cuts."""
+    sums = np.array([np.bincount(own, values, N_BINS**2) for own in cells], dtype=np.float32)
+    return _SIDES @ sums.reshape(-1, N_BINS, N_BINS) @ _SIDES.T

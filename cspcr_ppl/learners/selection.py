@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 from scipy import special
+from scipy.linalg import blas
 
 from cspcr_ppl.learners.candidates import Candidate, Scan
 from cspcr_ppl.learners.terms import Dictionary, Term, evaluate
@@ -160,9 +161,14 @@ def _most_relevant(
     """In a wide table, the columns whose level or square goes most with a response."""
     if len(columns) <= _MOST_BENT:
         return columns
-    lines = standardise(dictionary.line_values(rows, columns))[0]
-    squares, targets = standardise(lines**2)[0], standardise(responses)[0].T
-    relevance = ((targets @ lines) ** 2 + (targets @ squares) ** 2).max(axis=0)
+    lines, targets = (
+        standardise(dictionary.line_values(rows, columns))[0],
+        standardise(responses)[0].T,
+    )
+    by_level = (targets @ lines) ** 2
+    squares = np.square(lines, out=lines)
+    spread = np.einsum("ij,ij->j", squares, squares) / len(rows) - 1
+    relevance = (by_level + (targets @ squares) ** 2 / np.maximum(spread, 1e-9)).max(axis=0)
     return np.sort(columns[np.argsort(-relevance)[:_MOST_BENT]])
 
 
@@ -178,7 +184,8 @@ class _Fit:
     ) -> None:
         self.clusters = clusters
         self.noise = np.zeros(responses.shape[1]) if noise is None else noise
-        self.root, self.axes = np.sqrt(projection.weights), projection.axes.T
+        self.projection, self.root = projection, np.sqrt(projection.weights)
+        self.axes = np.empty((0, len(self.root)))  # orthonormal, one for each added term
         centred = responses - projection.weights @ responses / len(responses)
         self.rounding = 1e-14 * (projection.weights @ centred**2) + 1e-24 * (responses**2).sum(0)
         self.residuals = projection.residuals(centred).T * self.root
@@ -186,7 +193,8 @@ class _Fit:
     def _unexplained(self) -> tuple[np.ndarray, np.ndarray]:
         """The residuals that are more than rounding, and their variances."""
         squares = np.einsum("kn,kn->k", self.residuals, self.residuals)
-        alive, free = squares > self.rounding, max(len(self.root) - len(self.axes), 1)
+        alive = squares > self.rounding
+        free = max(len(self.root) - self.projection.rank - len(self.axes), 1)
         return self.residuals[alive], (squares / free + self.noise)[alive, None]
 
     def scaled_residuals(self) -> np.ndarray:
@@ -205,23 +213,43 @@ class _Fit:
         """Add candidates one at a time, the best first, while any passes its bar."""
         if not candidates:
             return []
-        values = np.array([scan.values(candidate.term) for candidate in candidates]) * self.root
-        negligible = 1e-7 * np.einsum("cn,cn->c", values, values) + 1e-300
-        values -= (values @ self.axes.T) @ self.axes
+        values = scan.values([candidate.term for candidate in candidates])
+        values *= self.root
+        squares = np.einsum("cn,cn->c", values, values)
+        negligible = 1e-7 * squares + 1e-300
         bars = np.array([candidate.bar for candidate in candidates]) + math.log(len(self.residuals))
+        design, root = self.projection.design, self.projection.root
+        along, along_added = (values * self.root) @ design @ root, values @ self.axes.T
+
+        # In most rounds nothing comes near its bar, which shows without taking the fit out.
+        residuals, variances = self._unexplained()
+        sizes = squares - (along**2).sum(axis=1) - (along_added**2).sum(axis=1)
+        if not (
+            (residuals @ values.T) ** 2 > 0.99 * bars * variances * np.maximum(sizes, negligible)
+        ).any():
+            return []
+        fitted = along @ root.T @ design.T
+        fitted *= self.root
+        values -= fitted
+        if len(self.axes):
+            values -= along_added @ self.axes
         added: list[Term] = []
         while len(added) < room:
             residuals, variances = self._unexplained()
-            sizes = (values**2).sum(axis=1)
+            sizes = np.einsum("cn,cn->c", values, values)
             totals = (residuals @ values.T) ** 2 * (sizes > negligible)
             gains = totals / (variances * np.maximum(sizes, negligible))
             # A term must also pass with each row's own variance, or it could chase one outlier.
-            passes = (gains > bars) & (totals > bars * self._variances(residuals, values))
+            passes = gains > bars
+            near = passes.any(axis=0)
+            passes[:, near] &= totals[:, near] > bars[near] * self._variances(
+                residuals, values[near]
+            )
             if not passes.any():
                 break
             best = int(np.where(passes, gains - bars, -np.inf).max(axis=0).argmax())
             axis = values[best] / math.sqrt(sizes[best])
-            values -= np.outer(values @ axis, axis)
+            blas.dger(-1.0, axis, values @ axis, a=values.T, overwrite_a=True)  # In place.
             self.residuals -= np.outer(self.residuals @ axis, axis)
             self.axes = np.vstack([self.axes, axis])
             added.append(candidates[best].term)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.runtime.arrays import spread_rows
+from cspcr_ppl.runtime.arrays import pick_rows, side_by_side, spread_rows
 from cspcr_ppl.stats.clusters import Clusters
 
 N_BINS = 32
@@ -37,11 +37,6 @@ class Curve:
         inside *= (last - first) / (high - low)
         inside += first
         return inside
-
-    @classmethod
-    def line(cls, column: int, low: float, high: float, centre: float, sd: float) -> "Curve":
-        knots = np.array([low, high])
-        return cls(column, knots, (knots - centre) / sd, "line")
 
     @classmethod
     def step(cls, column: int, below: float, above: float, share: float) -> "Curve":
@@ -115,8 +110,8 @@ def from_table(table: np.ndarray) -> tuple[Term, ...]:
 def normal_score(column: int, ordered: np.ndarray) -> Curve:
     """The monotone map that makes sorted values about normal. Ties get their middle rank."""
     n = len(ordered)
-    knots = np.unique(ordered[np.minimum(_SCORE_KNOTS * n, n - 1).astype(int)])
-    ranks = np.searchsorted(ordered, knots) + np.searchsorted(ordered, knots, "right")
+    knots = np.array(sorted(set(ordered[(_SCORE_KNOTS * n).astype(int)].tolist())))
+    ranks = ordered.searchsorted(knots) + ordered.searchsorted(knots, "right")
     return Curve(column, knots, special.ndtri(ranks / (2 * n)))
 
 
@@ -137,10 +132,9 @@ class Dictionary:
         self.clusters, self.base = clusters, base
         self.columns = columns = np.asfortranarray(columns)
         known = base.ordered if base else np.empty((0, min(len(columns), _MOST_ROWS)))
-        new = columns[spread_rows(len(columns), _MOST_ROWS), len(known) :]
+        new = pick_rows(columns[:, len(known) :], spread_rows(len(columns), _MOST_ROWS))
         self.ordered: np.ndarray = np.vstack([known, np.sort(new.T, axis=1)])
         self._scores: dict[int, Curve] = {}
-        self._bins: dict[int, np.ndarray] = {}
         self.cuts = self.ordered[:, (_CUTS * self.ordered.shape[1]).astype(int)]
         self.least, self.most = columns.min(axis=0), columns.max(axis=0)
         inside = (self.ordered > self.least[:, None]) & (self.ordered < self.most[:, None])
@@ -154,19 +148,23 @@ class Dictionary:
             np.maximum(low - reach, self.least),
             np.minimum(high + reach, self.most),
         )
-        fenced = np.clip(self.ordered.T, self.low, self.high)
-        self._centre, sd = fenced.mean(axis=0), fenced.std(axis=0)
+        self.fenced = (self.least < self.low) | (self.most > self.high)
+        held = np.clip(self.ordered.T, self.low, self.high) if self.fenced.any() else self.ordered.T
+        self._centre, sd = held.mean(axis=0), held.std(axis=0)
         self._sd = np.where(self.varies, np.where(sd > 0, sd, self.most - self.least), np.inf)
 
     def extended(self, columns: np.ndarray) -> "Dictionary":
         """With more columns after its own, whose curves it still shares."""
-        return Dictionary(np.hstack([self.columns, columns]), self.clusters, self)
+        return Dictionary(side_by_side(self.columns, columns), self.clusters, self)
 
     @cached_property
     def lines(self) -> list[Curve]:
-        parts = zip(self.low, self.high, self._centre, self._sd, strict=True)
+        knots = np.column_stack([self.low, self.high])
+        values = (knots - self._centre[:, None]) / self._sd[:, None]
         known = self.base.lines if self.base else []
-        return known + [Curve.line(k, *part) for k, part in enumerate(parts) if k >= len(known)]
+        return known + [
+            Curve(k, knots[k], values[k], "line") for k in range(len(known), len(knots))
+        ]
 
     @cached_property
     def coarse(self) -> np.ndarray:
@@ -177,12 +175,12 @@ class Dictionary:
 
     def line_values(self, rows: slice | np.ndarray, picked: np.ndarray) -> np.ndarray:
         """The lines of the `picked` columns at some rows, all at once."""
-        values = (
-            self.columns[rows, picked]
-            if isinstance(rows, slice)
-            else self.columns.T[picked].take(rows, 1).T
-        )
-        np.clip(values, self.low[picked], self.high[picked], out=values)
+        return self.as_lines(pick_rows(self.columns, rows, picked), picked)
+
+    def as_lines(self, values: np.ndarray, picked: np.ndarray) -> np.ndarray:
+        """Turn values (rows, picked) of the columns into those of their lines, in place."""
+        if self.fenced[picked].any():
+            np.clip(values, self.low[picked], self.high[picked], out=values)
         values -= self._centre[picked]
         values /= self._sd[picked]
         return values
@@ -196,27 +194,23 @@ class Dictionary:
             if self.many_valued[column]:
                 ordered = self.ordered[column]
                 score, some = normal_score(column, ordered), ordered[:: len(ordered) // 2000 + 1]
-                first, second = (part - part.mean() for part in (line(some), score(some)))
+                first, second = (
+                    part - part.sum() / len(some) for part in (line(some), score(some))
+                )
                 if first @ second < _NEARLY_NORMAL * np.sqrt((first @ first) * (second @ second)):
                     found = score
             self._scores[column] = found
         return self._scores[column]
 
-    def bins(self, column: int) -> np.ndarray:
-        """For each row, how many of the column's cuts it is above."""
-        if self.base and column < len(self.base.low):
-            return self.base.bins(column)
-        if column not in self._bins:
-            found = np.searchsorted(self.cuts[column], self.columns[:, column])
-            self._bins[column] = found.astype(np.uint8)
-        return self._bins[column]
-
-    def is_fenced(self, column: int) -> bool:
-        return bool(self.least[column] < self.low[column] or self.most[column] > self.high[column])
+    def bins(self, column: int, values: np.ndarray) -> np.ndarray:
+        """For each of the column's values, how many of its cuts it is above."""
+        # Comparing with every cut is several times faster than a binary search.
+        return (values > self.cuts[column, :, None]).view(np.uint8).sum(axis=0, dtype=np.uint8)
 
     def unfenced(self, column: int, low: float, high: float) -> Curve:
         """The column's line with its fence moved to `low` and `high`."""
-        return Curve.line(column, low, high, self._centre[column], self._sd[column])
+        knots = np.array([low, high])
+        return Curve(column, knots, (knots - self._centre[column]) / self._sd[column], "line")
 
     def beyond_fence(self, column: int) -> list[Term]:
         """An indicator of lying beyond the fence, for each side that has such rows."""

@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 _CACHED_CELLS = 60_000
+_LONG = 5000  # rows, beyond which a call for each column costs less than a copy
 
 
 def row_chunks(n: int, size: int = 8192) -> Iterator[slice]:
@@ -58,13 +59,24 @@ def combine(matrix: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     return (slopes.T @ matrix.T).T
 
 
-def pick_rows(matrix: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
-    """`matrix[rows]`, still stored by column if it was."""
-    if isinstance(rows, slice) or matrix.ndim < 2 or matrix.strides[0] > matrix.itemsize:
-        return matrix[rows]
-    picked = np.empty((len(rows), matrix.shape[1]), matrix.dtype, order="F")
-    for column, space in zip(matrix.T, picked.T, strict=True):
-        column.take(rows, out=space, mode="clip")
+def side_by_side(*blocks: np.ndarray) -> np.ndarray:
+    """The matrices joined, and stored by column."""
+    joined = np.empty((len(blocks[0]), sum(block.shape[1] for block in blocks)), order="F")
+    return np.concatenate(blocks, axis=1, out=joined)
+
+
+def pick_rows(
+    matrix: np.ndarray, rows: slice | np.ndarray, columns: np.ndarray | None = None
+) -> np.ndarray:
+    """Some rows, stored by column if the matrix is. With `columns`, always a copy."""
+    if isinstance(rows, slice) or matrix.strides[0] > matrix.itemsize:
+        return matrix[rows] if columns is None else matrix[rows][:, columns]
+    if len(matrix) < _LONG:
+        return (matrix.T if columns is None else matrix.T[columns]).take(rows, 1).T
+    columns = np.arange(matrix.shape[1]) if columns is None else columns
+    picked = np.empty((len(rows), len(columns)), matrix.dtype, order="F")
+    for k, space in zip(columns, picked.T, strict=True):
+        matrix[:, k].take(rows, out=space, mode="clip")
     return picked
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cspcr_ppl.data.data import Data, cluster_numbers, from_codes
 from cspcr_ppl.learners.terms import Dictionary, Term
-from cspcr_ppl.runtime.arrays import spread_rows, standardise
+from cspcr_ppl.runtime.arrays import side_by_side, spread_rows, standardise
 from cspcr_ppl.stats.clusters import Clusters, Sample
 from cspcr_ppl.stats.gaps import Gap, Imputations
 from cspcr_ppl.stats.projection import Projection
@@ -76,7 +76,7 @@ class Pooled:
         ends = np.cumsum([block.shape[1] for block in blocks.values()])
         self.z, self.x, self.v = np.split(np.arange(ends[-1]), ends[:-1])
         self.clusters = clusters = Clusters.numbered(cluster_numbers(source, target))
-        self.dictionary, self.of_z = Dictionary(np.hstack(list(blocks.values())), clusters), self.z
+        self.dictionary, self.of_z = Dictionary(side_by_side(*blocks.values()), clusters), self.z
         weights = normalised(source.sampling.row_weights)
         if weights is not None:
             lines = self.dictionary.line_values(self.source, np.arange(ends[-1]))

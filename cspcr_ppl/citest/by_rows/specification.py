@@ -128,7 +128,7 @@ class Specification:
         """Terms of Z that cost next to nothing, and guard against many small curves."""
         dictionary, z = self.pooled.dictionary, np.intersect1d(design.lines, self.pooled.z)
         # With its far values apart, a typing error costs only its own row.
-        fenced = [k for k in design.lines if dictionary.is_fenced(k)]
+        fenced = [k for k in design.lines if dictionary.fenced[k]]
         terms = [term for k in fenced for term in dictionary.beyond_fence(k)]
         terms += [dictionary.tails(k) for k in fenced if k in z]
         terms = terms[: len(design.rows) // _ROWS_A_SPLINE_TERM]

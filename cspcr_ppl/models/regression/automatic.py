@@ -5,6 +5,7 @@ import numpy as np
 from cspcr_ppl.data.data import Data, cluster_numbers
 from cspcr_ppl.learners.selection import select_logistic, select_terms
 from cspcr_ppl.learners.terms import Dictionary, Term, evaluate
+from cspcr_ppl.runtime.arrays import side_by_side
 from cspcr_ppl.stats.clusters import Clusters
 from cspcr_ppl.stats.likelihoods import CountLikelihood, Likelihood
 
@@ -23,7 +24,7 @@ def response_terms(
 ) -> list[Term]:
     """`known`, and the further terms of z and the parents that the response follows."""
     z = data.z
-    dictionary = Dictionary(np.hstack([z, parents]), Clusters.numbered(cluster_numbers(data)))
+    dictionary = Dictionary(side_by_side(z, parents), Clusters.numbered(cluster_numbers(data)))
     rows, columns = np.arange(len(y)), np.arange(dictionary.columns.shape[1])
     given, free = _start(dictionary, z.shape[1], known)
     if likelihood.finite and y.max() <= 1:
@@ -45,5 +46,7 @@ def _start(
     columns = dictionary.columns
     first = 0 if columns.shape[1] <= len(columns) // 2 else z_width
     varying = np.flatnonzero(dictionary.varies[first:]) + first
-    lines = columns[:, varying] - columns[:, varying].mean(axis=0)
-    return np.c_[np.ones(len(columns)), lines, evaluate(known, columns)], np.arange(first)
+    lines = columns[:, varying]
+    lines -= lines.mean(axis=0)
+    given = side_by_side(np.ones((len(columns), 1)), lines, evaluate(known, columns))
+    return given, np.arange(first)
