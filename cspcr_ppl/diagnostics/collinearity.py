@@ -47,12 +47,14 @@ def derived_checks(data: Data) -> list[Check]:
     """A finding for a column of Z that is a function of X, or X times another column."""
     # Shuffled, so that a table that is sorted by a column shows no false pattern among ties.
     rows = data[np.random.default_rng(0).permutation(len(data))[:_MOST_ROWS]]
-    varied = (rows.z != np.median(rows.z, axis=0)).sum(axis=0) >= _LEAST_ROWS
+    ranks = _ranks(rows.z.T)
+    usual = np.partition(ranks, len(rows) // 2, axis=1)[:, len(rows) // 2, None]
+    varied = np.count_nonzero(ranks != usual, axis=1) >= _LEAST_ROWS
     if not varied.any():
         return []
     z, names = rows.z[:, varied], np.array(data.z_names)[varied].tolist()
     x_name, made = data.schema.x.names[0], None
-    if (function := _function_of(rows.x, z)) is not None:
+    if (function := _function_of(rows.x, ranks[varied])) is not None:
         made = names[function], f"a function of {x_name!r}"
     elif (pair := _product_with(rows.x, z[:, :_MOST_PAIRED])) is not None:
         made = names[pair[0]], f"{x_name!r} times {names[pair[1]]!r}"
@@ -65,12 +67,21 @@ def derived_checks(data: Data) -> list[Check]:
     return [Check("Z made from X", repr(made[0]), "none", "unreliable", advice)]
 
 
-def _function_of(x: np.ndarray, z: np.ndarray) -> int | None:
+def _ranks(columns: np.ndarray) -> np.ndarray:
+    """For (columns, n) values, how many of the same column are smaller."""
+    columns = np.ascontiguousarray(columns)
+    count, n = columns.shape
+    places = (columns.argsort(axis=1) + n * np.arange(count)[:, None]).ravel()
+    ordered, ranks = columns.take(places).reshape(count, n), np.zeros((count, n), np.int16)
+    ranks[:, 1:] = (ordered[:, 1:] != ordered[:, :-1]) * np.arange(1, n, dtype=np.int16)
+    ranks.put(places, np.maximum.accumulate(ranks, axis=1))
+    return ranks
+
+
+def _function_of(x: np.ndarray, ranks: np.ndarray) -> int | None:
     """A column whose rank hardly changes between rows that are neighbours in x."""
-    ordered = np.sort(z, axis=0)
-    ranks = np.array([np.searchsorted(*pair) for pair in zip(ordered.T, z.T, strict=True)]).T
-    by_x = np.abs(np.diff(ranks[np.argsort(x, kind="stable")], axis=0)).sum(axis=0)
-    shares = by_x / np.abs(np.diff(ranks, axis=0)).sum(axis=0)
+    by_x = np.abs(np.diff(ranks.take(np.argsort(x, kind="stable"), axis=1))).sum(axis=1)
+    shares = by_x / np.abs(np.diff(ranks)).sum(axis=1)
     # A smooth function travels each rank once or twice, and unrelated rows n / 3 times.
     return int(shares.argmin()) if shares.min() < min(0.1, 0.01 + 10 / len(x)) else None
 
@@ -78,13 +89,13 @@ def _function_of(x: np.ndarray, z: np.ndarray) -> int | None:
 def _product_with(x: np.ndarray, z: np.ndarray) -> tuple[int, int] | None:
     """Columns (j, k) such that z[j] is a line in x, z[k] and x · z[k], and needs the product."""
     x, z = standardise(x[:, None])[0], standardise(z)[0]
+    line = np.hstack([np.ones_like(x), x]) / np.sqrt(len(x))
 
-    def unit_rest(columns: np.ndarray) -> np.ndarray:
-        rest = columns - columns.mean(axis=0) - x * (x.T @ columns) / len(x)
-        return rest / np.maximum(np.linalg.norm(rest, axis=0), 1e-6)
+    def unit(columns: np.ndarray) -> np.ndarray:
+        return columns / np.maximum(np.sqrt(np.einsum("ij,ij->j", columns, columns)), 1e-6)
 
-    plain, products = unit_rest(z), unit_rest(x * z)
-    products = unit_rest(products - plain * (plain * products).sum(axis=0))
+    plain, products = (unit(part - line @ (line.T @ part)) for part in (z, x * z))
+    products = unit(products - plain * np.einsum("ij,ij->j", plain, products))
     by_line, by_product = (plain.T @ plain) ** 2, (plain.T @ products) ** 2
     found = np.argwhere((by_line + by_product > 0.999) & (by_product > 1e-3 + 0.02 * by_line))
     if not len(found):

@@ -69,14 +69,15 @@ def select_terms(
     """
     some = search_rows(rows, given.shape[1] + 20 * responses.shape[1])
     rows, responses, given = rows[some], pick_rows(responses, some), pick_rows(given, some)
-    weights = np.ones(len(rows)) if weights is None else weights[some] / weights[some].mean()
+    weights = None if weights is None else weights[some] / weights[some].mean()
     columns = columns[dictionary.varies[columns]]
     free = np.array([] if free_lines is None else free_lines, dtype=int)
     if not len(columns) + len(free):
         return []
     clusters = None if dictionary.clusters is None else dictionary.clusters[rows]
     fit = _Fit(Projection(given, weights), responses, noise, clusters)
-    scan = Scan(dictionary, rows, weights, _most_relevant(dictionary, rows, responses, columns))
+    columns = _most_relevant(dictionary, rows, responses, columns)
+    scan = Scan(dictionary, rows, fit.projection.weights, columns)
     lines = dictionary.line_values(rows, free)
     room = search_room(len(rows))
     found: list[Term] = []

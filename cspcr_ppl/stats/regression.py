@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cspcr_ppl.runtime import limits
-from cspcr_ppl.runtime.arrays import row_chunks, standardise
+from cspcr_ppl.runtime.arrays import combine, row_chunks, side_by_side, standardise
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.stats.likelihoods import Likelihood, NormalLikelihood
 from cspcr_ppl.stats.logistic import losses, newton_equations
@@ -56,20 +56,18 @@ class Problem:
             limits.MAX_PARAMETERS,
             "Use fewer columns of Z, or merge categories.",
         )
-        features, centre, inverse_sd = standardise(np.hstack([z, others]))
+        features, centre, inverse_sd = standardise(side_by_side(z, others))
         # Shrinking Z's coefficients would push their confounding into X's. An unshrunk column
         # for the part of X that Z predicts takes it up instead.
         zs = features[:, :p]
         predicted = np.zeros((p, q))
         if p and q:
             predicted = np.linalg.solve(zs.T @ zs + p * np.eye(p), zs.T @ features[:, p:])
-        design = np.hstack([np.ones((len(y), 1)), features, zs @ predicted])
-        slopes = inverse_sd[:, None] * np.hstack(
-            [np.eye(p + q), np.pad(predicted, [(0, q), (0, 0)])]
-        )
-        basis = np.block(
-            [[np.ones((1, 1)), -(centre @ slopes)[None]], [np.zeros((p + q, 1)), slopes]]
-        )
+        design = side_by_side(np.ones((len(y), 1)), features, combine(zs, predicted))
+        basis = np.eye(1 + p + q, design.shape[1])
+        basis[1 : 1 + p, 1 + p + q :] = predicted
+        basis[1:] *= inverse_sd[:, None]
+        basis[0] -= centre @ basis[1:]
 
         offset, unit = np.zeros((1 + p + q) * k + n_extra), 1.0
         narrow, wide = 1.5, 5.0  # on the logit or log scale
@@ -78,7 +76,8 @@ class Problem:
             offset[0], offset[-1] = y.mean(), np.log(unit)
             y = (y - y.mean()) / unit
         to_raw = np.zeros((len(offset), design.shape[1] * k + n_extra))
-        to_raw[: len(basis) * k, : design.shape[1] * k] = unit * np.kron(basis, np.eye(k))
+        for j in range(k):
+            to_raw[j : len(basis) * k : k, j : design.shape[1] * k : k] = unit * basis
         to_raw[len(basis) * k :, design.shape[1] * k :] = np.eye(n_extra)
         # Z's columns share one prior budget, however many there are.
         columns = [wide] + [narrow / np.sqrt(max(p, 1))] * p + [wide] * (2 * q)
@@ -102,6 +101,9 @@ class Problem:
         prior = (DF + 1) / 2 * np.log1p((theta / self.scales) ** 2 / DF).sum()
         if self.n_levels == 2:
             return float(prior + losses(self.design @ theta, self.y).sum())
+        if isinstance(self.likelihood, NormalLikelihood):
+            residuals = (self.y - self.design @ theta[:-1]) / np.exp(extra[0])
+            return float(prior + residuals @ residuals / 2 + len(residuals) * extra[0])
         law = self.likelihood.law(self.design @ coefficients, extra, np.arange(self.n_levels))
         return float(prior - law.log_prob(self.y[:, None]).sum())
 
@@ -151,13 +153,17 @@ class Problem:
         The joint mode has too small a scale, and a scale of zero with more columns than rows.
         """
         gram, moment, n = self.design.T @ self.design, self.design.T @ self.y, len(self.y)
-        theta, variance = np.zeros(len(self.scales)), 1.0
+        theta, variance, change = np.zeros(len(self.scales)), 1.0, 0.0
+        factored = np.full(len(gram), np.inf)
         for _ in range(500):
-            pull = self._prior_derivatives(theta)[0][:-1]
-            root = lapack.dtrtri(np.linalg.cholesky(gram / variance + np.diag(pull)), lower=1)[0]
-            beta = root.T @ (root @ moment) / variance
-            free = n - len(beta) + pull @ np.einsum("ij,ij->j", root, root)
-            variance = float(np.sum((self.y - self.design @ beta) ** 2) / free)
+            beta, ridge = theta[:-1], variance * self._prior_derivatives(theta)[0][:-1]
+            # Factorising is most of the work, and an old factor serves while the ridge is near it.
+            if np.abs(ridge / factored - 1).max() > min(0.2, 100 * change):
+                factored, root = ridge, _inverse_factor(gram + np.diag(ridge))
+                unlearned = np.einsum("ij,ij->j", root, root) @ ridge
+            beta = beta + root.T @ (root @ (moment - gram @ beta - ridge * beta))
+            free, residuals = n - len(beta) + unlearned, self.y - self.design @ beta
+            variance = float(residuals @ residuals / free)
             if not variance > 1e-9:
                 raise InputError(
                     f"Column {self.name!r} is an exact linear function of the {len(beta) - 1} "
@@ -165,12 +171,18 @@ class Problem:
                     "column that duplicates it, or use more rows than columns."
                 )
             theta, last = np.append(beta, np.log(variance) / 2), theta
-            if np.abs(theta - last).max() < 1e-9:
+            if (change := np.abs(theta - last).max()) < 1e-8:
                 break
         precision = np.diag(self._prior_derivatives(theta)[1])
         precision[:-1, :-1] += gram / variance
         precision[-1, -1] = 2 * free
-        return Approximation(theta, np.linalg.inv(np.linalg.cholesky(precision)).T)
+        return Approximation(theta, _inverse_factor(precision).T)
+
+
+def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of the lower Cholesky factor."""
+    inverse: np.ndarray = lapack.dtrtri(np.linalg.cholesky(matrix), lower=1)[0]
+    return inverse
 
 
 def split(theta: Any, width: int, k: int) -> tuple[Any, Any]:

@@ -1,7 +1,9 @@
 """Digests of the formulas in a trace: equal for results that are computed in the same way."""
 
 import hashlib
+from collections.abc import Hashable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -62,7 +64,13 @@ def _results(jaxpr: Any, constants: list[Any], found: Formulas) -> list[str]:
 
 
 def _type(atom: Any) -> str:
-    return f"{atom.aval.shape}{atom.aval.dtype}"
+    return f"{atom.aval.shape}{_text(atom.aval.dtype)}"
+
+
+@lru_cache(maxsize=256, typed=True)
+def _text(setting: Hashable) -> str:
+    """Of one of the few immutable objects that recur in every trace, and are slow to print."""
+    return str(setting)
 
 
 def array_digest(value: Any) -> str:
@@ -73,12 +81,14 @@ def array_digest(value: Any) -> str:
 
 
 def _option(value: Any, found: Formulas) -> Any:
+    if value is None or type(value) in (bool, int, str):
+        return repr(value)
     if isinstance(value, ClosedJaxpr):
         return _results(value.jaxpr, value.consts, found)
     if isinstance(value, Jaxpr):
         return _results(value, [], found)
-    if type(value).__name__ in _DESCRIBED:
-        return str(value)
+    if isinstance(value, np.dtype) or type(value).__name__ in _DESCRIBED:
+        return _text(value)
     if isinstance(value, tuple | list):
         return [_option(item, found) for item in value]
     if isinstance(value, np.ndarray | jax.Array):
