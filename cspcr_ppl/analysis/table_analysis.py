@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from cspcr_ppl.analysis.accounting import Rows, account_for_rows, split_rows
 from cspcr_ppl.analysis.choice import ready_made
 from cspcr_ppl.analysis.plan import Plan
@@ -12,9 +14,14 @@ from cspcr_ppl.data.data import Data
 from cspcr_ppl.models.estimators import estimate_ratio
 from cspcr_ppl.models.model import CovariateModel, check_model, parts_of
 from cspcr_ppl.results.result import Result
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.arrays import spread_rows
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.tables.pair import POPULATIONS, Pair
+
+_GUIDING_ROWS = 30_000
+_ROWS_A_VALUE = 300
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,9 @@ class TableAnalysis:
             models = model, model
             notes.append(f"Families chosen: {'; '.join(parts_of(model).describe().values())}.")
         rows = split_rows(replace(self.pair, table=table, roles=roles), self.horizon)
-        source, target = (_fit(models[k], rows.fitting[k], self.fit, seed, k) for k in range(2))
+        guides_only = self.models is None and self.plan.reference == "rows"
+        fitting = [_enough_to_guide(part) if guides_only else part for part in rows.fitting]
+        source, target = (_fit(models[k], fitting[k], self.fit, seed, k) for k in range(2))
         return Fitted(rows, source, target, notes)
 
     def estimates_z_ratio(self, source: CovariateModel, target: CovariateModel) -> bool:
@@ -70,6 +79,21 @@ class TableAnalysis:
         effects = sorted(result.effects, key=lambda effect: effect.contrast)
         result = replace(result, effects=effects, analysis=self)
         return account_for_rows(result, self.pair, rows, notes)
+
+
+def _enough_to_guide(data: Data) -> Data:
+    """The rows to fit a model on that only guides the weights, whose error then hardly counts."""
+    picked = spread_rows(len(data), _GUIDING_ROWS)
+    if isinstance(picked, slice) or not data.sampling.is_simple:
+        return data
+    # Each value of a discrete column must be well seen, or the model might rule it out.
+    for column in (*data.codes["x"].T, *data.codes["v"].T):
+        counts = np.unique(column[picked], return_counts=True)[1]
+        if len(counts) <= limits.MAX_CATEGORIES and (
+            counts.min() < _ROWS_A_VALUE or len(counts) < len(np.unique(column))
+        ):
+            return data
+    return data[picked]
 
 
 def _fit(model: Any, rows: Data, method: str, seed: int, index: int) -> CovariateModel:

@@ -4,6 +4,7 @@ import numpy as np
 
 from cspcr_ppl.learners.selection import search_rows, select_logistic
 from cspcr_ppl.learners.terms import Dictionary, evaluate
+from cspcr_ppl.runtime.arrays import pick_rows, side_by_side
 from cspcr_ppl.stats.logistic import shrunken_logistic
 
 _ROWS_A_LINE = 100
@@ -25,9 +26,11 @@ def classified_log_ratio(
     lines = columns[~dictionary.coarse[columns]] if few else columns[:0]
     free = np.setdiff1d(columns, lines)
     labels = 1.0 * in_target[rows]
-    design = np.c_[np.ones(len(in_target)), dictionary.line_values(slice(None), lines)]
-    terms = select_logistic(dictionary, rows, labels, design[rows], columns, free_lines=free)
-    design = np.hstack([design, evaluate(terms, dictionary.columns)])
-    logit = design @ shrunken_logistic(design[rows], labels)
+    design = side_by_side(np.ones((len(rows), 1)), dictionary.line_values(rows, lines))
+    terms = select_logistic(dictionary, rows, labels, design, columns, free_lines=free)
+    values = evaluate(terms, dictionary.columns)
+    slopes = shrunken_logistic(side_by_side(design, pick_rows(values, rows)), labels)
+    level, of_lines, of_terms = np.split(slopes, [1, design.shape[1]])
+    logit = level + dictionary.line_values(slice(None), lines) @ of_lines + values @ of_terms
     prior = np.log(labels.sum() / (1 - labels).sum())
     return np.clip(logit - prior, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)

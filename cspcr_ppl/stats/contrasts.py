@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.runtime.arrays import standardise
+from cspcr_ppl.runtime.arrays import spread_rows, standardise
 from cspcr_ppl.stats.moments import Moments
 
 _SIDE_SHARE = 0.1  # of the level, for the curve and again for the interactions
@@ -42,8 +42,8 @@ def plan_contrasts(trends: list[str], curved: bool, modifiers: list[str]) -> lis
 
 def stack_contrasts(trend: np.ndarray, curve: np.ndarray, modifiers: np.ndarray) -> np.ndarray:
     """From trend (..., n, trends), curve (..., n, 0 or 1) and modifiers (n, columns)."""
-    products = trend[..., None] * modifiers[:, None, :]
-    return np.concatenate([trend, curve, products.reshape(*trend.shape[:-1], -1)], axis=-1)
+    products = (trend[..., k, None] * modifiers for k in range(trend.shape[-1]))
+    return np.concatenate([trend, curve, *products], axis=-1)
 
 
 def choose_modifiers(z: np.ndarray, y: np.ndarray, n_trends: int) -> np.ndarray:
@@ -51,7 +51,8 @@ def choose_modifiers(z: np.ndarray, y: np.ndarray, n_trends: int) -> np.ndarray:
 
     The choice never looks at X, so it cannot bias the test.
     """
-    usable = np.flatnonzero((z != np.median(z, axis=0)).sum(axis=0) >= _LEAST_ROWS)
+    usual = np.median(z[spread_rows(len(z), 10_000)], axis=0)
+    usable = np.flatnonzero((z != usual).sum(axis=0) >= _LEAST_ROWS)
     if len(usable) * n_trends <= _MOST_INTERACTIONS:
         return usable
     relevance = np.abs(standardise(y[:, None])[0][:, 0] @ standardise(z[:, usable])[0])

@@ -51,7 +51,8 @@ class Projection:
         return self.solve(((values.T * self.weights) @ self.design).T)
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
-        return values - combine(self.design, self.slopes(values))
+        fitted = combine(self.design, self.slopes(values))
+        return np.subtract(values, fitted, out=fitted)
 
     @cached_property
     def axes(self) -> np.ndarray:

@@ -36,7 +36,8 @@ class Centring:
         self.projection = Projection(design[self.target], mass)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return values - combine(self.design, self.projection.slopes(values[self.target]))
+        fitted = combine(self.design, self.projection.slopes(values[self.target]))
+        return np.subtract(values, fitted, out=fitted)  # So the result is stored by column too.
 
 
 class OutcomeFit:

@@ -7,7 +7,7 @@ correlation within clusters.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -62,11 +62,11 @@ class Part:
     @cached_property
     def expected_squares(self) -> np.ndarray:
         """Each unit's variance (units, K) if the noise were of one size, or as the model has it."""
-        squares = self.multipliers**2
+        rows = self.multipliers**2
         if self.variances is not None:
-            rows = squares * self.variances[:, None]
+            rows *= self.variances[:, None]
         else:
-            rows = squares * (self.noise**2 @ squares) / np.maximum(squares.sum(axis=0), 1e-300)
+            rows *= (self.noise**2 @ rows) / np.maximum(rows.sum(axis=0), 1e-300)
         if self.clusters is None:
             return rows
         (shared,) = self.clusters.correlation(self.noise[:, None])
@@ -88,10 +88,10 @@ def sandwich(parts: Sequence[Part]) -> tuple[np.ndarray, np.ndarray]:
     """The covariance (K, K) of the parts' total, and each variance's degrees of freedom (K,)."""
     covariance, first, second = np.zeros((1, 1)), np.zeros(1), np.zeros(1)
     for group in _independent(parts):
-        totals = np.sum([part.totals for part in group], axis=0)
-        expected = np.sum([part.expected_squares.sum(axis=0) for part in group], axis=0)
-        uneven = np.sum([part.expected_squares / part.spare_share**0.5 for part in group], axis=0)
-        own, squares = totals.T @ totals, (uneven**2).sum(axis=0)
+        totals = reduce(np.add, (part.totals for part in group))
+        expected = reduce(np.add, (part.expected_squares.sum(axis=0) for part in group))
+        uneven = reduce(np.add, (part.expected_squares / part.spare_share**0.5 for part in group))
+        own, squares = totals.T @ totals, np.einsum("ij,ij->j", uneven, uneven)
         # Rare events can be missing from just the rows that would show their variance.
         least = _LEAST_SHARE if group[0].clusters is None else _least_share(expected, squares)
         covariance = covariance + own + np.diag(np.maximum(least * expected - np.diag(own), 0))

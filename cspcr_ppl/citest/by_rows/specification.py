@@ -8,7 +8,7 @@ from cspcr_ppl.citest.by_rows.pooled import Pooled
 from cspcr_ppl.citest.by_rows.weighting import Weighting
 from cspcr_ppl.learners.selection import search_room, select_logistic, select_terms
 from cspcr_ppl.learners.terms import Term, evaluate
-from cspcr_ppl.runtime.arrays import combine
+from cspcr_ppl.runtime.arrays import combine, side_by_side
 from cspcr_ppl.stats.contrasts import choose_modifiers, stack_contrasts
 from cspcr_ppl.stats.projection import Projection, clipping_limit
 from cspcr_ppl.stats.sums import Centring, OutcomeFit, first_guess, suits_logistic
@@ -44,6 +44,7 @@ class Specification:
         self.exhausted = False
         self._centrings: dict[int, Centring] = {}
         self._fit: OutcomeFit | None = None
+        self._contrasts: tuple[Centring, np.ndarray] | None = None
         self.on_z = Design(pooled, pooled.target_rows, pooled.z[:0])
         self.outcome = Design(pooled, pooled.source_rows, np.r_[pooled.x, pooled.v])
         self.x = self._fenced_trends()
@@ -100,6 +101,11 @@ class Specification:
 
     def contrasts(self, centring: Centring) -> np.ndarray:
         """The trends, the curve and the interactions, each centred given Z."""
+        if self._contrasts is None or self._contrasts[0] is not centring:
+            self._contrasts = centring, self._make_contrasts(centring)
+        return self._contrasts[1]
+
+    def _make_contrasts(self, centring: Centring) -> np.ndarray:
         pooled, trend = self.pooled, centring(self.x)
         if self.curved:  # so that a few far values of X cannot carry the test
             limit = clipping_limit(trend[pooled.target, 0])
@@ -108,7 +114,7 @@ class Specification:
         modifiers = evaluate(scores, pooled.dictionary.columns)
         # Centred so, an effect that is the same for all does not show as an interaction.
         shares = centring.mass * (trend[pooled.target] ** 2).sum(axis=1)
-        modifiers = modifiers - shares @ modifiers[pooled.target] / (shares.sum() or 1)
+        modifiers -= shares @ modifiers[pooled.target] / (shares.sum() or 1)
         curve = trend[:, :0]
         if self.curved:
             curve = centring(trend**2)
@@ -116,7 +122,8 @@ class Specification:
         contrasts = centring(stack_contrasts(trend, curve, modifiers))
         # A contrast that does not vary in the target would be nothing but rounding.
         sizes = centring.mass @ contrasts[pooled.target] ** 2
-        return contrasts * (sizes > 1e-14 * sizes.max())
+        contrasts[:, sizes <= 1e-14 * sizes.max()] = 0
+        return contrasts
 
     def _fenced_trends(self) -> np.ndarray:
         pooled = self.pooled
@@ -195,7 +202,7 @@ class Specification:
     def _clipped_outcome(self) -> np.ndarray:
         """Y, clipped if its tails are heavy. Clipping about a function of Z keeps the null."""
         pooled, y = self.pooled, self.pooled.y
-        if np.isin(y, (0, 1)).all():
+        if ((y == 0) | (y == 1)).all():
             return y
         on_z = self.outcome.matrix[pooled.source][:, self.outcome.of_z]
         centre = on_z @ Projection(on_z).robust_slopes(y)
@@ -214,7 +221,7 @@ class Specification:
             rest = self.centring(other.mass)(self.x)
             rest[target] *= (other.mass / mass)[:, None]
             responses.append(rest)
-        stacked = np.hstack(responses)
+        stacked = side_by_side(*responses)
         # A term of μ matters only if it shows above Y's own noise.
         noise = np.r_[fit.residuals.var() / 2, np.zeros(stacked.shape[1] - 1)]
         self._select_on_z(stacked, mass, noise)
@@ -230,8 +237,9 @@ class Specification:
             contrasts = centring(self.x) if number else self.contrasts(centring)
             wanted = weighting.mass[:, None] * contrasts[pooled.target]
             alpha = fit.balanced(first_guess(contrasts, weighting.weights), wanted)
-            signed.append(np.vstack([-alpha, wanted]) * fit.gradient[:, None])
-        responses = np.hstack(signed)
+            signed.append(np.vstack([-alpha, wanted]))
+        responses = side_by_side(*signed)
+        responses *= fit.gradient[:, None]
         terms = select_terms(
             pooled.dictionary,
             np.arange(len(pooled.data)),
@@ -240,6 +248,8 @@ class Specification:
             self._columns(self.outcome),
             chosen=self.outcome.terms,
         )
+        if not terms:
+            return
         values = evaluate(terms, pooled.dictionary.columns)
         values = values - combine(fit.design, fit.projection.slopes(values[pooled.source]))
         support = fit.projection.weights @ values[pooled.source] ** 2
