@@ -21,7 +21,7 @@ from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.tables.pair import POPULATIONS, Pair
 
 _GUIDING_ROWS = 30_000
-_ROWS_A_VALUE = 300
+_ROWS_A_VALUE = 100
 
 
 @dataclass(frozen=True)
@@ -86,13 +86,16 @@ def _enough_to_guide(data: Data) -> Data:
     picked = spread_rows(len(data), _GUIDING_ROWS)
     if isinstance(picked, slice) or not data.sampling.is_simple:
         return data
-    # Each value of a discrete column must be well seen, or the model might rule it out.
-    for column in (*data.codes["x"].T, *data.codes["v"].T):
-        counts = np.unique(column[picked], return_counts=True)[1]
-        if len(counts) <= limits.MAX_CATEGORIES and (
-            counts.min() < _ROWS_A_VALUE or len(counts) < len(np.unique(column))
-        ):
-            return data
+    # A model rules out a value that it has not seen, and knows little of a rare one.
+    for role in "zxv":
+        for column, codes in zip(data.schema[role].columns, data.codes[role].T, strict=True):
+            if role == "z" and column.levels is None:
+                continue
+            counts = np.unique(codes[picked], return_counts=True)[1]
+            if len(counts) <= limits.MAX_CATEGORIES and (
+                counts.min() < _ROWS_A_VALUE or len(counts) < len(np.unique(codes))
+            ):
+                return data
     return data[picked]
 
 

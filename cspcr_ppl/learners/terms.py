@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.runtime.arrays import pick_rows, side_by_side, spread_rows
+from cspcr_ppl.runtime.arrays import pick_rows, side_by_side, spread_rows, standardise
 from cspcr_ppl.stats.clusters import Clusters
 
 N_BINS = 32
@@ -185,13 +185,21 @@ class Dictionary:
         values /= self._sd[picked]
         return values
 
+    @cached_property
+    def _plainly_normal(self) -> np.ndarray:
+        """The columns that are so near normal that their scores need not be made to tell."""
+        some = self.ordered[:, :: self.ordered.shape[1] // 2000 + 1]
+        quantiles = special.ndtri((np.arange(some.shape[1]) + 0.5) / some.shape[1])
+        correlations = quantiles @ standardise(some.T)[0] / (quantiles.std() * len(quantiles))
+        return (correlations > (1 + _NEARLY_NORMAL) / 2) & ~self.fenced
+
     def score(self, column: int) -> Curve:
         """The line itself, where the two hardly differ."""
         if self.base and column < len(self.base.low):
             return self.base.score(column)
         if column not in self._scores:
             found = line = self.lines[column]
-            if self.many_valued[column]:
+            if self.many_valued[column] and not self._plainly_normal[column]:
                 ordered = self.ordered[column]
                 score, some = normal_score(column, ordered), ordered[:: len(ordered) // 2000 + 1]
                 first, second = (

@@ -118,15 +118,22 @@ def _direction(run: RowsRun, labelling: Labelling, seed: int) -> list[Direction]
     assert run.setting.target is not None
     pooled, centring, fit = run.pooled, run.effect_centring, run.fit
     factor, rng, blocks = run.setting.target.factors["x"], stream(seed, Stream.NODES), []
+    # Only the part that is odd in the labels counts, and half of the labels settle it.
+    identity = np.eye(labelling.n_labels)
+    folding = (identity - identity[::-1])[:, : labelling.n_labels // 2] / 2
     for rows in row_chunks(len(pooled.data)):
         law = factor.given(pooled.data.z[rows])
         labels = upward_labels(labelling, law, run.pooled.categories, pooled.data.x[rows], rng)
-        blocks.append(((labels - labels[..., ::-1]) / 2).reshape(len(labels), -1))
+        blocks.append(labels.reshape(-1, labelling.n_labels) @ folding)
     sides = np.sign(fit.y - (fit.mean - centring(fit.mean))[pooled.source])
     sides_fit = pooled.outcome_fit(fit.design, sides)
-    contrasts, weights = centring(np.vstack(blocks)), run.effect_weighting.weights
+    contrasts, weights = (
+        centring(np.vstack(blocks).reshape(len(pooled.data), -1)),
+        run.effect_weighting.weights,
+    )
     sums = two_sums(sides_fit, centring, contrasts, 0, weights)
-    moments = Moments(sums.total, sums.covariance)
+    unfolding = np.kron(np.eye(pooled.trends.shape[1]), 2 * folding)
+    moments = Moments(unfolding @ sums.total, unfolding @ sums.covariance @ unfolding.T)
     return describe_direction(moments, trend_names(run.setting.data, run.pooled.categories), 1.0)
 
 
