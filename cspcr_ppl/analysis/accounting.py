@@ -105,7 +105,9 @@ def row_checks(pair: Pair) -> list[Check]:
 
 
 def _missing_code_checks(pair: Pair) -> list[Check]:
-    columns = plain_numbers(pair.table, chain.from_iterable(pair.given_roles.values()))
+    names = list(chain.from_iterable(pair.given_roles.values()))
+    numbers = plain_numbers(pair.table, names)
+    columns = {name: numbers[name] for name in names if name in numbers}
     if "row_weights" in pair.sampling:
         columns[pair.sampling_names["row_weights"]] = pair.sampling["row_weights"].to_numpy()
     checks = (missing_code_check(name, values) for name, values in columns.items())

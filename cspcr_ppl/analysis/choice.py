@@ -15,7 +15,7 @@ import pandas as pd
 
 from cspcr_ppl.analysis.plan import Plan
 from cspcr_ppl.data.encoding import level_name
-from cspcr_ppl.data.frames import plain_numbers
+from cspcr_ppl.data.frames import frame_of, plain_numbers
 from cspcr_ppl.data.spelling import find_column, fold, listing
 from cspcr_ppl.learners.terms import normal_score
 from cspcr_ppl.models.declared import Declared
@@ -85,7 +85,7 @@ def ready_made(
             family, columns[name] = _choose_family(columns[name])
         chosen[name] = replace(family, terms=plan.family_terms)
 
-    table = pd.DataFrame(measured | {name: values.array for name, values in columns.items()})
+    table = frame_of(measured | {name: values.array for name, values in columns.items()})
     if canonical:
         codes = measured | {name: _codes(values) for name, values in columns.items()}
         roles |= {role: _content_order(codes, roles[role]) for role in "zv"}

@@ -61,10 +61,12 @@ def shifted_ci_test(
     z, v : str or list of str, optional
         The columns of the confounders and the surrogates.
     rng : int, Generator or None
-        The default test's p-value does not depend on it, unless a `learner` is given.
+        The default test's p-value does not depend on it, unless a `learner` or a `fit` that
+        draws is given.
     weights : {"overlap", "full", "surrogate"}, optional
         Where the test looks: where both populations have rows, at the whole target, or where the
-        source has rows. The default is "overlap", or with `reference="models"`, "surrogate".
+        source has rows. The default is "overlap". With `reference="models"` it is "surrogate", or
+        given a `z_ratio`, "full".
     reference : {"rows", "models"}, optional
         What stands for the target. The default is its rows, or its model if you give models of
         your own, a `score`, a `control_variate` or a `z_ratio`.

@@ -76,7 +76,9 @@ def make_plan(
         modelled = (own_models and simple) or needs_models(score, control, options.get("z_ratio"))
         reference = "models" if modelled or method != "default" else "rows"
     if weights is None:
-        weights = "surrogate" if (method, reference) == ("default", "models") else allowed[0]
+        weights = allowed[0]
+        if (method, reference) == ("default", "models"):
+            weights = "surrogate" if options.get("z_ratio") is None else "full"
     if terms is None:
         terms = "auto" if method == "default" and score != "sign" else "linear"
     if read_terms(terms).formulas and method != "default":

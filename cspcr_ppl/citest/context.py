@@ -31,8 +31,7 @@ def describe_context(setting: Setting) -> Context:
 def agreement_checks(setting: Setting, effects: list[Effect]) -> list[Check]:
     """Where the target has outcomes, of the effect that they contradict most."""
     outcomes = setting.target_outcomes
-    # An effect that covers only part of the target may rightly differ from the whole's.
-    if not effects or not outcomes or len(outcomes) < MIN_OUTCOMES or effects[0].covered < 0.7:
+    if not effects or not outcomes or len(outcomes) < MIN_OUTCOMES:
         return []
     names = effect_names(setting.data, setting.x_categories)
     own = {e.contrast: e for e in own_effects(outcomes, setting.x_categories, names) if e.se > 0}

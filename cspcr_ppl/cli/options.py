@@ -38,7 +38,10 @@ Weights = Annotated[
 ]
 Terms = Annotated[
     list[str] | None,
-    option("auto|linear|FORMULA", "Search for curves or not, or add a term such as age:sex."),
+    option(
+        "auto|linear|FORMULA",
+        "Search for curves or not, or add a term such as age:sex. It runs as Python.",
+    ),
 ]
 Cluster = Annotated[str | None, option("COL", "A label that dependent rows share.")]
 RowWeights = Annotated[str | None, option("COL", "Survey weights, in either table.")]

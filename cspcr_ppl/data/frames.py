@@ -8,6 +8,8 @@ import pandas as pd
 
 from cspcr_ppl.runtime.errors import InputError
 
+_WIDE = 20
+
 
 def as_frame(table: Any, what: str = "the table") -> pd.DataFrame:
     frame = as_pandas(table)
@@ -32,6 +34,16 @@ def plain_numbers(frame: pd.DataFrame, labels: Iterable[Any]) -> dict[Any, np.nd
     ]
     part = frame if len(places) == len(own) else frame.take(places, axis=1)
     return {own[k]: column for k, column in zip(places, part.to_numpy(float).T, strict=True)}
+
+
+def frame_of(columns: dict[str, Any], index: pd.Index | None = None) -> pd.DataFrame:
+    """A frame of the columns. If it is wide, its float64 arrays come first, and go in at once."""
+    plain = {k: v for k, v in columns.items() if isinstance(v, np.ndarray) and v.dtype == float}
+    if len(plain) < _WIDE:
+        return pd.DataFrame(columns, index=index)
+    frame = pd.DataFrame(np.array(list(plain.values())).T, index, list(plain), copy=False)
+    others = pd.DataFrame({k: v for k, v in columns.items() if k not in plain}, index=frame.index)
+    return pd.concat([frame, others], axis=1)
 
 
 def as_pandas(values: Any) -> Any:

@@ -11,6 +11,7 @@ from cspcr_ppl.diagnostics.weights import effective_size
 from cspcr_ppl.models.declared import arguments
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.runtime.arrays import row_chunks
+from cspcr_ppl.runtime.seeds import Stream, stream
 
 _DRAWS = 100
 
@@ -72,11 +73,12 @@ def ess_interval(
     Each draw is therefore applied in both directions, and half the difference keeps only its
     first-order effect. Where weights are capped, a factor moves a log weight by at most `bound`.
     """
-    draws = []
+    draws, numbers = [], dict[str, int]()
     for factor, sign in moving:
         if sign and factor.posterior is not None and factor.uncertain:
             # One posterior used twice gets the same draws, so that its terms cancel.
-            rng = np.random.default_rng([seed, int(factor.posterior.identity, 16)])
+            number = numbers.setdefault(factor.posterior.identity, len(numbers))
+            rng = stream(seed, Stream.ESS_INTERVAL, number)
             params = factor.parameter_draws(_DRAWS, rng)
             draws.append(
                 (factor, sign, [params[k] for k in rng.integers(len(params), size=_DRAWS)])

@@ -14,6 +14,7 @@ COVERED = 0.35, 0.1
 FREEDOM = 10, 3
 MOVE = 0.5, 1.5  # in standard errors of the statistic
 MOVE_OVER_NOISE = 2.8, 4.0
+_NEARLY_WHOLE = 0.9  # of the target, for an effect to be that of all of it
 AGREEMENT = 0.02
 
 
@@ -126,6 +127,9 @@ def agreement_check(carried: Effect, own: Effect, n_effects: int) -> Check:
     # The two share the target's rows, so their difference varies less than this.
     statistic = (carried.estimate - own.estimate) / math.hypot(carried.se, own.se)
     pvalue = min(1.0, 2 * special.ndtr(-abs(statistic)) * n_effects)
+    cause = "X may act on Y differently there"
+    if carried.covered < _NEARLY_WHOLE:
+        cause += f", or in the {1 - carried.covered:.0%} of it that the source does not cover"
     return graded(
         "assumption: same effect",
         f"own {own.estimate:+.3g}, p {pvalue:.1g}",
@@ -133,6 +137,6 @@ def agreement_check(carried: Effect, own: Effect, n_effects: int) -> Check:
         pvalue < AGREEMENT,
         False,
         f"The target's own outcomes give an effect of {own.estimate:+.3g}, and the source's give "
-        f"it {carried.estimate:+.3g}, so X may act on Y differently there. Add the surrogates that "
+        f"it {carried.estimate:+.3g}, so {cause}. Add the surrogates that "
         "carry its effect, or test on the target's own outcomes.",
     )

@@ -170,7 +170,7 @@ def _describe(misfit: Misfit) -> tuple[str, str]:
         ),
         "trend": (
             f"its residuals follow {misfit.against!r} (correlation {size:+.2f})",
-            "Give a family terms='auto', or in a NumPyro model add that term or change the link",
+            "Add that term or change the link, or use a family such as Linear(terms='auto')",
         ),
         "spread": (
             f"its residuals' spread follows {misfit.against!r} (correlation {size:+.2f})",
@@ -304,7 +304,10 @@ def uncovered_check(share: float) -> Check:
 
 def missing_check(population: str, share: float, could_keep: bool) -> Check:
     """`could_keep` says that some of the rows have their X."""
-    keep = "Use missing='indicate' to keep those with gaps in Z or V, or leave out sparse columns."
+    keep = (
+        "Use missing='indicate' (--missing indicate) to keep those with gaps in Z or V, or leave "
+        "out sparse columns."
+    )
     return graded(
         f"{population} rows left out",
         f"{share:.1%}",

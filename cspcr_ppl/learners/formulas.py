@@ -37,7 +37,9 @@ def read_terms(terms: Any) -> TermChoice:
     words = [term.strip() for term in listed]
     if set(_MODES) <= set(words):
         raise InputError("terms can hold 'auto' or 'linear', not both.")
-    return TermChoice("linear" not in words, tuple(w for w in words if w not in _MODES))
+    formulas = tuple(word for word in words if word not in _MODES)
+    limits.check_limit("The number of terms", len(formulas), limits.MAX_FORMULAS, "Give fewer.")
+    return TermChoice("linear" not in words, formulas)
 
 
 def evaluate_formula(formula: str, frame: pd.DataFrame) -> list[tuple[np.ndarray, set[str]]]:

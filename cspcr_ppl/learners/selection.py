@@ -162,14 +162,14 @@ def _most_relevant(
     """In a wide table, the columns whose level or square goes most with a response."""
     if len(columns) <= _MOST_BENT:
         return columns
-    lines, targets = (
-        standardise(dictionary.line_values(rows, columns))[0],
-        standardise(responses)[0].T,
-    )
-    by_level = (targets @ lines) ** 2
-    squares = np.square(lines, out=lines)
-    spread = np.einsum("ij,ij->j", squares, squares) / len(rows) - 1
-    relevance = (by_level + (targets @ squares) ** 2 / np.maximum(spread, 1e-9)).max(axis=0)
+    lines, targets = dictionary.line_values(rows, columns), standardise(responses)[0].T
+    relevance = np.zeros((len(targets), len(columns)))
+    for _ in ("the level", "its square"):
+        lines -= lines.mean(axis=0)
+        spread = np.einsum("ij,ij->j", lines, lines)
+        relevance += (targets @ lines) ** 2 / np.maximum(spread, 1e-9 * len(rows))
+        lines *= lines
+    relevance = relevance.max(axis=0)
     return np.sort(columns[np.argsort(-relevance)[:_MOST_BENT]])
 
 

@@ -9,11 +9,12 @@ import numpy as np
 
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.schema import Block, Column, Schema
+from cspcr_ppl.learners.terms import Term, from_table
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.gaussian import Gaussian, GaussianFactor, fit_gaussian
 from cspcr_ppl.models.guards import USE_X64, in_float32
 from cspcr_ppl.models.posterior import FitOptions, Posterior
-from cspcr_ppl.models.regression.families import Family
+from cspcr_ppl.models.regression.families import Family, Linear
 from cspcr_ppl.models.regression.fitting import bind_regressions, fit_regressions
 from cspcr_ppl.models.supplied import Supplied
 from cspcr_ppl.runtime.errors import ModelError, PrecisionWarning
@@ -139,6 +140,15 @@ class Declared:
         if not program.layout.parameters:
             return replace(self, known=None)
         return replace(self, known=fit_program(program, *arguments(data, self.role), options, rng))
+
+    def confounding_terms(self, schema: Schema) -> list[Term] | None:
+        """Those that X's fit found, if its search was the one that a model of V would make."""
+        if self.role != "x" or self.is_program or not isinstance(self.known, Posterior):
+            return None
+        (family,) = self._families(schema.x)
+        if family != Linear(terms="auto"):
+            return None
+        return list(from_table(self.known.point.get("terms", np.empty((0, 5)))))
 
     def bind(self, schema: Schema, integer_x: bool) -> Factor:
         known = self.known

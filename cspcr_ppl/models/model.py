@@ -121,6 +121,7 @@ class CovariateModel:
         for k, (role, part) in enumerate(self._parts.declared.items()):
             declared[role] = part.fit(data, integer_x, options, stream(seed, Stream.MODEL_FIT, k))
             integer_x = declared[role].within(binding).bind(data.schema, integer_x).is_integer
+            options = replace(options, confounding=declared[role].confounding_terms(data.schema))
         schema = data.schema if "v" in declared else replace(data.schema, v=Block())
         rows = data[spread_rows(len(data), _KEPT_ROWS)]
         return model_from(ModelParts(declared, Origin(schema, _seen(data)), rows))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cspcr_ppl.learners.terms import Term
 from cspcr_ppl.runtime.arrays import standardise
 from cspcr_ppl.runtime.digest import digest
 from cspcr_ppl.runtime.errors import ModelError
@@ -24,9 +25,12 @@ class PosteriorError(ModelError):
 
 @dataclass(frozen=True)
 class FitOptions:
+    """`confounding` has the terms of Z that X follows, once X's own fit has found them."""
+
     method: str = "laplace"
     chains: int = 4
     draws: int = 500
+    confounding: list[Term] | None = None
 
 
 @dataclass(frozen=True)

@@ -158,7 +158,7 @@ class Problem:
         for _ in range(500):
             beta, ridge = theta[:-1], variance * self._prior_derivatives(theta)[0][:-1]
             # Factorising is most of the work, and an old factor serves while the ridge is near it.
-            if np.abs(ridge / factored - 1).max() > min(0.2, 100 * change):
+            if np.abs(ridge / factored - 1).max() > min(0.4, 1000 * change):
                 factored, root = ridge, _inverse_factor(gram + np.diag(ridge))
                 unlearned = np.einsum("ij,ij->j", root, root) @ ridge
             beta = beta + root.T @ (root @ (moment - gram @ beta - ridge * beta))

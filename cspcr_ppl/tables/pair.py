@@ -10,7 +10,7 @@ import pandas as pd
 
 from cspcr_ppl.data.data import Names, resolve_roles
 from cspcr_ppl.data.encoding import level_name
-from cspcr_ppl.data.frames import as_frame
+from cspcr_ppl.data.frames import as_frame, frame_of
 from cspcr_ppl.data.spelling import find_optional, listing, row_name
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
@@ -26,7 +26,7 @@ from cspcr_ppl.tables.joining import Joiner, Reading, as_words, column_name
 from cspcr_ppl.tables.sampling import Labels, check_sampling, clean_sampling, find_sampling
 
 POPULATIONS = ("source", "target")
-_INDICATE = " To keep rows with gaps in Z or V, use missing='indicate'."
+_INDICATE = " To keep rows with gaps in Z or V, use missing='indicate' (--missing indicate)."
 
 
 @dataclass(frozen=True)
@@ -169,7 +169,7 @@ def _joined(
     }
     index = joiner.index
     pair = Pair(
-        table=pd.DataFrame(columns, index=index),
+        table=frame_of(columns, index),
         roles={role: list(map(str, labels)) for role, labels in source_labels.items()},
         numbers=np.concatenate([_row_numbers(source), _row_numbers(target)]),
         in_target=np.repeat([False, True], [len(source), len(target)]),
@@ -189,6 +189,11 @@ def _check_sizes(source: pd.DataFrame, target: pd.DataFrame, labels: dict[str, l
         limits.check_limit(
             f"The number of {name} rows", len(frame), limits.MAX_ROWS, "Use a subset."
         )
+    rows = len(source) + len(target)
+    limits.check_limit("The number of rows in both tables", rows, limits.MAX_ROWS, "Use a subset.")
+    limits.check_limit(
+        "Rows times columns in Z", rows * len(labels["z"]), limits.MAX_CELLS, "Use fewer."
+    )
     for role, limit in (("z", limits.MAX_Z_COLUMNS), ("v", limits.MAX_V_COLUMNS)):
         what = f"The number of columns in {role.upper()}"
         limits.check_limit(what, len(labels[role]), limit, "Select some.")

@@ -10,6 +10,7 @@ from cspcr_ppl.citest.nodes import regressor_names, regressors
 from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.learners.crossfit import N_FOLDS, cross_fit
 from cspcr_ppl.learners.formulas import TermChoice, evaluate_formula
+from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.seeds import Stream, stream
 
@@ -42,7 +43,14 @@ def given_columns(pooled: Pooled, setting: Setting, choices: Choices, seed: int)
 
 
 def formula_columns(pooled: Pooled, terms: TermChoice) -> Columns:
-    return [part for formula in terms.formulas for part in evaluate_formula(formula, pooled.frame)]
+    columns: Columns = []
+    for formula in terms.formulas:
+        columns += evaluate_formula(formula, pooled.frame)
+        width = sum(values.shape[1] for values, _ in columns)
+        limits.check_limit(
+            "The number of columns in all terms", width, limits.MAX_Z_COLUMNS, "Give fewer."
+        )
+    return columns
 
 
 def sort_columns(pooled: Pooled, columns: Columns) -> Given:

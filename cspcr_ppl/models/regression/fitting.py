@@ -24,7 +24,9 @@ def fit_regressions(
     role: str, families: Sequence[Family], data: Data, options: FitOptions, rng: np.random.Generator
 ) -> Posterior:
     searching = role == "v" and any(family.terms == "auto" for family in families)
-    confounding = confounding_terms(data) if searching else []
+    confounding = options.confounding if searching else []
+    if confounding is None:
+        confounding = confounding_terms(data)
     prepared = (family.prepare(role, data, k, confounding) for k, family in enumerate(families))
     regressions, problems, levels = zip(*prepared, strict=True)
 
