@@ -60,7 +60,9 @@ class OutcomeFit:
         self.gradient = np.ones(len(design))  # of μ in its linear predictor
         if self.logistic:
             known = smaller.slopes if smaller is not None and smaller.logistic else None
-            self.slopes = shrunken_logistic(design[self.source], y, sample.weights, known)
+            self.slopes: np.ndarray = shrunken_logistic(
+                design[self.source], y, sample.weights, known
+            )
             self.mean = special.expit(design @ self.slopes)
             self.gradient = np.maximum(self.mean * (1 - self.mean), 1e-6)
         self.projection = Projection(

@@ -28,7 +28,7 @@ def test_it_is_bell_and_mccaffreys():
     expected = np.zeros((4, 4))
     for cluster in range(12):
         rows = np.flatnonzero(np.equal(NUMBERS, cluster))
-        stretch = linalg.fractional_matrix_power(rest[np.ix_(rows, rows)], -0.5)
+        stretch = linalg.fractional_matrix_power(rest[np.ix_(rows, rows)], -0.5).real
         score = bread @ rooted[rows].T @ stretch @ (rest @ y)[rows]
         expected += np.outer(score, score)
     totals = slope_part(weights, NUMBERS).totals
@@ -55,4 +55,4 @@ def test_an_extended_projection_is_the_whole_one():
     assert extended.rank == whole.rank == 5
     assert extended.leverage == pytest.approx(whole.leverage)
     assert extended.residuals(Y) == pytest.approx(whole.residuals(Y))
-    assert extended.design @ extended.blind == pytest.approx(0, abs=1e-9)
+    assert extended.axes @ extended.axes.T == pytest.approx(whole.axes @ whole.axes.T)
