@@ -5,7 +5,8 @@ times slower, and a sum's rounding would depend on how threads split it.
 """
 
 import threading
-from contextlib import ContextDecorator, ExitStack
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ContextDecorator, ExitStack
 from functools import cache
 from typing import Any
 
@@ -18,25 +19,25 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _OneThread(ContextDecorator):
-    """The user's setting returns when the last of this process's calls ends."""
+class SharedContext(ContextDecorator):
+    """A setting of the whole process. The user's returns when the last thread's call ends."""
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
+    def __init__(self, enter: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._enter, self._lock = enter, threading.Lock()
         self._running = 0
-        self._limits = ExitStack()
+        self._entered = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._running:
-                self._limits.enter_context(_blas().limit(limits=1))
+                self._entered.enter_context(self._enter())
             self._running += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._running -= 1
             if not self._running:
-                self._limits.close()
+                self._entered.close()
 
 
-one_thread = _OneThread()
+one_thread = SharedContext(lambda: _blas().limit(limits=1))

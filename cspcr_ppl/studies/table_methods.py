@@ -1,10 +1,8 @@
 """Running a method on a table design's two tables."""
 
 import inspect
-import threading
 import warnings
 from collections.abc import Callable
-from contextlib import ContextDecorator, ExitStack
 from copy import deepcopy
 from typing import Any
 
@@ -12,36 +10,16 @@ import numpy as np
 
 from cspcr_ppl.analysis.one_call import shifted_ci_test
 from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
+from cspcr_ppl.runtime.threads import SharedContext
 from cspcr_ppl.studies.replicate import Tables
 from cspcr_ppl.studies.surrogate_index import surrogate_index_pvalue
 
 INDEX = "surrogate_index"
 
-
-class _Unwarned(ContextDecorator):
-    """A study records verdicts, so it silences their warnings.
-
-    The filters belong to the whole process, so only the last thread to leave restores them.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._running, self._filters = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._running:
-                quiet = warnings.catch_warnings(action="ignore", category=ReliabilityWarning)
-                self._filters.enter_context(quiet)
-            self._running += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._running -= 1
-            if not self._running:
-                self._filters.close()
-
-
-_unwarned = _Unwarned()
+# A study records verdicts, so it silences their warnings.
+_unwarned = SharedContext(
+    lambda: warnings.catch_warnings(action="ignore", category=ReliabilityWarning)
+)
 
 
 @_unwarned
