@@ -39,15 +39,15 @@ def split_rows(pair: Pair, horizon: float | None) -> Rows:
     (x,), (y,) = roles["x"], roles["y"]
     covariates = _with_words(Data.from_frame(table, x=x, z=roles["z"], v=roles["v"]), pair.words)
     outcomes = Data(x=covariates.x[has_y], y=table[y][has_y])
-    codes = covariates[has_y].codes | {"y": outcomes.codes["y"]}
+    codes = covariates[_without_copy(has_y)].codes | {"y": outcomes.codes["y"]}
     labelled = from_codes(covariates.schema, codes, outcomes.outcome)
 
     source, target = (
-        with_sampling(covariates[rows], _sampling(pair, rows).without("event"))
+        with_sampling(covariates[_without_copy(rows)], _sampling(pair, rows).without("event"))
         for _, rows in pair.sides()
     )
     tested, checked = (
-        with_sampling(labelled[rows[has_y]], _sampling(pair, rows & has_y, horizon))
+        with_sampling(labelled[_without_copy(rows[has_y])], _sampling(pair, rows & has_y, horizon))
         for _, rows in pair.sides()
     )
     notes, without_y = [], f"{len(source) - len(tested)} source rows have no outcome"
@@ -61,6 +61,12 @@ def split_rows(pair: Pair, horizon: float | None) -> Rows:
     elif len(tested) < len(source):
         notes.append(f"{without_y} and served only to fit the models.")
     return Rows((source, target), tested, checked or None, notes)
+
+
+def _without_copy(mask: np.ndarray) -> slice | np.ndarray:
+    """The mask as a slice, if its rows are all together."""
+    first, count = int(mask.argmax()), int(mask.sum())
+    return slice(first, first + count) if mask[first : first + count].all() else mask
 
 
 def _with_words(data: Data, words: dict[str, tuple[str, str]]) -> Data:

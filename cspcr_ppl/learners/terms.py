@@ -155,7 +155,9 @@ class Dictionary:
 
     def extended(self, columns: np.ndarray) -> "Dictionary":
         """With more columns after its own, whose curves it still shares."""
-        return Dictionary(side_by_side(self.columns, columns), self.clusters, self)
+        whole = side_by_side(self.columns, columns)
+        self.columns = whole[:, : self.columns.shape[1]]  # So the values are held only once.
+        return Dictionary(whole, self.clusters, self)
 
     @cached_property
     def lines(self) -> list[Curve]:

@@ -134,7 +134,7 @@ class Sums:
     freedom: np.ndarray
     source: Part
     target: Part
-    target_summands: np.ndarray  # (target rows, K)
+    surprise: np.ndarray  # μ − m at the target's rows
 
 
 def two_sums(
@@ -158,8 +158,7 @@ def two_sums(
         alpha = outcome.trimmed(alpha, slack)
     mean, residuals = outcome.corrected
     surprise = centring(mean)[target]
-    target_summands = wanted * surprise[:, None]
-    total = target_summands.sum(axis=0) + residuals @ alpha
+    total = surprise @ wanted + residuals @ alpha
 
     # What the trend explains of μ − m is signal, not noise.
     noise_fit = centring.projection.extended(contrasts[target, :n_trends])
@@ -186,7 +185,7 @@ def two_sums(
         if centring.sample.weights is not None:
             on_z = Projection(on_z.design, centring.sample.weighted(centring.mass))
         in_target = _with_variances(in_target, on_z)
-    return Sums(total, *sandwich([in_source, in_target]), in_source, in_target, target_summands)
+    return Sums(total, *sandwich([in_source, in_target]), in_source, in_target, surprise)
 
 
 def _with_variances(part: Part, on_z: Projection) -> Part:
@@ -200,4 +199,6 @@ def _with_variances(part: Part, on_z: Projection) -> Part:
 def first_guess(contrasts: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """α before it is balanced. A contrast is held to the range that it has in the target."""
     source, target = contrasts[: len(weights)], contrasts[len(weights) :]
-    return weights[:, None] * np.clip(source, target.min(axis=0), target.max(axis=0))
+    alpha = np.clip(source, target.min(axis=0), target.max(axis=0))
+    alpha *= weights[:, None]
+    return alpha

@@ -49,17 +49,16 @@ class Part:
         vars(other)["noise"] = self.noise  # It is the same, and in clusters it is costly.
         return other
 
-    @cached_property
+    @property
     def summands(self) -> np.ndarray:
         summands = self.multipliers * self.noise[:, None]
         return summands if self.further is None else summands + self.further
 
-    @cached_property
+    @property
     def totals(self) -> np.ndarray:
         """The summands of each independent unit: a row, or a cluster."""
         return self.summands if self.clusters is None else self.clusters.totals(self.summands)
 
-    @cached_property
     def expected_squares(self) -> np.ndarray:
         """Each unit's variance (units, K) if the noise were of one size, or as the model has it."""
         rows = self.multipliers**2
@@ -88,16 +87,29 @@ def sandwich(parts: Sequence[Part]) -> tuple[np.ndarray, np.ndarray]:
     """The covariance (K, K) of the parts' total, and each variance's degrees of freedom (K,)."""
     covariance, first, second = np.zeros((1, 1)), np.zeros(1), np.zeros(1)
     for group in _independent(parts):
-        totals = reduce(np.add, (part.totals for part in group))
-        expected = reduce(np.add, (part.expected_squares.sum(axis=0) for part in group))
-        uneven = reduce(np.add, (part.expected_squares / part.spare_share**0.5 for part in group))
-        own, squares = totals.T @ totals, np.einsum("ij,ij->j", uneven, uneven)
+        own = _cross_products(group)
+        expected, squares = _expected_moments(group)
         # Rare events can be missing from just the rows that would show their variance.
         least = _LEAST_SHARE if group[0].clusters is None else _least_share(expected, squares)
         covariance = covariance + own + np.diag(np.maximum(least * expected - np.diag(own), 0))
         first, second = first + expected, second + squares
     freedom = np.divide(first**2, second, out=np.ones(len(first)), where=second > 0)
     return covariance, np.maximum(freedom, 1)
+
+
+def _cross_products(group: Sequence[Part]) -> np.ndarray:
+    totals = reduce(np.add, (part.totals for part in group))
+    return totals.T @ totals
+
+
+def _expected_moments(group: Sequence[Part]) -> tuple[np.ndarray, np.ndarray]:
+    """The sum of the units' expected variances, and that of their squares."""
+    each = [part.expected_squares() for part in group]
+    expected = reduce(np.add, (squares.sum(axis=0) for squares in each))
+    for squares, part in zip(each, group, strict=True):
+        squares /= part.spare_share**0.5
+    uneven = reduce(np.add, each)
+    return expected, np.einsum("ij,ij->j", uneven, uneven)
 
 
 def _independent(parts: Sequence[Part]) -> list[Sequence[Part]]:

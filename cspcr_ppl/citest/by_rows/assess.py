@@ -159,7 +159,8 @@ def _sensitivity(run: RowsRun, column: int, alpha: float, seed: int) -> Sensitiv
     pooled, moments = run.pooled, run.moments
     some = spread_rows(len(pooled.target_rows), _MOST_PROBES)
     ratios = shift_ratios(run.setting, pooled.data[pooled.target_rows[some]], column, seed)
-    changes = (ratios - 1) @ run.sums.target_summands[some] / run.weighting.mass[some].sum()
+    summands = run.sums.target.multipliers[some] * run.sums.surprise[some, None]
+    changes = (ratios - 1) @ summands / run.weighting.mass[some].sum()
     shifted = [moments.moved(moments.deviation + change) for change in changes]
     return trace_curve(curve_name(run.setting, column), shifted, alpha)
 

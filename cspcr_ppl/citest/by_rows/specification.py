@@ -226,20 +226,25 @@ class Specification:
         noise = np.r_[fit.residuals.var() / 2, np.zeros(stacked.shape[1] - 1)]
         self._select_on_z(stacked, mass, noise)
 
+    def _imbalances(self, fit: OutcomeFit, weightings: list[Weighting]) -> np.ndarray:
+        """What each row's error in μ adds to T: for the test's contrasts, then the other trends."""
+        source, target = self.pooled.source, self.pooled.target
+        first, *others = (self.centring(weighting.mass) for weighting in weightings)
+        signed = side_by_side(self.contrasts(first), *(centring(self.x) for centring in others))
+        ends = signed.shape[1] - self.x.shape[1] * np.arange(len(others), 0, -1)
+        for part, weighting in zip(np.split(signed, ends, axis=1), weightings, strict=True):
+            alpha = first_guess(part, weighting.weights)
+            part[target] *= weighting.mass[:, None]
+            np.negative(fit.balanced(alpha, part[target]), out=part[source])
+        signed *= fit.gradient[:, None]
+        return signed
+
     def _select_for_balance(self, weightings: list[Weighting]) -> None:
         """Give μ the terms that α leaves unbalanced. Y may follow them too faintly to be seen."""
-        pooled, signed = self.pooled, []
         if not self.search:
             return
-        fit = self.fit(self.y)
-        for number, weighting in enumerate(weightings):
-            centring = self.centring(weighting.mass)
-            contrasts = centring(self.x) if number else self.contrasts(centring)
-            wanted = weighting.mass[:, None] * contrasts[pooled.target]
-            alpha = fit.balanced(first_guess(contrasts, weighting.weights), wanted)
-            signed.append(np.vstack([-alpha, wanted]))
-        responses = side_by_side(*signed)
-        responses *= fit.gradient[:, None]
+        pooled, fit = self.pooled, self.fit(self.y)
+        responses = self._imbalances(fit, weightings)
         terms = select_terms(
             pooled.dictionary,
             np.arange(len(pooled.data)),
