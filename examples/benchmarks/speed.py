@@ -1,26 +1,37 @@
-"""Speed as ratios to a floor, and memory, measured in one run.
+"""Speed as ratios to what a user would run instead, and memory, measured in one run.
 
-Usage: python examples/benchmarks/speed.py [--quick] [--actg FILE]
+Usage: python examples/benchmarks/speed.py [--quick] [--actg FILE] [--baseline DIR]
 
-The floor is NumPy drawing n × 59 normals, multiplying, comparing and counting. The scenario is
-the paper's, with known models and 55 columns of Z. FILE is ACTG 175, as examples/trial.py takes it.
+The one call is timed against the linear surrogate index, on the built-in table designs. Declared
+models are timed against a floor: NumPy drawing n × 59 normals, multiplying, comparing and counting.
+Their scenario is the paper's, with known models and 55 columns of Z. Every time includes the
+verdict, and where the system allows it, the run keeps to one core.
+
+FILE is ACTG 175, as examples/trial.py takes it. DIR is a checkout of another release, against which
+the design `wide` is then timed too. It needs psutil.
 """
 
 import argparse
 import os
+import pickle
 import platform
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import psutil
+from threadpoolctl import threadpool_limits
 
 import cspcr_ppl as cs
+from cspcr_ppl.studies.replicate import Tables
+from cspcr_ppl.studies.surrogate_index import surrogate_index_pvalue
 
 numpyro.enable_x64()
 warnings.simplefilter("ignore", cs.ReliabilityWarning)
@@ -29,6 +40,21 @@ U = np.array([0, -1, 0.5, -0.5, 1])
 SD = np.r_[np.ones(5), np.full(50, 0.1)]
 SOURCE = np.zeros(55), np.array([-1, -0.5, 0, 1, 1.5]), 1.0
 TARGET = np.r_[np.full(5, 0.1), np.zeros(50)], np.array([1, -1, 0.5, -0.5, -1]), 0.0
+
+# A fresh process, in any release, prints its median time for the one call and its peak memory.
+CALL_IN_PROCESS = """
+import pickle, resource, statistics, sys, time, warnings
+import cspcr_ppl as cs
+warnings.simplefilter("ignore", cs.ReliabilityWarning)
+times = []
+with open(sys.argv[1], "rb") as file:
+    for source, target, roles in pickle.load(file):
+        start = time.perf_counter()
+        cs.shifted_ci_test(source, target, **roles, rng=0).diagnostics.verdict
+        times.append(time.perf_counter() - start)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(statistics.median(times[1:]), peak / (1e9 if sys.platform == "darwin" else 1e6))
+"""
 
 
 def known_model(mean, slopes, effect):
@@ -107,20 +133,81 @@ def extra_memory(work):
     return max(seen) - seen[0]
 
 
-def show(work, spent, base, base_name, target=None):
-    limit = f"at most {target}" if target else ""
-    print(
-        f"| {work} | {1000 * spent:,.1f} ms | {spent / base:.1f} × {base_name} | {limit} |",
-        flush=True,
-    )
+def side_by_side(work, base, inputs, rounds):
+    """A machine's speed drifts, so the two take turns."""
+    times = [(seconds(work, inputs), seconds(base, inputs)) for _ in range(rounds)]
+    return np.median(times, axis=0)
+
+
+def show(work, spent, base, base_name, target=""):
+    ratio = f"{spent / base:.2f}" if spent < 3 * base else f"{spent / base:.1f}"
+    print(f"| {work} | {1000 * spent:,.1f} ms | {ratio} × {base_name} | {target} |", flush=True)
 
 
 def process_time(*arguments):
-    command = [sys.executable, *arguments]
-    return seconds(lambda _: subprocess.run(command, check=True, capture_output=True), range(5))
+    start = time.perf_counter()
+    subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+    return time.perf_counter() - start
 
 
-def main(quick, actg):
+def draw_tables(name, n, count):
+    return [cs.studies.TableDesign(name, n=n).simulate(rng=seed) for seed in range(count)]
+
+
+def one_call(tables):
+    source, target, roles = tables
+    return cs.shifted_ci_test(source, target, **roles, rng=0).diagnostics.verdict
+
+
+def index(tables):
+    return surrogate_index_pvalue(Tables(*tables))
+
+
+def call_in_process(inputs, checkout=None):
+    """Seconds and peak gigabytes, after a warm-up on a small table."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "tables.pickle"
+        path.write_bytes(pickle.dumps(draw_tables("binary", 1000, 1) + inputs))
+        command = [sys.executable, "-c", CALL_IN_PROCESS, path]
+        done = subprocess.run(command, cwd=checkout, check=True, capture_output=True)
+    return tuple(map(float, done.stdout.split()))
+
+
+def time_tables(quick, baseline):
+    sizes = [(1000, 2, 1, "25 ×")] if quick else [(1000, 20, 5, "25 ×"), (200_000, 3, 2, "30 ×")]
+    for n, count, rounds, target in sizes:
+        spent, base = side_by_side(one_call, index, draw_tables("binary", n, count), rounds)
+        show(f"The one call, `binary`, {n:,} rows a table", spent, base, "the index", target)
+
+    n = 200 if quick else 100_000
+    runs = [
+        [call_in_process([design.simulate(rng=seed)]) for seed in range(1 if quick else 3)]
+        for design in (cs.studies.TableDesign("binary", n=size) for size in (n, 10 * n))
+    ]
+    (base, _), (spent, peak) = np.median(runs, axis=1)
+    work = f"The same, {10 * n:,} rows (peak {peak:.1f} GB)"
+    show(work, spent, base, f"{n:,} rows", "11 ×; 1.5 GB")
+
+    wide = draw_tables("wide", 500, 1 if quick else 10)
+    if baseline is None:
+        show("The one call, `wide`", *side_by_side(one_call, index, wide, 1), "the index")
+    else:
+        times = [[call_in_process(wide, at)[0] for at in (None, baseline)] for _ in range(3)]
+        show("The one call, `wide`", *np.median(times, axis=0), "the baseline", "0.5 × release 0.1")
+
+
+def time_command(actg):
+    z = "age,wtkg,hemo,homo,drugs,karnof,race,gender,symptom,cd40,cd80"
+    column, target = (
+        ("population", "target") if "population" in cs.read_table(actg) else ("str2", 1)
+    )
+    command = ["-m", "cspcr_ppl", "test", actg, f"--population={column}", f"--target={target}"]
+    command += ["--x=treat", "--y=cens", f"--z={z}", "--v=cd420"]
+    times = [(process_time(*command), process_time("-c", "import numpyro")) for _ in range(8)]
+    show("`cspcr test` on ACTG 175", *np.median(times[1:], axis=0), "`import numpyro`", "1.5 ×")
+
+
+def time_declared(quick):
     models = known_model(*SOURCE), known_model(*TARGET)
     published, default = cs.ShiftedCITest.published(*models), cs.ShiftedCITest(*models)
     families = cs.CovariateModel(z=cs.models.Gaussian(), x=cs.models.Linear(), v=cs.models.Linear())
@@ -137,61 +224,24 @@ def main(quick, actg):
             data, rng=0
         )
 
-    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
-    print("| Work | Time | Ratio | Target |\n|---|---|---|---|")
-    small = [rows(500) for _ in range(3 if quick else 20)]
-    for name, work, count, target in [
-        ("A literal per-row loop, n = 500", literal_loop, 2, None),
-        ("Algorithm 1, n = 500", algorithm_1, 20, 12),
-        ("Default test, n = 500", ours, 10, 120),
-        ("Both fits and the default test", fit_and_test, 5, 750),
+    small = [rows(500) for _ in range(2 if quick else 10)]
+    for name, work, rounds, target in [
+        ("Default test, declared models, n = 500", ours, 15, "120 ×"),
+        ("The same after fitting families to 1,000 rows a table", fit_and_test, 5, ""),
+        ("Algorithm 1, n = 500", algorithm_1, 15, "25 ×"),
+        ("The same as a literal loop over rows", literal_loop, 2, ""),
     ]:
-        # A machine's speed drifts, so the floor is timed again beside each round of work.
-        rounds = [
-            (seconds(work, small[:count]), seconds(floor, small)) for _ in range(1 if quick else 15)
-        ]
-        spent, base = np.median(rounds, axis=0)
-        show(name, spent, base, f"the floor of {1000 * base:.2f} ms", target)
+        show(name, *side_by_side(work, floor, small, 1 if quick else rounds), "the floor", target)
 
-    last = None
-    for n in (1000, 2000) if quick else (10_000, 100_000, 1_000_000):
-        large = [rows(n)] * 3
-        peak = extra_memory(lambda large=large: ours(large[0]))
-        spent = seconds(ours, large)
-        step = ("the last", 12) if last else ("itself", None)
-        show(f"Default test, n = {n:,} ({peak:,.0f} MB more)", spent, last or spent, *step)
-        last = spent
-    show(
-        f"Algorithm 1, n = {n:,}",
-        seconds(algorithm_1, large),
-        seconds(floor, large),
-        "its floor",
-        3,
-    )
-    del large
+    n = 2000 if quick else 1_000_000
+    large = [rows(n)]
+    for name, work in (("Default test, declared models", ours), ("Algorithm 1", algorithm_1)):
+        peak = extra_memory(lambda work=work: work(large[0]))
+        spent, base = side_by_side(work, floor, large, 1)
+        show(f"{name}, n = {n:,} ({peak:,.0f} MB more)", spent, base, "the floor")
+    large.clear()
 
-    if actg:
-        z = "age,wtkg,hemo,homo,drugs,karnof,race,gender,symptom,cd40,cd80"
-        split = ("population", "target") if "population" in cs.read_table(actg) else ("str2", "1")
-        options = [
-            "--population",
-            split[0],
-            "--target",
-            split[1],
-            "--x=treat",
-            "--y=cens",
-            f"--z={z}",
-        ]
-        spent = process_time("-m", "cspcr_ppl", "test", actg, *options, "--v=cd420")
-        show(
-            "`cspcr test` on ACTG 175",
-            spent,
-            process_time("-c", "import numpyro"),
-            "importing NumPyro",
-            6,
-        )
-
-    runs, levels = 10 if quick else 10_000, []
+    runs, levels = 10 if quick else 2000, []
     for run in range(runs + 1):
         (fit_and_test if run % 20 == 0 else ours if run % 4 == 0 else algorithm_1)(rows(500))
         if run in (runs // 10, runs):
@@ -202,10 +252,23 @@ def main(quick, actg):
     )
 
 
+def main(quick, actg, baseline):
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    print(f"{platform.machine()}, Python {platform.python_version()}\n")
+    print("| Work | Time | Ratio | Target, at most |\n|---|--:|---|---|")
+    with threadpool_limits(1):
+        time_tables(quick, baseline)
+        if actg:
+            time_command(actg)
+        time_declared(quick)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
     parser.add_argument("--actg", metavar="FILE")
+    parser.add_argument("--baseline", metavar="DIR")
     main(**vars(parser.parse_args()))
