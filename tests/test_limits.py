@@ -24,6 +24,7 @@ def huge(*shape):
 
 ids = pd.DataFrame({"x": rng.normal(size=50_000), "y": 1.0, "id": [f"p{k}" for k in range(50_000)]})
 many = cs.Data(x=np.arange(200) % 30, z=rng.normal(size=(200, 500)))
+long = pd.DataFrame(huge(6 * 10**6, 2), columns=["x", "y"], copy=False)
 attempts = [
     lambda: cs.Data(x=huge(10**10)),
     lambda: cs.Data(x=small.x, z=huge(200, 10**8)),
@@ -37,6 +38,12 @@ attempts = [
     lambda: cs.ShiftedCITest(model, model, label_size=10**9),
     lambda: cs.ShiftedCITest.published(model, model, n_labels=10**6),
     lambda: model.counterfeits(small.z, 10**9),
+    lambda: cs.shifted_ci_test(long, long, x="x", y="y"),
+    lambda: cs.shifted_ci_test(ids, ids, x="x", y="y", terms=["x"] * 501),
+    lambda: cs.screen(long, long, x=["x"], y="y"),
+    lambda: cs.studies.TableDesign("linear", n=10**8),
+    lambda: cs.studies.TableDesign("wide", n=10**7),
+    lambda: cs.studies.run_study(cs.studies.table_designs(), ["default"], replicates=10**7),
 ]
 numpyro.distributions.Normal(0.0, 1.0).log_prob(0.0)  # JAX reserves its address space now
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
@@ -51,4 +58,25 @@ for attempt in attempts:
 @pytest.mark.skipif(sys.platform != "linux", reason="it caps memory through Linux's /proc")
 def test_refusals_fit_under_a_cap_on_memory_and_time():
     run = subprocess.run([sys.executable, "-c", CHECK], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+
+LONG_RUN = """
+import resource, cspcr_ppl as cs
+def run(n):
+    source, target, roles = cs.studies.TableDesign("step", effect=0.2, n=n).simulate(rng=0)
+    return cs.shifted_ci_test(source, target, **roles, rng=0)
+run(1000)
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 5 * 2**30,) * 2)
+resource.setrlimit(resource.RLIMIT_CPU, (180, 180))
+effect = run(1_000_000).effect
+assert abs(effect.estimate - 0.6 * 0.2) < 4 * effect.se, effect
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it caps memory through Linux's /proc")
+def test_a_million_rows_a_table_run_under_a_cap_on_memory_and_time():
+    run = subprocess.run([sys.executable, "-c", LONG_RUN], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr

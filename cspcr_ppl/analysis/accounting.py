@@ -19,8 +19,9 @@ from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES
 from cspcr_ppl.diagnostics.context import Context, describe_baseline
 from cspcr_ppl.diagnostics.missing_codes import missing_code_check
 from cspcr_ppl.diagnostics.missingness import outcomes_are_selective
-from cspcr_ppl.diagnostics.record import Check, Deferred
+from cspcr_ppl.diagnostics.record import Check
 from cspcr_ppl.results.result import Result
+from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.tables.pair import POPULATIONS, Pair
 
 

@@ -16,7 +16,7 @@ from cspcr_ppl.diagnostics.collinearity import derived_checks, variation_check
 from cspcr_ppl.diagnostics.direction import Direction
 from cspcr_ppl.diagnostics.fit import ModelFit, check_fit
 from cspcr_ppl.diagnostics.posterior import Convergence, describe_convergence, ess_interval
-from cspcr_ppl.diagnostics.record import Check, Control, Deferred, Diagnostics, Extras
+from cspcr_ppl.diagnostics.record import Check, Control, Diagnostics, Extras
 from cspcr_ppl.diagnostics.sampling import (
     follow_up_checks,
     independent_rows,
@@ -38,6 +38,7 @@ from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.ratio import log_ratios
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import spread_rows
+from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.runtime.threads import one_thread
 
@@ -51,7 +52,7 @@ class Evidence:
     """What the diagnostics need from a test. `influence` is each row's part of the variance."""
 
     influence: np.ndarray
-    direction: list[Direction]
+    direction: Callable[[], list[Direction]]
     control: Control = field(default_factory=lambda: Control(None, None))
     variance_shares: dict[str, float] = field(default_factory=lambda: {"sampling": 1.0})
     counts_posterior: bool = False
@@ -157,7 +158,7 @@ def assess(setting: Setting, evidence: Evidence, seed: int) -> Diagnostics:
         convergence=convergence,
         variance_shares=evidence.variance_shares,
         control=evidence.control,
-        direction=evidence.direction,
+        label_shares=Deferred(one_thread(evidence.direction)),
         assumption=shared,
         extras=Deferred(extras),
     )

@@ -11,11 +11,12 @@ from cspcr_ppl.citest.context import agreement_checks, describe_context
 from cspcr_ppl.citest.follow_up import restricted, restricted_like
 from cspcr_ppl.citest.setting import Setting, prepare
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.diagnostics.record import Deferred, Diagnostics
+from cspcr_ppl.diagnostics.record import Diagnostics
 from cspcr_ppl.diagnostics.sampling import clusters_of
 from cspcr_ppl.diagnostics.verdict import uncovered_check
 from cspcr_ppl.models.model import CovariateModel, check_data, parts_of
 from cspcr_ppl.results.result import Result, installed_versions
+from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.stats.contrasts import ContrastMoments

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,7 @@ class _HardLabelProcedure(Procedure):
         if self.score is None and (data.y.min() > 0 or data.y.max() < 0):
             checks = [*checks, _ONE_SIGN]
         unit = np.sqrt(self.labelling.n_labels / n) * weights.sum()
-        direction = describe_direction(moments, trend_names(data), unit)
+        direction = partial(describe_direction, moments, trend_names(data), unit)
         evidence = Evidence(weights**2, direction, checks=checks, **more)
         return Computed(moments, moments, lambda: Description(assess(setting, evidence, seed)))
 

@@ -1,8 +1,6 @@
 """`Diagnostics`: everything that says how far a p-value can be believed."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass, field
 
 from cspcr_ppl.diagnostics.assumption import Assumption
 from cspcr_ppl.diagnostics.direction import Direction
@@ -10,29 +8,9 @@ from cspcr_ppl.diagnostics.fit import ModelFit
 from cspcr_ppl.diagnostics.posterior import Convergence
 from cspcr_ppl.diagnostics.sensitivity import Sensitivity
 from cspcr_ppl.diagnostics.weights import Balance, Overlap, Weights
+from cspcr_ppl.runtime.deferred import Deferred
 
 LEVELS = ("ok", "caution", "unreliable")
-T = TypeVar("T")
-
-
-class Deferred(Generic[T]):
-    """A costly value, computed on first use. It pickles and compares as that value."""
-
-    def __init__(self, compute: Callable[[], T]) -> None:
-        self._compute: Callable[[], T] | None = compute
-
-    def get(self) -> T:
-        if self._compute is not None:
-            self._value: T = self._compute()
-            self._compute = None
-        return self._value
-
-    def __getstate__(self) -> dict[str, Any]:
-        self.get()
-        return vars(self)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Deferred) and self.get() == other.get()
 
 
 @dataclass(frozen=True)
@@ -63,7 +41,7 @@ class Extras:
 
 @dataclass(frozen=True, repr=False)
 class Diagnostics:
-    """The checks behind a verdict. Those in `extras` are computed on first use."""
+    """The checks behind a verdict. What the verdict does not need is computed on first use."""
 
     checks: list[Check]
     weights: Weights
@@ -72,7 +50,7 @@ class Diagnostics:
     convergence: list[Convergence]
     variance_shares: dict[str, float]
     control: Control
-    direction: list[Direction]
+    label_shares: Deferred[list[Direction]] = field(metadata={"name": "direction"})
     assumption: Assumption | None
     extras: Deferred[Extras]
 
@@ -95,6 +73,10 @@ class Diagnostics:
     def pareto_k(self) -> float | None:
         """None, for "not applicable", where the weights are constant or have few values."""
         return self.weights.pareto_k
+
+    @property
+    def direction(self) -> list[Direction]:
+        return self.label_shares.get()
 
     @property
     def balance(self) -> list[Balance]:

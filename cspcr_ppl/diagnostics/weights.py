@@ -1,12 +1,13 @@
 """What the weights look like, and how much of the working law they cannot reach."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics.arviz_bridge import pareto_k
 from cspcr_ppl.runtime.arrays import row_chunks, spread_rows
+from cspcr_ppl.runtime.deferred import Deferred
 
 _CURVE = np.linspace(0, 1, 40)
 
@@ -28,13 +29,18 @@ class Weights:
     n_zero: int
     ess: float
     ess_without_z: float
-    pareto_k: float | None
+    # It is computed on first use, because importing ArviZ takes longer than most tests.
+    tail_shape: Deferred[float | None] = field(metadata={"name": "pareto_k"})
     largest: float
     mean: float
     mean_error: float
     factor_shares: dict[str, float]
     influential: list[InfluentialRow]
     concentration: list[list[float]]  # the heaviest rows' number, and their share of the weight
+
+    @property
+    def pareto_k(self) -> float | None:
+        return self.tail_shape.get()
 
 
 @dataclass(frozen=True)
@@ -81,7 +87,7 @@ def describe_weights(
         n_zero=int(n - alive.sum()),
         ess=effective_size(weights),
         ess_without_z=effective_size(np.exp(rest - rest.max())),
-        pareto_k=pareto_k(logs),
+        tail_shape=Deferred(lambda: pareto_k(logs)),
         largest=float(weights.max() / weights.mean()),
         mean=float(mean),
         mean_error=float(np.linalg.norm(weights - mean * baseline) / baseline.sum()),

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cspcr_ppl.diagnostics.context import Context
-from cspcr_ppl.diagnostics.record import Deferred, Diagnostics
+from cspcr_ppl.diagnostics.record import Diagnostics
+from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.stats.contrasts import Component
 from cspcr_ppl.stats.effects import Effect
 

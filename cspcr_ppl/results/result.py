@@ -54,8 +54,6 @@ class Result(ResultRecord):
     method, alpha, columns, options, models, versions
         How the result was made.
     background, analysis
-        The library's own: what `context` is computed from, and a one call's tables for simulations.
-    background, analysis
         For the library's own use: `context` before it is computed, and a one call's tables, which
         are never stored.
     """

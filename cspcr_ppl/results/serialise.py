@@ -1,4 +1,7 @@
-"""Nested dataclasses to and from plain data. Their field names are the stored format."""
+"""Nested dataclasses to and from plain data. Their field names are the stored format.
+
+A field's metadata may leave it out, or give the name that it is stored under.
+"""
 
 import dataclasses
 import types
@@ -7,18 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.diagnostics.record import Deferred
+from cspcr_ppl.runtime.deferred import Deferred
 
 
-def _stored(record: Any) -> list[dataclasses.Field[Any]]:
-    return [field for field in dataclasses.fields(record) if field.metadata.get("stored", True)]
+def _stored(record: Any) -> dict[str, dataclasses.Field[Any]]:
+    fields = (field for field in dataclasses.fields(record) if field.metadata.get("stored", True))
+    return {field.metadata.get("name", field.name): field for field in fields}
 
 
 def dump(value: Any) -> Any:
     if isinstance(value, Deferred):
         return dump(value.get())
     if dataclasses.is_dataclass(value):
-        return {field.name: dump(getattr(value, field.name)) for field in _stored(value)}
+        return {name: dump(getattr(value, field.name)) for name, field in _stored(value).items()}
     if isinstance(value, dict):
         return {key: dump(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -38,7 +42,7 @@ def load(kind: Any, value: Any) -> Any:
     if origin is dict:
         return {key: load(arguments[1], item) for key, item in value.items()}
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        return kind(**{f.name: load(f.type, value[f.name]) for f in _stored(kind)})
+        return kind(**{f.name: load(f.type, value[name]) for name, f in _stored(kind).items()})
     if kind is not Any and not isinstance(value, int | float if kind is float else kind):
         raise TypeError(f"expected {kind.__name__}, got {value!r}")
     return value

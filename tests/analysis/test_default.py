@@ -256,3 +256,17 @@ def test_real_tables_show_their_known_effects(name, most):
 def test_outliers_in_a_real_surrogate_are_no_finding():
     source, target, roles = public.TABLES["NHEFS"]()
     assert list(findings(cs.shifted_ci_test(source, target, **roles))) == ["source rows left out"]
+
+
+def test_target_outcomes_that_contradict_an_effect_are_a_finding_however_little_it_covers():
+    source, _ = people(lambda table: 0.5 * table.x)
+    rng = np.random.default_rng(1)
+    target = source.assign(age=source.age + 3, y=rng.normal(source.v))
+    result = run((source, target))
+    (check,) = [c for c in result.diagnostics.findings if c.name == "assumption: same effect"]
+    assert result.effect.covered < 0.7 and "that the source does not cover" in check.advice
+
+
+def test_a_ratio_of_z_alone_chooses_full_weights():
+    result = run(people(lambda table: table.age, n=300), z_ratio=lambda z: np.ones(len(z)))
+    assert (result.options["weights"], result.options["reference"]) == ("full", "models")

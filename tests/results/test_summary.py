@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cspcr_ppl.diagnostics.record import Deferred
 from cspcr_ppl.results import wording
 from cspcr_ppl.results.sections import assumptions, breach, methods, populations
+from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.stats.effects import Effect
 from tests.results.cases import KINDS, case, patients, run, words
 

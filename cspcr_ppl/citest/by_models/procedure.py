@@ -116,7 +116,7 @@ class ModelsProcedure(Procedure):
         learned = self.control == "learned" or not callable(self.score)
         return Evidence(
             influence=influence,
-            direction=self._direction(setting, summands, found, reference),
+            direction=lambda: self._direction(setting, summands, found, reference),
             control=Control(
                 None if self.control is None else float(removed),
                 float(np.mean([fit.fit for fit in summands.outcomes.fits])) if learned else None,

@@ -16,10 +16,11 @@ from cspcr_ppl.citest.sensitivity import curve_name, shift_ratios, shiftable_col
 from cspcr_ppl.diagnostics import robustness, verdict
 from cspcr_ppl.diagnostics.direction import Direction, describe_direction
 from cspcr_ppl.diagnostics.posterior import describe_convergence, ess_interval
-from cspcr_ppl.diagnostics.record import Check, Control, Deferred, Diagnostics, Extras
+from cspcr_ppl.diagnostics.record import Check, Control, Diagnostics, Extras
 from cspcr_ppl.diagnostics.sensitivity import Sensitivity, trace_curve
 from cspcr_ppl.diagnostics.weights import Overlap, balance, describe_weights, overlap_of
 from cspcr_ppl.runtime.arrays import row_chunks, spread_rows
+from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.stats.labels import Labelling
@@ -64,7 +65,7 @@ def describe_run(run: RowsRun, labelling: Labelling, alpha: float, seed: int) ->
             "target rows": float(target.sum() / total),
         },
         control=_control(run, total),
-        direction=_direction(run, labelling, seed),
+        label_shares=Deferred(lambda: _direction(run, labelling, seed)),
         assumption=assumption,
         extras=Deferred(lambda: _extras(run, alpha, seed)),
     )
@@ -113,6 +114,7 @@ def _control(run: RowsRun, variance: float) -> Control:
     )
 
 
+@one_thread
 def _direction(run: RowsRun, labelling: Labelling, seed: int) -> list[Direction]:
     """The labels' shares under the score (y − m(z)) · x, in the law that the effect describes."""
     assert run.setting.target is not None
