@@ -32,20 +32,18 @@ def run(page):
 def agree(shown, printed):
     """Whether two outputs have the same words, and the same numbers but for their last digits."""
     first, second = (NUMBER.split(" ".join(text.split())) for text in (shown, printed))
-    # The draws behind the ESS's interval are seeded by the posterior's bits, which vary by machine.
-    tolerance = 0.1 if shown.startswith("ESS ") else 0.02
     numbers = zip(first[1::2], second[1::2], strict=True)
-    return first[::2] == second[::2] and all(_close(*pair, tolerance) for pair in numbers)
+    return first[::2] == second[::2] and all(_close(*pair) for pair in numbers)
 
 
-def _close(shown, printed, tolerance):
+def _close(shown, printed):
     first, second = (float(text.replace(",", "")) for text in (shown, printed))
     if "e" in shown + printed:  # A tiny p-value moves far more than its statistic does.
         return min(first, second) > 0 and math.isclose(
             math.log(first), math.log(second), rel_tol=0.03
         )
     last_place = 10.0 ** -max(len(text.partition(".")[2]) for text in (shown, printed))
-    return math.isclose(first, second, rel_tol=tolerance, abs_tol=1.5 * last_place)
+    return math.isclose(first, second, rel_tol=0.02, abs_tol=1.5 * last_place)
 
 
 def refresh(page):
