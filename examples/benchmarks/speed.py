@@ -8,7 +8,7 @@ Their scenario is the paper's, with known models and 55 columns of Z. Every time
 verdict, and where the system allows it, the run keeps to one core.
 
 FILE is ACTG 175, as examples/trial.py takes it. DIR is a checkout of another release, against which
-the design `wide` is then timed too. It needs psutil.
+the one call is then timed too. It needs psutil.
 """
 
 import argparse
@@ -173,11 +173,19 @@ def call_in_process(inputs, checkout=None):
     return tuple(map(float, done.stdout.split()))
 
 
+def against_baseline(inputs, baseline, rounds):
+    times = [[call_in_process(inputs, at)[0] for at in (None, baseline)] for _ in range(rounds)]
+    return np.median(times, axis=0)
+
+
 def time_tables(quick, baseline):
     sizes = [(1000, 2, 1, "25 ×")] if quick else [(1000, 20, 5, "25 ×"), (200_000, 3, 2, "30 ×")]
     for n, count, rounds, target in sizes:
-        spent, base = side_by_side(one_call, index, draw_tables("binary", n, count), rounds)
+        inputs = draw_tables("binary", n, count)
+        spent, base = side_by_side(one_call, index, inputs, rounds)
         show(f"The one call, `binary`, {n:,} rows a table", spent, base, "the index", target)
+        if baseline is not None:
+            show("The same", *against_baseline(inputs, baseline, rounds), "the baseline")
 
     n = 200 if quick else 100_000
     runs = [
@@ -192,8 +200,8 @@ def time_tables(quick, baseline):
     if baseline is None:
         show("The one call, `wide`", *side_by_side(one_call, index, wide, 1), "the index")
     else:
-        times = [[call_in_process(wide, at)[0] for at in (None, baseline)] for _ in range(3)]
-        show("The one call, `wide`", *np.median(times, axis=0), "the baseline", "0.5 × release 0.1")
+        spent, base = against_baseline(wide, baseline, 5)
+        show("The one call, `wide`", spent, base, "the baseline", "0.5 × release 0.1")
 
 
 def time_command(actg):
