@@ -196,6 +196,9 @@ class Data:
         """The rows picked by a slice, a mask or an array of positions."""
         if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
             return self
+        is_mask = isinstance(rows, np.ndarray) and rows.dtype == bool and rows.shape == (len(self),)
+        if is_mask and rows.all():
+            return self
         rows = [rows] if isinstance(rows, int | np.integer) else rows
         codes = {role: array[rows] for role, array in self.codes.items()}
         return from_codes(self.schema, codes, self.outcome, self.sampling[rows])

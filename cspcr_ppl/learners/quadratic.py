@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
-from scipy.linalg import lapack
 
 from cspcr_ppl.runtime.arrays import standardise
 from cspcr_ppl.stats.logistic import newton_equations
+from cspcr_ppl.stats.newton import inverse_factor
 
 _ROUNDS = 12
 _MOST_COLUMNS = 200
@@ -91,7 +91,8 @@ class _Search:
         self.ridge = 2.0 * self.p + 1
         self.light = 0.2 if logistic else 1e-3
         squares = features**2
-        spread = squares.T @ squares - (features.T @ features) ** 2 / self.n
+        self.linear_gram = self.linear.T @ self.linear
+        spread = squares.T @ squares - self.linear_gram[1:, 1:] ** 2 / self.n
         self.inverse_spread = np.triu(np.where(spread > 1e-6 * self.n, 1 / (spread + 1e-9), 0))
         # The square of a two-valued column is a line in that column.
         skew = np.einsum("ij,ij->j", squares, features)
@@ -118,18 +119,26 @@ class _Search:
                 break
         return beta, pairs
 
+    def _gram(self, design: np.ndarray) -> np.ndarray:
+        """designᵀ design. The block of the linear columns is the same at every step."""
+        gram, first = np.empty((design.shape[1],) * 2), self.p + 1
+        gram[:first, :first] = self.linear_gram
+        gram[first:] = design[:, first:].T @ design
+        gram[:first, first:] = gram[first:, :first].T
+        return gram
+
     def _solve(self, design: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """One step: coefficients, their squared t statistics, and the noise variance."""
         if self.logistic:
             gram, moment = newton_equations(design, self.y, eta, least_variance=1e-3)
         else:
             response = eta + clip_residuals(self.y - eta)
-            gram, moment = design.T @ design, response @ design
+            gram, moment = self._gram(design), response @ design
         penalty = np.full(len(gram), self.light)
         penalty[0] = 1e-6
         penalty[: self.p + 1][self.shrunk] = self.ridge
         gram[np.diag_indices_from(gram)] += penalty
-        root = lapack.dtrtri(np.linalg.cholesky(gram), lower=1)[0]
+        root = inverse_factor(gram)
         beta, variance = root.T @ (root @ moment), np.einsum("ij,ij->j", root, root)
         learned = np.maximum(1 - penalty * variance, 1e-12)
         noise = 1.0

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from cspcr_ppl.runtime.errors import ModelError
 
@@ -72,12 +73,22 @@ def _descend(objective: Objective, point: np.ndarray, tolerance: float) -> Appro
     return None
 
 
+def inverse_factor(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of the lower Cholesky factor of a symmetric matrix."""
+    # The transpose is the same matrix in the order that LAPACK wants, which saves a slow copy.
+    factor, failed = lapack.dpotrf(matrix.T, lower=1)
+    if failed:
+        raise np.linalg.LinAlgError("Matrix is not positive definite")
+    inverse: np.ndarray = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
+    return inverse
+
+
 def _inverse_root(hessian: np.ndarray) -> tuple[np.ndarray, bool]:
     """R with R Rᵀ the inverse of `hessian`, its negative curvature flipped; and if it had none."""
     scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(hessian)), 1e-300))
     scaled = hessian * scale * scale[:, None]
     try:
-        return scale[:, None] * np.linalg.inv(np.linalg.cholesky(scaled)).T, True
+        return scale[:, None] * inverse_factor(scaled).T, True
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(scaled)
         return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-8)), False

@@ -5,14 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import combine, row_chunks, side_by_side, standardise
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.stats.likelihoods import Likelihood, NormalLikelihood
 from cspcr_ppl.stats.logistic import losses, newton_equations
-from cspcr_ppl.stats.newton import Approximation, Objective, laplace
+from cspcr_ppl.stats.newton import Approximation, Objective, inverse_factor, laplace
 
 # Every prior is Student-t: it shrinks small coefficients and leaves large ones almost alone.
 DF = 3.0
@@ -159,7 +158,7 @@ class Problem:
             beta, ridge = theta[:-1], variance * self._prior_derivatives(theta)[0][:-1]
             # Factorising is most of the work, and an old factor serves while the ridge is near it.
             if np.abs(ridge / factored - 1).max() > min(0.4, 1000 * change):
-                factored, root = ridge, _inverse_factor(gram + np.diag(ridge))
+                factored, root = ridge, inverse_factor(gram + np.diag(ridge))
                 unlearned = np.einsum("ij,ij->j", root, root) @ ridge
             beta = beta + root.T @ (root @ (moment - gram @ beta - ridge * beta))
             free, residuals = n - len(beta) + unlearned, self.y - self.design @ beta
@@ -176,13 +175,7 @@ class Problem:
         precision = np.diag(self._prior_derivatives(theta)[1])
         precision[:-1, :-1] += gram / variance
         precision[-1, -1] = 2 * free
-        return Approximation(theta, _inverse_factor(precision).T)
-
-
-def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
-    """The inverse of the lower Cholesky factor."""
-    inverse: np.ndarray = lapack.dtrtri(np.linalg.cholesky(matrix), lower=1)[0]
-    return inverse
+        return Approximation(theta, inverse_factor(precision).T)
 
 
 def split(theta: Any, width: int, k: int) -> tuple[Any, Any]:

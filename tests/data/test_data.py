@@ -81,3 +81,11 @@ def test_streams_are_not_the_users_own():
     assert as_seed(np.random.default_rng(1)) == as_seed(np.random.default_rng(1))
     with pytest.raises(cs.InputError, match="rng"):
         as_seed(0.5)
+
+
+def test_a_mask_that_keeps_every_row_copies_nothing():
+    data = cs.Data(x=np.arange(5.0), z=np.arange(10.0).reshape(5, 2) ** 2)
+    assert np.shares_memory(data[np.ones(5, bool)].z, data.z)
+    assert data[np.ones(5, int)].x.tolist() == [1.0] * 5
+    with pytest.raises(IndexError):
+        data[np.ones(4, bool)]

@@ -72,7 +72,7 @@ def estimate(summands: Summands, n: int, reference: Data | None) -> Estimate:
     sums = _Sums(setting, signs)
     for chunk in summands.chunks():
         sums.add(chunk)
-    s, a, mean_a = (np.concatenate(parts) for parts in (sums.labels, sums.controls, sums.means))
+    s, a, mean_a = sums.take_rows()
     if np.abs(s[w[:, 0] > 0][:, summands.tested]).max() <= 1e-9 * (summands.plan is None):
         raise InputError(ALL_TIED)
     plain, h, noise = w * s, w * a - u * mean_a, np.zeros(1)
@@ -184,6 +184,14 @@ class _Sums:
         self.swapped = np.zeros(1)  # Σ w² [s, a] [s, a]ᵀ with X redrawn, less that at the real X
         self.inner = np.zeros((1, 1))  # the posterior's effects on Σ u ā
 
+    def take_rows(self) -> list[np.ndarray]:
+        """The labels, controls and means of all rows. Their pieces are freed as they are joined."""
+        joined = []
+        for pieces in (self.labels, self.controls, self.means):
+            joined.append(np.concatenate(pieces))
+            pieces.clear()
+        return joined
+
     def add(self, chunk: Chunk) -> None:
         setting, nodes, own = self.setting, chunk.nodes, chunk.controls[0].copy()
         self.labels.append(chunk.labels[0].copy())
@@ -209,7 +217,7 @@ def posterior_effects(
     if setting.kind == "custom" or setting.source is None or setting.target is None:
         return {}
     alive = setting.weights > 0
-    data, cotangent = setting.subset(alive).data, cotangent[alive].T
+    data, cotangent = setting.subset(alive).data, (cotangent if alive.all() else cotangent[alive]).T
     moving = [
         ("source", setting.source.factors["x"], -1.0),
         ("source", setting.source.factors.get("v"), -1.0),
