@@ -150,6 +150,9 @@ def account_for_rows(result: Result, pair: Pair, rows: Rows, notes: list[str]) -
     notes, checked = notes + rows.notes, len(rows.target_outcomes or ())
     if len(result.effects) < 2:  # Unordered categories have an effect each.
         notes = order_notes(pair.table[pair.roles["x"][0]]) + notes
+    (y,) = pair.roles["y"]
+    if words := pair.words.get(y):  # The test saw only 0 and 1.
+        notes.append(f"{y!r} is ordered {words[0]!r} < {words[1]!r}.")
     if checked and result.method != "pcr":
         use = "served only to" if result.diagnostics.assumption else "cannot"
         use = use if checked >= MIN_OUTCOMES else "are too few to"

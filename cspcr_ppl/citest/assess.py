@@ -122,7 +122,7 @@ def assess(setting: Setting, evidence: Evidence, seed: int) -> Diagnostics:
     data, relative = setting.data, evidence.counts_posterior
     baseline = setting.z_weights if relative else np.ones(len(data))
     weights = describe_weights(setting.terms, baseline, evidence.influence)
-    fits, shared = model_fits(setting, seed), assumption(setting, seed)
+    fits, shared = model_fits(setting, seed, slope=True), assumption(setting, seed)
     used = _factors_used(setting, relative)
     convergence = [found for name, f in used if (found := describe_convergence(name, f))]
     checks = [
@@ -182,7 +182,8 @@ def factors_of(setting: Setting, roles: dict[str, str]) -> list[tuple[str, Facto
     ]
 
 
-def model_fits(setting: Setting, seed: int) -> list[ModelFit]:
+def model_fits(setting: Setting, seed: int, slope: bool = False) -> list[ModelFit]:
+    """`slope` is for a test that takes X's effect on V from the target's model."""
     fits, source, target = [], setting.source, setting.target
     if source is not None:
         factors = [factor for role, factor in source.factors.items() if role != "z"]
@@ -192,17 +193,21 @@ def model_fits(setting: Setting, seed: int) -> list[ModelFit]:
         roles = "v" if setting.kind == "surrogate" else "xv"
         factors = [factor for role, factor in target.factors.items() if role in roles]
         if rows and factors:
-            fits += _checked_fit("target", factors, rows, stream(seed, Stream.FIT_CHECK, 1))
+            fits += _checked_fit("target", factors, rows, stream(seed, Stream.FIT_CHECK, 1), slope)
     return fits
 
 
 def _checked_fit(
-    population: str, factors: list[Factor], rows: Data, rng: np.random.Generator
+    population: str,
+    factors: list[Factor],
+    rows: Data,
+    rng: np.random.Generator,
+    slope: bool = False,
 ) -> list[ModelFit]:
     plain = independent_rows(rows, rng)
     if plain is not rows and len(plain) < limits.MIN_FIT_ROWS:
         return []
-    return check_fit(population, factors, plain, rng)
+    return check_fit(population, factors, plain, rng, slope)
 
 
 def design_checks(setting: Setting) -> list[Check]:

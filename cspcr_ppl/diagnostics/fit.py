@@ -11,11 +11,13 @@ from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.runtime.arrays import row_chunks, spread_rows, standardise
 from cspcr_ppl.stats.laws import Bounds, CountLaw, Law, NormalLaw
 from cspcr_ppl.stats.normal_scores import normal_scores
+from cspcr_ppl.stats.projection import Projection
 
 _MOST_ROWS = 20_000
 _MOST_CELLS = 2_000_000
 _RANK_DRAWS = 63
 _TAIL = 0.002
+_WORTH_A_GRADIENT = 2.5  # a smaller z statistic is no finding, whatever the posterior adds
 PIT_BINS = 10
 
 
@@ -23,7 +25,7 @@ PIT_BINS = 10
 class Misfit:
     """One way to be wrong. `size` is in residual sd, a log ratio, a share or a correlation."""
 
-    kind: str  # location, scale, shape, tail, trend or spread
+    kind: str  # location, scale, shape, tail, trend, spread or slope
     size: float
     pvalue: float  # allowing for every comparison made for the column
     against: str = ""
@@ -55,9 +57,12 @@ def pit_bounds(law: Law, value: np.ndarray, rng: np.random.Generator) -> Bounds:
 
 
 def check_fit(
-    population: str, factors: list[Factor], data: Data, rng: np.random.Generator
+    population: str, factors: list[Factor], data: Data, rng: np.random.Generator, slope: bool
 ) -> list[ModelFit]:
-    """Check each column of each factor for its location, scale, shape, tails and omitted terms."""
+    """Check each column of each factor for its location, scale, shape, tails and omitted terms.
+
+    With `slope`, V's model is also checked for the effect that it gives to X.
+    """
     data = data[
         spread_rows(len(data), min(_MOST_ROWS, _MOST_CELLS // (data.z.shape[1] + 1) + 1000))
     ]
@@ -73,6 +78,7 @@ def check_fit(
         scores = normal_scores(lo, hi)
         uniforms = lo if hi is lo else lo + (hi - lo) * rng.random(lo.shape)
         randomised = scores if hi is lo else normal_scores(uniforms, uniforms)
+        slopes = _slopes(factor, data, scores) if slope and factor.role == "v" else []
         for k, name in enumerate(data.schema[factor.role].names):
             found = _marginal(uniforms[:, k], randomised[:, k])
             found += parents.related(
@@ -80,11 +86,36 @@ def check_fit(
             )
             misfits = [
                 Misfit(kind, size, min(1.0, p * len(found)), on) for kind, size, p, on in found
-            ]
+            ] + slopes[k : k + 1]
             bins = np.minimum(uniforms[:, k] * PIT_BINS, PIT_BINS - 1).astype(int)
             histogram = np.bincount(bins, minlength=PIT_BINS).tolist()
             fits.append(ModelFit(population, factor.role, name, len(data), misfits, histogram))
     return fits
+
+
+def _slopes(factor: Factor, data: Data, scores: np.ndarray) -> list[Misfit]:
+    """For each column of V, how its residuals follow the part of X that Z leaves.
+
+    That is the effect under test. The p-value allows for the posterior's doubt about it, so this
+    check does too, and finds what lies beyond: a fixed slope, or a prior that overrules the rows.
+    """
+    z = data.z if 2 * data.z.shape[1] < len(data) else data.z[:, :0]
+    on_z = Projection(np.c_[np.ones(len(z)), standardise(z)[0]])
+    x = standardise(data.schema.x.design(data.codes["x"]))[0]
+    if not x.shape[1]:
+        return []
+    x, found = _standard_rows(on_z.residuals(x).T, 1e-6), []
+    for residuals in _standard_rows(on_z.residuals(scores).T):
+        products = x * residuals
+        variances = np.maximum((products**2).sum(axis=1), len(z)) * len(z) / (len(z) - on_z.rank)
+        best = int(np.argmax(products.sum(axis=1) ** 2 / variances))
+        total, variance = products[best].sum(), variances[best]
+        if factor.uncertain and total**2 > _WORTH_A_GRADIENT**2 * variance:
+            variance += np.sum(factor.effects(*arguments(data, "v"), products[[best]]) ** 2)
+        pvalue = 2 * special.ndtr(-abs(total) / np.sqrt(variance)) * len(x) * scores.shape[1]
+        name = data.schema.x.design_names[best]
+        found.append(Misfit("slope", float(total / len(z)), min(1.0, float(pvalue)), name))
+    return found
 
 
 def _centre(law: Law, n: int) -> np.ndarray:

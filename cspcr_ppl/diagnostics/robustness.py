@@ -136,7 +136,7 @@ def agreement_check(carried: Effect, own: Effect, n_effects: int) -> Check:
         f"p ≥ {AGREEMENT}",
         pvalue < AGREEMENT,
         False,
-        f"The target's own outcomes give an effect of {own.estimate:+.3g}, and the source's give "
-        f"it {carried.estimate:+.3g}, so {cause}. Add the surrogates that "
-        "carry its effect, or test on the target's own outcomes.",
+        f"The target's own outcomes give an effect of {own.estimate:+.3g}, but the estimate "
+        f"carried over from the source is {carried.estimate:+.3g}, so {cause}. Add the surrogates "
+        "that carry its effect, or test on the target's own outcomes.",
     )

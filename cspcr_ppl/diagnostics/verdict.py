@@ -28,6 +28,7 @@ MISFIT_SIZE = {
     "tail": (0.005, 0.05),
     "trend": (0.08, 0.25),
     "spread": (0.1, 0.4),
+    "slope": (0.0, 0.08),  # It is the effect under test, so no size of it is a trifle.
 }
 
 
@@ -146,10 +147,10 @@ def _misfit_level(misfit: Misfit) -> int:
     return sum(misfit.pvalue < p and abs(misfit.size) > size for p, size in bars)
 
 
-def _urgency(misfit: Misfit) -> tuple[int, bool, float]:
-    """An omitted term also upsets the location and the scale, so it is named before them."""
+def _urgency(misfit: Misfit) -> tuple[int, int, float]:
+    """A wrong slope shows as a trend too, and either upsets the rest, so the cause comes first."""
     level = _misfit_level(misfit)
-    return level, level > 0 and misfit.kind == "trend", -misfit.pvalue
+    return level, {"slope": 2, "trend": 1}.get(misfit.kind, 0) if level else 0, -misfit.pvalue
 
 
 def _describe(misfit: Misfit) -> tuple[str, str]:
@@ -172,6 +173,11 @@ def _describe(misfit: Misfit) -> tuple[str, str]:
             f"its residuals follow {misfit.against!r} (correlation {size:+.2f})",
             "Add that term or change the link, or use a family such as Linear(terms='auto')",
         ),
+        "slope": (
+            f"it gives {misfit.against!r} a {'smaller' if size > 0 else 'larger'} slope than the "
+            f"rows do (partial correlation {size:+.2f}), and that is the effect under test",
+            "Fit that slope to these rows, under a wide prior",
+        ),
         "spread": (
             f"its residuals' spread follows {misfit.against!r} (correlation {size:+.2f})",
             "Transform the column, or let its scale vary in a NumPyro model",
@@ -189,11 +195,12 @@ def fit_checks(fits: list[ModelFit]) -> list[Check]:
     for name, found in groups.items():
         worst, column = max(found, key=lambda pair: _urgency(pair[0]))
         level, (problem, remedy) = _misfit_level(worst), _describe(worst)
+        trifle = MISFIT_SIZE[worst.kind][0]
         checks.append(
             graded(
                 f"fit of {name}",
                 f"{worst.kind} {worst.size:+.2f}, p {worst.pvalue:.1g}",
-                f"within ±{MISFIT_SIZE[worst.kind][0]:.2g} or p ≥ {MISFIT_P[0]}",
+                f"within ±{trifle:.2g} or " * bool(trifle) + f"p ≥ {MISFIT_P[0]}",
                 level > 0,
                 level > 1,
                 f"The {name} model does not fit column {column!r}: {problem}. {remedy}. "

@@ -169,3 +169,19 @@ def test_the_assumption_check_keeps_its_level(cell):
         pair = [CELLS[cell].data(rng, population=name) for name in ("source", "target")]
         found.append(check_assumption(*pair, rng).pvalue < 0.05)
     assert rate(f"assumption in {cell}", found) <= 0.07
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cspcr_ppl.ReliabilityWarning")
+@pytest.mark.parametrize("slope", [0.0, 0.15])
+def test_a_wrong_slope_in_the_target_is_flagged_and_the_right_one_is_not(slope):
+    """The true slope is 0. On 5,000 rows, 0.15 is a partial correlation of 0.075."""
+    test, rejected, flagged = T(small.model(0.0), small.model(slope)), [], []
+    for k in range(500):
+        target = small.rows(0.0, 5000, seed=1000 + k)
+        result = test.run(small.rows(0.0, seed=k), target_data=target, rng=k)
+        rejected.append(result.pvalue < 0.05)
+        flagged.append("fit of target V|X,Z" in [f.name for f in result.diagnostics.findings])
+    rate(f"declared slope {slope}: rejects", rejected)
+    found = rate("flagged", flagged)
+    assert found >= 0.95 if slope else found <= most_by_chance(0.01, 500)

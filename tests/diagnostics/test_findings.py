@@ -4,6 +4,8 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
@@ -154,3 +156,53 @@ def test_target_outcomes_check_the_assumption_and_nothing_else():
         "unreliable",
     ]
     assert results["shifted"].diagnostics.assumption.gap == pytest.approx(0.7, abs=0.2)
+
+
+def slope_finding(target, target_data):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cs.ReliabilityWarning)
+        result = T(small.model(0.0), target).run(small.rows(0.0), target_data=target_data, rng=0)
+    (fit,) = (
+        f for f in result.diagnostics.model_fit if (f.population, f.factor) == ("target", "v")
+    )
+    return fit.misfits[-1], findings(result).get("fit of target V|X,Z")
+
+
+def test_the_slopes_check_is_the_partial_correlation_of_the_residuals():
+    rows = small.rows(0.0, 3000, seed=1)
+    slope, finding = slope_finding(small.model(0.3), rows)
+    residuals = rows.codes["v"][:, 0] - rows.z[:, 1] - 0.3 * rows.x
+    design, both = np.c_[np.ones(3000), rows.z], np.c_[residuals, rows.x]
+    expected = stats.pearsonr(*(both - design @ np.linalg.lstsq(design, both)[0]).T)
+    assert slope.kind == "slope" and slope.size == pytest.approx(expected.statistic, abs=1e-3)
+    assert np.log(slope.pvalue) == pytest.approx(np.log(expected.pvalue), rel=0.1)
+    assert finding.level == "unreliable" and "larger slope" in finding.advice
+
+
+def test_no_wrong_slope_in_the_target_is_a_trifle():
+    rows = small.rows(0.0, 20_000, seed=1)
+    slope, finding = slope_finding(small.model(0.08), rows)
+    assert abs(slope.size) < 0.08 and finding.level == "caution"
+    assert slope_finding(small.model(0.0), rows)[1] is None
+
+
+def test_a_prior_that_overrules_the_targets_rows_is_unreliable():
+    def opinionated(z, x):
+        effect = numpyro.sample("effect", dist.Normal(0.6, 0.02))
+        with numpyro.plate("rows", len(z)):
+            numpyro.sample("v", dist.Normal(z[:, 1] + effect * x, 2.0))
+
+    rows = small.rows(0.0, 600, seed=1)
+    model = cs.CovariateModel(z=small.confounders, x=small.normal_x, v=opinionated)
+    finding = slope_finding(model.fit(rows, rng=0), rows)[1]
+    assert finding.level == "unreliable" and "wide prior" in finding.advice
+
+
+def test_a_slope_within_its_posteriors_doubt_is_no_finding():
+    """Each fit is to 60 rows, so 20,000 others can tell that it is off."""
+    model = cs.CovariateModel(z=small.confounders, x=small.normal_x, v=small.surrogate)
+    rows = small.rows(0.0, 20_000, seed=1)
+    fits = [model.fit(small.rows(0.0, 60, seed=seed), rng=0) for seed in range(2, 8)]
+    slopes = [slope_finding(fit, rows)[0] for fit in fits]
+    assert max(abs(slope.size) for slope in slopes) > 5 / np.sqrt(20_000)
+    assert min(slope.pvalue for slope in slopes) > 0.005
