@@ -11,6 +11,8 @@ import zlib
 from pathlib import Path
 from typing import IO
 
+import pyarrow as pa
+
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.tables.grid import check_size
 
@@ -33,9 +35,10 @@ _SAMPLE_BYTES = 1 << 16
 def load_bytes(path: Path, notes: list[str]) -> bytes:
     """The file's content, unpacked if it is compressed."""
     try:
-        check_size(size=path.stat().st_size)
+        check_size(size=(size := path.stat().st_size))
         with path.open("rb") as stream:
-            content = _read_within_limit(stream)
+            content = stream.read(size)  # One piece is much faster than a growing buffer.
+            content += _read_within_limit(stream, len(content))  # A pipe has no size.
     except FileNotFoundError:
         raise InputError("there is no such file. Check its name and folder.") from None
     except OSError as error:
@@ -48,11 +51,11 @@ def load_bytes(path: Path, notes: list[str]) -> bytes:
         ) from None
 
 
-def _read_within_limit(stream: IO[bytes] | io.BufferedIOBase) -> bytes:
+def _read_within_limit(stream: IO[bytes] | io.BufferedIOBase, before: int = 0) -> bytes:
     """Read in blocks, so that content past the limit is refused before it fills the memory."""
     content = io.BytesIO()
     while block := stream.read(1 << 24):
-        check_size(size=content.tell() + len(block))
+        check_size(size=before + content.tell() + len(block))
         content.write(block)
     return content.getvalue()
 
@@ -78,6 +81,21 @@ def _unpack(content: bytes, notes: list[str]) -> bytes:
     return _read_within_limit(archive.open(names[0]))
 
 
+def is_plain_utf8(content: bytes) -> bool:
+    """Whether `decode` would find UTF-8, with lines that end in a line feed. It copies nothing."""
+    start = content[:2000]
+    if b"\0" in start or start.count(b"\r") > start.count(b"\n") + 1:
+        return False
+    ends = pa.array([0, len(content)], pa.int64()).buffers()[1]
+    try:
+        whole = pa.Array.from_buffers(pa.large_string(), 1, [None, ends, pa.py_buffer(content)])
+        whole.validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    _check_is_table(start.decode("latin-1"))
+    return True
+
+
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     """The text, with every line end as a line feed."""
     marked = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
@@ -90,6 +108,11 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
             text = content.decode("utf-8")
         except UnicodeDecodeError as error:
             text = _decode_legacy(content, error.start, notes)
+    return with_line_feeds(text)
+
+
+def with_line_feeds(text: str) -> str:
+    """The text without a byte-order mark, and with one kind of line end."""
     text = text.removeprefix("\ufeff")
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 

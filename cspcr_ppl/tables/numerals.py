@@ -106,8 +106,11 @@ def _without_lookalikes(texts: pa.Array) -> pa.Array:
 
 
 def integers_if_whole(values: np.ndarray) -> np.ndarray:
-    whole = (np.abs(values) < 2**53).all() and (values == np.rint(values)).all()
-    return values.astype(np.int64) if whole else values
+    # The first few values settle most columns of measurements.
+    for part in (values[:100], values):
+        if not ((part == np.rint(part)).all() and (np.abs(part) < 2**53).all()):
+            return values
+    return values.astype(np.int64)
 
 
 def as_mask(flags: pa.Array) -> np.ndarray:

@@ -9,7 +9,7 @@ import pandas as pd
 from cspcr_ppl.data.spelling import fold
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.tables.cells import MARK_NAMES, frame_from_grid, may_have_row_names
-from cspcr_ppl.tables.decoding import decode, load_bytes
+from cspcr_ppl.tables.decoding import decode, is_plain_utf8, load_bytes
 from cspcr_ppl.tables.delimited import split_text
 from cspcr_ppl.tables.parquet import is_parquet, read_parquet
 from cspcr_ppl.tables.r_files import is_r_file, read_r_file
@@ -82,9 +82,17 @@ def read_table(
             grid = read_sheet(content, sheet, notes)
             frame = frame_from_grid(grid, None, decimal, verbatim, notes)
         else:
-            text = decode(content, encoding, notes)
-            del content
-            frame = _from_text(text, delimiter, decimal, verbatim, notes)
+            text = None
+            if encoding or not is_plain_utf8(content):
+                text = decode(content, encoding, notes)
+                content = text.encode("utf-8", "surrogatepass")
+            regular = read_regular(content, delimiter, decimal, verbatim, notes)
+            if regular is None:
+                text = decode(content, None, notes) if text is None else text
+                del content
+                frame = _from_text(text, delimiter, decimal, verbatim, notes)
+            else:
+                frame = regular
     except InputError as error:
         raise InputError(f"Cannot read {path}: {error}") from None
     except MemoryError:
@@ -98,8 +106,6 @@ def read_table(
 def _from_text(
     text: str, delimiter: str | None, decimal: str | None, verbatim: set[str], notes: list[str]
 ) -> pd.DataFrame:
-    if (frame := read_regular(text, delimiter, decimal, verbatim, notes)) is not None:
-        return frame
     grid, delimiter = split_text(text, delimiter, notes)
     row_names = may_have_row_names(text, grid, delimiter)
     return frame_from_grid(grid, delimiter, decimal, verbatim, notes, row_names)

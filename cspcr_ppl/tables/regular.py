@@ -6,6 +6,7 @@ that the middle is irregular leaves the file to our own reader. So both give the
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,14 +15,17 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from cspcr_ppl.data.spelling import fold
+from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.tables.cells import DECIMAL_COMMAS, frame_from_grid
+from cspcr_ppl.tables.decoding import with_line_feeds
 from cspcr_ppl.tables.delimited import split_text
 from cspcr_ppl.tables.grid import PADDING, check_size
 from cspcr_ppl.tables.numerals import MISSING_MARKS, integers_if_whole, marks_missing
 
 _END_LINES = 300  # This is more than the search for a header, units or a footer looks at.
-_TEXT = pa.dictionary(pa.int32(), pa.string())
+_WORDS = pa.dictionary(pa.int32(), pa.large_string())
+_IDS = pa.large_string()  # A dictionary of values that seldom repeat only costs time.
 _NULLS = [
     *{spell(mark) for mark in MISSING_MARKS for spell in (str.lower, str.upper, str.title)},
     "NaN",
@@ -41,33 +45,42 @@ class _Layout:
 
 
 def read_regular(
-    text: str, delimiter: str | None, decimal: str | None, verbatim: set[str], notes: list[str]
+    content: bytes,
+    delimiter: str | None,
+    decimal: str | None,
+    verbatim: set[str],
+    notes: list[str],
 ) -> pd.DataFrame | None:
-    """The frame, or None if the text is short, or has anything to skip or refuse."""
-    end = len(text)
-    while end and text[end - 1] == "\n":
+    """The frame, or None if the UTF-8 text is short, or has anything to skip or refuse."""
+    end = len(content)
+    while end and content[end - 1] in b"\r\n":
         end -= 1
-    ends = _ends(text, end)
+    ends = _ends(content, end)
     layout = None if ends is None else _judge(ends, delimiter, decimal, verbatim)
     if layout is None:
         return None
-    names = layout.names
-    content = memoryview(text.encode("utf-8", "surrogatepass"))
-    content = content[: len(content) - (len(text) - end)]
-    rows = _count_line_ends(content)
+    names, body = layout.names, memoryview(content)[:end]
+    rows = _count_line_ends(body, b"\r" in content)
+    if rows is None:
+        return None
     check_size(rows=rows, columns=len(names))
-    table = _parse(content, layout)
-    del content
+    table = _parse(body, layout)
     if table is None or table.num_rows != rows:
         return None
-    table = table.unify_dictionaries()
-    if _has_irregular_text(table, names):
+    texts = {
+        k: _Texts.of(column)
+        for k, column in enumerate(table.columns)
+        if column.type in (_WORDS, _IDS)
+    }
+    if _has_irregular_text(texts, names):
         return None
     columns, all_missing = {}, np.ones(rows, dtype=bool)
     for k, (name, column) in enumerate(zip(names, table.columns, strict=True)):
-        columns[k], missing = _convert(column, fold(name) in verbatim)
+        columns[k], missing = (
+            texts[k].cells(fold(name) in verbatim) if k in texts else _numbers(column)
+        )
         all_missing &= missing
-    if all_missing.any() and _BLANK_ROW.search(text, 0, end):
+    if all_missing.any() and _BLANK_ROW.search(_as_text(body)):
         return None
     if _may_end_with_totals([c for c in columns.values() if isinstance(c, np.ndarray)]):
         return None
@@ -77,14 +90,18 @@ def read_regular(
     return frame
 
 
-def _ends(text: str, end: int) -> str | None:
+def _as_text(content: bytes | memoryview) -> str:
+    return with_line_feeds(str(content, "utf-8", "surrogatepass"))
+
+
+def _ends(content: bytes, end: int) -> str | None:
     """The first and last lines before `end`, or None if there is nothing between them."""
     head, tail = 0, end
     for _ in range(_END_LINES):
-        head, tail = text.find("\n", head) + 1, text.rfind("\n", 0, tail)
+        head, tail = content.find(b"\n", head) + 1, content.rfind(b"\n", 0, tail)
         if not 0 < head < tail:
             return None
-    return text[:head] + text[tail + 1 : end]
+    return _as_text(content[:head] + content[tail + 1 : end])
 
 
 def _judge(
@@ -114,14 +131,22 @@ def _judge(
     # Unless the mark is beyond doubt, a column that has not shown it may hold only whole numbers.
     is_settled = decimal or (mark == "." and (proven or delimiter != ";"))
     numbers = {k: pa.float64() if is_settled or marks[k] else pa.int64() for k in marks}
-    types = [numbers.get(k, _TEXT) for k in range(sample.shape[1])]
+    types = [
+        numbers.get(k, _IDS if 2 * values.nunique() > len(sample) else _WORDS)
+        for k, (_, values) in enumerate(sample.items())
+    ]
     return _Layout(list(sample.columns), types, delimiter, mark, notes)
 
 
-def _count_line_ends(content: memoryview) -> int:
-    characters, step = np.frombuffer(content, np.uint8), 1 << 20
-    blocks = (characters[start : start + step] for start in range(0, len(characters), step))
-    return sum(int(np.count_nonzero(block == ord("\n"))) for block in blocks)
+def _count_line_ends(content: memoryview, has_returns: bool) -> int | None:
+    """None if a carriage return stands alone, since Arrow would skip the line that it ends."""
+    characters, count = np.frombuffer(content, np.uint8), 0
+    for block in row_chunks(len(characters) - 1, 1 << 18):
+        before_feed = characters[block.start + 1 : block.stop + 1] == ord("\n")
+        if has_returns and ((characters[block] == ord("\r")) > before_feed).any():
+            return None
+        count += int(np.count_nonzero(before_feed))
+    return count
 
 
 def _parse(content: memoryview, layout: _Layout) -> pa.Table | None:
@@ -142,34 +167,57 @@ def _parse(content: memoryview, layout: _Layout) -> pa.Table | None:
         return None
 
 
-def _distinct(column: pa.ChunkedArray) -> pa.Array:
-    return pc.utf8_trim(column.chunk(0).dictionary, PADDING)
+@dataclass(frozen=True)
+class _Texts:
+    """A column of text: its `values`, and each row's place among them if they are not the rows."""
+
+    values: pa.Array
+    codes: np.ndarray | None
+
+    @classmethod
+    def of(cls, column: pa.ChunkedArray) -> "_Texts":
+        if column.type == _IDS:
+            return cls(pa.concat_arrays(column.chunks), None)
+        chunks = column.unify_dictionaries().chunks
+        return cls(chunks[0].dictionary, np.concatenate([c.indices.to_numpy() for c in chunks]))
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether it is all ASCII beyond "#", and so has no padding, quotes or comments."""
+        characters = np.frombuffer(self.values.buffers()[2] or b"", np.int8)
+        return bool(characters.min(initial=127) > ord("#"))
+
+    @cached_property
+    def trimmed(self) -> pa.Array:
+        return self.values if self.is_plain else pc.utf8_trim(self.values, PADDING)
+
+    def cells(self, verbatim: bool) -> tuple[object, np.ndarray]:
+        """The column as our own reader gives it, and which of its cells are missing."""
+        texts, missing = self.trimmed, marks_missing(self.trimmed)
+        if missing.any() and not verbatim:
+            texts = pc.if_else(missing, None, texts)
+        cells = texts.to_pandas(deduplicate_objects=False).array
+        if self.codes is None:
+            return cells, missing
+        return cells.take(self.codes), missing.take(self.codes)
 
 
-def _has_irregular_text(table: pa.Table, names: list[str]) -> bool:
+def _has_irregular_text(texts: dict[int, _Texts], names: list[str]) -> bool:
     """Whether the text has a stray quote, a comment or a repeat of the header."""
-    has_own_name = []
-    for k, column in enumerate(table.columns):
-        if column.type == _TEXT:
-            pattern = r'["\n]|^\s*#' if k == 0 else r'["\n]'
-            if pc.any(pc.match_substring_regex(column.chunk(0).dictionary, pattern)).as_py():
-                return True
-            has_own_name.append(pc.any(pc.equal(_distinct(column), names[k])).as_py())
+    for k, column in texts.items():
+        pattern = r'["\n]|^\s*#' if k == 0 else r'["\n]'
+        if not column.is_plain and pc.any(pc.match_substring_regex(column.values, pattern)).as_py():
+            return True
     # The name of a column of numbers, had it been repeated, would have stopped the parser.
-    named_numbers = len(has_own_name) < len(names) - names[0].startswith("(column")
-    return not named_numbers and any(has_own_name)
+    if len(texts) < len(names) - names[0].startswith("(column"):
+        return False
+    return any(pc.any(pc.equal(column.trimmed, names[k])).as_py() for k, column in texts.items())
 
 
-def _convert(column: pa.ChunkedArray, verbatim: bool) -> tuple[object, np.ndarray]:
+def _numbers(column: pa.ChunkedArray) -> tuple[object, np.ndarray]:
     """The column as our own reader gives it, and which of its cells are missing."""
-    if column.type != _TEXT:
-        numbers = np.require(column.to_numpy(), float, "W")
-        return integers_if_whole(numbers), np.isnan(numbers)
-    texts = _distinct(column)
-    codes = np.concatenate([chunk.indices.to_numpy() for chunk in column.chunks])
-    missing = marks_missing(texts)
-    shown = texts if verbatim else pc.if_else(missing, None, texts)
-    return shown.to_pandas(deduplicate_objects=False).array.take(codes), missing[codes]
+    numbers = np.require(column.to_numpy(), float, "W")
+    return integers_if_whole(numbers), np.isnan(numbers)
 
 
 def _may_end_with_totals(columns: list[np.ndarray]) -> bool:

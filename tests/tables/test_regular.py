@@ -45,6 +45,9 @@ def assert_same_as_own_reader(text, tmp_path, monkeypatch, **options):
         table(),
         table().rstrip(),
         table(last="\n\n"),
+        table(last="\n").replace("\n", "\r\n"),
+        "\ufeff" + table(),
+        *(table(f"{name},1,2.5,a,1.234") for name in ("NA", "", " p ", "p#1", "Zoë", "\u00a0p")),
         *(table().replace(",", mark) for mark in ";\t|"),
         european(),
         "id;n\n" + "p;1\n" * 800,
@@ -59,7 +62,7 @@ def assert_same_as_own_reader(text, tmp_path, monkeypatch, **options):
 )
 @pytest.mark.parametrize("verbatim", [set(), {"id", "ratio"}], ids=["", "verbatim"])
 def test_regular_files_are_parsed_by_arrow(text, verbatim, tmp_path, monkeypatch):
-    assert read_regular(text, None, None, verbatim, []) is not None
+    assert read_regular(text.encode(), None, None, verbatim, []) is not None
     assert_same_as_own_reader(text, tmp_path, monkeypatch, text_columns=verbatim)
 
 
@@ -70,6 +73,10 @@ def test_regular_files_are_parsed_by_arrow(text, verbatim, tmp_path, monkeypatch
         *(table(f"p,1,{cell},a,1") for cell in ("oops", '"2,5"', "None", "0x10", "1 200", "−1")),
         *(table(f"p,1,2,{cell},1") for cell in ('"a', ' "a"', '"a\nb"', '"a""b"', '"a"b', "a\0b")),
         table('p,1,2,"a,1\np,1,2,a",1'),
+        *map(table, ["p,1,2,a,1\r\r", "p,1,2,a,1\rp,1,2,a,1", '"p\rq",1,2,a,1', '"p""",1,2,a,1']),
+        *(table(middle).replace("\n", "\r\n") for middle in ("", ",,,,", '"p\nq",1,2,a,1')),
+        table().replace("\n", "\r"),
+        "a,b\n" + "".join(f"u{k},v{k}\n" + "a,b\n" * (k == 400) for k in range(800)),
         table(header="Trial\n" + HEADER),
         table(header="\n" + HEADER),
         table(header="sep=,\n" + HEADER),
@@ -103,7 +110,14 @@ def test_a_given_decimal_mark(text, decimal, tmp_path, monkeypatch):
     assert_same_as_own_reader(text, tmp_path, monkeypatch, decimal=decimal)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_a_long_file_is_decoded_whatever_its_middle_holds(encoding, tmp_path):
+    (path := tmp_path / "t.csv").write_bytes(table("Zoë,1,2.5,a,1.234").encode(encoding))
+    frame = reading.read_table(path)
+    assert frame.shape == (801, 5) and frame["id"].iloc[400] == "Zoë"
+
+
 def test_limits_hold(monkeypatch):
     monkeypatch.setattr(grid, "MAX_TABLE_CELLS", 4000)
     with pytest.raises(InputError, match="limit of 4,000 cells"):
-        read_regular(table(), None, None, set(), [])
+        read_regular(table().encode(), None, None, set(), [])
