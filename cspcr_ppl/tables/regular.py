@@ -152,11 +152,13 @@ def _count_line_ends(content: memoryview, has_returns: bool) -> int | None:
 def _parse(content: memoryview, layout: _Layout) -> pa.Table | None:
     """The rows below the header, or None if one is ragged or has a word among numbers."""
     by_position = {str(k): kind for k, kind in enumerate(layout.types)}
+    # A small block stays in the processor's cache, but would hold too few rows of a wide table.
+    block = 1 << (20 if len(by_position) < 100 else 22)
     try:
         return csv.read_csv(
             pa.BufferReader(pa.py_buffer(content)),
             csv.ReadOptions(
-                column_names=list(by_position), skip_rows=1, block_size=1 << 22, use_threads=False
+                column_names=list(by_position), skip_rows=1, block_size=block, use_threads=False
             ),
             csv.ParseOptions(delimiter=layout.delimiter),
             csv.ConvertOptions(
