@@ -4,9 +4,12 @@ Our own reader judges the file's two ends. Arrow then parses the whole on those 
 that the middle is irregular leaves the file to our own reader. So both give the same frame.
 """
 
+import os
 import re
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +27,8 @@ from cspcr_ppl.tables.grid import PADDING, check_size
 from cspcr_ppl.tables.numerals import MISSING_MARKS, integers_if_whole, marks_missing
 
 _END_LINES = 300  # This is more than the search for a header, units or a footer looks at.
+_PIECE_BYTES = 1 << 22
+_MOST_THREADS = 4
 _WORDS = pa.dictionary(pa.int32(), pa.large_string())
 _IDS = pa.large_string()  # A dictionary of values that seldom repeat only costs time.
 _NULLS = [
@@ -64,22 +69,21 @@ def read_regular(
     if rows is None:
         return None
     check_size(rows=rows, columns=len(names))
-    table = _parse(body, layout)
-    if table is None or table.num_rows != rows:
-        return None
-    texts = {
-        k: _Texts.of(column)
-        for k, column in enumerate(table.columns)
-        if column.type in (_WORDS, _IDS)
-    }
+    pieces = _pieces(content, end)
+    with ThreadPoolExecutor(_count_threads(len(pieces))) as threads:
+        parts = list(threads.map(partial(_parse, layout=layout), pieces))
+        if any(part is None for part in parts):
+            return None
+        table = pa.concat_tables(parts)
+        if table.num_rows != rows:
+            return None
+        as_text = [fold(name) in verbatim for name in names]
+        converted = list(threads.map(_convert, table.columns, as_text))
+    texts = {k: column.texts for k, column in enumerate(converted) if column.texts is not None}
     if _has_irregular_text(texts, names):
         return None
-    columns, all_missing = {}, np.ones(rows, dtype=bool)
-    for k, (name, column) in enumerate(zip(names, table.columns, strict=True)):
-        columns[k], missing = (
-            texts[k].cells(fold(name) in verbatim) if k in texts else _numbers(column)
-        )
-        all_missing &= missing
+    columns = {k: column.cells for k, column in enumerate(converted)}
+    all_missing = reduce(np.logical_and, (column.missing for column in converted))
     if all_missing.any() and _BLANK_ROW.search(_as_text(body)):
         return None
     if _may_end_with_totals([c for c in columns.values() if isinstance(c, np.ndarray)]):
@@ -149,17 +153,30 @@ def _count_line_ends(content: memoryview, has_returns: bool) -> int | None:
     return count
 
 
+def _pieces(content: bytes, end: int) -> list[memoryview]:
+    """The lines below the header, in pieces that threads can parse side by side."""
+    start, pieces = content.index(b"\n") + 1, []
+    while start < end:
+        stop = content.find(b"\n", start + _PIECE_BYTES, end) + 1 or end
+        pieces.append(memoryview(content)[start:stop])
+        start = stop
+    return pieces
+
+
+def _count_threads(n_pieces: int) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, n_pieces, _MOST_THREADS)
+
+
 def _parse(content: memoryview, layout: _Layout) -> pa.Table | None:
-    """The rows below the header, or None if one is ragged or has a word among numbers."""
+    """Some rows, or None if one is ragged or has a word among numbers."""
     by_position = {str(k): kind for k, kind in enumerate(layout.types)}
     # A small block stays in the processor's cache, but would hold too few rows of a wide table.
     block = 1 << (20 if len(by_position) < 100 else 22)
     try:
         return csv.read_csv(
             pa.BufferReader(pa.py_buffer(content)),
-            csv.ReadOptions(
-                column_names=list(by_position), skip_rows=1, block_size=block, use_threads=False
-            ),
+            csv.ReadOptions(column_names=list(by_position), block_size=block, use_threads=False),
             csv.ParseOptions(delimiter=layout.delimiter),
             csv.ConvertOptions(
                 column_types=by_position, null_values=_NULLS, decimal_point=layout.decimal
@@ -174,14 +191,14 @@ class _Texts:
     """A column of text: its `values`, and each row's place among them if they are not the rows."""
 
     values: pa.Array
-    codes: np.ndarray | None
+    codes: pa.ChunkedArray | None
 
     @classmethod
     def of(cls, column: pa.ChunkedArray) -> "_Texts":
         if column.type == _IDS:
             return cls(pa.concat_arrays(column.chunks), None)
         chunks = column.unify_dictionaries().chunks
-        return cls(chunks[0].dictionary, np.concatenate([c.indices.to_numpy() for c in chunks]))
+        return cls(chunks[0].dictionary, pa.chunked_array([chunk.indices for chunk in chunks]))
 
     @cached_property
     def is_plain(self) -> bool:
@@ -194,14 +211,14 @@ class _Texts:
         return self.values if self.is_plain else pc.utf8_trim(self.values, PADDING)
 
     def cells(self, verbatim: bool) -> tuple[object, np.ndarray]:
-        """The column as our own reader gives it, and which of its cells are missing."""
+        """The cells, and which are missing. One flag stands for all if none is."""
         texts, missing = self.trimmed, marks_missing(self.trimmed)
         if missing.any() and not verbatim:
             texts = pc.if_else(missing, None, texts)
-        cells = texts.to_pandas(deduplicate_objects=False).array
         if self.codes is None:
-            return cells, missing
-        return cells.take(self.codes), missing.take(self.codes)
+            return texts.to_pandas(deduplicate_objects=False).array, missing
+        cells = pc.take(texts, self.codes, boundscheck=False).to_pandas().array
+        return cells, missing[self.codes.to_numpy()] if missing.any() else np.zeros(1, dtype=bool)
 
 
 def _has_irregular_text(texts: dict[int, _Texts], names: list[str]) -> bool:
@@ -216,10 +233,19 @@ def _has_irregular_text(texts: dict[int, _Texts], names: list[str]) -> bool:
     return any(pc.any(pc.equal(column.trimmed, names[k])).as_py() for k, column in texts.items())
 
 
-def _numbers(column: pa.ChunkedArray) -> tuple[object, np.ndarray]:
+class _Column(NamedTuple):
+    cells: object
+    missing: np.ndarray
+    texts: _Texts | None = None
+
+
+def _convert(column: pa.ChunkedArray, verbatim: bool) -> _Column:
     """The column as our own reader gives it, and which of its cells are missing."""
+    if column.type in (_WORDS, _IDS):
+        texts = _Texts.of(column)
+        return _Column(*texts.cells(verbatim), texts)
     numbers = np.require(column.to_numpy(), float, "W")
-    return integers_if_whole(numbers), np.isnan(numbers)
+    return _Column(integers_if_whole(numbers), np.isnan(numbers))
 
 
 def _may_end_with_totals(columns: list[np.ndarray]) -> bool:

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.tables import grid, reading
+from cspcr_ppl.tables import grid, reading, regular
 from cspcr_ppl.tables.regular import read_regular
 
 ROWS = [f"p{k},{k % 7},{k / 7!r},{'ab'[k % 2]},1.{k % 900 + 100}" for k in range(800)]
@@ -18,6 +18,12 @@ def table(middle="p,1,2.5,a,1.234", header=HEADER, last=""):
 def european(middle="p;1;2,5"):
     rows = [f"p{k};{k % 7};{k / 8}".replace(".", ",") for k in range(800)]
     return "\n".join(["id;n;dose", *rows[:400], middle, *rows[400:], ""])
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    """So that even these short files are parsed by several threads."""
+    monkeypatch.setattr(regular, "_PIECE_BYTES", 5000)
 
 
 def outcome(path, **options):
@@ -102,6 +108,14 @@ def test_regular_files_are_parsed_by_arrow(text, verbatim, tmp_path, monkeypatch
 )
 def test_an_irregularity_anywhere_is_read_as_in_a_short_file(text, tmp_path, monkeypatch):
     assert_same_as_own_reader(text, tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    "middle", ["", 'p,1,2,"a,1\np,1,2,a",1', 'p,1,2,a,"1', 'p,1,2,a,"1\n"', "\ufeffp,1,2,a,1"]
+)
+def test_it_does_not_matter_where_a_piece_ends(middle, tmp_path, monkeypatch):
+    monkeypatch.setattr(regular, "_PIECE_BYTES", 1)
+    assert_same_as_own_reader(table(middle), tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("decimal", ".,")
