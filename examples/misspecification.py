@@ -1,6 +1,6 @@
 """Map the size of a test on declared models, and what its diagnostics catch, when they are wrong.
 
-    python examples/misspecification.py --replicates 300 --out map
+    python examples/misspecification.py --replicates 200 --out map
 
 It prints Markdown tables. With --out it also writes rates.csv and misspecification.png.
 Without --replicates it runs only ten, which shows the tables' form but no rate to rely on.

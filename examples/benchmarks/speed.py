@@ -243,7 +243,8 @@ def time_declared(quick):
 
     n = 2000 if quick else 1_000_000
     large = [rows(n)]
-    for name, work in (("Default test, declared models", ours), ("Algorithm 1", algorithm_1)):
+    # The lighter test goes first, or it would reuse the memory that the other has freed.
+    for name, work in (("Algorithm 1", algorithm_1), ("Default test, declared models", ours)):
         peak = extra_memory(lambda work=work: work(large[0]))
         spent, base = side_by_side(work, floor, large, 1)
         show(f"{name}, n = {n:,} ({peak:,.0f} MB more)", spent, base, "the floor")

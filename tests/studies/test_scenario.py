@@ -11,6 +11,7 @@ import cspcr_ppl as cs
 from cspcr_ppl.models.model import parts_of
 from cspcr_ppl.studies import paper_scenario, run_study
 from tests import cells
+from tests.rates import most_by_chance, rate
 from tests.studies.support import MODEL, marker, small, treatment, trial
 
 
@@ -208,3 +209,13 @@ def test_a_hidden_confounder_is_not_added_to_a_binary_outcome():
     scenario = trial(outcome=lambda v: numpyro.sample("y", dist.Bernoulli(logits=v)))
     with pytest.raises(cs.InputError, match="continuous Y"):
         run_study(scenario.misspecified("confounder", "v"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "role"), [("scale", "v"), ("overlap", "x")])
+def test_the_size_holds_under_a_flaw_that_a_fit_absorbs(kind, role):
+    fit = {"x": cs.models.Linear(), "v": cs.models.Linear()}
+    null = cs.studies.paper_scenario(n_nuisance=5, n_fit=1000, fit=fit)
+    flawed = null.misspecified(kind, role, 0.25)
+    found = cs.studies.run_study(flawed, ["surrogate"], replicates=1000, rng=1, diagnostics=False)
+    assert rate(f"{role}: {kind}", found.pvalues["pvalue"] <= 0.05) <= most_by_chance(0.05, 1000)
