@@ -53,6 +53,7 @@ def test_dask_gives_the_same_results_and_another_precision_is_refused():
         return {"value": np.random.default_rng(seed).normal(size=3)}
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 1}
+    options["threads_per_worker"] = 2  # With one in all, joblib would run the tasks here.
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         with joblib.parallel_config(backend="dask"):
             remote = run_pieces(work, TASKS, identity="a")
