@@ -8,12 +8,11 @@ import pandas as pd
 
 from cspcr_ppl.citest.procedure import renumber_rows, with_uncovered
 from cspcr_ppl.data.data import Data, from_codes, with_sampling
-from cspcr_ppl.data.encoding import level_name
 from cspcr_ppl.data.frames import plain_numbers
 from cspcr_ppl.data.labelled import MOST_LABELS
+from cspcr_ppl.data.pair import POPULATIONS, Pair
 from cspcr_ppl.data.sampling import Sampling
 from cspcr_ppl.data.schema import Block, Schema, YesNoColumn
-from cspcr_ppl.data.spelling import quoted
 from cspcr_ppl.diagnostics import verdict
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES
 from cspcr_ppl.diagnostics.context import Context, describe_baseline
@@ -22,7 +21,7 @@ from cspcr_ppl.diagnostics.missingness import outcomes_are_selective
 from cspcr_ppl.diagnostics.record import Check
 from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime.deferred import Deferred
-from cspcr_ppl.tables.pair import POPULATIONS, Pair
+from cspcr_ppl.runtime.spelling import level_name, quoted
 
 
 @dataclass(frozen=True)

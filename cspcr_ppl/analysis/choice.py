@@ -14,9 +14,8 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.analysis.plan import Plan
-from cspcr_ppl.data.encoding import level_name
 from cspcr_ppl.data.frames import frame_of, plain_numbers
-from cspcr_ppl.data.spelling import find_column, fold, listing
+from cspcr_ppl.data.pair import Pair
 from cspcr_ppl.learners.terms import normal_score
 from cspcr_ppl.models.declared import Declared
 from cspcr_ppl.models.model import CovariateModel, ModelParts, model_from
@@ -30,7 +29,7 @@ from cspcr_ppl.models.regression.families import (
 )
 from cspcr_ppl.models.scored import Scored
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.tables.pair import Pair
+from cspcr_ppl.runtime.spelling import find_column, fold, level_name, listing
 
 _FAMILIES = {cls.__name__.lower(): cls for cls in (Linear, Logistic, Ordinal, Categorical, Count)}
 _MOST_ORDINAL = 7

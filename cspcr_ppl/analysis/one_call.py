@@ -10,15 +10,15 @@ from cspcr_ppl.analysis.plan import make_plan
 from cspcr_ppl.analysis.table_analysis import TableAnalysis
 from cspcr_ppl.citest.door import warn_if_unreliable
 from cspcr_ppl.data.data import Names
+from cspcr_ppl.data.joining import Reading
+from cspcr_ppl.data.missing import NaValues
+from cspcr_ppl.data.pair import pair_tables
 from cspcr_ppl.data.sampling import read_horizon
 from cspcr_ppl.learners.formulas import Terms
 from cspcr_ppl.models.model import CovariateModel
 from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import as_seed
-from cspcr_ppl.tables.joining import Reading
-from cspcr_ppl.tables.missing import NaValues
-from cspcr_ppl.tables.pair import pair_tables
 
 
 def shifted_ci_test(

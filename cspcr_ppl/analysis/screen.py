@@ -16,6 +16,9 @@ from cspcr_ppl.citest.by_rows.screening import Screening, without_x
 from cspcr_ppl.citest.follow_up import restricted, restricted_like
 from cspcr_ppl.data.data import Data, Names, resolve_roles
 from cspcr_ppl.data.frames import as_frame
+from cspcr_ppl.data.joining import Reading
+from cspcr_ppl.data.missing import NaValues
+from cspcr_ppl.data.pair import Pair, pair_tables
 from cspcr_ppl.data.sampling import read_horizon
 from cspcr_ppl.diagnostics import robustness, verdict
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES, check_assumption
@@ -33,9 +36,6 @@ from cspcr_ppl.runtime.progress import Progress
 from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
 from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.runtime.version import VERSION
-from cspcr_ppl.tables.joining import Reading
-from cspcr_ppl.tables.missing import NaValues
-from cspcr_ppl.tables.pair import Pair, pair_tables
 
 _WEIGHTS = ("overlap", "full", "surrogate")
 _CANDIDATES_A_PIECE = 5

@@ -11,6 +11,7 @@ from cspcr_ppl.analysis.choice import ready_made
 from cspcr_ppl.analysis.plan import Plan
 from cspcr_ppl.citest.door import Test, procedure_of
 from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.pair import POPULATIONS, Pair
 from cspcr_ppl.models.estimators import estimate_ratio
 from cspcr_ppl.models.model import CovariateModel, check_model, parts_of
 from cspcr_ppl.results.result import Result
@@ -18,7 +19,6 @@ from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import spread_rows
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import Stream, stream
-from cspcr_ppl.tables.pair import POPULATIONS, Pair
 
 _GUIDING_ROWS = 30_000
 _ROWS_A_VALUE = 100

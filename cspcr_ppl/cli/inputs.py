@@ -10,12 +10,12 @@ from typing import Any
 import pandas as pd
 
 from cspcr_ppl.cli.common import names
+from cspcr_ppl.data.cleaning import clean_column, match_value
 from cspcr_ppl.data.data import resolve_roles
-from cspcr_ppl.data.spelling import find_column, fold
+from cspcr_ppl.data.missing import MissingCodes, NaValues
 from cspcr_ppl.models.model import CovariateModel
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.tables.columns import clean_column, match_value
-from cspcr_ppl.tables.missing import MissingCodes, NaValues
+from cspcr_ppl.runtime.spelling import find_column, fold
 from cspcr_ppl.tables.reading import read_table
 from cspcr_ppl.tables.typed import value_labels
 

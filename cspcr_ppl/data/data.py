@@ -14,8 +14,8 @@ from cspcr_ppl.data.gaps import SUFFIX, mark_gaps
 from cspcr_ppl.data.labelled import restore_numbers
 from cspcr_ppl.data.sampling import Sampling, number_clusters, read_sampling
 from cspcr_ppl.data.schema import Block, Column, Schema
-from cspcr_ppl.data.spelling import find_column
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import find_column
 
 Names = str | Sequence[str] | None
 

@@ -12,6 +12,7 @@ from cspcr_ppl.data.schema import Block, Column
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import aligned_empty
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import level_name
 
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal"}
 
@@ -143,11 +144,6 @@ def _encode_column(
         "If it holds numbers, convert it; if it is an ID, leave it out; otherwise merge some.",
     )
     return Column(name, levels, bool(categories.ordered)), categories.codes
-
-
-def level_name(value: Any) -> str:
-    """One spelling for a category that one table holds as 1 and another as 1.0."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
 def _refuse_rows(series: pd.Series, bad: np.ndarray, problem: str) -> None:

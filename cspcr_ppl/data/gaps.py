@@ -4,8 +4,8 @@ from collections.abc import Callable, Collection
 
 import pandas as pd
 
-from cspcr_ppl.data.spelling import quoted
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import quoted
 
 SUFFIX = " missing"
 _GAP = "(missing)"

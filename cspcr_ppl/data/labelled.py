@@ -9,8 +9,8 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.spelling import fold, listing, quoted
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import fold, listing, quoted
 
 MOST_LABELS = 10  # More distinct numbers than this are measurements, not labels.
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.encoding import as_series, level_name
-from cspcr_ppl.data.spelling import fold, quoted, row_name
+from cspcr_ppl.data.encoding import as_series
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import fold, level_name, quoted, row_name
 
 _EVENT_WORDS = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 

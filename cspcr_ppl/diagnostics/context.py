@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.encoding import level_name
+from cspcr_ppl.runtime.spelling import level_name
 from cspcr_ppl.stats.effects import Effect
 
 

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cspcr_ppl.data.encoding import level_name
-from cspcr_ppl.data.spelling import quoted
 from cspcr_ppl.diagnostics.record import Check
 from cspcr_ppl.diagnostics.verdict import graded
+from cspcr_ppl.runtime.spelling import level_name, quoted
 
 # These are 7 to 9, 96 to 99, 990 to 999, 99.9, 77, 888 and so on, and more that are negative.
 _CODE = re.compile(r"-?([7-9]|9+[6-9]|99+\d|99+\.9+|77+|88+|6666+)|-([1-6]|111+|100+|9\.9+|9[0-5])")

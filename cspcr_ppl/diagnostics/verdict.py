@@ -2,13 +2,13 @@
 
 import math
 
-from cspcr_ppl.data.spelling import listing
 from cspcr_ppl.diagnostics.assumption import Assumption
 from cspcr_ppl.diagnostics.fit import Misfit, ModelFit
 from cspcr_ppl.diagnostics.posterior import Convergence
 from cspcr_ppl.diagnostics.record import LEVELS, Check
 from cspcr_ppl.diagnostics.weights import Overlap, Weights
 from cspcr_ppl.models.factor import TITLES
+from cspcr_ppl.runtime.spelling import listing
 
 # Each pair is the threshold for "caution", then that for "unreliable".
 ESS = 50, 20

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.spelling import listing, quoted
 from cspcr_ppl.genetics.names import Names, first_few, locate
 from cspcr_ppl.genetics.phenotypes import Phenotypes
 from cspcr_ppl.genetics.regression import LeastSquares, spline
 from cspcr_ppl.learners.selection import select_logistic, select_terms
 from cspcr_ppl.learners.terms import Dictionary, evaluate
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import listing, quoted
 from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.stats.clusters import Clusters
 from cspcr_ppl.stats.logistic import fit_logistic

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.spelling import quoted
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import quoted
 
 
 @dataclass(frozen=True)

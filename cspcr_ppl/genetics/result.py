@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from cspcr_ppl.data.spelling import listing
 from cspcr_ppl.diagnostics.verdict import ESS
 from cspcr_ppl.genetics import mislabels
 from cspcr_ppl.genetics.chromosomes import genome_order
@@ -16,6 +15,7 @@ from cspcr_ppl.genetics.cohort import Cohort
 from cspcr_ppl.genetics.writing import gwas_ssf, write_table
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.imports import prepare_matplotlib
+from cspcr_ppl.runtime.spelling import listing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

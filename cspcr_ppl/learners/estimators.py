@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.spelling import listing
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import seeded_clone
+from cspcr_ppl.runtime.spelling import listing
 
 
 @dataclass(frozen=True)

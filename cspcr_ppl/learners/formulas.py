@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.spelling import listing
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import listing
 
 Terms = str | Sequence[str]
 _MODES = ("auto", "linear")

@@ -10,7 +10,6 @@ import pandas as pd
 from cspcr_ppl.data.data import Data, aligned, from_codes
 from cspcr_ppl.data.frames import as_pandas
 from cspcr_ppl.data.schema import Block, Schema
-from cspcr_ppl.data.spelling import listing
 from cspcr_ppl.learners.ratios import CrossFittedRatio, LogisticRatio
 from cspcr_ppl.models.declared import Declared, arguments
 from cspcr_ppl.models.factor import Factor
@@ -19,6 +18,7 @@ from cspcr_ppl.models.posterior import FitOptions
 from cspcr_ppl.models.regression.families import ElasticNet
 from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
 from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
+from cspcr_ppl.runtime.spelling import listing
 from cspcr_ppl.runtime.threads import one_thread
 
 _LEAST_MEAN_RATIO = 0.5

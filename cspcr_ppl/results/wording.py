@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from cspcr_ppl.data.spelling import quoted
 from cspcr_ppl.models.factor import TITLES
 from cspcr_ppl.results.record import ResultRecord
+from cspcr_ppl.runtime.spelling import quoted
 from cspcr_ppl.stats.effects import Effect
 
 

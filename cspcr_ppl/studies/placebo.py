@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.pair import Pair
 from cspcr_ppl.learners.selection import searched_regression
 from cspcr_ppl.learners.terms import Dictionary
-from cspcr_ppl.tables.pair import Pair
 
 
 def is_given_by_cluster(pair: Pair) -> bool:

@@ -13,13 +13,13 @@ import pandas as pd
 from cspcr_ppl.analysis.table_analysis import TableAnalysis
 from cspcr_ppl.citest.door import Test, procedure_of
 from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.pair import Pair, covered_rows
 from cspcr_ppl.models.model import CovariateModel
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.stats.contrasts import ContrastMoments
 from cspcr_ppl.studies.outcome import OutcomeModel
 from cspcr_ppl.studies.placebo import Placebo
 from cspcr_ppl.studies.replicate import Replicate, Shared, Simulator
-from cspcr_ppl.tables.pair import Pair, covered_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.spelling import fold, listing
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.imports import import_extra
+from cspcr_ppl.runtime.spelling import fold, listing
 from cspcr_ppl.tables.grid import check_size
 from cspcr_ppl.tables.typed import TypedColumn
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from cspcr_ppl.data.spelling import fold
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import fold
 from cspcr_ppl.tables.cells import MARK_NAMES, frame_from_grid, may_have_row_names
 from cspcr_ppl.tables.decoding import decode, is_plain_utf8, load_bytes
 from cspcr_ppl.tables.delimited import split_text

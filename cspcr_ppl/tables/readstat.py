@@ -10,9 +10,9 @@ from typing import Any
 
 import pandas as pd
 
-from cspcr_ppl.data.spelling import listing
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.imports import import_extra
+from cspcr_ppl.runtime.spelling import listing
 from cspcr_ppl.tables.grid import check_size, most_rows
 from cspcr_ppl.tables.typed import TypedColumn
 

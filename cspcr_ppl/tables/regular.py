@@ -17,9 +17,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from cspcr_ppl.data.spelling import fold
 from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import fold
 from cspcr_ppl.tables.cells import DECIMAL_COMMAS, frame_from_grid
 from cspcr_ppl.tables.decoding import with_line_feeds
 from cspcr_ppl.tables.delimited import split_text

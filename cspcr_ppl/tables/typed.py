@@ -9,9 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspcr_ppl.data.encoding import level_name
-from cspcr_ppl.data.spelling import fold, tidy
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import fold, level_name, tidy
 from cspcr_ppl.tables.grid import PADDING
 from cspcr_ppl.tables.numerals import integers_if_whole, read_numerals
 

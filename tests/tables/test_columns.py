@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cspcr_ppl.data.spelling import find_column
+from cspcr_ppl.data.cleaning import clean_column, match_value, row_name
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.tables.columns import clean_column, match_value, row_name
+from cspcr_ppl.runtime.spelling import find_column
 
 NAN = np.nan
 

@@ -9,9 +9,9 @@ import pyreadstat
 import pytest
 import rdata
 
+from cspcr_ppl.data.cleaning import clean_column
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.tables import grid, r_files
-from cspcr_ppl.tables.columns import clean_column
 from cspcr_ppl.tables.reading import read_table
 from tests.tables.writers import (
     NA_INTEGER,

@@ -11,10 +11,10 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from cspcr_ppl.data.spelling import find_column
+from cspcr_ppl.data.cleaning import clean_column
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import find_column
 from cspcr_ppl.tables import delimited, grid
-from cspcr_ppl.tables.columns import clean_column
 from cspcr_ppl.tables.reading import read_table
 from tests.support import public_data
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from cspcr_ppl.citest.by_rows.run import RowsStatistic
 from cspcr_ppl.citest.by_rows.specification import Specification
-from cspcr_ppl.data.spelling import listing
 from cspcr_ppl.diagnostics.collinearity import closest_column
 from cspcr_ppl.diagnostics.robustness import Movement
 from cspcr_ppl.learners.terms import Term
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import listing
 from cspcr_ppl.stats.projection import Projection
 from cspcr_ppl.stats.sums import Centring, two_sums
 from cspcr_ppl.stats.variance import variance_of_difference

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from cspcr_ppl.data.spelling import quoted
 from cspcr_ppl.genetics.files.records import Site, describe_site
 from cspcr_ppl.genetics.names import Names
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import quoted
 
 _BIM = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
 _FAM = ["FID", "IID", "PAT", "MAT", "SEX"]

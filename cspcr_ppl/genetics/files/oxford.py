@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.data.spelling import quoted
 from cspcr_ppl.genetics.chromosomes import Region
 from cspcr_ppl.genetics.files.companions import read_oxford_people
 from cspcr_ppl.genetics.files.records import (
@@ -27,6 +26,7 @@ from cspcr_ppl.genetics.files.records import (
 from cspcr_ppl.genetics.genotypes import MISSING, compact, other_allele
 from cspcr_ppl.genetics.names import Names
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import quoted
 
 REF_ORDERS = ("first", "last")
 _PROBES = 200  # About this many variants, spread through the file, show which allele is REF.

@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspcr_ppl.data.spelling import fold, listing
 from cspcr_ppl.genetics.files.companions import is_oxford_types
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import fold, listing
 from cspcr_ppl.tables.decoding import decode, load_bytes
 from cspcr_ppl.tables.reading import read_table
 

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.data.spelling import quoted
 from cspcr_ppl.genetics.chromosomes import Region
 from cspcr_ppl.genetics.files import htslib
 from cspcr_ppl.genetics.files.bgzf import Content, Place, indexed_starts
@@ -27,6 +26,7 @@ from cspcr_ppl.genetics.files.records import (
 from cspcr_ppl.genetics.files.vcf_calls import plain_calls, record_dosages
 from cspcr_ppl.genetics.names import Names
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import quoted
 
 _BATCH_BYTES, _BATCH_RECORDS = 1 << 25, 2000  # htslib is given at most about this much at once.
 _DS_HEADER = b'##FORMAT=<ID=DS,Number=A,Type=Float,Description="Dosage of ALT">\n'

@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.encoding import level_name
 from cspcr_ppl.data.schema import Column
 from cspcr_ppl.learners.terms import Term
 from cspcr_ppl.models.regression.automatic import confounding_terms, response_terms
 from cspcr_ppl.models.regression.factor import Regression, lay_out
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError, ModelError
+from cspcr_ppl.runtime.spelling import level_name
 from cspcr_ppl.stats import likelihoods
 from cspcr_ppl.stats.regression import Problem
 

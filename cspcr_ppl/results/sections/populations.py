@@ -3,11 +3,11 @@
 import math
 from itertools import groupby
 
-from cspcr_ppl.data.spelling import quoted
 from cspcr_ppl.diagnostics.context import Baseline
 from cspcr_ppl.results import wording
 from cspcr_ppl.results.record import ResultRecord
 from cspcr_ppl.results.wording import Table
+from cspcr_ppl.runtime.spelling import quoted
 
 ROLES = {"x": "Treatment, X", "z": "Confounders, Z", "v": "Surrogates, V", "y": "Outcome, Y"}
 _SAMPLING = {"event": "Event", "cluster": "Clusters", "row_weights": "Survey weights"}

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.encoding import level_name
-from cspcr_ppl.data.spelling import find_column, fold, listing, quoted
+from cspcr_ppl.data.cleaning import equals_any
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.tables.columns import equals_any
+from cspcr_ppl.runtime.spelling import find_column, fold, level_name, listing, quoted
 from cspcr_ppl.tables.typed import value_labels
 
 Codes = float | str | Iterable[float | str]

@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 
 from cspcr_ppl.data.labelled import MOST_LABELS
-from cspcr_ppl.data.spelling import fold, listing, quoted, row_name, tidy
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import fold, listing, quoted, row_name, tidy
 from cspcr_ppl.tables.numerals import AMBIGUOUS_SUFFIX, Readings, read_numerals
 
 _TRUTH = {"yes": 1, "no": 0, "true": 1, "false": 0, "y": 1, "n": 0, "t": 1, "f": 0}

@@ -8,13 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.data import Names, resolve_roles
-from cspcr_ppl.data.encoding import level_name
-from cspcr_ppl.data.frames import as_frame, frame_of
-from cspcr_ppl.data.spelling import find_optional, listing, row_name
-from cspcr_ppl.runtime import limits
-from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.tables.gaps import (
+from cspcr_ppl.data.coverage import (
     check_few_unseen,
     describe_unseen,
     indicate_gaps,
@@ -22,8 +16,13 @@ from cspcr_ppl.tables.gaps import (
     needless_indicators,
     unseen_values,
 )
-from cspcr_ppl.tables.joining import Joiner, Reading, as_words, column_name
-from cspcr_ppl.tables.sampling import Labels, check_sampling, clean_sampling, find_sampling
+from cspcr_ppl.data.data import Names, resolve_roles
+from cspcr_ppl.data.frames import as_frame, frame_of
+from cspcr_ppl.data.joining import Joiner, Reading, as_words, column_name
+from cspcr_ppl.data.sampling_columns import Labels, check_sampling, clean_sampling, find_sampling
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import find_optional, level_name, listing, row_name
 
 POPULATIONS = ("source", "target")
 _INDICATE = " To keep rows with gaps in Z or V, use missing='indicate' (--missing indicate)."

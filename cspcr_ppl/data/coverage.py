@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from cspcr_ppl.data.encoding import level_name
 from cspcr_ppl.data.gaps import SUFFIX, mark_gaps
-from cspcr_ppl.data.spelling import listing, quoted, row_name
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import level_name, listing, quoted, row_name
 
 _LEAST_GAPS = 10
 

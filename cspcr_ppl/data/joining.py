@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.encoding import level_name
+from cspcr_ppl.data.cleaning import clean_column, yes_no_words
 from cspcr_ppl.data.frames import plain_numbers
 from cspcr_ppl.data.labelled import MOST_LABELS, count_numbers, restore_numbers
-from cspcr_ppl.data.spelling import find_column, find_optional, quoted
-from cspcr_ppl.tables.columns import clean_column, yes_no_words
-from cspcr_ppl.tables.missing import MissingCodes, NaValues
-from cspcr_ppl.tables.sampling import Labels
+from cspcr_ppl.data.missing import MissingCodes, NaValues
+from cspcr_ppl.data.sampling_columns import Labels
+from cspcr_ppl.runtime.spelling import find_column, find_optional, level_name, quoted
 from cspcr_ppl.tables.typed import value_labels
 
 _SHOWN_LABELS = 6

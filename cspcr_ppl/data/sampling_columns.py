@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cspcr_ppl.data.cleaning import clean_column
 from cspcr_ppl.data.sampling import (
     check_several_clusters,
     check_times,
@@ -13,9 +14,8 @@ from cspcr_ppl.data.sampling import (
     read_events,
     read_weights,
 )
-from cspcr_ppl.data.spelling import find_column, find_optional, quoted
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.tables.columns import clean_column
+from cspcr_ppl.runtime.spelling import find_column, find_optional, quoted
 from cspcr_ppl.tables.numerals import read_numerals
 
 Labels = tuple[Any, Any]  # of one column in the source and in the target; None where it is absent

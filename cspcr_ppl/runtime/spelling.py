@@ -22,6 +22,11 @@ def fold(value: object) -> str:
     return unicodedata.normalize("NFKC", tidy(value)).casefold()
 
 
+def level_name(value: object) -> str:
+    """One spelling for a category that one table holds as 1 and another as 1.0."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
 def quoted(value: object) -> str:
     """The value in quotes for a message, cut short if it is long."""
     text = str(value)
