@@ -1,53 +1,67 @@
-"""Write the fixtures, which only release 0.1 may do. From the root of the checkout:
-
-old=$(mktemp -d) && git archive d8a273f cspcr_ppl | tar -x -C "$old"
-JAX_ENABLE_X64=1 PYTHONPATH="$old:." python tests/release/record.py
-"""
+"""Write a release's fixtures with that release's own code: `python -m tests.release.record 0.2`."""
 
 import json
-
-import numpy as np
-import pandas as pd
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
 import cspcr_ppl as cs
-from tests.release import programs, surface
-from tests.release.programs import FIXTURES
+from tests.release import surface
+from tests.release.releases import RELEASES, columns_of, load_model
+from tests.support import ROOT
 
 
-def write_patients():
-    rng = np.random.default_rng(10)
-    late = np.arange(500) >= 300
-    table = pd.DataFrame({"wave": np.where(late, "late", "early")})
-    table["age"] = rng.normal(55 + 2 * late, 9).round()
-    table["clinic"] = rng.choice(["east", "north", "west"], 500)
-    table["dose"] = rng.binomial(1, 1 / (1 + np.exp((55 - table.age) / 15)))
-    table["marker"] = rng.normal(0.6 * table.dose * late + table.age / 30).round(2)
-    table["pain"] = rng.normal(table.marker + (table.clinic == "west")).round(2)
-    table.to_csv(FIXTURES / "patients.csv", index=False)
-
-
-def write_json(name, entries):
+def write_json(release, name, entries):
     lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items()]
-    (FIXTURES / name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (release.FIXTURES / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def main():
-    if cs.__version__ != "0.1.0":
-        raise SystemExit(f"The fixtures must come from release 0.1.0, got {cs.__version__}.")
-    write_patients()
-    write_json("api.json", surface.describe())
-    write_json("seeded.json", {name: run() for name, run in programs.PINNED.items()})
-    for method in ("default", "algorithm2"):
-        programs.one_call(method).to_json(FIXTURES / f"result-{method}.json")
+def record(release):
+    release.write_patients()
+    write_json(release, "api", surface.describe(release))
+    write_json(release, "seeded", {name: run() for name, run in release.PINNED.items()})
+    for name, run in release.RESULTS.items():
+        run().to_json(release.FIXTURES / f"result-{name}.json")
 
-    data = cs.Data.from_frame(programs.patients()[0], **programs.ROLES)
-    model = programs.unfitted_model().fit(data, rng=17)
-    posteriors = {role: cs.to_arviz(model, role) for role in "xv"}
-    for role, posterior in posteriors.items():
-        posterior.to_netcdf(FIXTURES / f"posterior-{role}.nc")
-    loaded = programs.unfitted_model().with_posterior(**posteriors)
-    write_json("posterior-density.json", {"log_prob": loaded.log_prob(data).tolist()})
+    data = release.fitting_data()
+    for name, (unfitted, roles) in release.POSTERIORS.items():
+        model = unfitted().fit(data, rng=17)
+        for role in roles:
+            cs.to_arviz(model, role).to_netcdf(release.FIXTURES / f"{name}-{role}.nc")
+        loaded = load_model(release, name, release.FIXTURES)
+        write_json(release, f"{name}-density", {"log_prob": loaded.log_prob(data).tolist()})
+
+    for name, run in release.CHECKPOINTS.items():
+        folder = release.FIXTURES / f"checkpoint-{name}"
+        shutil.rmtree(folder, ignore_errors=True)
+        run(folder)
+        write_json(release, folder.name, columns_of(cs.read_checkpoint(folder)))
+
+
+def record_with_its_own_code(release):
+    """Unpack the release, and run this module again with it first on the path."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder) / "release.zip"
+        subprocess.run(
+            ["git", "archive", "-o", archive, release.COMMIT, "cspcr_ppl"], cwd=ROOT, check=True
+        )
+        shutil.unpack_archive(archive, folder)
+        subprocess.run(
+            [sys.executable, "-m", "tests.release.record", release.VERSION, folder],
+            cwd=folder,
+            env=os.environ | {"PYTHONPATH": str(ROOT), "JAX_ENABLE_X64": "1"},
+            check=True,
+        )
 
 
 if __name__ == "__main__":
-    main()
+    version, *unpacked = sys.argv[1:]
+    if not unpacked:
+        record_with_its_own_code(RELEASES[version])
+    elif Path(cs.__file__).parents[1].samefile(unpacked[0]):
+        record(RELEASES[version])
+    else:
+        raise SystemExit(f"The fixtures must come from release {version}, not {cs.__file__}.")

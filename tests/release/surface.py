@@ -8,9 +8,16 @@ import typer
 
 import cspcr_ppl as cs
 from cspcr_ppl.cli.main import app
-from tests.release import programs
+from tests.release import programs_0_1 as programs
 
 _SPECIAL_METHODS = ("__call__", "__getitem__", "__len__", "_repr_html_")
+# These lack an underscore, but are for the library's own use, and no page lists them.
+_INTERNAL = {
+    "cs.Data.sampling",
+    "cs.Result.analysis",
+    "cs.Result.background",
+    "cs.Result.diagnostics.label_shares",
+}
 _OPEN_ENDED = {inspect.Parameter.VAR_POSITIONAL: "*", inspect.Parameter.VAR_KEYWORD: "**"}
 
 
@@ -37,7 +44,7 @@ def members(kind, instance=None):
     return sorted(name for name in names if name in _SPECIAL_METHODS or not name.startswith("_"))
 
 
-def describe():
+def describe(release):
     """For each name, member and command, its parameters, or None if it cannot be called."""
     instances = {type(instance): instance for instance in _instances()}
     surface = {"cs.__version__": None} if hasattr(cs, "__version__") else {}
@@ -46,15 +53,9 @@ def describe():
         surface[name] = _parameters(value) if callable(value) and not is_exception else None
         if inspect.isclass(value):
             surface |= _describe_class(name, value, instances.get(value))
-    # Users reach these through public names, though their classes are not exported.
-    diagnostics = programs.one_call("algorithm2").diagnostics
-    returned = {
-        "cs.Result.diagnostics": diagnostics,
-        "cs.Result.diagnostics.checks[0]": diagnostics.checks[0],
-        "cs.ShiftedCITest.published()": programs.declared_tests()["algorithm1"],
-    }
-    for name, value in returned.items():
+    for name, value in release.returned().items():
         surface |= _describe_class(name, type(value), value)
+    surface = {name: value for name, value in surface.items() if name not in _INTERNAL}
     root = typer.main.get_command(app)
     surface["cspcr"] = _flags(root)
     return surface | {f"cspcr {name}": _flags(command) for name, command in root.commands.items()}

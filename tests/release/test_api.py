@@ -1,20 +1,22 @@
-"""Every name, argument and flag of release 0.1 is still there."""
+"""Every name, argument and flag of each release is still there."""
 
 import copy
-import json
 
 import pytest
 
 import cspcr_ppl as cs
 from cspcr_ppl.cli.main import app
-from tests.release.programs import FIXTURES
+from tests.release.releases import RELEASES, recorded
 from tests.release.surface import breaks, describe
 
-RELEASED = json.loads((FIXTURES / "api.json").read_text())
+FIRST = RELEASES["0.1"]
+RELEASED = recorded(FIRST, "api")
 
 
-def test_nothing_of_the_release_is_broken():
-    assert breaks(RELEASED, describe()) == []
+@pytest.mark.parametrize("version", RELEASES)
+def test_nothing_of_a_release_is_broken(version):
+    release = RELEASES[version]
+    assert breaks(recorded(release, "api"), describe(release)) == []
 
 
 def test_a_removed_name_method_or_command_is_found(monkeypatch):
@@ -24,7 +26,7 @@ def test_a_removed_name_method_or_command_is_found(monkeypatch):
     commands = [c for c in app.registered_commands if c.callback.__name__ != "demo"]
     monkeypatch.setattr(app, "registered_commands", commands)
     gone = ["cs.genetics.admixture", "cs.Data.z_names", "cs.genetics.ScanResult.top", "cspcr demo"]
-    assert set(breaks(RELEASED, describe())) >= {f"{name} is gone" for name in gone}
+    assert set(breaks(RELEASED, describe(FIRST))) >= {f"{name} is gone" for name in gone}
 
 
 @pytest.mark.parametrize(
@@ -45,7 +47,7 @@ def test_a_removed_name_method_or_command_is_found(monkeypatch):
 )
 def test_changed_arguments_are_found_and_new_options_allowed(replacement, expected, monkeypatch):
     monkeypatch.setitem(vars(cs), "to_arviz", replacement)
-    found = breaks({"cs.to_arviz": RELEASED["cs.to_arviz"]}, describe())
+    found = breaks({"cs.to_arviz": RELEASED["cs.to_arviz"]}, describe(FIRST))
     if expected is None:
         assert found == []
     else:

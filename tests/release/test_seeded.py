@@ -1,25 +1,40 @@
-"""Seeded results equal those of release 0.1, which users may have published."""
+"""Seeded results equal those of each release, which users may have published.
 
-import json
+`python -m tests.release.moves` says how far those of release 0.2 have moved.
+"""
 
 import numpy as np
 import pytest
 from scipy import special
 
-from tests.release.programs import FIXTURES, PINNED
+from tests.release.releases import RELEASES, recorded
 
-RELEASED = json.loads((FIXTURES / "seeded.json").read_text())
+pytestmark = pytest.mark.filterwarnings("ignore::cspcr_ppl.ReliabilityWarning")
+
+RELEASED = {version: recorded(release, "seeded") for version, release in RELEASES.items()}
+# The scan's statistic has less noise than that of release 0.1, so these are near and not equal.
+OLD_SCANS = ["scan, continuous", "scan, binary"]
+EQUAL = [(v, name) for v in RELEASES for name in RELEASED[v] if name not in OLD_SCANS]
 
 
-@pytest.mark.parametrize("name", [name for name in RELEASED if not name.startswith("scan")])
-def test_seeded_values_are_those_of_the_release(name):
-    np.testing.assert_allclose(PINNED[name](), RELEASED[name], rtol=1e-4, atol=0, strict=True)
+@pytest.mark.parametrize("version", RELEASES)
+def test_every_program_is_recorded(version):
+    assert list(RELEASED[version]) == list(RELEASES[version].PINNED)
 
 
-@pytest.mark.parametrize("name", ["scan, continuous", "scan, binary"])
+@pytest.mark.parametrize(("version", "name"), EQUAL)
+def test_seeded_values_are_those_of_the_release(version, name):
+    now, before = RELEASES[version].PINNED[name](), RELEASED[version][name]
+    if not isinstance(before, dict):
+        now, before = {name: now}, {name: before}
+    for quantity, values in before.items():
+        np.testing.assert_allclose(now[quantity], values, rtol=1e-4, err_msg=quantity, strict=True)
+
+
+@pytest.mark.parametrize("name", OLD_SCANS)
 def test_a_scan_tests_the_same_variants_and_keeps_its_hits(name):
-    """Its statistic has less noise than the release's, so its p-values are near and not equal."""
-    now, before = (-special.ndtri(np.array(p) / 2) for p in (PINNED[name](), RELEASED[name]))
+    pvalues = RELEASES["0.1"].PINNED[name](), RELEASED["0.1"][name]
+    now, before = (-special.ndtri(np.array(p) / 2) for p in pvalues)
     assert np.array_equal(np.isnan(now), np.isnan(before))
     assert (before > 4).any() and (now[before > 4] > 4).all()
     assert np.nanmedian(np.abs(now - before)) < 0.5

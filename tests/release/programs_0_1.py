@@ -1,6 +1,6 @@
-"""Seeded programs that use only the public API of release 0.1, so that both releases run them."""
+"""Seeded programs that use only the public API of release 0.1, so that every release runs them."""
 
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +10,22 @@ import pandas as pd
 
 import cspcr_ppl as cs
 
-FIXTURES = Path(__file__).with_name("fixtures")
+VERSION, COMMIT = "0.1", "d8a273f"
+FIXTURES = Path(__file__).with_name("fixtures") / VERSION
 PUBLISHED = ("algorithm1", "algorithm2", "is", "pcr")
 ROLES = {"x": "dose", "y": "pain", "z": ["age", "clinic"], "v": ["marker"]}
+
+
+def write_patients():
+    rng = np.random.default_rng(10)
+    late = np.arange(500) >= 300
+    table = pd.DataFrame({"wave": np.where(late, "late", "early")})
+    table["age"] = rng.normal(55 + 2 * late, 9).round()
+    table["clinic"] = rng.choice(["east", "north", "west"], 500)
+    table["dose"] = rng.binomial(1, 1 / (1 + np.exp((55 - table.age) / 15)))
+    table["marker"] = rng.normal(0.6 * table.dose * late + table.age / 30).round(2)
+    table["pain"] = rng.normal(table.marker + (table.clinic == "west")).round(2)
+    table.to_csv(FIXTURES / "patients.csv", index=False)
 
 
 def patients():
@@ -28,6 +41,10 @@ def one_call(method):
 
 def unfitted_model():
     return cs.CovariateModel(x=cs.models.Logistic(), v=cs.models.Linear())
+
+
+def fitting_data(**roles):
+    return cs.Data.from_frame(patients()[0], **ROLES | roles)
 
 
 def declared_model(age, effect):
@@ -87,6 +104,16 @@ def scan(trait):
     return cs.genetics.scan(genotypes, people, **roles, y=trait, progress=False)
 
 
+def returned():
+    """Objects that users reach through public names, though their classes are not exported."""
+    diagnostics = one_call("algorithm2").diagnostics
+    return {
+        "cs.Result.diagnostics": diagnostics,
+        "cs.Result.diagnostics.checks[0]": diagnostics.checks[0],
+        "cs.ShiftedCITest.published()": declared_tests()["algorithm1"],
+    }
+
+
 def study_pvalues(method):
     table = study().pvalues
     return table.pvalue[table.method == method].tolist()
@@ -130,3 +157,6 @@ PINNED = {
     "scan, binary": lambda: scan("binary").table.P.tolist(),
     "estimated ratio": default_ratio,
 }
+RESULTS = {method: partial(one_call, method) for method in ("default", "algorithm2")}
+POSTERIORS = {"posterior": (unfitted_model, "xv")}
+CHECKPOINTS = {}  # Those of this release are in tests/runtime/fixtures/.
