@@ -14,10 +14,10 @@ from cspcr_ppl.data.cleaning import clean_column, match_value
 from cspcr_ppl.data.data import resolve_roles
 from cspcr_ppl.data.missing import MissingCodes, NaValues
 from cspcr_ppl.models.model import CovariateModel
+from cspcr_ppl.runtime.columns import value_labels
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.spelling import find_column, fold
 from cspcr_ppl.tables.reading import read_table
-from cspcr_ppl.tables.typed import value_labels
 
 _FACTOR_NAMES = {"z": ("z", "confounders"), "x": ("x", "treatment"), "v": ("v", "surrogate")}
 

@@ -1,1 +1,1 @@
-"""`Data`, its schema and its encoding."""
+"""From frames and arrays to clean columns, and to `Data`: the checked rows of one population."""

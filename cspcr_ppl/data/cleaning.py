@@ -7,12 +7,11 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from cspcr_ppl.data.labelled import MOST_LABELS
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.numerals import AMBIGUOUS_SUFFIX, read_texts
 from cspcr_ppl.runtime.spelling import fold, listing, quoted, row_name, tidy
-from cspcr_ppl.tables.numerals import AMBIGUOUS_SUFFIX, Readings, read_numerals
 
 _TRUTH = {"yes": 1, "no": 0, "true": 1, "false": 0, "y": 1, "n": 0, "t": 1, "f": 0}
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -40,9 +39,8 @@ def clean_column(values: pd.Series) -> pd.Series:
         cleaned = values.to_numpy(dtype=np.float64, na_value=np.nan)
     else:
         cleaned = _interpret(_DistinctValues(values), notes)
-    if isinstance(cleaned, np.ndarray) and np.isinf(cleaned).any():
-        position = int(np.isinf(cleaned).argmax())
-        raise _refusal(values, position, "is infinite. Correct it, or leave the cell empty.")
+    if isinstance(cleaned, np.ndarray):
+        refuse_rows(values, np.isinf(cleaned), "is infinite. Correct it, or leave the cell empty.")
     result = pd.Series(cleaned, index=values.index, name=values.name)
     result.attrs = {"notes": notes}
     return result
@@ -59,8 +57,7 @@ def match_value(values: pd.Series, wanted: str) -> np.ndarray:
             [_category_key(text) == _category_key(wanted) for text in present], dtype=bool
         )
     if not hits.any():
-        typed = read_numerals(pa.array([tidy(wanted)]))
-        number = typed.comma[0] if np.isnan(typed.point[0]) else typed.point[0]
+        (number,) = read_texts([tidy(wanted)]).either
         numbers = np.array([_stored_number(value) for value in uniques])
         if np.isin(numbers, (0, 1)).all():
             number = _TRUTH.get(_category_key(wanted), number)
@@ -73,18 +70,15 @@ def match_value(values: pd.Series, wanted: str) -> np.ndarray:
 
 def equals_any(values: pd.Series, texts: list[str]) -> np.ndarray:
     """Which rows of a column not yet cleaned hold one of the texts, or the number that it says."""
-    typed = read_numerals(pa.array(list(map(tidy, texts)), pa.large_string()))
-    numbers = np.where(np.isnan(typed.point), typed.comma, typed.point)
+    numbers = read_texts(map(tidy, texts)).either
     # A file may hold 99.9 in single precision. Whole numbers are exact, and must stay distinct.
     numbers = np.r_[numbers, numbers[np.abs(numbers) < 1e6].astype(np.float32)]
     if values.dtype.kind in "iuf":
         return np.isin(values.to_numpy(dtype=float, na_value=np.nan), numbers)
     column, keys = _DistinctValues(values), set(map(_category_key, texts))
-    point, comma = column.readings.point, column.readings.comma
-    hits = np.isin(np.where(np.isnan(point), comma, point), numbers)
-    return np.append(hits | np.array([key in keys for key in column.keys], bool), False)[
-        column.codes
-    ]
+    hits = np.isin(column.readings.either, numbers)
+    hits |= np.array([key in keys for key in column.keys], dtype=bool)
+    return np.append(hits, False)[column.codes]
 
 
 def yes_no_words(values: pd.Series, cleaned: pd.Series) -> tuple[str, str] | None:
@@ -98,10 +92,20 @@ def yes_no_words(values: pd.Series, cleaned: pd.Series) -> tuple[str, str] | Non
     return (no, yes) if {_category_key(no), _category_key(yes)} & _TRUTH.keys() else None
 
 
-def _refusal(values: pd.Series, position: int, problem: str) -> InputError:
-    value = _spell(values.iloc[position]).removesuffix(AMBIGUOUS_SUFFIX)
+def refuse_rows(values: pd.Series, bad: np.ndarray, problem: str) -> None:
+    """Raise if any row is `bad`, naming the first and its value."""
+    if bad.any():
+        raise _refusal(values, bad, problem)
+
+
+def _refusal(values: pd.Series, bad: np.ndarray, problem: str) -> InputError:
+    row = int(bad.argmax())
     column = "The column" if values.name is None else f"Column {quoted(values.name)}"
-    return InputError(f"{column}, {row_name(values.index, position)}: {quoted(value)} {problem}")
+    shown = "a missing value"
+    if values.notna().iloc[row]:
+        shown = quoted(_spell(values.iloc[row]).removesuffix(AMBIGUOUS_SUFFIX))
+    more = f" The column has {bad.sum():,} such values." if bad.sum() > 1 else ""
+    return InputError(f"{column}, {row_name(values.index, row)}: {shown} {problem}{more}")
 
 
 def _stored_number(value: object) -> float:
@@ -144,17 +148,15 @@ class _DistinctValues:
             try:
                 self.codes, uniques = pd.factorize(values)
             except (TypeError, NotImplementedError):
-                position = int(values.astype(object).map(pd.api.types.is_scalar).argmin())
+                nested = ~values.astype(object).map(pd.api.types.is_scalar).to_numpy(bool)
                 problem = "is not a single value. Give each part its own column."
-                raise _refusal(values, position, problem) from None
+                raise _refusal(values, nested, problem) from None
         self.items = uniques.tolist()
         self.counts = np.bincount(self.codes[self.codes >= 0], minlength=len(self.items))
         self.texts = [_spell(item) for item in self.items]
         self.keys = [_category_key(text) for text in self.texts]
         self.stored = np.array([_stored_number(item) for item in self.items], dtype=float)
-        # Lone surrogates cannot go into Arrow, and are no part of any number.
-        encoded = [text.encode("utf-8", "backslashreplace") for text in self.texts]
-        self.readings: Readings = read_numerals(pa.array(encoded, pa.large_string()), self.stored)
+        self.readings = read_texts(self.texts, self.stored)
 
     def matching(self, pattern: re.Pattern[str]) -> np.ndarray:
         return np.array([bool(pattern.fullmatch(key)) for key in self.keys], dtype=bool)
@@ -167,9 +169,7 @@ class _DistinctValues:
     def refuse(self, flags: np.ndarray, problem: str) -> None:
         """Raise for the first row that has a flagged value, if one has."""
         if flags.any():
-            rows = np.append(flags, False)[self.codes]
-            more = f" The column has {rows.sum():,} such values." if rows.sum() > 1 else ""
-            raise _refusal(self.values, int(rows.argmax()), problem + more)
+            raise _refusal(self.values, np.append(flags, False)[self.codes], problem)
 
     def expand(self, numbers: np.ndarray) -> np.ndarray:
         """Each row's number, from one for each distinct value."""

@@ -45,7 +45,7 @@ def encode(values: Any, role: str) -> tuple[Block, np.ndarray]:
     if array.ndim not in (1, 2):
         raise InputError(f"{role} must be a vector or a matrix of rows, got shape {array.shape}.")
     matrix = array[:, None] if array.ndim == 1 else array
-    _check_size(role, *matrix.shape)
+    check_size(role, *matrix.shape)
     block = Block.unnamed(role, matrix.shape[1], flat=array.ndim == 1)
     # Finite numbers need no work by column. Anything else is encoded, or refused, by name below.
     if matrix.dtype.kind in "biuf":
@@ -80,7 +80,7 @@ def as_series(values: Any, name: str) -> pd.Series:
     return pd.Series(array.ravel())
 
 
-def _check_size(role: str, rows: int, width: int) -> None:
+def check_size(role: str, rows: int, width: int) -> None:
     widest = {"z": limits.MAX_Z_COLUMNS, "v": limits.MAX_V_COLUMNS}.get(role)
     if widest is None and width != 1:
         raise InputError(f"{role} must be one column, got shape {(rows, width)}.")
@@ -102,7 +102,7 @@ def _encode_columns(
             f"The columns of {role.upper()} must have distinct names and one length, got {lengths}."
         )
     rows = max(lengths.values(), default=0)
-    _check_size(role, rows, len(columns))
+    check_size(role, rows, len(columns))
     codes = aligned_empty((rows, len(columns)))
     described = []
     for k, (name, series) in enumerate(columns.items()):
@@ -110,7 +110,7 @@ def _encode_columns(
         described.append(column)
     block = Block(tuple(described))
     if role == "z":
-        _check_size(role, rows, len(block.design_names))
+        check_size(role, rows, len(block.design_names))
     return block, codes
 
 

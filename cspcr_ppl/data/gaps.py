@@ -1,14 +1,17 @@
-"""Keeping rows that have gaps: fill each gap, and mark that it was one."""
+"""Keeping rows that have gaps, or missing values: fill each, and mark that it was one."""
 
 from collections.abc import Callable, Collection
 
+import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.spelling import quoted
 
 SUFFIX = " missing"
-_GAP = "(missing)"
+_MISSING_CATEGORY = "(missing)"
+_LEAST_GAPS = 10  # With fewer gaps in V, the source cannot show what a gap does to Y.
 
 
 def mark_gaps(
@@ -26,8 +29,8 @@ def mark_gaps(
         elif isinstance(values.dtype, pd.CategoricalDtype) or _has_text(values):
             unordered = values.astype("category").cat.as_unordered()
             columns[name] = unordered.cat.set_categories(
-                list(dict.fromkeys([*unordered.cat.categories, _GAP]))
-            ).fillna(_GAP)
+                list(dict.fromkeys([*unordered.cat.categories, _MISSING_CATEGORY]))
+            ).fillna(_MISSING_CATEGORY)
         else:
             marker = f"{name}{SUFFIX}"
             if marker in frame or marker in taken:
@@ -42,3 +45,45 @@ def mark_gaps(
 
 def _has_text(values: pd.Series) -> bool:
     return bool(pd.api.types.infer_dtype(values) in ("string", "mixed", "mixed-integer"))
+
+
+def indicate_gaps(
+    table: pd.DataFrame, roles: dict[str, list[str]]
+) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+    """The table with Z and V filled by their medians, and its roles with the indicators."""
+    roles = dict(roles)
+    for role in "zv":
+        marked = mark_gaps(table[roles[role]], _median, table.columns)
+        table = table.assign(**{name: values.array for name, values in marked.items()})
+        roles[role] = list(marked)
+    return table, roles
+
+
+def _median(values: pd.Series) -> float:
+    """One of the column's own values, so that a count stays a count."""
+    if values.isna().all():
+        raise InputError(f"Column {quoted(values.name)} is empty in every row. Leave it out.")
+    return float(values.quantile(0.5, interpolation="lower"))
+
+
+def indicators_among(names: list[str], filled: pd.DataFrame) -> list[str]:
+    markers = {f"{name}{SUFFIX}" for name in filled}
+    return [name for name in names if name in markers]
+
+
+def needless_indicators(of_z: pd.DataFrame, of_v: pd.DataFrame, tested: np.ndarray) -> list[str]:
+    """Those that earlier ones determine, and those of V whose effect on Y the source cannot show.
+
+    Such gaps are left to their imputation. Z's indicators need only be held fixed.
+    """
+    needless, kept = [], [np.ones(len(tested))]
+    for indicators, rows, least in ((of_z, slice(None), 0.0), (of_v, tested, _LEAST_GAPS)):
+        axes = linalg.orth(np.column_stack(kept)[rows])
+        for name, values in indicators.items():
+            rest = values.to_numpy()[rows] - axes @ (values.to_numpy()[rows] @ axes)
+            if rest @ rest <= least + 1e-6:
+                needless.append(str(name))
+            else:
+                kept.append(values.to_numpy())
+                axes = np.c_[axes, rest / np.linalg.norm(rest)]
+    return needless

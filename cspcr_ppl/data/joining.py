@@ -11,9 +11,9 @@ from cspcr_ppl.data.cleaning import clean_column, yes_no_words
 from cspcr_ppl.data.frames import plain_numbers
 from cspcr_ppl.data.labelled import MOST_LABELS, count_numbers, restore_numbers
 from cspcr_ppl.data.missing import MissingCodes, NaValues
-from cspcr_ppl.data.sampling_columns import Labels
+from cspcr_ppl.data.sampling import Labels
+from cspcr_ppl.runtime.columns import value_labels
 from cspcr_ppl.runtime.spelling import find_column, find_optional, level_name, quoted
-from cspcr_ppl.tables.typed import value_labels
 
 _SHOWN_LABELS = 6
 
@@ -120,7 +120,7 @@ class Joiner:
         present = set(map(level_name, values.dropna().unique().tolist()))
         shown = [f"{value} is {quoted(text)}" for value, text in labels.items() if value in present]
         if shown:
-            more = ", …" * (len(shown) > _SHOWN_LABELS)
+            more = ", …" if len(shown) > _SHOWN_LABELS else ""
             self._notes.append(
                 f"{quoted(values.name)} is read as a number, in which "
                 f"{', '.join(shown[:_SHOWN_LABELS])}{more}. If a label means missing, give it in "

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.data.cleaning import equals_any
+from cspcr_ppl.runtime.columns import value_labels
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.spelling import find_column, fold, level_name, listing, quoted
-from cspcr_ppl.tables.typed import value_labels
 
 Codes = float | str | Iterable[float | str]
 NaValues = Codes | Mapping[Any, Codes] | None

@@ -8,21 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.coverage import (
-    check_few_unseen,
-    describe_unseen,
-    indicate_gaps,
-    indicators_among,
-    needless_indicators,
-    unseen_values,
-)
 from cspcr_ppl.data.data import Names, resolve_roles
+from cspcr_ppl.data.encoding import check_size
 from cspcr_ppl.data.frames import as_frame, frame_of
+from cspcr_ppl.data.gaps import indicate_gaps, indicators_among, needless_indicators
 from cspcr_ppl.data.joining import Joiner, Reading, as_words, column_name
-from cspcr_ppl.data.sampling_columns import Labels, check_sampling, clean_sampling, find_sampling
+from cspcr_ppl.data.sampling import Labels, check_sampling, clean_sampling, find_sampling
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.runtime.spelling import find_optional, level_name, listing, row_name
+from cspcr_ppl.runtime.spelling import find_optional, level_name, listing, quoted, row_name
 
 POPULATIONS = ("source", "target")
 _INDICATE = " To keep rows with gaps in Z or V, use missing='indicate' (--missing indicate)."
@@ -130,11 +124,11 @@ def pair_tables(source: Any, target: Any, roles: dict[str, Names], reading: Read
     pair = _with_sampling(_complete_rows(pair, reading.missing), found)
     count = (pair.has_y & ~pair.in_target).sum()
     if count < limits.MIN_ROWS:
+        could_keep = reading.missing == "drop" and pair.rows["source rows left out"] > 0
+        advice = _INDICATE if could_keep else ""
         raise InputError(
             f"Too few rows to test: {count} complete source rows have {pair.roles['y'][0]!r}, and "
-            f"at least {limits.MIN_ROWS} are needed."
-            + _INDICATE
-            * (reading.missing == "drop" and pair.rows["source rows left out"] > 0)
+            f"at least {limits.MIN_ROWS} are needed.{advice}"
         )
     for name in (name for role in "xzv" for name in pair.roles[role] if name in pair.categorical):
         _refuse_identifier(pair.table[name])
@@ -190,12 +184,8 @@ def _check_sizes(source: pd.DataFrame, target: pd.DataFrame, labels: dict[str, l
         )
     rows = len(source) + len(target)
     limits.check_limit("The number of rows in both tables", rows, limits.MAX_ROWS, "Use a subset.")
-    limits.check_limit(
-        "Rows times columns in Z", rows * len(labels["z"]), limits.MAX_CELLS, "Use fewer."
-    )
-    for role, limit in (("z", limits.MAX_Z_COLUMNS), ("v", limits.MAX_V_COLUMNS)):
-        what = f"The number of columns in {role.upper()}"
-        limits.check_limit(what, len(labels[role]), limit, "Select some.")
+    for role in "zv":
+        check_size(role, rows, len(labels[role]))
 
 
 def _row_numbers(frame: pd.DataFrame) -> np.ndarray:
@@ -217,12 +207,14 @@ def _complete_rows(pair: Pair, missing: str) -> Pair:
                 f"The {population} has too few rows: {given - left_out} complete, of at least "
                 f"{limits.MIN_FIT_ROWS}."
                 + (f" Missing are {causes} of its {given}." if causes else "")
-                + _INDICATE * bool(by_column.keys() - set(pair.roles["x"]))
+                + (_INDICATE if by_column.keys() - set(pair.roles["x"]) else "")
             )
         counts = {f"{population} rows": given, f"{population} rows left out": left_out}
         counts |= {f"{population} rows missing {name}": n for name, n in by_column.items()}
-        note = f"Left out {left_out} of {given} {population} rows; missing are {causes}."
-        pair = pair.reporting(counts, *[note] * bool(left_out))
+        pair = pair.reporting(counts)
+        if left_out:
+            note = f"Left out {left_out} of {given} {population} rows; missing are {causes}."
+            pair = pair.reporting({}, note)
     return pair.take(~incomplete) if incomplete.any() else pair
 
 
@@ -265,7 +257,7 @@ def covered_rows(pair: Pair) -> Pair:
     """Leave out the target's rows in a category that the source lacks, and needless indicators."""
     table, roles, tested = pair.table, pair.roles, pair.has_y & ~pair.in_target
     unseen = {
-        name: unseen_values(table[name], tested) & pair.in_target
+        name: _unseen_values(table[name], tested) & pair.in_target
         for name in roles["z"] + [name for name in roles["v"] if name in pair.filled]
         if name in pair.categorical
     }
@@ -275,8 +267,14 @@ def covered_rows(pair: Pair) -> Pair:
     if unseen:
         uncovered, in_target = np.any(list(unseen.values()), axis=0), pair.in_target
         share = float(np.average(uncovered[in_target], weights=pair.row_weights[in_target]))
-        what = describe_unseen(table, unseen)
-        check_few_unseen(pd.Series(uncovered, table.index), share, what)
+        what = _describe_unseen(table, unseen)
+        if share > limits.MAX_UNCOVERED:
+            raise InputError(
+                f"{share:.0%} of the target has a category that the source lacks ({what}), as in "
+                f"{row_name(table.index, int(uncovered.argmax()))}, and no source row can stand "
+                "for it. Check that both tables spell it alike. Then merge that category, leave "
+                "the column out, or drop those rows from the target."
+            )
         pair = replace(pair.take(~uncovered), uncovered=share).reporting(
             {"target rows not covered": int(uncovered.sum())},
             f"{uncovered.sum()} target rows are not covered, since the source lacks {what}.",
@@ -293,6 +291,20 @@ def covered_rows(pair: Pair) -> Pair:
     return replace(pair, table=pair.table.drop(columns=needless), roles=roles)
 
 
+def _unseen_values(values: pd.Series, tested: np.ndarray) -> np.ndarray:
+    """Rows with a category that no tested row has."""
+    return ~values.isin(values[tested].unique()).to_numpy()
+
+
+def _describe_unseen(table: pd.DataFrame, unseen: dict[str, np.ndarray]) -> str:
+    """The categories that the rows in `unseen` have."""
+    parts = [
+        f"{quoted(name)} = {listing([level_name(v) for v in table[name][rows].unique()], 3)}"
+        for name, rows in unseen.items()
+    ]
+    return "; ".join(parts if len(parts) <= 4 else [*parts[:4], "…"])
+
+
 def _refuse_identifier(values: pd.Series) -> None:
     count = values.nunique()
     if count > limits.MAX_CATEGORIES or count > max(len(values) / 4, 10):
@@ -305,7 +317,7 @@ def _refuse_identifier(values: pd.Series) -> None:
 
 def _refuse_unseen_category(values: pd.Series, in_target: np.ndarray) -> None:
     """Leaving rows out by their X or V, unlike by their Z, would change the question."""
-    if (unseen := unseen_values(values, ~in_target)).any():
+    if (unseen := _unseen_values(values, ~in_target)).any():
         row = int(unseen.argmax())
         raise InputError(
             f"Column {values.name!r} has the category {level_name(values.iloc[row])!r} in "

@@ -8,11 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cspcr_ppl.data.cleaning import clean_column, refuse_rows
 from cspcr_ppl.data.encoding import as_series
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.runtime.spelling import fold, level_name, quoted, row_name
+from cspcr_ppl.runtime.numerals import read_texts
+from cspcr_ppl.runtime.spelling import (
+    find_column,
+    find_optional,
+    fold,
+    level_name,
+    quoted,
+    row_name,
+)
 
-_EVENT_WORDS = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
+# These are one column's labels in the source and in the target, or None where it is absent.
+Labels = tuple[Any, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +54,7 @@ class Sampling:
     @property
     def options(self) -> list[str]:
         """The arguments that gave rise to it."""
-        return [*self.names, *["missing"] * bool(self.gaps)]
+        return [*self.names, "missing"] if self.gaps else list(self.names)
 
     def without(self, *roles: str) -> "Sampling":
         kept = {role: name for role, name in self.names.items() if role not in roles}
@@ -59,23 +69,84 @@ class Sampling:
 
 def read_sampling(given: Mapping[str, Any], horizon: Any, time: Any) -> Sampling:
     """Check the columns in `given`, by role. `time` is Y, which `event` makes a follow-up time."""
-    columns = {role: _named(values, role) for role, values in given.items() if values is not None}
+    columns = {role: _cleaned(values, role) for role, values in given.items() if values is not None}
     horizon = read_horizon(horizon, "event" in columns)
     if "event" in columns:
         if time is None:
             raise InputError("event says how each follow-up time ended, so give those times as y.")
-        check_times(_named(time, "y"))
-    readers = {"cluster": read_clusters, "row_weights": read_weights, "event": read_events}
+        _check_times(_cleaned(time, "y"))
+    readers = {"cluster": _read_clusters, "row_weights": _read_weights, "event": _read_events}
     arrays: dict[str, Any] = {role: readers[role](values) for role, values in columns.items()}
     names = {role: str(values.name) for role, values in columns.items()}
     return Sampling(**arrays, horizon=horizon, names=names)
 
 
-def _named(values: Any, role: str) -> pd.Series:
+def _cleaned(values: Any, role: str) -> pd.Series:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     series = as_series(values, role)
-    return series.rename(role) if series.name is None else series
+    return clean_sampling(role, series.rename(role) if series.name is None else series)
+
+
+def find_sampling(
+    source: pd.DataFrame, target: pd.DataFrame, names: Mapping[str, Any]
+) -> dict[str, Labels]:
+    """By role. Clusters and weights may be in either table, and only the source needs events."""
+    found = {}
+    for role, name in names.items():
+        if name is None:
+            continue
+        if not np.isscalar(name):
+            raise InputError(f"{role} must be the name of one column, got {type(name).__name__}.")
+        in_source, in_target = find_optional(source, name), find_optional(target, name)
+        if in_source is None and (in_target is None or role == "event"):
+            find_column(source, name, table="the source table")  # This raises the error.
+        found[role] = in_source, in_target
+    return found
+
+
+def check_sampling(
+    columns: dict[str, pd.Series], found: dict[str, Labels], y: pd.Series, in_target: np.ndarray
+) -> pd.DataFrame:
+    """The checked values by role, over the rows in use. They are missing where a table has none."""
+    checked = pd.DataFrame(index=y.index)
+    sides = (~in_target, in_target)
+    for role, values in columns.items():
+        given = [rows for rows, label in zip(sides, found[role], strict=True) if label is not None]
+        if role == "cluster":
+            present = np.any(given, axis=0)
+            clusters, codes = _read_clusters(values[present]), np.full(len(values), -1)
+            codes[present] = clusters.codes
+            checked[role] = pd.Categorical.from_codes(codes, clusters.categories)
+            for rows in given:
+                _check_several_clusters(values[rows], checked[role].array[rows])
+            continue
+        numbers = np.full(len(values), np.nan)
+        if role == "row_weights":
+            for rows in given:
+                numbers[rows] = _read_weights(values[rows])
+        else:
+            # The target needs no outcomes, so there a time without its event is just not one.
+            timed = y.notna().to_numpy() & (~in_target | values.notna().to_numpy())
+            if isinstance(y.dtype, pd.CategoricalDtype):
+                raise InputError(
+                    f"With `event`, Y is a follow-up time, but {quoted(y.name)} holds categories."
+                )
+            _check_times(y[timed])
+            numbers[timed] = _read_events(values[timed])
+        checked[role] = numbers
+    return checked
+
+
+def clean_sampling(role: str, values: pd.Series) -> pd.Series:
+    """A cluster is a label, so it is never read as a number or a date. It can only be missing."""
+    if role != "cluster":
+        return clean_column(values)
+    if values.dtype.kind in "biuf":
+        return values
+    codes, labels = pd.factorize(values)
+    absent = read_texts(str(label).strip() for label in labels).missing
+    return values.astype(object).mask(np.append(absent, True)[codes])
 
 
 def read_horizon(horizon: Any, has_event: bool) -> float | None:
@@ -92,26 +163,14 @@ def read_horizon(horizon: Any, has_event: bool) -> float | None:
     return float(horizon)
 
 
-def refuse_rows(values: pd.Series, bad: np.ndarray, problem: str) -> None:
-    """Raise for the first row that is `bad`, naming it and its value."""
-    if bad.any():
-        row = int(bad.argmax())
-        value = values.iloc[row]
-        shown = "a missing value" if pd.isna(value) else quoted(level_name(value))
-        more = f" The column has {bad.sum():,} such rows." if bad.sum() > 1 else ""
-        raise InputError(
-            f"Column {quoted(values.name)}, {row_name(values.index, row)}: {shown} {problem}{more}"
-        )
+def _numbers(cleaned: pd.Series) -> np.ndarray:
+    """NaN for a category that is not a number."""
+    if isinstance(cleaned.dtype, pd.CategoricalDtype):
+        cleaned = pd.to_numeric(cleaned.astype(object), errors="coerce")
+    return cleaned.to_numpy(dtype=float, na_value=np.nan, copy=True)
 
 
-def _numbers(values: pd.Series) -> np.ndarray:
-    """NaN for whatever is not a number."""
-    if values.dtype.kind not in "biuf":
-        values = pd.to_numeric(values.astype(object), errors="coerce")
-    return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
-
-
-def check_times(values: pd.Series) -> None:
+def _check_times(values: pd.Series) -> None:
     refuse_rows(
         values,
         ~(_numbers(values) >= 0),
@@ -119,11 +178,8 @@ def check_times(values: pd.Series) -> None:
     )
 
 
-def read_events(values: pd.Series) -> np.ndarray:
+def _read_events(values: pd.Series) -> np.ndarray:
     events = _numbers(values)
-    if np.isnan(events).any():
-        words = _numbers(values.astype(object).map(lambda word: _EVENT_WORDS.get(fold(word))))
-        events = np.where(np.isnan(events), words, events)
     refuse_rows(
         values,
         ~np.isin(events, (0, 1)),
@@ -132,7 +188,7 @@ def read_events(values: pd.Series) -> np.ndarray:
     return events == 1
 
 
-def read_weights(values: pd.Series) -> np.ndarray:
+def _read_weights(values: pd.Series) -> np.ndarray:
     weights = _numbers(values)
     refuse_rows(
         values,
@@ -145,7 +201,7 @@ def read_weights(values: pd.Series) -> np.ndarray:
     return weights
 
 
-def read_clusters(values: pd.Series) -> pd.Categorical:
+def _read_clusters(values: pd.Series) -> pd.Categorical:
     """Clusters under keys that both populations share, however each spells them."""
     codes, labels = pd.factorize(values)
     keys = np.array([*map(cluster_key, labels), ""], dtype=object)  # −1, for missing, picks ""
@@ -156,11 +212,11 @@ def read_clusters(values: pd.Series) -> pd.Categorical:
     )
     merged, names = pd.factorize(keys[:-1])
     clusters = pd.Categorical.from_codes(merged[codes], pd.Index(names, dtype=object))
-    check_several_clusters(values, clusters)
+    _check_several_clusters(values, clusters)
     return clusters
 
 
-def check_several_clusters(values: pd.Series, clusters: pd.Categorical) -> None:
+def _check_several_clusters(values: pd.Series, clusters: pd.Categorical) -> None:
     if np.ptp(clusters.codes) == 0:
         raise InputError(
             f"Column {quoted(values.name)} has one cluster, {quoted(level_name(values.iloc[0]))}, "

@@ -10,8 +10,7 @@ import pandas as pd
 
 from cspcr_ppl.data.cleaning import clean_column, match_value
 from cspcr_ppl.data.frames import as_pandas
-from cspcr_ppl.data.sampling import cluster_key
-from cspcr_ppl.data.sampling_columns import clean_sampling
+from cspcr_ppl.data.sampling import clean_sampling, cluster_key
 from cspcr_ppl.genetics.files.people import FAMILY_COLUMNS, PERSON_COLUMNS, read_people
 from cspcr_ppl.genetics.names import Names, first_few, locate, repeats
 from cspcr_ppl.runtime.errors import InputError

@@ -1,1 +1,1 @@
-"""From a file or a frame to clean columns."""
+"""From a file to a frame. What becomes of a frame is the job of `data`."""

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from cspcr_ppl.runtime.numerals import AMBIGUOUS_SUFFIX, Readings, integers_if_whole
 from cspcr_ppl.runtime.spelling import fold, listing
 from cspcr_ppl.tables.grid import Grid, check_size
 from cspcr_ppl.tables.layout import locate_table
-from cspcr_ppl.tables.numerals import AMBIGUOUS_SUFFIX, Readings, integers_if_whole
 
 MARK_NAMES = {".": "point", ",": "comma"}
 DECIMAL_COMMAS = "Read decimal commas in"

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.tables.numerals import Readings, read_numerals
+from cspcr_ppl.runtime.numerals import Readings, read_numerals
 
 MAX_FILE_BYTES = 2_000_000_000
 MAX_TABLE_ROWS = 10_000_000

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow.compute as pc
 
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.numerals import as_mask
 from cspcr_ppl.tables.grid import Grid
 from cspcr_ppl.tables.headers import find_header, is_units
-from cspcr_ppl.tables.numerals import as_mask
 
 _MAX_FOOTER_ROWS = 50
 _FOOTNOTE = re.compile(r"#|```|//|\*|\(\d+ rows?|[\w ]+: |\S+ \S+ \S+ \S+")
@@ -72,7 +72,7 @@ def _drop_footer(grid: Grid, body: np.ndarray, width: int, notes: list[str]) -> 
     while width > 1 and remarks > earliest and _is_remark(grid, body[remarks - 1]):
         remarks -= 1
     for at in range(remarks, end):
-        # Without a gap or the look of a note, it may be a row of data, whole or cut short.
+        # Without an empty line above or the look of a note, it may be data, whole or cut short.
         if body[at] > body[at - 1] + 1 or _FOOTNOTE.match(grid.row(body[at])[0]):
             _note_skipped(grid, body[at:], "below the table", notes)
             end = at
@@ -192,8 +192,7 @@ def _drop_unlabelled_total(grid: Grid, body: np.ndarray, notes: list[str]) -> np
         return body
     beyond_chance = False
     for column in np.flatnonzero(last.numeric).tolist():
-        cells = grid.readings.take(grid.column_codes(body, column))
-        values = np.where(np.isnan(cells.point), cells.comma, cells.point)
+        values = grid.readings.take(grid.column_codes(body, column)).either
         values = values[np.abs(values) < 1e300]  # This drops NaN, and what would overflow the sum.
         if not len(values) or not np.isclose(values[-1], values[:-1].sum(), rtol=1e-6, atol=0):
             return body

@@ -19,12 +19,12 @@ from pyarrow import csv
 
 from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.numerals import MISSING_MARKS, integers_if_whole, marks_missing
 from cspcr_ppl.runtime.spelling import fold
 from cspcr_ppl.tables.cells import DECIMAL_COMMAS, frame_from_grid
 from cspcr_ppl.tables.decoding import with_line_feeds
 from cspcr_ppl.tables.delimited import split_text
 from cspcr_ppl.tables.grid import PADDING, check_size
-from cspcr_ppl.tables.numerals import MISSING_MARKS, integers_if_whole, marks_missing
 
 _END_LINES = 300  # This is more than the search for a header, units or a footer looks at.
 _PIECE_BYTES = 1 << 22

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.numerals import integers_if_whole, read_numerals
 from cspcr_ppl.runtime.spelling import fold, level_name, tidy
 from cspcr_ppl.tables.grid import PADDING
-from cspcr_ppl.tables.numerals import integers_if_whole, read_numerals
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "empty")
 
@@ -53,13 +53,6 @@ def frame_from_columns(
     frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
     frame.attrs = {"value_labels": labels_by_name} if labels_by_name else {}
     return frame
-
-
-def value_labels(frame: pd.DataFrame, name: Any) -> Mapping[str, str]:
-    """The labels that a column had in its file, if `read_table` kept any."""
-    by_name = frame.attrs.get("value_labels")
-    labels = by_name.get(name) if isinstance(by_name, Mapping) else None
-    return labels if isinstance(labels, Mapping) else {}
 
 
 def _as_text(values: pd.Series) -> pd.Series:

@@ -1,5 +1,6 @@
 """What a piece of text says as a number, with a decimal point and with a decimal comma."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,11 @@ class Readings:
     def under(self, mark: str) -> np.ndarray:
         """The values if `mark` is the decimal mark."""
         return self.point if mark == "." else self.comma
+
+    @property
+    def either(self) -> np.ndarray:
+        """The values with a decimal point, or with a comma where only that gives a number."""
+        return np.where(np.isnan(self.point), self.comma, self.point)
 
     @property
     def numeric(self) -> np.ndarray:
@@ -89,6 +95,13 @@ def read_numerals(texts: pa.Array, stored_numbers: np.ndarray | None = None) -> 
         )
     says_none = as_mask(pc.equal(pc.ascii_lower(texts), "none"))
     return Readings(point, comma, marks_missing(texts), says_none)
+
+
+def read_texts(texts: Iterable[str], stored_numbers: np.ndarray | None = None) -> Readings:
+    """As `read_numerals`, for Python's strings."""
+    # Lone surrogates cannot go into Arrow, and are no part of any number.
+    encoded = [text.encode("utf-8", "backslashreplace") for text in texts]
+    return read_numerals(pa.array(encoded, pa.large_string()), stored_numbers)
 
 
 def marks_missing(texts: pa.Array) -> np.ndarray:
