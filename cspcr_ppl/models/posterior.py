@@ -48,6 +48,7 @@ class FitReport:
 class Posterior:
     """A point estimate θ̂, with a Gaussian or (chain, draw, ...) draws around it, or neither.
 
+    `fixed` names the values that were not estimated, which are a family's levels and terms.
     `notes` keeps by-products that are no part of its value, such as the record of its fit.
     """
 
@@ -56,6 +57,12 @@ class Posterior:
     gaussian: Approximation | None = None
     draws: Parameters | None = None
     notes: dict[str, Any] = field(default_factory=dict, compare=False)
+    fixed: frozenset[str] = field(default=frozenset(), compare=False)
+
+    @property
+    def n_parameters(self) -> int:
+        """The count of estimated numbers."""
+        return sum(np.size(value) for name, value in self.point.items() if name not in self.fixed)
 
     @property
     def uncertain(self) -> bool:

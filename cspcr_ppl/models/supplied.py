@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -32,10 +32,13 @@ class Supplied:
     origin: Origin | None = None
     _by_shapes: dict[Any, Posterior] = field(default_factory=dict, compare=False)
 
-    def posterior(self, shapes: Shapes, role: str) -> Posterior:
-        key = tuple(shapes.items())
+    def posterior(
+        self, shapes: Shapes, role: str, fixed: frozenset[str] = frozenset()
+    ) -> Posterior:
+        key = tuple(shapes.items()), fixed
         if key not in self._by_shapes:
-            self._by_shapes[key] = shaped_posterior(self.values, shapes, self.report, role)
+            shaped = shaped_posterior(self.values, shapes, self.report, role)
+            self._by_shapes[key] = replace(shaped, fixed=fixed)
         return self._by_shapes[key]
 
 

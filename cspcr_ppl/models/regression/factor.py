@@ -1,6 +1,6 @@
 """A factor made of regressions: each column on z, on x, and on the columns before it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -148,6 +148,11 @@ def name_all(regressions: list[Regression], flat: np.ndarray, levels: list[Any])
     pieces = np.split(flat, np.cumsum([part.size for part in regressions])[:-1])
     parts = zip(regressions, pieces, levels, strict=True)
     return {k: v for part, piece, own in parts for k, v in part.named(piece, own).items()}
+
+
+def fixed_names(regressions: Sequence[Regression]) -> frozenset[str]:
+    """The names under which regressions keep their levels and terms, which are not estimated."""
+    return frozenset(part.prefix + name for part in regressions for name in ("levels", "terms"))
 
 
 @dataclass(frozen=True)

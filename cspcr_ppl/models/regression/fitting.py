@@ -12,7 +12,13 @@ from cspcr_ppl.data.schema import Schema
 from cspcr_ppl.learners.terms import from_table
 from cspcr_ppl.models.posterior import FitOptions, FitReport, Posterior, stack_draws
 from cspcr_ppl.models.regression.automatic import confounding_terms
-from cspcr_ppl.models.regression.factor import RegressionFactor, column_prefix, lay_out, name_all
+from cspcr_ppl.models.regression.factor import (
+    RegressionFactor,
+    column_prefix,
+    fixed_names,
+    lay_out,
+    name_all,
+)
 from cspcr_ppl.models.regression.families import ElasticNet, Family
 from cspcr_ppl.models.supplied import Supplied
 from cspcr_ppl.runtime.errors import ModelError
@@ -34,16 +40,18 @@ def fit_regressions(
         flat = np.concatenate([p.raw(theta) for p, theta in zip(problems, thetas, strict=True)])
         return name_all(list(regressions), flat, list(levels))
 
-    report = FitReport(options.method, len(data))
+    report, fixed = FitReport(options.method, len(data)), fixed_names(regressions)
     if any(isinstance(family, ElasticNet) for family in families):
         thetas = [f.point_estimate(p) for f, p in zip(families, problems, strict=True)]
-        return Posterior(named(thetas), replace(report, method="elastic net"))
+        return Posterior(named(thetas), replace(report, method="elastic net"), fixed=fixed)
     frames = [problem.laplace() for problem in problems]
     if options.method == "nuts":
         runs = [_nuts(p, frame, options, rng) for p, frame in zip(problems, frames, strict=True)]
         draws = [named(thetas) for thetas in zip(*(run[0] for run in runs), strict=True)]
         report = replace(report, divergences=sum(run[1] for run in runs))
-        return Posterior.from_draws(stack_draws(draws, options.chains), report)
+        return replace(
+            Posterior.from_draws(stack_draws(draws, options.chains), report), fixed=fixed
+        )
     if options.method == "svi":
         from cspcr_ppl.models import samplers
 
@@ -58,9 +66,8 @@ def fit_regressions(
         block_diag(*(problem.to_raw @ frame.root for problem, frame in pairs)),
     )
     curvature = min(curvature_ratio(problem.objective, frame) for problem, frame in pairs)
-    return Posterior(
-        named([f.mean for f in frames]), replace(report, curvature=curvature), gaussian
-    )
+    point = named([frame.mean for frame in frames])
+    return Posterior(point, replace(report, curvature=curvature), gaussian, fixed=fixed)
 
 
 def _potential(problem: Problem) -> tuple[Any, Any]:
@@ -96,7 +103,8 @@ def bind_regressions(
     if isinstance(known, Supplied):
         flat = np.zeros(sum(part.size for part in regressions))
         blank = name_all(regressions, flat, [np.zeros(part.n_levels) for part in regressions])
-        known = known.posterior({name: np.shape(value) for name, value in blank.items()}, role)
+        shapes = {name: np.shape(value) for name, value in blank.items()}
+        known = known.posterior(shapes, role, fixed_names(regressions))
         for part in regressions:
             positive = f"{part.prefix}{part.likelihood.extra_name}"
             if np.any(values.get(positive, 1) <= 0):
