@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import cspcr_ppl as cs
+from cspcr_ppl.learners.terms import from_table
 from cspcr_ppl.models.model import bind
 
 RNG = np.random.default_rng(0)
@@ -44,7 +45,7 @@ def test_a_familys_levels_and_terms_are_not_counted(method):
     model = cs.CovariateModel(x=cs.models.Logistic(), v=families)
     fitted = model.fit(data, method=method, chains=1, draws=20, rng=0)
     loaded = model.with_posterior(**{role: cs.to_arviz(fitted, role) for role in "xv"})
-    n_terms = len(posterior_of(fitted, data, "v").point["marker_terms"])
+    n_terms = len(from_table(posterior_of(fitted, data, "v").point["marker_terms"]))
     assert n_terms > 0
     for known in (fitted, loaded):
         assert posterior_of(known, data, "x").n_parameters == 2
@@ -55,4 +56,4 @@ def test_a_familys_levels_and_terms_are_not_counted(method):
 def test_an_elastic_nets_terms_are_not_counted():
     model = cs.CovariateModel(x=cs.models.Logistic(), v=cs.models.ElasticNet(terms="auto"))
     posterior = posterior_of(model.fit(DATA, rng=0), DATA, "v")
-    assert posterior.n_parameters == 4 + len(posterior.point["terms"])
+    assert posterior.n_parameters == 4 + len(from_table(posterior.point["terms"]))
