@@ -13,15 +13,29 @@ from cspcr_ppl.data.labelled import MOST_LABELS
 from cspcr_ppl.data.pair import POPULATIONS, Pair
 from cspcr_ppl.data.sampling import Sampling
 from cspcr_ppl.data.schema import Block, Schema, YesNoColumn
-from cspcr_ppl.diagnostics import verdict
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES
 from cspcr_ppl.diagnostics.context import Context, describe_baseline
-from cspcr_ppl.diagnostics.missing_codes import missing_code_check
-from cspcr_ppl.diagnostics.missingness import outcomes_are_selective
-from cspcr_ppl.diagnostics.record import Check
+from cspcr_ppl.diagnostics.missing_values import outcomes_are_selective
+from cspcr_ppl.diagnostics.verdict import Check
+from cspcr_ppl.diagnostics.verdict.of_columns import (
+    lost_outcomes_check,
+    missing_check,
+    missing_code_check,
+)
+from cspcr_ppl.results.notes import (
+    Note,
+    filled_rows_note,
+    incomplete_rows_note,
+    table_note,
+    target_outcomes_note,
+    weightless_rows_note,
+    without_outcome_note,
+    x_order_note,
+    y_order_note,
+)
 from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime.deferred import Deferred
-from cspcr_ppl.runtime.spelling import level_name, quoted
+from cspcr_ppl.runtime.spelling import level_name
 
 
 @dataclass(frozen=True)
@@ -31,7 +45,7 @@ class Rows:
     fitting: tuple[Data, Data]
     tested: Data
     target_outcomes: Data | None
-    notes: list[str]
+    notes: list[Note]
 
 
 def split_rows(pair: Pair, horizon: float | None) -> Rows:
@@ -50,16 +64,16 @@ def split_rows(pair: Pair, horizon: float | None) -> Rows:
         with_sampling(labelled[_without_copy(rows[has_y])], _sampling(pair, rows & has_y, horizon))
         for _, rows in pair.sides()
     )
-    notes, without_y = [], f"{len(source) - len(tested)} source rows have no outcome"
+    notes, without_y = [], len(source) - len(tested)
     # The weights must describe the tested rows, so the others help only if they are alike.
     if len(tested) < len(source) and not source.sampling.is_simple:
         source = source[has_y[~in_target]]
-        notes.append(f"{without_y}, and no model uses them.")
+        notes.append(without_outcome_note(without_y, fitted=False))
     elif outcomes_are_selective(source, has_y[~in_target]):
         source = source[has_y[~in_target]]
-        notes.append(f"{without_y}; they differ from the rest in X or V, so no model uses them.")
+        notes.append(without_outcome_note(without_y, fitted=False, selective=True))
     elif len(tested) < len(source):
-        notes.append(f"{without_y} and served only to fit the models.")
+        notes.append(without_outcome_note(without_y, fitted=True))
     return Rows((source, target), tested, checked or None, notes)
 
 
@@ -104,9 +118,9 @@ def row_checks(pair: Pair) -> list[Check]:
         lack_x = sum(pair.rows.get(f"{population} rows missing {x}", 0) for x in pair.roles["x"])
         if share:
             could_keep = pair.rows[f"{population} rows left out"] > lack_x
-            checks.append(verdict.missing_check(population, share, could_keep))
+            checks.append(missing_check(population, share, could_keep))
     if lost := float(np.mean(~pair.has_y[~pair.in_target])):
-        checks.append(verdict.lost_outcomes_check(pair.roles["y"][0], lost))
+        checks.append(lost_outcomes_check(pair.roles["y"][0], lost))
     return checks
 
 
@@ -120,21 +134,36 @@ def _missing_code_checks(pair: Pair) -> list[Check]:
     return [check for check in checks if check is not None]
 
 
-def order_notes(values: pd.Series) -> list[str]:
+def order_notes(values: pd.Series) -> list[Note]:
     """The order that the test gives to X, if its values could be mere codes."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
+    numeric = not isinstance(values.dtype, pd.CategoricalDtype)
+    if not numeric:
         levels = values.cat.remove_unused_categories().cat.categories if values.cat.ordered else []
-        shown = [quoted(level_name(level)) for level in levels]
+        shown = [level_name(level) for level in levels]
     else:
         numbers = np.unique(values.to_numpy())
         few = len(numbers) <= MOST_LABELS and (numbers % 1 == 0).all()
         shown = [level_name(number) for number in numbers.tolist()] if few else []
-    if len(shown) < 3:
-        return []
-    return [
-        f"{quoted(values.name)} is treated as ordered: {' < '.join(shown)}. If that "
-        f"order means nothing, give categorical=[{values.name!r}]."
-    ]
+    return [x_order_note(str(values.name), shown, numeric=numeric)] if len(shown) > 2 else []
+
+
+def table_notes(pair: Pair) -> list[Note]:
+    """The tables' own notes, and one for each count of rows that were left out or filled."""
+    counts, counted = pair.rows, []
+    for side in POPULATIONS:
+        if left_out := counts[f"{side} rows left out"]:
+            names = (name for role in "xzv" for name in pair.given_roles[role])
+            lacking = {
+                name: n for name in names if (n := counts.get(f"{side} rows missing {name}"))
+            }
+            counted.append(incomplete_rows_note(side, left_out, counts[f"{side} rows"], lacking))
+        if weightless := counts.get(f"{side} rows of weight zero"):
+            counted.append(weightless_rows_note(side, weightless))
+    if pair.filled.shape[1]:
+        source, target = (counts[f"{side} rows filled"] for side in POPULATIONS)
+        counted.append(filled_rows_note(source, target, list(pair.filled)))
+    # What a table has said already is said once, and as the note that has the facts.
+    return list({note.text: note for note in [*map(table_note, pair.notes), *counted]}.values())
 
 
 def row_counts(pair: Pair) -> dict[str, int]:
@@ -144,28 +173,26 @@ def row_counts(pair: Pair) -> dict[str, int]:
     }
 
 
-def account_for_rows(result: Result, pair: Pair, rows: Rows, notes: list[str]) -> Result:
+def account_for_rows(result: Result, pair: Pair, rows: Rows, notes: list[Note]) -> Result:
     """Add the counts and their checks, and number rows as the source's frame does."""
     notes, checked = notes + rows.notes, len(rows.target_outcomes or ())
     if len(result.effects) < 2:  # Unordered categories have an effect each.
         notes = order_notes(pair.table[pair.roles["x"][0]]) + notes
     (y,) = pair.roles["y"]
     if words := pair.words.get(y):  # The test saw only 0 and 1.
-        notes.append(f"{y!r} is ordered {words[0]!r} < {words[1]!r}.")
+        notes.append(y_order_note(y, list(words)))
     if checked and result.method != "pcr":
-        use = "served only to" if result.diagnostics.assumption else "cannot"
-        use = use if checked >= MIN_OUTCOMES else "are too few to"
-        notes.append(f"{checked} target outcomes {use} check the assumption.")
+        enough, compared = checked >= MIN_OUTCOMES, result.diagnostics.assumption is not None
+        notes.append(target_outcomes_note(checked, enough=enough, compared=compared))
     result = renumber_rows(result, pair.numbers[pair.has_y & ~pair.in_target])
     result = with_uncovered(result, pair.uncovered)
     found, background = result.diagnostics, result.background
     return replace(
-        result,
+        result.with_notes(notes, table_notes(pair)),
         diagnostics=replace(found, checks=found.checks + row_checks(pair)),
         columns=result.columns | pair.given_roles,
         options=result.options | ({"missing": "indicate"} if pair.filled.shape[1] else {}),
         rows=row_counts(pair) | result.rows,
-        notes=notes + result.notes + pair.notes,
         background=background and Deferred(lambda: _as_given(background.get(), pair)),
     )
 

@@ -12,10 +12,10 @@ from cspcr_ppl.citest.by_rows.robustness import check_testable, unexplained_x
 from cspcr_ppl.citest.by_rows.run import RowsStatistic
 from cspcr_ppl.citest.by_rows.screening import Screening
 from cspcr_ppl.data.data import Data, with_sampling
-from cspcr_ppl.diagnostics import robustness
-from cspcr_ppl.diagnostics.collinearity import derived_checks, variation_check
-from cspcr_ppl.diagnostics.record import LEVELS, Check
-from cspcr_ppl.diagnostics.sampling import rarer_cluster_checks
+from cspcr_ppl.diagnostics.verdict import LEVELS, Check
+from cspcr_ppl.diagnostics.verdict.of_columns import derived_checks, variation_check
+from cspcr_ppl.diagnostics.verdict.of_overlap import coverage_check
+from cspcr_ppl.diagnostics.verdict.of_sampling import freedom_check, rarer_cluster_checks
 from cspcr_ppl.runtime.errors import InputError
 
 _NUMBERS = ("pvalue", "estimate", "low", "high", "se", "covered", "sd")
@@ -74,8 +74,8 @@ class Candidates:
         )
         freedom = float(found.sums.freedom[: pooled.trends.shape[1]].max())
         return [
-            robustness.freedom_check(freedom, pooled.clusters is not None),
-            *([] if known.all() else [robustness.coverage_check(found.effect_weighting.covered)]),
+            freedom_check(freedom, pooled.clusters is not None),
+            *([] if known.all() else [coverage_check(found.effect_weighting.covered)]),
             *term_checks(found, 0.05, richer=pvalue < _PROMISING),
             *assess.rarity_checks(source),
             *rarer_cluster_checks(source, target),

@@ -9,7 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.analysis.accounting import order_notes, row_checks, row_counts, split_rows
+from cspcr_ppl.analysis.accounting import (
+    order_notes,
+    row_checks,
+    row_counts,
+    split_rows,
+    table_notes,
+)
 from cspcr_ppl.analysis.candidates import Candidates
 from cspcr_ppl.citest import assess
 from cspcr_ppl.citest.by_rows.screening import Screening, without_x
@@ -20,12 +26,13 @@ from cspcr_ppl.data.joining import Reading
 from cspcr_ppl.data.missing import NaValues
 from cspcr_ppl.data.pair import Pair, pair_tables
 from cspcr_ppl.data.sampling import read_horizon
-from cspcr_ppl.diagnostics import robustness, verdict
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES, check_assumption
-from cspcr_ppl.diagnostics.record import LEVELS, Check
-from cspcr_ppl.diagnostics.sampling import FollowUp, follow_up_checks, sampling_checks
+from cspcr_ppl.diagnostics.sampling import FollowUp
+from cspcr_ppl.diagnostics.verdict import LEVELS, Check, of_outcomes, of_overlap
+from cspcr_ppl.diagnostics.verdict.of_sampling import follow_up_checks, sampling_checks
 from cspcr_ppl.diagnostics.weights import describe_weights, outside_range, overlap_of
 from cspcr_ppl.learners.formulas import Terms, read_terms
+from cspcr_ppl.results.notes import Note, horizon_note, more_orders_note
 from cspcr_ppl.results.result import installed_versions
 from cspcr_ppl.results.screen import ScreenResult
 from cspcr_ppl.runtime.checkpoints import run_pieces
@@ -155,11 +162,15 @@ def screen(
         kind="screen",
     )
     columns = pair.given_roles | {"x": names, "z": list(map(str, labels["z"]))}
+    notes = _order_notes(pair, names) + table_notes(pair)
+    if follow_up:
+        notes.append(horizon_note(follow_up.horizon, chosen=follow_up.chosen))
     result = ScreenResult(
         table=_with_qvalues(pd.concat(map(pd.DataFrame, pieces.values()), ignore_index=True)),
         findings=sorted(findings, key=lambda check: -LEVELS.index(check.level)),
         rows=row_counts(pair) | {"tested": len(tested)} | (follow_up.counts() if follow_up else {}),
-        notes=_order_notes(pair, names) + pair.notes + ([follow_up.note()] if follow_up else []),
+        notes=[note.text for note in notes],
+        typed_notes=notes,
         columns=columns | {role: [name] for role, name in pair.sampling_names.items()},
         options=options_used,
         fdr=fdr,
@@ -192,34 +203,33 @@ def _shared_checks(screening: Screening, source: Data, target: Data, kind: str) 
     for_test, for_effect = screening.weightings
     weights = describe_weights(for_test.log_parts, np.ones(len(source)), for_test.weights**2)
     checks = [
-        verdict.size_check(weights, None, kind),
-        verdict.range_check(*outside_range(source, target)),
-        robustness.coverage_check(for_effect.covered),
+        of_overlap.size_check(weights, None, kind),
+        of_overlap.range_check(*outside_range(source, target)),
+        of_overlap.coverage_check(for_effect.covered),
         *sampling_checks(source, target),
-        *([robustness.exhausted_check()] if screening.exhausted else []),
+        *([of_outcomes.exhausted_check()] if screening.exhausted else []),
     ]
     if screening.ratios.target_v is not None:
         overlap = overlap_of({"v": screening.ratios.target_v}, len(source))
-        checks.append(verdict.overlap_check(weights, overlap, kind))
+        checks.append(of_overlap.overlap_check(weights, overlap, kind))
     return checks
 
 
 def _other_checks(
     pair: Pair, tested: Data, outcomes: Data | None, follow_up: FollowUp | None, seed: int
 ) -> list[Check]:
-    checks = [*row_checks(pair), verdict.uncovered_check(pair.uncovered)]
+    checks = [*row_checks(pair), of_overlap.uncovered_check(pair.uncovered)]
     checks += follow_up_checks(follow_up) if follow_up else assess.rarity_checks(tested)
     if outcomes is not None and len(outcomes) >= MIN_OUTCOMES:
         rng = stream(seed, Stream.ASSUMPTION_CHECK)
         shared = check_assumption(tested, outcomes, rng, spreads=follow_up is None)
-        checks.append(verdict.assumption_check(shared))
+        checks.append(of_outcomes.assumption_check(shared))
     return checks
 
 
-def _order_notes(pair: Pair, names: list[str]) -> list[str]:
+def _order_notes(pair: Pair, names: list[str]) -> list[Note]:
     notes = [note for name in names for note in order_notes(pair.table[name])]
-    more = f"So are {len(notes) - 3} more candidates, each in the order of its values."
-    return notes[:3] + [more] * (len(notes) > 3)
+    return [*notes[:3], more_orders_note(len(notes) - 3)] if len(notes) > 3 else notes
 
 
 def _with_qvalues(table: pd.DataFrame) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.pair import POPULATIONS, Pair
 from cspcr_ppl.models.estimators import estimate_ratio
 from cspcr_ppl.models.model import CovariateModel, check_model, parts_of
+from cspcr_ppl.results.notes import Note, families_note, z_classifier_note
 from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import spread_rows
@@ -29,7 +30,7 @@ class Fitted:
     rows: Rows
     source: CovariateModel
     target: CovariateModel
-    notes: list[str]
+    notes: list[Note]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class TableAnalysis:
         if models is None:
             table, roles, model = ready_made(self.pair, self.families, self.plan)
             models = model, model
-            notes.append(f"Families chosen: {'; '.join(parts_of(model).describe().values())}.")
+            notes.append(families_note(parts_of(model).describe()))
         rows = split_rows(replace(self.pair, table=table, roles=roles), self.horizon)
         guides_only = self.models is None and self.plan.reference == "rows"
         fitting = [_enough_to_guide(part) if guides_only else part for part in rows.fitting]
@@ -72,7 +73,7 @@ class TableAnalysis:
         found = self.fitted(seed)
         rows, notes = found.rows, found.notes
         if self.estimates_z_ratio(found.source, found.target):
-            notes = [*notes, "Z's ratio comes from a classifier."]
+            notes = [*notes, z_classifier_note()]
         procedure = procedure_of(self.test(found.source, found.target, rows.fitting, seed))
         result = procedure.run(rows.tested, seed, rows.fitting[1], rows.target_outcomes)
         # Unordered categories were coded by their frequency, which is no order to report them in.

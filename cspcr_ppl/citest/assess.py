@@ -10,20 +10,22 @@ import numpy as np
 from cspcr_ppl.citest.nodes import x_nodes
 from cspcr_ppl.citest.setting import Setting, custom_log_ratio
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.diagnostics import verdict
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES, Assumption, check_assumption
-from cspcr_ppl.diagnostics.collinearity import derived_checks, variation_check
 from cspcr_ppl.diagnostics.direction import Direction
 from cspcr_ppl.diagnostics.fit import ModelFit, check_fit
 from cspcr_ppl.diagnostics.posterior import Convergence, describe_convergence, ess_interval
-from cspcr_ppl.diagnostics.record import Check, Control, Diagnostics, Extras
-from cspcr_ppl.diagnostics.sampling import (
+from cspcr_ppl.diagnostics.record import Control, Diagnostics, Extras
+from cspcr_ppl.diagnostics.sampling import independent_rows
+from cspcr_ppl.diagnostics.sensitivity import Sensitivity
+from cspcr_ppl.diagnostics.verdict import RAREST, Check, of_models
+from cspcr_ppl.diagnostics.verdict.of_columns import derived_checks, rarity_check, variation_check
+from cspcr_ppl.diagnostics.verdict.of_outcomes import assumption_check
+from cspcr_ppl.diagnostics.verdict.of_overlap import range_check, weight_checks
+from cspcr_ppl.diagnostics.verdict.of_sampling import (
     follow_up_checks,
-    independent_rows,
     rarer_cluster_checks,
     sampling_checks,
 )
-from cspcr_ppl.diagnostics.sensitivity import Sensitivity
 from cspcr_ppl.diagnostics.weights import (
     Balance,
     Overlap,
@@ -127,15 +129,15 @@ def assess(setting: Setting, evidence: Evidence, seed: int) -> Diagnostics:
     convergence = [found for name, f in used if (found := describe_convergence(name, f))]
     checks = [
         *evidence.checks,
-        *verdict.weight_checks(weights, overlap, setting.kind),
+        *weight_checks(weights, overlap, setting.kind),
         # Where no declared model of Z enters the weights, only the rows can show a gap in Z.
         *([] if "z" in setting.working.factors else range_checks(setting)),
         *rarity_checks(data[setting.weights > 0]),
         *design_checks(setting),
         *(collinearity_checks(data, _unexplained_x(setting, seed)) if relative else []),
-        *verdict.fit_checks(fits),
+        *of_models.fit_checks(fits),
         *_posterior_checks(setting, convergence, evidence),
-        *([verdict.assumption_check(shared)] if shared else []),
+        *([assumption_check(shared)] if shared else []),
     ]
 
     @one_thread
@@ -227,7 +229,7 @@ def assumption(setting: Setting, seed: int) -> Assumption | None:
 def range_checks(setting: Setting) -> list[Check]:
     if setting.target_rows is None:
         return []
-    return [verdict.range_check(*outside_range(setting.data, setting.target_rows))]
+    return [range_check(*outside_range(setting.data, setting.target_rows))]
 
 
 def rarity_checks(rows: Data) -> list[Check]:
@@ -237,8 +239,8 @@ def rarity_checks(rows: Data) -> list[Check]:
     for role, column in columns + ([("y", rows.outcome)] if rows.outcome else []):
         values = rows.codes[role][:, 0]
         usual = np.partition(values, len(values) // 2)[len(values) // 2]
-        if (count := int(np.count_nonzero(values != usual))) < verdict.RAREST[0]:
-            checks.append(verdict.rarity_check(column.name, count))
+        if (count := int(np.count_nonzero(values != usual))) < RAREST[0]:
+            checks.append(rarity_check(column.name, count))
     return checks
 
 
@@ -279,7 +281,7 @@ def _balance(setting: Setting, seed: int) -> list[Balance]:
 
 
 def _posterior_checks(setting: Setting, fits: list[Convergence], evidence: Evidence) -> list[Check]:
-    checks = verdict.convergence_checks(fits)
+    checks = of_models.convergence_checks(fits)
     counted = evidence.counts_posterior and setting.kind != "custom"
     omitted = [
         f"{fit.population} {TITLES[fit.factor]}"
@@ -289,7 +291,7 @@ def _posterior_checks(setting: Setting, fits: list[Convergence], evidence: Evide
     if isinstance(setting.ratio, EstimatedRatio) and not counted:
         omitted.append("ratio")
     if omitted:
-        checks.append(verdict.omitted_uncertainty_check(omitted))
+        checks.append(of_models.omitted_uncertainty_check(omitted))
     if len(evidence.variance_shares) > 1:
-        checks.append(verdict.posterior_share_check(evidence.variance_shares))
+        checks.append(of_models.posterior_share_check(evidence.variance_shares))
     return checks

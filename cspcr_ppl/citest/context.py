@@ -8,9 +8,9 @@ from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES
 from cspcr_ppl.diagnostics.context import Baseline, Context, describe_baseline
-from cspcr_ppl.diagnostics.record import Check
-from cspcr_ppl.diagnostics.robustness import agreement_check
 from cspcr_ppl.diagnostics.sampling import clusters_of
+from cspcr_ppl.diagnostics.verdict import Check
+from cspcr_ppl.diagnostics.verdict.of_outcomes import agreement_check
 from cspcr_ppl.learners.selection import searched_regression
 from cspcr_ppl.learners.terms import Dictionary
 from cspcr_ppl.runtime.threads import one_thread

@@ -7,6 +7,7 @@ from cspcr_ppl.citest.procedure import Procedure
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.models.model import check_model
 from cspcr_ppl.results.result import Result
+from cspcr_ppl.results.wording import printable
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
 from cspcr_ppl.runtime.seeds import as_seed
@@ -94,5 +95,5 @@ def warn_if_unreliable(result: Result) -> Result:
     if result.diagnostics.verdict == "unreliable":
         advice = result.diagnostics.findings[0].advice
         message = f"This p-value is unreliable. {advice} See result.summary()."
-        warnings.warn(message, ReliabilityWarning, stacklevel=3)
+        warnings.warn(printable(message), ReliabilityWarning, stacklevel=3)
     return result

@@ -1,7 +1,7 @@
 """What every test shares: its options, and the order of a run."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,8 +13,19 @@ from cspcr_ppl.citest.setting import Setting, prepare
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics.record import Diagnostics
 from cspcr_ppl.diagnostics.sampling import clusters_of
-from cspcr_ppl.diagnostics.verdict import uncovered_check
+from cspcr_ppl.diagnostics.verdict.of_overlap import uncovered_check
+from cspcr_ppl.learners.formulas import TermChoice
 from cspcr_ppl.models.model import CovariateModel, check_data, parts_of
+from cspcr_ppl.results.notes import (
+    Note,
+    horizon_note,
+    rows_for_target_note,
+    uncovered_rows_note,
+    unmatched_rows_note,
+    weightless_rows_note,
+    y_order_note,
+)
+from cspcr_ppl.results.record import Setup
 from cspcr_ppl.results.result import Result, installed_versions
 from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.runtime.errors import InputError
@@ -24,11 +35,6 @@ from cspcr_ppl.stats.effects import Effect
 from cspcr_ppl.stats.labels import Labelling
 from cspcr_ppl.stats.moments import Moments
 
-_BY_ROWS = (
-    "A fitted posterior allows for no clusters, survey weights or gaps, so the target's rows stand "
-    "for it (reference='rows'), and the models only guide the weights."
-)
-
 
 @dataclass(frozen=True)
 class Description:
@@ -36,7 +42,7 @@ class Description:
 
     diagnostics: Diagnostics
     effects: list[Effect] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -83,14 +89,13 @@ class Procedure(ABC):
         procedure = self.suited_to(data, target_data)
         result = procedure.result(procedure.setting(data, target_data, target_outcomes), seed)
         if procedure is not self:
-            result = replace(result, notes=[_BY_ROWS, *result.notes])
+            result = result.with_notes(before=[rows_for_target_note()])
         weights = data.sampling.row_weights
         if weights is not None and (count := int((weights == 0).sum())):
             result = replace(
                 renumber_rows(result, np.flatnonzero(weights)),
                 rows=result.rows | {"source rows of weight zero": count},
-                notes=[*result.notes, f"Left out {count} source rows of weight zero."],
-            )
+            ).with_notes(after=[weightless_rows_note("source", count)])
         return result
 
     def suited_to(self, data: Data, target_data: Data | None) -> "Procedure":
@@ -137,6 +142,7 @@ class Procedure(ABC):
         assert setting.data.outcome is not None
         models = {"source": self.source, "target": self.target}
         checks = described.diagnostics.checks + agreement_checks(setting, described.effects)
+        choices = getattr(self, "choices", None)  # Only the test on rows has terms.
         result = Result(
             method=self.method,
             statistic=computed.corrected.statistic,
@@ -166,12 +172,13 @@ class Procedure(ABC):
             },
             diagnostics=replace(described.diagnostics, checks=checks),
             rows=_counts(setting),
-            notes=described.notes + _notes(setting),
+            notes=[],
             versions=installed_versions(),
             effects=described.effects,
             components=moments.components() if isinstance(moments, ContrastMoments) else [],
             background=Deferred(lambda: describe_context(setting)) if self.target else None,
-        )
+            setup=_setup(setting, choices.terms if choices else None, models),
+        ).with_notes(described.notes + _notes(setting))
         return with_uncovered(result, setting.covered.share if setting.covered else 0.0)
 
     def prepare(self, data: Data, target_data: Data | None, outcomes: Data | None) -> Setting:
@@ -207,10 +214,34 @@ def with_uncovered(result: Result, share: float) -> Result:
     )
 
 
-def _sampling_columns(setting: Setting) -> dict[str, list[str]]:
+def _sampling_names(setting: Setting) -> dict[str, dict[str, str]]:
+    """For each table, its columns of clusters, survey weights and events that the test uses."""
     target = setting.target_rows.sampling.without("event").names if setting.target_rows else {}
     event = {"event": setting.follow_up.column} if setting.follow_up else {}
-    return {role: [name] for role, name in (target | setting.data.sampling.names | event).items()}
+    return {"source": setting.data.sampling.names | event, "target": target}
+
+
+def _sampling_columns(setting: Setting) -> dict[str, list[str]]:
+    names = _sampling_names(setting)
+    return {role: [name] for role, name in (names["target"] | names["source"]).items()}
+
+
+def _setup(
+    setting: Setting, terms: TermChoice | None, models: dict[str, CovariateModel | None]
+) -> Setup:
+    levels = setting.data.schema.x.columns[0].levels
+    two_valued = np.isin(setting.data.x, (0, 1)).all() if levels is None else len(levels) == 2
+    declared = {name: parts_of(model).declared for name, model in models.items() if model}
+    return Setup(
+        sampling=_sampling_names(setting),
+        effect_is_slope=setting.x_categories is None and not two_valued,
+        terms_searched=terms is not None and terms.search,
+        own_terms=list(terms.formulas) if terms else [],
+        by_column={
+            name: [role for role, part in parts.items() if isinstance(part.spec, Mapping)]
+            for name, parts in declared.items()
+        },
+    )
 
 
 def _counts(setting: Setting) -> dict[str, int]:
@@ -225,21 +256,18 @@ def _counts(setting: Setting) -> dict[str, int]:
     return counts | (setting.follow_up.counts() if setting.follow_up else {})
 
 
-def _notes(setting: Setting) -> list[str]:
+def _notes(setting: Setting) -> list[Note]:
     data, outcome = setting.data, setting.data.outcome
     unseen = setting.target.unseen_z(data) if setting.target and "z" in setting.terms else {}
-    notes = [
-        f"{rows.sum()} source rows have a value of {name!r} that no target row has, and no weight."
-        for name, rows in unseen.items()
-    ]
+    notes = [unmatched_rows_note(name, int(rows.sum())) for name, rows in unseen.items()]
     if setting.follow_up:
-        notes.append(setting.follow_up.note())
+        notes.append(horizon_note(setting.follow_up.horizon, chosen=setting.follow_up.chosen))
     if setting.covered and (count := setting.covered.uncovered):
-        notes.append(f"{count} target rows are not covered, as the source lacks their category.")
+        notes.append(uncovered_rows_note(count))
     if setting.covered and (count := setting.covered.weightless):
-        notes.append(f"Left out {count} target rows of weight zero.")
+        notes.append(weightless_rows_note("target", count))
     if outcome is not None and outcome.levels:  # the direction speaks of larger and smaller Y
-        notes.append(f"{outcome.name!r} is ordered {' < '.join(map(repr, outcome.levels))}.")
+        notes.append(y_order_note(outcome.name, list(outcome.levels)))
     return notes
 
 

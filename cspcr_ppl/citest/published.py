@@ -14,10 +14,11 @@ from cspcr_ppl.citest.scores import ALL_TIED, control_rows, count_below, score_r
 from cspcr_ppl.citest.sensitivity import curve_name, shift_ratios, shiftable_columns
 from cspcr_ppl.citest.setting import Setting, unweighted
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.diagnostics import verdict
 from cspcr_ppl.diagnostics.direction import describe_direction
-from cspcr_ppl.diagnostics.record import Check, Control
+from cspcr_ppl.diagnostics.record import Control
 from cspcr_ppl.diagnostics.sensitivity import Sensitivity, trace_curve
+from cspcr_ppl.diagnostics.verdict.of_columns import one_sign_check
+from cspcr_ppl.diagnostics.verdict.of_overlap import resampling_check, source_only_check
 from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import Stream, stream
@@ -61,21 +62,11 @@ class _HardLabelProcedure(Procedure):
         data, checks = setting.data, more.pop("checks", [])
         assert data.y is not None
         if self.score is None and (data.y.min() > 0 or data.y.max() < 0):
-            checks = [*checks, _ONE_SIGN]
+            checks = [*checks, one_sign_check()]
         unit = np.sqrt(self.labelling.n_labels / n) * weights.sum()
         direction = partial(describe_direction, moments, trend_names(data), unit)
         evidence = Evidence(weights**2, direction, checks=checks, **more)
         return Computed(moments, moments, lambda: Description(assess(setting, evidence, seed)))
-
-
-_ONE_SIGN = Check(
-    "signs of Y",
-    "one",
-    "both",
-    "unreliable",
-    "Y never changes sign, so the score y · x ranks by X alone and the p-value says nothing about "
-    "Y. Centre Y, or use the default test.",
-)
 
 
 @dataclass(frozen=True)
@@ -186,14 +177,7 @@ class ResampledProcedure(_HardLabelProcedure):
         kept = published.resample(setting.weights, stream(seed, Stream.RESAMPLING))
         data, count = setting.data[kept], int(kept.sum())
         labels = self._labels(setting, data, stream(seed, Stream.PUBLISHED_LABELS))
-        check = verdict.graded(
-            "rows kept",
-            f"{count} of {len(kept)}",
-            f"≥ {verdict.ESS[0]}",
-            count < verdict.ESS[0],
-            count < verdict.ESS[1],
-            f"Resampling kept only {count} rows. The default test uses them all.",
-        )
+        check = resampling_check(count, len(kept))
         moments = published.pearson_counts(labels, self.labelling.n_labels)
         return self._computed(setting, seed, moments, kept.astype(float), count, checks=[check])
 
@@ -208,13 +192,6 @@ class SourceOnlyProcedure(_HardLabelProcedure):
     def compute(self, setting: Setting, seed: int) -> Computed:
         data = setting.data
         labels = self._labels(setting, data, stream(seed, Stream.PUBLISHED_LABELS))
-        check = Check(
-            "population tested",
-            "source",
-            "target",
-            "caution",
-            "This baseline ignores the target, where X and Y may be related quite differently. "
-            "Use the default test to ask about the target.",
-        )
+        check = source_only_check()
         moments = published.pearson_counts(labels, self.labelling.n_labels)
         return self._computed(setting, seed, moments, setting.weights, len(data), checks=[check])

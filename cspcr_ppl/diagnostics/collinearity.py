@@ -3,13 +3,8 @@
 import numpy as np
 
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.diagnostics.record import Check
-from cspcr_ppl.diagnostics.verdict import graded
 from cspcr_ppl.runtime.arrays import standardise
 
-# Each pair is the threshold for "caution", then that for "unreliable". A model that is not
-# exactly right leaves more of a discrete X's variance, so its thresholds are higher.
-UNEXPLAINED = {"continuous": (0.05, 0.01), "discrete": (0.2, 0.08)}
 _MOST_ROWS = 1000
 _LEAST_ROWS = 10
 _MOST_PAIRED = 300
@@ -22,49 +17,21 @@ def closest_column(data: Data, values: np.ndarray) -> str:
     return data.z_names[int(relevance.argmax())]
 
 
-def variation_check(data: Data, unexplained: float) -> Check:
-    """`unexplained` is the share of X's variance that Z leaves."""
-    few = len(np.unique(data.x[:5000])) <= _LEAST_ROWS
-    caution, unreliable = UNEXPLAINED["discrete" if few else "continuous"]
-    advice = ""
-    if unexplained < caution:
-        advice = (
-            f"Z, above all {closest_column(data, data.x)!r}, all but determines "
-            f"{data.schema.x.names[0]!r}, so few rows differ in X at equal Z and the result rests "
-            "on the form of the models. Take out of Z any column that X is set by or made from."
-        )
-    return graded(
-        "variance of X left by Z",
-        f"{min(unexplained, 1):.0%}",
-        f"≥ {caution:.0%}",
-        unexplained < caution,
-        unexplained < unreliable,
-        advice,
-    )
-
-
-def derived_checks(data: Data) -> list[Check]:
-    """A finding for a column of Z that is a function of X, or X times another column."""
+def made_from_x(data: Data) -> tuple[str, str | None] | None:
+    """A column of Z that is a function of X, or that is X times the second column given."""
     # Shuffled, so that a table that is sorted by a column shows no false pattern among ties.
     rows = data[np.random.default_rng(0).permutation(len(data))[:_MOST_ROWS]]
     ranks = _ranks(rows.z.T)
     usual = np.partition(ranks, len(rows) // 2, axis=1)[:, len(rows) // 2, None]
     varied = np.count_nonzero(ranks != usual, axis=1) >= _LEAST_ROWS
     if not varied.any():
-        return []
+        return None
     z, names = rows.z[:, varied], np.array(data.z_names)[varied].tolist()
-    x_name, made = data.schema.x.names[0], None
     if (function := _function_of(rows.x, ranks[varied])) is not None:
-        made = names[function], f"a function of {x_name!r}"
-    elif (pair := _product_with(rows.x, z[:, :_MOST_PAIRED])) is not None:
-        made = names[pair[0]], f"{x_name!r} times {names[pair[1]]!r}"
-    if made is None:
-        return []
-    advice = (
-        f"Column {made[0]!r} of Z is {made[1]}, so holding it fixed changes the question. Take it "
-        "out of Z: the test looks for curves and interactions itself, and terms=[...] adds others."
-    )
-    return [Check("Z made from X", repr(made[0]), "none", "unreliable", advice)]
+        return names[function], None
+    if (pair := _product_with(rows.x, z[:, :_MOST_PAIRED])) is not None:
+        return names[pair[0]], names[pair[1]]
+    return None
 
 
 def _ranks(columns: np.ndarray) -> np.ndarray:
@@ -97,9 +64,9 @@ def _product_with(x: np.ndarray, z: np.ndarray) -> tuple[int, int] | None:
     plain, products = (unit(part - line @ (line.T @ part)) for part in (z, x * z))
     products = unit(products - plain * np.einsum("ij,ij->j", plain, products))
     by_line, by_product = (plain.T @ plain) ** 2, (plain.T @ products) ** 2
-    found = np.argwhere((by_line + by_product > 0.999) & (by_product > 1e-3 + 0.02 * by_line))
-    if not len(found):
+    pairs = np.argwhere((by_line + by_product > 0.999) & (by_product > 1e-3 + 0.02 * by_line))
+    if not len(pairs):
         return None
     # With a two-valued X the roles can be read either way; the product is the one that X explains.
-    j, k = max(found.tolist(), key=lambda pair: abs(x[:, 0] @ z[:, pair[0]]))
+    j, k = max(pairs.tolist(), key=lambda pair: abs(x[:, 0] @ z[:, pair[0]]))
     return j, k

@@ -7,21 +7,9 @@ from cspcr_ppl.diagnostics.direction import Direction
 from cspcr_ppl.diagnostics.fit import ModelFit
 from cspcr_ppl.diagnostics.posterior import Convergence
 from cspcr_ppl.diagnostics.sensitivity import Sensitivity
+from cspcr_ppl.diagnostics.verdict import LEVELS, Check
 from cspcr_ppl.diagnostics.weights import Balance, Overlap, Weights
 from cspcr_ppl.runtime.deferred import Deferred
-
-LEVELS = ("ok", "caution", "unreliable")
-
-
-@dataclass(frozen=True)
-class Check:
-    """A value beside its threshold. `advice` is a plain sentence, empty when the level is ok."""
-
-    name: str
-    value: str
-    threshold: str
-    level: str = "ok"
-    advice: str = ""
 
 
 @dataclass(frozen=True)
@@ -62,8 +50,8 @@ class Diagnostics:
     @property
     def findings(self) -> list[Check]:
         """The checks that are not ok, worst first."""
-        found = [check for check in self.checks if check.level != "ok"]
-        return sorted(found, key=lambda check: -LEVELS.index(check.level))
+        failed = [check for check in self.checks if check.level != "ok"]
+        return sorted(failed, key=lambda check: -LEVELS.index(check.level))
 
     @property
     def ess(self) -> float:

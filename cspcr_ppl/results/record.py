@@ -1,13 +1,39 @@
 """The fields of a result, which its summary, report and JSON are made from."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from cspcr_ppl.diagnostics.context import Context
 from cspcr_ppl.diagnostics.record import Diagnostics
+from cspcr_ppl.results.notes import Note
 from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.stats.contrasts import Component
 from cspcr_ppl.stats.effects import Effect
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Facts about the analysis that the report states, and that no other field holds as such.
+
+    Attributes
+    ----------
+    sampling : dict
+        For "source" and "target", the names of the "cluster", "row_weights" and "event" columns
+        that the test used from that table.
+    effect_is_slope : bool
+        Whether an effect is for one step more of X, and not for one value against others.
+    terms_searched, own_terms : bool and list of str
+        Whether the regressions searched for terms, and the formulas that the user added.
+    by_column : dict
+        For each population, the roles whose model is a family for each named column.
+    """
+
+    sampling: dict[str, dict[str, str]] = field(default_factory=dict)
+    effect_is_slope: bool = False
+    terms_searched: bool = False
+    own_terms: list[str] = field(default_factory=list)
+    by_column: dict[str, list[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,9 +57,29 @@ class ResultRecord:
     background: Deferred[Context] | None = None
     # A one call's tables and options, for simulations. Users' rows are never stored with a result.
     analysis: Any = field(default=None, compare=False, metadata={"stored": False})
+    typed_notes: list[Note] = field(default_factory=list)
+    setup: Setup = field(default_factory=Setup)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"analysis": None}
+
+    def with_notes(self, before: Sequence[Note] = (), after: Sequence[Note] = ()) -> Self:
+        """A copy with more notes, in both `typed_notes` and `notes`.
+
+        Parameters
+        ----------
+        before, after : sequence of Note
+            Those to put before and after the present ones.
+
+        Returns
+        -------
+        Result
+        """
+        return replace(
+            self,
+            typed_notes=[*before, *self.typed_notes, *after],
+            notes=[*(note.text for note in before), *self.notes, *(note.text for note in after)],
+        )
 
     @property
     def context(self) -> Context | None:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cspcr_ppl.results import serialise
+from cspcr_ppl.results.migration import migrated
 from cspcr_ppl.results.record import ResultRecord
 from cspcr_ppl.results.report import render_for_notebook, render_report
 from cspcr_ppl.results.summary import summary_text
@@ -18,7 +19,7 @@ from cspcr_ppl.runtime.files import write_text
 from cspcr_ppl.runtime.imports import prepare_matplotlib
 from cspcr_ppl.runtime.version import VERSION
 
-_FORMAT, _VERSION = "cspcr-result", 2
+_FORMAT, _VERSION = "cspcr-result", 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +52,9 @@ class Result(ResultRecord):
         `target_effects` that each population's own outcomes give.
     rows, notes : dict and list of str
         How many rows were used or left out, and what was chosen or changed on the way.
-    method, alpha, columns, options, models, versions
+    typed_notes : list of Note
+        The same notes, each with its `kind` and `facts`, for programs to read.
+    method, alpha, columns, options, models, setup, versions
         How the result was made.
     background, analysis
         For the library's own use: `context` before it is computed, and a one call's tables, which
@@ -149,16 +152,14 @@ class Result(ResultRecord):
         """
         if not isinstance(record, dict) or record.get("format") != _FORMAT:
             raise InputError(f"This is not a stored result: its 'format' must be {_FORMAT!r}.")
-        if record.get("version") not in (1, _VERSION):
+        if record.get("version") not in range(1, _VERSION + 1):
             raise InputError(
                 f"This result has format version {record.get('version')!r}, and this release reads "
                 f"versions up to {_VERSION}. Upgrade cspcr-ppl."
             )
-        if record["version"] == 1:  # it had no effects, contrasts or context
-            record = {"effects": [], "components": [], "background": None, **record}
         try:
-            result: Result = serialise.load(cls, record)
-        except (KeyError, TypeError, AttributeError) as error:
+            result: Result = serialise.load(cls, migrated(record))
+        except (KeyError, TypeError, AttributeError, ValueError) as error:
             raise InputError(f"The stored result is damaged: {error!r}.") from error
         return result
 
@@ -209,5 +210,5 @@ def _version(package: str) -> str:
 
 def installed_versions() -> dict[str, str]:
     names = ("numpy", "scipy", "jax", "numpyro", "scikit-learn", "arviz")
-    found = {name: _version(name) for name in names}
-    return {"cspcr-ppl": VERSION, **found, "python": platform.python_version()}
+    packages = {name: _version(name) for name in names}
+    return {"cspcr-ppl": VERSION, **packages, "python": platform.python_version()}

@@ -1,12 +1,13 @@
 """`ScreenResult`: a row for each candidate, with its summary and its forest plot."""
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
-from cspcr_ppl.diagnostics.record import Check
+from cspcr_ppl.diagnostics.verdict import Check
+from cspcr_ppl.results.notes import Note
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.imports import prepare_matplotlib
 
@@ -31,6 +32,8 @@ class ScreenResult:
         The checks that are not ok and concern all the candidates.
     rows, notes : dict and list of str
         How many rows were used or left out, and what was chosen or changed on the way.
+    typed_notes : list of Note
+        The same notes, each with its `kind` and `facts`, for programs to read.
     columns, options, fdr, versions
         How the result was made.
     """
@@ -43,6 +46,7 @@ class ScreenResult:
     options: dict[str, Any]
     fdr: float
     versions: dict[str, str]
+    typed_notes: list[Note] = field(default_factory=list)
 
     def __repr__(self) -> str:
         return self.summary()

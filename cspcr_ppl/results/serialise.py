@@ -6,6 +6,7 @@ A field's metadata may leave it out, or give the name that it is stored under.
 import dataclasses
 import types
 import typing
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ def _stored(record: Any) -> dict[str, dataclasses.Field[Any]]:
 def dump(value: Any) -> Any:
     if isinstance(value, Deferred):
         return dump(value.get())
+    if isinstance(value, Enum):
+        return value.value
     if dataclasses.is_dataclass(value):
         return {name: dump(getattr(value, field.name)) for name, field in _stored(value).items()}
     if isinstance(value, dict):
@@ -41,6 +44,8 @@ def load(kind: Any, value: Any) -> Any:
         return [load(arguments[0], item) for item in value]
     if origin is dict:
         return {key: load(arguments[1], item) for key, item in value.items()}
+    if isinstance(kind, type) and issubclass(kind, Enum):
+        return kind(value)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         return kind(**{f.name: load(f.type, value[name]) for name, f in _stored(kind).items()})
     if kind is not Any and not isinstance(value, int | float if kind is float else kind):

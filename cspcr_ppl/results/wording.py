@@ -1,6 +1,7 @@
 """The numbers, names and tables that every section of a report writes in the same way."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,6 +9,12 @@ from cspcr_ppl.models.factor import TITLES
 from cspcr_ppl.results.record import ResultRecord
 from cspcr_ppl.runtime.spelling import quoted
 from cspcr_ppl.stats.effects import Effect
+
+# These move a terminal's cursor, change its colours or reverse its text. A lone surrogate is not
+# a character at all, and cannot be written.
+_CONTROLS = re.compile(
+    "[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
+)
 
 
 @dataclass(frozen=True)
@@ -17,6 +24,14 @@ class Table:
     header: list[str]
     rows: list[list[str]]
     caption: str = ""
+
+
+def printable(text: str) -> str:
+    """One line of text, with each control character written as Python would write it.
+
+    Column names and categories come from files, so all that is shown passes through here.
+    """
+    return _CONTROLS.sub(lambda match: repr(match.group())[1:-1], text)
 
 
 def joined(phrases: Sequence[str]) -> str:

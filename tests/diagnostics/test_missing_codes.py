@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cspcr_ppl.diagnostics.missing_codes import missing_code_check
+from cspcr_ppl.diagnostics.verdict.of_columns import missing_code_check
 
 N = 1000
 HONEST = {

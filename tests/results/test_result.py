@@ -8,6 +8,7 @@ import pytest
 
 import cspcr_ppl as cs
 from tests.analysis.admissions import ROLES, study
+from tests.release.test_stored import lost
 
 NASTY = "<b>$\\oops{[bold]$"
 
@@ -28,15 +29,14 @@ def test_json_and_pickle_round_trips(result, tmp_path):
 def test_a_result_stored_in_format_1_opens_whole():
     text = (Path(__file__).parent / "result-v1.json").read_text()
     stored = cs.Result.from_json(text)
-    added = {"version": 2, "effect": None, "effects": [], "components": [], "background": None}
-    assert stored.to_dict() == json.loads(text) | added
+    assert lost(json.loads(text) | {"version": 3}, stored.to_dict()) == []
     assert "Verdict" in stored.summary() and len(stored.plot().axes) == 6
 
 
 def test_a_result_stored_in_format_2_opens_whole():
     text = (Path(__file__).parent / "result-v2.json").read_text()
     stored = cs.Result.from_json(text)
-    assert stored.to_dict() == json.loads(text)
+    assert lost(json.loads(text) | {"version": 3}, stored.to_dict()) == []
     assert stored.effect.low < stored.effect.estimate and stored.components[0].kind == "trend"
     assert "Verdict" in stored.summary()
 

@@ -23,15 +23,11 @@ from cspcr_ppl.diagnostics.direction import Direction, describe_direction
 from cspcr_ppl.diagnostics.record import Control
 from cspcr_ppl.learners.formulas import read_terms
 from cspcr_ppl.models.model import parts_of
+from cspcr_ppl.results.notes import no_effect_note
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.stats.effects import Effect
-
-_NO_EFFECT = (
-    "There is no effect to give, since the target's Z is unknown. Declare Z in the target's "
-    "model, fit that model, or pass run(..., target_data=)."
-)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -80,7 +76,7 @@ class ModelsProcedure(Procedure):
             evidence = self._evidence(setting, summands, found, reference)
             diagnostics = assess(setting, evidence, seed)
             effects = self._effects(setting, outcomes, seed)
-            return Description(diagnostics, effects, [] if effects else [_NO_EFFECT])
+            return Description(diagnostics, effects, [] if effects else [no_effect_note()])
 
         plugin = found.plugin
         return Computed(found.corrected if found.posterior else plugin, plugin, describe)

@@ -13,12 +13,22 @@ from cspcr_ppl.citest.naming import trend_names
 from cspcr_ppl.citest.procedure import Description
 from cspcr_ppl.citest.scores import upward_labels
 from cspcr_ppl.citest.sensitivity import curve_name, shift_ratios, shiftable_columns
-from cspcr_ppl.diagnostics import robustness, verdict
 from cspcr_ppl.diagnostics.direction import Direction, describe_direction
+from cspcr_ppl.diagnostics.fit import ModelFit
 from cspcr_ppl.diagnostics.posterior import describe_convergence, ess_interval
-from cspcr_ppl.diagnostics.record import Check, Control, Diagnostics, Extras
+from cspcr_ppl.diagnostics.record import Control, Diagnostics, Extras
 from cspcr_ppl.diagnostics.sensitivity import Sensitivity, trace_curve
+from cspcr_ppl.diagnostics.verdict import Check, of_outcomes, of_overlap
+from cspcr_ppl.diagnostics.verdict.of_models import misfitted_columns
+from cspcr_ppl.diagnostics.verdict.of_sampling import freedom_check
 from cspcr_ppl.diagnostics.weights import Overlap, balance, describe_weights, overlap_of
+from cspcr_ppl.results.notes import (
+    Note,
+    clipped_note,
+    rough_fit_note,
+    searched_terms_note,
+    target_sample_note,
+)
 from cspcr_ppl.runtime.arrays import row_chunks, spread_rows
 from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.runtime.seeds import Stream, stream
@@ -39,18 +49,16 @@ def describe_run(run: RowsRun, labelling: Labelling, alpha: float, seed: int) ->
     overlap = _overlap(run)
     fits, assumption = assess.model_fits(setting, seed), assess.assumption(setting, seed)
     checks = [
-        verdict.size_check(weights, overlap, setting.kind),
-        *([verdict.overlap_check(weights, overlap, setting.kind)] if overlap else []),
+        of_overlap.size_check(weights, overlap, setting.kind),
+        *([of_overlap.overlap_check(weights, overlap, setting.kind)] if overlap else []),
         *assess.range_checks(setting),
-        robustness.coverage_check(run.effect_weighting.covered),
-        robustness.freedom_check(
-            float(sums.freedom[:n_trends].max()), run.pooled.clusters is not None
-        ),
+        of_overlap.coverage_check(run.effect_weighting.covered),
+        freedom_check(float(sums.freedom[:n_trends].max()), run.pooled.clusters is not None),
         *term_checks(run, alpha),
         *assess.rarity_checks(setting.data[setting.weights > 0]),
         *assess.design_checks(setting),
         *assess.collinearity_checks(setting.data, unexplained_x(run)),
-        *([verdict.assumption_check(assumption)] if assumption else []),
+        *([of_outcomes.assumption_check(assumption)] if assumption else []),
     ]
     factors = assess.factors_of(setting, {"source": "v", "target": "xv"})
     total = source.sum() + target.sum()
@@ -69,21 +77,21 @@ def describe_run(run: RowsRun, labelling: Labelling, alpha: float, seed: int) ->
         assumption=assumption,
         extras=Deferred(lambda: _extras(run, alpha, seed)),
     )
-    return Description(diagnostics, run.effects(), _notes(run) + verdict.fit_notes(fits))
+    return Description(diagnostics, run.effects(), _notes(run, fits))
 
 
 def term_checks(run: RowsStatistic, alpha: float, richer: bool = True) -> list[Check]:
     found = run.specification
     checks = (
-        [robustness.richer_terms_check(richer_terms(run), alpha, found.search)] if richer else []
+        [of_outcomes.richer_terms_check(richer_terms(run), alpha, found.search)] if richer else []
     )
     if moved := hidden_confounding(run):
-        checks.append(robustness.hidden_confounding_check(moved, alpha))
+        checks.append(of_outcomes.hidden_confounding_check(moved, alpha))
     if found.exhausted:
-        checks.append(robustness.exhausted_check())
+        checks.append(of_outcomes.exhausted_check())
     if len(found.on_z.free_lines) or len(found.outcome.free_lines):
         rows = min(len(run.pooled.source_rows), len(run.pooled.target_rows))
-        checks.append(robustness.wide_check(len(run.pooled.z), rows))
+        checks.append(of_outcomes.wide_check(len(run.pooled.z), rows))
     return checks
 
 
@@ -167,7 +175,7 @@ def _sensitivity(run: RowsRun, column: int, alpha: float, seed: int) -> Sensitiv
     return trace_curve(curve_name(run.setting, column), shifted, alpha)
 
 
-def _notes(run: RowsRun) -> list[str]:
+def _notes(run: RowsRun, model_fits: list[ModelFit]) -> list[Note]:
     found, notes, target = run.specification, [], run.setting.target
     assert target is not None
     fits = [
@@ -176,14 +184,12 @@ def _notes(run: RowsRun) -> list[str]:
         if factor.posterior
     ]
     if run.setting.target_data is None and max(fits, default=0) > len(run.pooled.target_rows):
-        notes.append(
-            f"The target's model kept {len(run.pooled.target_rows):,} of its {max(fits):,} rows, "
-            "and only those were used; pass them all as run(..., target_data=)."
-        )
+        notes.append(target_sample_note(len(run.pooled.target_rows), max(fits)))
     if names := found.outcome.describe(found.found):
-        more = f", and {len(names) - 5} more" * (len(names) > 5)
-        notes.append(f"Terms added by the search: {', '.join(names[:5])}{more}.")
+        notes.append(searched_terms_note(names))
     if found.y is not run.pooled.y:
         count = np.count_nonzero(np.abs(found.y - run.pooled.y) > 1e-9)
-        notes.append(f"Y has heavy tails, so the test clips {count} values; the effect clips none.")
+        notes.append(clipped_note(int(count)))
+    if columns := misfitted_columns(model_fits):
+        notes.append(rough_fit_note(columns))
     return notes

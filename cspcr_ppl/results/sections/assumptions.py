@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES
-from cspcr_ppl.diagnostics.record import LEVELS, Check
+from cspcr_ppl.diagnostics.verdict import LEVELS, Check
 from cspcr_ppl.results import wording
 from cspcr_ppl.results.record import ResultRecord
 

@@ -1,4 +1,4 @@
-"""Does a column hold codes for missing values, such as −999, that were read as numbers?
+"""Missing values that mislead: codes such as −999 read as numbers, and outcomes lost selectively.
 
 A code is told by its look and by the gap between it and the other values. A pile of zeros is never
 one, and neither is a pile at a top code, which the other values run up to.
@@ -8,16 +8,21 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
-from cspcr_ppl.diagnostics.record import Check
-from cspcr_ppl.diagnostics.verdict import graded
-from cspcr_ppl.runtime.spelling import level_name, quoted
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.models.regression.families import Logistic
+from cspcr_ppl.runtime.arrays import spread_rows, standardise
+from cspcr_ppl.runtime.spelling import level_name
+from cspcr_ppl.runtime.threads import one_thread
+from cspcr_ppl.stats.regression import Problem
 
 # These are 7 to 9, 96 to 99, 990 to 999, 99.9, 77, 888 and so on, and more that are negative.
 _CODE = re.compile(r"-?([7-9]|9+[6-9]|99+\d|99+\.9+|77+|88+|6666+)|-([1-6]|111+|100+|9\.9+|9[0-5])")
 _MOST_CODES = 6  # A column has few codes at one end, so only this many values are looked at.
 _PILE = 5  # This many rows are a pile, wherever they lie.
 _EDGE = 10  # The spacing at the edge of the other values is taken from this many of them.
+_SELECTIVE_LEVEL = 0.01
 
 
 @dataclass(frozen=True)
@@ -29,33 +34,17 @@ class Pile:
     remote: bool
 
 
-def missing_code_check(name: str, values: np.ndarray) -> Check | None:
-    """A finding that names the column and its codes, or None if it seems to have none."""
-    ordered = np.sort(values[np.isfinite(values)])
+def code_piles(values: np.ndarray) -> list[Pile]:
+    """The codes at either end of a column's finite values."""
+    ordered = np.sort(values)
     if _has_plain_ends(ordered):
-        return None
+        return []
     distinct, counts = np.unique(ordered, return_counts=True)
     # Each end is judged without the other end's codes, which would widen the range.
     low, high = (_count_large_codes(end) for end in (distinct, distinct[::-1]))
     top = len(distinct) - high
     ends = [(distinct[:top], counts[:top]), (distinct[low:][::-1], counts[low:][::-1])]
-    piles = [pile for end in ends if (pile := _pile_at_start(*end))]
-    if not piles:
-        return None
-    codes = sorted(code for pile in piles for code in pile.codes)
-    n_rows, rest = sum(pile.n_rows for pile in piles), np.setdiff1d(distinct, codes)
-    shown = [_spell(code) for code in codes]
-    return graded(
-        f"missing-value codes in {name}",
-        f"{', '.join(shown)} in {n_rows} row{'s' * (n_rows > 1)}",
-        "none",
-        True,
-        any(pile.remote for pile in piles),
-        f"Column {quoted(name)} has {' or '.join(shown)} in {n_rows} of {counts.sum()} rows, apart "
-        f"from its other values ({rest[0]:.4g} to {rest[-1]:.4g}), and the test took that as a "
-        f"real value. If it means missing, give na_values={{{name!r}: [{', '.join(shown)}]}} "
-        "(--na on the command line).",
-    )
+    return [pile for end in ends if (pile := _pile_at_start(*end))]
 
 
 def _has_plain_ends(ordered: np.ndarray) -> bool:
@@ -64,7 +53,7 @@ def _has_plain_ends(ordered: np.ndarray) -> bool:
     return len(set(ends)) == len(ends) and not any(map(_looks_like_code, ends))
 
 
-def _spell(value: float) -> str:
+def spell_code(value: float) -> str:
     """In full, since the user will type it, but without the noise of single precision."""
     is_single = not value.is_integer() and abs(value) < 1e7 and float(np.float32(value)) == value
     return str(np.float32(value)) if is_single else level_name(value)
@@ -73,7 +62,7 @@ def _spell(value: float) -> str:
 def _looks_like_code(value: float) -> bool:
     if value % 1 and abs(value) % 1 < 0.89:  # Spelling is slow, and a code's decimals are nines.
         return False
-    return bool(_CODE.fullmatch(_spell(float(value))))
+    return bool(_CODE.fullmatch(spell_code(float(value))))
 
 
 def _count_large_codes(values: np.ndarray) -> int:
@@ -116,3 +105,20 @@ def _stands_apart(nearest: float, piled: np.ndarray, rest: np.ndarray, counts: n
     least_steps = 3 if (steps == 1).all() else 4
     deviation = np.sqrt(np.cov(rest, fweights=counts))
     return bool(gap >= least_steps * steps.max() and gap > deviation / 4)
+
+
+@one_thread
+def outcomes_are_selective(data: Data, has_outcome: np.ndarray) -> bool:
+    """A Wald test that having Y depends on X, V or their products, given Z."""
+    if min(has_outcome.sum(), (~has_outcome).sum()) < 5:
+        return False
+    picked = spread_rows(len(data), 200_000)
+    data, has_outcome = data[picked], has_outcome[picked]
+    x, v = (standardise(data.schema[role].design(data.codes[role]))[0] for role in "xv")
+    products = (x[:, :5, None] * v[:, None, :20]).reshape(len(x), -1)
+    others = np.hstack([x, v, products])
+    problem = Problem.build("outcome", Logistic.likelihood, 1 * has_outcome, 2, data.z, others)
+    fit, tested = problem.laplace(), slice(-others.shape[1], None)
+    slopes, root = problem.raw(fit.mean)[tested], problem.to_raw[tested] @ fit.root
+    statistic = slopes @ np.linalg.pinv(root @ root.T) @ slopes
+    return bool(special.chdtrc(len(slopes), statistic) < _SELECTIVE_LEVEL)
