@@ -5,21 +5,23 @@ change that the probes missed would most likely show.
 """
 
 import math
+import threading
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from cspcr_ppl.runtime.store import Arrays
 from cspcr_ppl.runtime.threads import one_thread
-from cspcr_ppl.studies.cells import Group, Runner
-from cspcr_ppl.studies.methods import BuiltIn, Record
-from cspcr_ppl.studies.pieces import FIELDS, Piece, joined
+from cspcr_ppl.studies.cells import FIELDS, Group, Piece, Place, Runner, joined, run_piece
+from cspcr_ppl.studies.methods import Record
 from cspcr_ppl.studies.probes import TOLERANCE, Probe, difference, is_telling, take_probes
-
-Place = tuple[int, int]  # a group's number, and a column of it
 
 # A user's method is repeated in one replicate of five, but in no more than 24.
 _ONE_IN, _MOST_REPEATS = 5, 24
+
+# The groups of the latest run whose probes this thread has matched.
+_matched = threading.local()
 
 
 class Checker:
@@ -85,7 +87,9 @@ class Checker:
         if place in self.opaque:
             return set(rows.tolist())
         # The first and the last show a change that was made during a run.
-        if isinstance(self.groups[place[0]].columns[place[1]][1], BuiltIn):
+        number, column = place
+        _, method = self.groups[number].columns[column]
+        if method.built_in:
             return {int(rows[0]), int(rows[-1])}
         count = np.clip(len(rows) // _ONE_IN, 2, _MOST_REPEATS)
         spread = rows[np.linspace(0, len(rows) - 1, count).astype(int)]
@@ -113,3 +117,34 @@ class Checker:
 def _same_result(stored: Record, fresh: Record) -> bool:
     same_verdict = (stored.verdict, stored.findings) == (fresh.verdict, fresh.findings)
     return same_verdict and math.isclose(stored.pvalue, fresh.pvalue, rel_tol=TOLERANCE)
+
+
+@dataclass(frozen=True)
+class Expected:
+    """The caller's probes of a group, which a worker must match before it runs a piece of it."""
+
+    run: str  # unique, since a worker may outlive a run
+    seeds: list[int]
+    probes: list[Probe]
+
+
+class WorkerDiffersError(Exception):
+    """A worker did not match the caller. Its arguments are the group, column and reading."""
+
+
+def run_on_worker(task: tuple[Piece, Expected]) -> Arrays:
+    piece, expected = task
+    _match_caller(piece, expected)
+    return run_piece(piece)
+
+
+def _match_caller(piece: Piece, expected: Expected) -> None:
+    """Each thread of each worker has its own state, so each is probed, once for a group."""
+    if getattr(_matched, "run", None) != expected.run:
+        _matched.run, _matched.groups = expected.run, set()
+    if piece.number in _matched.groups:
+        return
+    for column, probe in enumerate(take_probes(piece.group, expected.seeds)):
+        if reading := difference(expected.probes[column], probe):
+            raise WorkerDiffersError(piece.number, column, reading)
+    _matched.groups.add(piece.number)

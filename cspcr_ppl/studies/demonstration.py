@@ -1,7 +1,6 @@
 """The paper's scenario in a few seconds: a source-only test beside the default one."""
 
-from cspcr_ppl.citest.door import procedure_of
-from cspcr_ppl.citest.shifted import ShiftedCITest
+from cspcr_ppl.studies.methods import BuiltInOnModels
 from cspcr_ppl.studies.paper import paper_scenario
 from cspcr_ppl.studies.study import run_study
 
@@ -20,8 +19,7 @@ def demonstrate(replicates: int, seed: int) -> str:
     )
     first = int(study.pvalues["seed"].iloc[0])
     example = scenarios[_NULL].simulate(rng=first)
-    assert example.target is not None
-    test = ShiftedCITest(example.source, example.target)
+    result = BuiltInOnModels("default").run(example, first, diagnostics=True)
     lines = [
         "The question: does X matter for Y, given Z, in a target population?",
         f"The simulated data: {len(example.data)} rows of a source population, which alone has Y.",
@@ -29,7 +27,7 @@ def demonstrate(replicates: int, seed: int) -> str:
         "",
         f"The first data set in which {_NULL}:",
         "",
-        procedure_of(test).run(example.data, first, None).summary(),
+        result.summary(),
         "",
         f"Rejections at level 0.05 in {replicates} data sets each, with 95% intervals:",
         "",

@@ -62,12 +62,13 @@ class DesignLaw:
         z = self.reshape_z(draw, z)
         x = self.x(draw, z)
         v = self.v(draw, z, slope * x)
-        found = {f"z{k}": column for k, column in enumerate(z)}
-        found |= {f"v{k}": column for k, column in enumerate(v.reshape(draw.n, -1).T)}
-        found["x"] = x
+        columns = {f"z{k}": column for k, column in enumerate(z)}
+        columns |= {f"v{k}": column for k, column in enumerate(v.reshape(draw.n, -1).T)}
+        columns["x"] = x
         if not draw.in_target:
-            found["y"] = self.y(draw, z, x, v) + (effect * self.direct(z, x) if self.direct else 0)
-        return found
+            direct = effect * self.direct(z, x) if self.direct else 0
+            columns["y"] = self.y(draw, z, x, v) + direct
+        return columns
 
 
 def _first_eight(z: Array) -> Array:

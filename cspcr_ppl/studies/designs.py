@@ -4,16 +4,17 @@ import math
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from cspcr_ppl.data.data import Data
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
 from cspcr_ppl.studies.design_laws import LAWS, DesignLaw, Draw
-from cspcr_ppl.studies.replicate import Shared, Simulator, Tables
-from cspcr_ppl.studies.scenario import check_rows
+from cspcr_ppl.studies.world import Replicate, Shared, World, check_rows
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,8 @@ class TableDesign:
         for name, count in (("n", self.n), ("n_target", self.n_target)):
             if count is not None:
                 check_rows(name, count, limits.MIN_ROWS)
-                cells = int(count) * law.width
-                limits.check_limit("Rows times columns", cells, limits.MAX_CELLS, f"Lower {name}.")
+                size = int(count) * law.width
+                limits.check_limit("Rows times columns", size, limits.MAX_CELLS, f"Lower {name}.")
 
     @property
     def description(self) -> str:
@@ -81,7 +82,7 @@ class TableDesign:
             The columns' names, as `shifted_ci_test` takes them: one for each of "x" and "y", and
             a list for each of "z" and "v".
         """
-        tables = DesignWorld.of(self)(Shared(as_seed(rng)))
+        tables = Tables.of(DesignWorld.of(self).draw(Shared(as_seed(rng))))
         return tables.source, tables.target, tables.roles
 
 
@@ -138,31 +139,50 @@ def _law(name: Any) -> DesignLaw:
 
 
 @dataclass(frozen=True)
-class DesignWorld:
-    """A `TableDesign` as a `World`. It has no models to bind, so it is its own simulator."""
+class DesignWorld(World):
+    """A `TableDesign` with its defaults filled in. Its replicates have no models."""
 
     name: str
     effect: float
     n: int
     n_target: int
-    source = target = outcome = None
 
     @staticmethod
     def of(design: TableDesign) -> "DesignWorld":
         n = int(design.n or LAWS[design.name].n)
         return DesignWorld(design.name, float(design.effect), n, int(design.n_target or n))
 
+    def draw(self, shared: Shared) -> Replicate:
+        source = Draw(stream(shared.seed, Stream.SCENARIO_LABELLED), self.n, False)
+        target = Draw(stream(shared.seed, Stream.SCENARIO_UNLABELLED), self.n_target, True)
+        return Replicate(self._rows(source), target_rows=self._rows(target))
+
     def common(self) -> Any:
         return self.name
 
-    def simulator(self) -> Simulator:
-        return self
+    def _rows(self, draw: Draw) -> Data:
+        table = pd.DataFrame(LAWS[self.name].columns(draw, self.effect))
+        # A column's name starts with its role.
+        z, v, y = (table.filter(regex=f"^{role}") for role in "zvy")
+        return Data(x=table["x"], z=z, v=v, y=None if draw.in_target else y)
 
-    def __call__(self, shared: Shared) -> Tables:
-        draws = (
-            Draw(stream(shared.seed, Stream.SCENARIO_LABELLED), self.n, in_target=False),
-            Draw(stream(shared.seed, Stream.SCENARIO_UNLABELLED), self.n_target, in_target=True),
+
+class Tables(NamedTuple):
+    """A design's replicate as a user would have it. The target has no Y."""
+
+    source: pd.DataFrame
+    target: pd.DataFrame
+    roles: dict[str, Any]
+
+    @staticmethod
+    def of(replicate: Replicate) -> "Tables":
+        """Each call makes new tables, so no method can alter what the next one sees."""
+        source, target = replicate.data, replicate.target_rows
+        assert target is not None
+        z, v = list(source.schema.z.names), list(source.schema.v.names)
+        source_table, target_table = (
+            pd.DataFrame(np.hstack([rows.codes[role] for role in "zvx"]), columns=[*z, *v, "x"])
+            for rows in (source, target)
         )
-        source, target = (pd.DataFrame(LAWS[self.name].columns(d, self.effect)) for d in draws)
-        lists = {role: [name for name in source.columns if name[0] == role] for role in "zv"}
-        return Tables(source, target, {"x": "x", "y": "y", **lists})
+        roles = {"x": "x", "y": "y", "z": z, "v": v}
+        return Tables(source_table.assign(y=source.y), target_table, roles)

@@ -52,7 +52,7 @@ class _Standard:
         return (values - self.mean) / self.sd
 
 
-class Truth:
+class TruePopulation:
     """One population as it really is."""
 
     def __init__(self, population: Population, flaws: Sequence[Flaw], is_target: bool) -> None:

@@ -1,21 +1,29 @@
-"""The tests that a study compares, and how one is applied to a replicate."""
+"""The methods that a study compares: each turns a replicate into a p-value."""
 
 import inspect
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from cspcr_ppl.analysis.plan import make_plan
+from cspcr_ppl.analysis.table_analysis import TableAnalysis
 from cspcr_ppl.citest.door import Test, procedure_of
 from cspcr_ppl.citest.shifted import ShiftedCITest
+from cspcr_ppl.data.joining import Reading
+from cspcr_ppl.data.pair import pair_tables
 from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.studies.replicate import Replicate, Tables
-from cspcr_ppl.studies.table_methods import INDEX, check_own, run_built_in, run_own
+from cspcr_ppl.studies.designs import Tables
+from cspcr_ppl.studies.surrogate_index import surrogate_index_pvalue
+from cspcr_ppl.studies.world import Replicate
 
-Method = Callable[..., Any]
-Methods = str | Iterable[str] | Mapping[str, str | Method]
+Methods = str | Iterable[str] | Mapping[str, str | Callable[..., Any]]
 
+_INDEX = "surrogate_index"
 TITLES = {
     "pcr": "PCR (source only)",
     "is": "IS",
@@ -23,53 +31,8 @@ TITLES = {
     "algorithm2": "Algorithm 2",
     "default": "default",
     "surrogate": "surrogate weights",
-    INDEX: "surrogate index",
+    _INDEX: "surrogate index",
 }
-_ROWS = ("source_rows", "target_rows")
-
-
-@dataclass(frozen=True)
-class BuiltIn:
-    """One of the methods in `TITLES`. A call gives its test for the analyst's two models."""
-
-    name: str
-    n_labels: int = 3
-
-    def __call__(self, source: Any, target: Any) -> Test:
-        name, n_labels = self.name, self.n_labels
-        if name == "pcr":
-            return ShiftedCITest.source_only(source, n_labels=n_labels)
-        if name == "is":
-            return ShiftedCITest.resampled(source, target, n_labels=n_labels)
-        if name in ("algorithm1", "algorithm2"):
-            return ShiftedCITest.published(source, target, name == "algorithm2", n_labels=n_labels)
-        weights = "surrogate" if name == "surrogate" else "full"
-        return ShiftedCITest(source, target, weights, n_labels=n_labels)
-
-
-def read_methods(methods: Methods, on_tables: bool) -> dict[str, Method]:
-    """The methods by name, for table designs or else for scenarios."""
-    known = [name for name in TITLES if on_tables or name != INDEX]
-    example = "source, target: ShiftedCITest(source, target)"
-    if on_tables:
-        example = "source, target, roles, rng: shifted_ci_test(source, target, **roles, rng=rng)"
-    if isinstance(methods, str) or not isinstance(methods, Iterable):
-        methods = [methods]
-    pairs = methods.items() if isinstance(methods, Mapping) else [(m, m) for m in methods]
-    found: dict[str, Method] = {}
-    for name, method in pairs:
-        named = isinstance(method, str) and method in known
-        if not isinstance(name, str) or not (named or callable(method)):
-            raise InputError(
-                f"methods must be names from {known}, or a dict such as "
-                f"{{'mine': lambda {example}}}, got {method!r}."
-            )
-        if on_tables and callable(method):
-            check_own(name, method)
-        found[name] = BuiltIn(method) if isinstance(method, str) else method
-    if not found:
-        raise InputError("methods is empty; give at least one, such as 'default'.")
-    return found
 
 
 @dataclass(frozen=True)
@@ -93,59 +56,156 @@ def failure(error: Exception) -> Record:
     return Record(error=f"{type(error).__name__}: {error}"[:500])
 
 
-def rows_wanted(method: Method) -> list[str]:
-    """The unlabelled rows that a method asks for by name."""
-    return [name for name in _ROWS if name in inspect.signature(method).parameters]
+class Method(ABC):
+    """A way to test a replicate. Each is a dataclass whose fields are all that it depends on."""
+
+    built_in = False  # Any other may run the user's code, so probes check it more closely.
+
+    @abstractmethod
+    def run(self, replicate: Replicate, seed: int, diagnostics: bool) -> Any:
+        """A p-value, or an object with a `pvalue`. With `diagnostics`, a `Result` if it can."""
 
 
-def apply(
-    method: Method, replicate: Replicate | Tables, seed: int, diagnostics: bool
-) -> tuple[Record, Any]:
-    """The method's record, and whatever its test returned; None if it failed."""
+def apply(method: Method, replicate: Replicate, seed: int, diagnostics: bool) -> tuple[Record, Any]:
+    """The method's record, and whatever it returned; None if it failed."""
     try:
-        if isinstance(replicate, Tables):
-            record, result = _run_on_tables(method, replicate, seed, diagnostics)
-        else:
-            record, result = _run(method, replicate, seed, diagnostics)
-        if not 0 <= record.pvalue <= 1:
-            raise InputError(f"The method's p-value must be between 0 and 1, got {record.pvalue}.")
+        result = method.run(replicate, seed, diagnostics)
+        pvalue = _pvalue_of(result)
+        if not (diagnostics and isinstance(result, Result)):
+            return Record(pvalue), result
+        report = result.diagnostics
+        findings = "; ".join(check.name for check in report.findings)
+        return Record(pvalue, report.verdict, findings, report.ess), result
     except Exception as error:
         return failure(error), None
-    return record, result
 
 
-def _run(method: Method, replicate: Replicate, seed: int, diagnostics: bool) -> tuple[Record, Any]:
-    rows = {name: getattr(replicate, name) for name in rows_wanted(method)}
-    if None in rows.values():
-        raise InputError("The method takes unlabelled rows, so the scenario must set n_fit.")
-    test = method(replicate.source, replicate.target, **rows)
-    if not isinstance(test, Test):
-        result = test.run(replicate.data, rng=seed)
-        record = Record(float(getattr(result, "pvalue", result)))
-    elif diagnostics:
-        result = procedure_of(test).run(
-            replicate.data, seed, replicate.target_rows, replicate.target_outcomes
+def _pvalue_of(result: Any) -> float:
+    pvalue = getattr(result, "pvalue", result)
+    # A decision would pass for a p-value of 0 or 1, with its meaning reversed.
+    if np.ndim(pvalue) or np.asarray(pvalue).dtype.kind not in "fiu":
+        raise InputError(
+            "The method must return one p-value, or an object with a `pvalue`, got "
+            f"{type(pvalue).__name__}."
         )
-        record = _with_verdict(result)
-    else:
-        result = procedure_of(test).pvalue(replicate.data, seed, replicate.target_rows)
-        record = Record(result)
-    return record, result
+    if not 0 <= pvalue <= 1:
+        raise InputError(f"The method's p-value must be between 0 and 1, got {float(pvalue)}.")
+    return float(pvalue)
 
 
-def _run_on_tables(
-    method: Method, tables: Tables, seed: int, diagnostics: bool
-) -> tuple[Record, Any]:
-    if isinstance(method, BuiltIn):
-        result = run_built_in(method.name, tables, seed)
-    else:
-        result = run_own(method, tables, seed)
-    if diagnostics and isinstance(result, Result):
-        return _with_verdict(result), result
-    return Record(float(getattr(result, "pvalue", result))), result
+def run_test(test: Any, replicate: Replicate, seed: int, diagnostics: bool) -> Any:
+    """Run a test on the labelled rows. One of the library's gives no warning of its verdict."""
+    if not isinstance(test, Test):
+        return test.run(replicate.data, rng=seed)
+    procedure = procedure_of(test)
+    if not diagnostics:
+        return procedure.pvalue(replicate.data, seed, replicate.target_rows)
+    return procedure.run(replicate.data, seed, replicate.target_rows, replicate.target_outcomes)
 
 
-def _with_verdict(result: Result) -> Record:
-    report = result.diagnostics
-    findings = "; ".join(check.name for check in report.findings)
-    return Record(result.pvalue, report.verdict, findings, report.ess)
+@dataclass(frozen=True)
+class BuiltInOnModels(Method):
+    """One of the tests in `TITLES`, given the analyst's models."""
+
+    name: str
+    n_labels: int = 3
+    built_in = True
+
+    def run(self, replicate: Replicate, seed: int, diagnostics: bool) -> Any:
+        test = self._test(replicate.source, replicate.target)
+        return run_test(test, replicate, seed, diagnostics)
+
+    def _test(self, source: Any, target: Any) -> Test:
+        name, n_labels = self.name, self.n_labels
+        if name == "pcr":
+            return ShiftedCITest.source_only(source, n_labels=n_labels)
+        if name == "is":
+            return ShiftedCITest.resampled(source, target, n_labels=n_labels)
+        if name in ("algorithm1", "algorithm2"):
+            return ShiftedCITest.published(source, target, name == "algorithm2", n_labels=n_labels)
+        weights = "surrogate" if name == "surrogate" else "full"
+        return ShiftedCITest(source, target, weights, n_labels=n_labels)
+
+
+@dataclass(frozen=True)
+class UsersOnModels(Method):
+    """The user's function of the analyst's models, which returns a test."""
+
+    function: Callable[..., Any]
+
+    def run(self, replicate: Replicate, seed: int, diagnostics: bool) -> Any:
+        arguments = inspect.signature(self.function).parameters
+        rows = {"source_rows": replicate.source_rows, "target_rows": replicate.target_rows}
+        wanted = {name: rows[name] for name in rows if name in arguments}
+        if None in wanted.values():
+            raise InputError("The method takes unlabelled rows, so the scenario must set n_fit.")
+        test = self.function(replicate.source, replicate.target, **wanted)
+        return run_test(test, replicate, seed, diagnostics)
+
+
+@dataclass(frozen=True)
+class BuiltInOnTables(Method):
+    """One of the methods in `TITLES`, given two tables."""
+
+    name: str
+    built_in = True
+
+    def run(self, replicate: Replicate, seed: int, diagnostics: bool) -> Any:
+        tables = Tables.of(replicate)
+        if self.name == _INDEX:
+            return surrogate_index_pvalue(tables)
+        method, weights = ("default", self.name) if self.name == "surrogate" else (self.name, None)
+        # These are the steps of `shifted_ci_test` before it warns, as a study records the verdict.
+        plan = make_plan(method, weights, None, None, own_models=False, simple=True, options={})
+        pair = pair_tables(*tables, Reading())
+        return TableAnalysis(pair, plan, {}, models=None, fit="laplace", horizon=None).run(seed)
+
+
+@dataclass(frozen=True)
+class UsersOnTables(Method):
+    """The user's function of two tables, their roles and a Generator."""
+
+    function: Callable[..., Any]
+
+    def run(self, replicate: Replicate, seed: int, diagnostics: bool) -> Any:
+        return self.function(*Tables.of(replicate), np.random.default_rng(seed))
+
+
+def read_methods(methods: Methods, on_tables: bool) -> dict[str, Method]:
+    """The methods by name, for table designs or else for scenarios."""
+    known = [name for name in TITLES if on_tables or name != _INDEX]
+    example = "source, target: ShiftedCITest(source, target)"
+    if on_tables:
+        example = "source, target, roles, rng: shifted_ci_test(source, target, **roles, rng=rng)"
+    if isinstance(methods, str) or not isinstance(methods, Iterable):
+        methods = [methods]
+    pairs = methods.items() if isinstance(methods, Mapping) else [(m, m) for m in methods]
+    by_name: dict[str, Method] = {}
+    for name, method in pairs:
+        named = isinstance(method, str) and method in known
+        if not isinstance(name, str) or not (named or callable(method)):
+            raise InputError(
+                f"methods must be names from {known}, or a dict such as "
+                f"{{'mine': lambda {example}}}, got {method!r}."
+            )
+        if isinstance(method, str):
+            by_name[name] = BuiltInOnTables(method) if on_tables else BuiltInOnModels(method)
+        elif on_tables:
+            _check_takes_tables(name, method)
+            by_name[name] = UsersOnTables(method)
+        else:
+            by_name[name] = UsersOnModels(method)
+    if not by_name:
+        raise InputError("methods is empty; give at least one, such as 'default'.")
+    return by_name
+
+
+def _check_takes_tables(name: str, method: Callable[..., Any]) -> None:
+    """Refuse a function that would fail in every replicate, such as one meant for a `Scenario`."""
+    try:
+        inspect.signature(method).bind("source", "target", "roles", "rng")
+    except TypeError as error:
+        raise InputError(
+            f"With table designs, the method {name!r} must be a function of (source, target, "
+            f"roles, rng) that returns a p-value, but it cannot be called so: {error}."
+        ) from error

@@ -1,7 +1,8 @@
-"""Draw Y from a NumPyro model of Y | X, Z, V."""
+"""Draw Y for simulated rows, from a NumPyro model or from a fit to the user's own outcomes."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -9,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 
+from cspcr_ppl.citest.nodes import regressors
 from cspcr_ppl.data.data import Data, from_codes
 from cspcr_ppl.data.schema import Column
+from cspcr_ppl.learners.quadratic import QuadraticFit, fit_quadratic
 from cspcr_ppl.models.guards import LOCK, ChangedModelError, as_model_error, float32_note
 from cspcr_ppl.models.programs import indices
 from cspcr_ppl.models.programs.formulas import hashed, read_formulas
@@ -19,7 +22,10 @@ from cspcr_ppl.models.programs.sites import valid_arguments
 from cspcr_ppl.models.programs.tracing import Trace, trace
 from cspcr_ppl.models.samplers import as_key, new_keys
 from cspcr_ppl.runtime.errors import ModelError
+from cspcr_ppl.runtime.seeds import stream
 
+_FOLDS = 5
+_MOST_LEARNED_ROWS = 25_000
 _PARENTS = ("z", "x", "v")
 _MOST_KERNELS = 256
 _KERNELS: OrderedDict[str, "_Kernel"] = OrderedDict()  # by the digest of their traces
@@ -146,10 +152,10 @@ class OutcomeModel:
     def _check(self, sites: Mapping[str, Any], n: int) -> None:
         site = sites.get("y", {})
         if jnp.shape(site.get("value", 0)) != (n,) or site.get("is_observed"):
-            found = {k: jnp.shape(s["value"]) for k, s in sites.items() if s["type"] != "plate"}
+            shapes = {k: jnp.shape(s["value"]) for k, s in sites.items() if s["type"] != "plate"}
             raise ModelError(
                 f"The outcome model must draw a site 'y' of shape ({n},), with no data in `obs=`. "
-                f"Its sites are {found}."
+                f"Its sites are {shapes}."
             )
         free = [k for k, s in sites.items() if s["type"] in ("sample", "param") and k != "y"]
         if unknown := self.values.keys() - set(free):
@@ -163,3 +169,48 @@ class OutcomeModel:
                     f"The outcome model's parameter {name!r} has no value. Write a number in its "
                     f"place, or give a Scenario outcome_params={{{name!r}: ...}}."
                 )
+
+
+@dataclass(frozen=True)
+class LearnedOutcome:
+    """The default learner's mean, with out-of-fold residuals; or its chances, for a binary Y.
+
+    `values` are those that a discrete Y has taken. Without `direct`, X is no input.
+    """
+
+    fit: QuadraticFit
+    residuals: np.ndarray
+    values: np.ndarray | None
+    direct: bool
+
+    @classmethod
+    def of(cls, data: Data, direct: bool) -> "LearnedOutcome":
+        assert data.y is not None
+        values, rows = np.unique(data.y), stream(0).permutation(len(data))[:_MOST_LEARNED_ROWS]
+        z, t, y = data.z[rows], _inputs(data, direct)[rows], data.y[rows]
+        if len(values) == 2:
+            return cls(fit_quadratic(z, t, (y == values[1]) * 1.0, True), y[:0], values, direct)
+        residuals = np.empty(len(y))
+        for fold in range(_FOLDS):
+            out = np.arange(len(y)) % _FOLDS == fold
+            fit = fit_quadratic(z[~out], t[~out], y[~out], False)
+            residuals[out] = y[out] - fit.predict(z[out], t[None, out])[0]
+        discrete = (values == np.round(values)).all()
+        return cls(fit_quadratic(z, t, y, False), residuals, values if discrete else None, direct)
+
+    def draw(self, rows: Data, rng: np.random.Generator) -> np.ndarray:
+        mean = self.fit.predict(rows.z, _inputs(rows, self.direct)[None])[0]
+        if self.values is not None and len(self.values) == 2:
+            return self.values[(rng.random(len(mean)) < mean).astype(int)]
+        y = mean + rng.choice(self.residuals, len(mean))
+        if self.values is None:
+            return y
+        return self.values[np.searchsorted((self.values[1:] + self.values[:-1]) / 2, y)]
+
+
+def _inputs(rows: Data, direct: bool) -> np.ndarray:
+    v = rows.codes["v"]
+    return regressors(rows.schema, rows.x, v) if direct else rows.schema.v.design(v)
+
+
+Outcome = OutcomeModel | LearnedOutcome

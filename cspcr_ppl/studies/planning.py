@@ -10,21 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from cspcr_ppl.analysis.table_analysis import TableAnalysis
 from cspcr_ppl.citest.door import Test
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.results.result import Result
+from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.progress import Progress
-from cspcr_ppl.studies.engine import run_cells
-from cspcr_ppl.studies.own_cells import (
-    null_cells,
-    pilot_cells,
-    placebo_cells,
-    resampled_cells,
-    subject_of,
-)
+from cspcr_ppl.studies.model_pilot import ModelPilot
 from cspcr_ppl.studies.result import StudyResult, check_probability
+from cspcr_ppl.studies.running import run_cells
+from cspcr_ppl.studies.study import knob_values
+from cspcr_ppl.studies.table_pilot import TablePilot, pilot_of_result
+from cspcr_ppl.studies.world import check_rows
 
 
 def check_calibration(
@@ -76,13 +73,8 @@ def check_calibration(
     StudyResult
         Its `rates()` should be near or below the level, and its `plot_qq()` within the band.
     """
-    subject = subject_of(test, data, fit_method)
-    if isinstance(subject, TableAnalysis):
-        cells = placebo_cells(subject)
-    else:
-        cells = null_cells(*subject, fit_method)
     frame, seed = run_cells(
-        cells,
+        _pilot(test, data, fit_method).null_cells(),
         replicates=replicates,
         rng=rng,
         n_jobs=n_jobs,
@@ -206,14 +198,9 @@ def estimate_power(
     PowerEstimate
         Its `rates()` are the powers, and its `sample_size()` the rows that reach a given power.
     """
-    subject = subject_of(test, data, fit_method)
-    if isinstance(subject, TableAnalysis):
-        assert isinstance(test, Result)
-        cells = resampled_cells(test, subject, n, n_fit, outcome)
-    else:
-        cells = pilot_cells(*subject, n, n_fit, outcome, fit_method)
+    pilot = _pilot(test, data, fit_method)
     frame, seed = run_cells(
-        cells,
+        pilot.power_cells(_sample_sizes(pilot.n, n, n_fit), outcome),
         replicates=replicates,
         rng=rng,
         n_jobs=n_jobs,
@@ -221,3 +208,34 @@ def estimate_power(
         progress=progress,
     )
     return PowerEstimate(frame, seed)
+
+
+def _pilot(test: Any, data: Data | None, fit_method: str | None) -> ModelPilot | TablePilot:
+    if fit_method not in (None, "laplace", "nuts", "svi"):
+        raise InputError(f"fit_method must be 'laplace', 'nuts' or 'svi', got {fit_method!r}.")
+    if isinstance(test, Test) and data is not None:
+        return ModelPilot(test, data, fit_method)
+    if isinstance(test, Result) and data is None:
+        return pilot_of_result(test, fit_method)
+    raise InputError(
+        "test must be a ShiftedCITest with its `data`, or a result of shifted_ci_test alone, "
+        f"got {type(test).__name__} and {type(data).__name__}."
+    )
+
+
+def _sample_sizes(pilot_rows: int, n: Any, n_fit: Any) -> list[dict[str, int]]:
+    """Every pair of `n` and `n_fit`, as a cell's labels."""
+    if n is None:
+        n = sorted({max(limits.MIN_ROWS, pilot_rows * times // 2) for times in (1, 2, 4, 8)})
+    labelled = _row_counts("n", n, limits.MIN_ROWS)
+    if n_fit is None:
+        return [{"n": rows} for rows in labelled]
+    unlabelled = _row_counts("n_fit", n_fit, limits.MIN_FIT_ROWS)
+    return [{"n": rows, "n_fit": others} for rows in labelled for others in unlabelled]
+
+
+def _row_counts(name: str, values: Any, least: int) -> list[int]:
+    counts = knob_values(name, values)
+    for count in counts:
+        check_rows(name, count, least)
+    return counts

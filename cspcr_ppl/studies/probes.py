@@ -7,7 +7,7 @@ shuffled, where its p-value is rarely saturated, and on further replicates until
 """
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,9 +19,9 @@ from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime.seeds import stream
 from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.studies.cells import Group, Runner
-from cspcr_ppl.studies.methods import BuiltIn, Method, Record, apply, failure
-from cspcr_ppl.studies.outcome import with_outcome
-from cspcr_ppl.studies.replicate import Outcome, Replicate, Simulator, Tables, World
+from cspcr_ppl.studies.methods import Method, Record, apply, failure
+from cspcr_ppl.studies.outcome import Outcome, with_outcome
+from cspcr_ppl.studies.world import Replicate, World
 
 # By what was read: text, or the three numbers of `_summary`. It is stored as JSON.
 Readings = dict[str, Any]
@@ -51,7 +51,7 @@ def take_probes(group: Group, seeds: Sequence[int]) -> list[Probe]:
                 for column in columns:
                     probes[column].append({"the simulation's error": replicate.error_type})
                 continue
-            simulated = _read_world(group.worlds[world], runner.simulators[world], replicate, seed)
+            simulated = _read_world(world, replicate, seed)
             for column in columns:
                 tested = _read_method(group.columns[column][1], replicate, seed, group.diagnostics)
                 probes[column].append(simulated | tested)
@@ -69,51 +69,46 @@ def difference(first: Probe, second: Probe) -> str | None:
 
 def is_telling(probe: Probe, method: Method) -> bool:
     """Whether a change would have shown. Failures, and p-values of 0 or 1, hide most changes."""
-    if isinstance(method, BuiltIn):
+    if method.built_in:
         return any("the simulated Y" in readings for readings in probe)
     return bool(_inner_pvalues(probe))
 
 
 def _is_enough(probe: Probe, method: Method) -> bool:
-    if isinstance(method, BuiltIn):
+    if method.built_in:
         return is_telling(probe, method)
     return len(_inner_pvalues(probe)) >= _ENOUGH_PVALUES
 
 
 def _inner_pvalues(probe: Probe) -> set[float]:
-    found = (readings.get(name) for readings in probe for name in _PVALUES)
-    return {summary[0] for summary in found if isinstance(summary, list) and 0 < summary[0] < 1}
+    summaries = (readings.get(name) for readings in probe for name in _PVALUES)
+    return {summary[0] for summary in summaries if isinstance(summary, list) and 0 < summary[0] < 1}
 
 
-def _read_world(
-    world: World, simulator: Simulator, replicate: Replicate | Tables, seed: int
-) -> Readings:
-    if isinstance(replicate, Tables):
-        return _read_tables(replicate)
-    data = replicate.data
-    readings = _read_rows(data.codes, "the simulated {}")
-    for name in ("source_rows", "target_rows", "target_outcomes"):
-        if (rows := getattr(replicate, name)) is not None:
-            readings |= _read_rows(rows.codes, f"the {{}} of {name}")
+def _read_world(world: World, replicate: Replicate, seed: int) -> Readings:
+    data, outcome = replicate.data, world.true_outcome()
+    samples = {
+        "the simulated": data,
+        "the unlabelled source's": replicate.source_rows,
+        "the target's": replicate.target_rows,
+        "the labelled target's": replicate.target_outcomes,
+    }
+    readings: Readings = {}
+    for title, rows in samples.items():
+        if rows is not None:
+            readings |= _read_rows(rows, title)
+    true_source, true_target = world.true_models()
     models = {
-        "the true source's density": world.source,
-        "the true target's density": world.target,
+        "the true source's density": true_source,
+        "the true target's density": true_target,
         "the analyst's density for the source": replicate.source,
         "the analyst's density for the target": replicate.target,
     }
     for name, model in models.items():
         if model is not None and parts_of(model).has_programs:
             readings[name] = _read_values(model.log_prob, data)
-    if simulator.outcome is not None and len(np.unique(data.codes["y"])) < len(data):
-        readings["the law of Y"] = _read_values(_more_outcomes, simulator.outcome, data, seed)
-    return readings
-
-
-def _read_tables(tables: Tables) -> Readings:
-    readings: Readings = {}
-    for table, title in ((tables.source, "the simulated {}"), (tables.target, "the target's {}")):
-        parts = {role: table.filter(np.ravel(names)) for role, names in tables.roles.items()}
-        readings |= _read_rows({k: v.to_numpy() for k, v in parts.items() if v.size}, title)
+    if outcome is not None and len(np.unique(data.codes["y"])) < len(data):
+        readings["the law of Y"] = _read_values(_more_outcomes, outcome, data, seed)
     return readings
 
 
@@ -130,19 +125,18 @@ def _read_values(compute: Callable[..., Any], *arguments: Any) -> list[float] | 
         return failure(error).error_type
 
 
-def _read_rows(rows: Mapping[str, np.ndarray], title: str) -> Readings:
+def _read_rows(rows: Data, title: str) -> Readings:
     """Each column counts in units of its own sd, so that a large one cannot hide a small one."""
     readings = {}
-    for role, codes in rows.items():
+    for role in sorted(rows.codes, key="xzvy".index):
+        codes = rows.codes[role]
         sd = np.where(np.ptp(codes, axis=0) > 0, codes.std(axis=0), 1)
-        readings[title.format(role.upper())] = _summary(np.vstack([codes / sd, np.log(sd)]))
+        readings[f"{title} {role.upper()}"] = _summary(np.vstack([codes / sd, np.log(sd)]))
     return readings
 
 
-def _read_method(
-    method: Method, replicate: Replicate | Tables, seed: int, diagnostics: bool
-) -> Readings:
-    if isinstance(method, BuiltIn):
+def _read_method(method: Method, replicate: Replicate, seed: int, diagnostics: bool) -> Readings:
+    if method.built_in:
         return _read_result(*apply(method, replicate, seed, diagnostics))
     # With diagnostics, the library's tests also give their statistic and options.
     real = _read_result(*apply(method, replicate, seed, True))
@@ -150,11 +144,7 @@ def _read_method(
     return real | {f"{name} with Y shuffled": reading for name, reading in null.items()}
 
 
-def _with_y_shuffled(replicate: Replicate | Tables, seed: int) -> Replicate | Tables:
-    if isinstance(replicate, Tables):
-        name = replicate.roles["y"]
-        y = stream(seed).permutation(replicate.source[name].to_numpy())
-        return replace(replicate, source=replicate.source.assign(**{name: y}))
+def _with_y_shuffled(replicate: Replicate, seed: int) -> Replicate:
     data = replicate.data
     y = stream(seed).permutation(data.codes["y"][:, 0])
     return replace(replicate, data=with_outcome(data, y, data.outcome))

@@ -13,12 +13,12 @@ from cspcr_ppl.models.regression.families import ElasticNet, Linear
 from cspcr_ppl.runtime.files import atomic_path, write_text
 from cspcr_ppl.runtime.progress import Progress
 from cspcr_ppl.studies.cells import Cell
-from cspcr_ppl.studies.engine import run_cells
-from cspcr_ppl.studies.methods import TITLES, BuiltIn
+from cspcr_ppl.studies.methods import TITLES, BuiltInOnModels
 from cspcr_ppl.studies.paper import paper_scenario
 from cspcr_ppl.studies.plots import plot_rates
 from cspcr_ppl.studies.reports import markdown, prepare_folder, standard_error
 from cspcr_ppl.studies.result import StudyResult
+from cspcr_ppl.studies.running import run_cells
 from cspcr_ppl.studies.scenario import world_of
 
 _NULL = {"a_source": 1, "a_target": 0, "beta": 1}
@@ -86,12 +86,12 @@ def _cells() -> Iterator[Cell]:
                 yield Cell(
                     {"figure": name, "setting": f"{figure.knob}={value:g}", "method": method},
                     world_of(paper_scenario(**knobs, **analyst)),
-                    BuiltIn(method.removesuffix("_exact"), n_labels),
+                    BuiltInOnModels(method.removesuffix("_exact"), n_labels),
                 )
     for setting, (_, knobs) in _TRUE_RATIO_SETTINGS.items():
         for method in _COMPARED:
             labels = {"figure": _TRUE_RATIO, "setting": setting, "method": f"{method}_exact"}
-            yield Cell(labels, world_of(paper_scenario(**knobs)), BuiltIn(method))
+            yield Cell(labels, world_of(paper_scenario(**knobs)), BuiltInOnModels(method))
 
 
 def reproduce(

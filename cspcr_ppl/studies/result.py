@@ -1,6 +1,6 @@
 """`StudyResult`: every p-value of a study, and the rates that they give."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +9,10 @@ from scipy import special
 
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.imports import prepare_matplotlib
-from cspcr_ppl.studies.methods import Record
+from cspcr_ppl.studies.cells import FIELDS
 
 _RATES = ["rate", "low", "high", "replicates", "failed", "flagged", "unreliable", "silent"]
-RESERVED = {"method", "replicate", "seed", *_RATES, *(field.name for field in fields(Record))}
+RESERVED = {"method", "replicate", "seed", *_RATES, *FIELDS}
 
 
 def check_probability(name: str, value: Any) -> None:

@@ -1,20 +1,22 @@
-"""`Scenario`: the truth, and what the analyst makes of it."""
+"""`Scenario`: declared models as the truth, and what the analyst makes of them."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.models.model import CovariateModel, check_model, parts_of
+from cspcr_ppl.data.data import Data, aligned
+from cspcr_ppl.models.model import CovariateModel, check_model, own_population, parts_of
 from cspcr_ppl.models.supplied import Supplied
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError, ModelError
-from cspcr_ppl.runtime.seeds import as_seed
-from cspcr_ppl.studies.flaws import Flaw
-from cspcr_ppl.studies.outcome import outcome_arguments
-from cspcr_ppl.studies.replicate import TARGET, Replicate, Shared
-from cspcr_ppl.studies.scenario_world import ScenarioWorld
+from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
+from cspcr_ppl.studies.flaws import Flaw, TruePopulation
+from cspcr_ppl.studies.keys import sharing_key
+from cspcr_ppl.studies.outcome import OutcomeModel, outcome_arguments, with_outcome
+from cspcr_ppl.studies.world import SOURCE, TARGET, Replicate, Shared, World, check_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,22 +128,7 @@ class Scenario:
             It has the labelled `data`, the analyst's `source` and `target` models, the
             `source_rows` and `target_rows` that they were fitted to, and any `target_outcomes`.
         """
-        return world_of(self).simulator()(Shared(as_seed(rng)))
-
-
-def world_of(scenario: Scenario) -> ScenarioWorld:
-    """What the rest of the package may know of a scenario."""
-    return ScenarioWorld(
-        source=scenario.source,
-        target=scenario.target,
-        flaws=scenario._flaws,  # noqa: SLF001  (a field, so that `replace` keeps it, but not public)
-        outcome=scenario.outcome,
-        outcome_params={k: np.asarray(v) for k, v in sorted(scenario.outcome_params.items())},
-        assumed=_analysts_models(scenario),
-        n=scenario.n,
-        n_fit=scenario.n_fit,
-        n_target_outcomes=scenario.n_target_outcomes,
-    )
+        return world_of(self).draw(Shared(as_seed(rng)))
 
 
 def _analysts_models(scenario: Scenario) -> tuple[CovariateModel, CovariateModel]:
@@ -159,11 +146,6 @@ def _analysts_models(scenario: Scenario) -> tuple[CovariateModel, CovariateModel
     return pair[0], pair[1]
 
 
-def check_rows(name: str, count: Any, least: int) -> None:
-    limits.check_count(name, count, least)
-    limits.check_limit(name, count, limits.MAX_ROWS, "Simulate fewer rows.")
-
-
 def _without_parameters(model: CovariateModel) -> CovariateModel:
     if all(part.known is None for part in parts_of(model).declared.values()):
         raise InputError(
@@ -171,3 +153,105 @@ def _without_parameters(model: CovariateModel) -> CovariateModel:
             "that the analyst fits as `assumed`."
         )
     return CovariateModel(**{role: part.spec for role, part in parts_of(model).declared.items()})
+
+
+def world_of(scenario: Scenario) -> "ScenarioWorld":
+    """What the rest of the package may know of a scenario."""
+    return ScenarioWorld(
+        models=(scenario.source, scenario.target),
+        flaws=scenario._flaws,  # noqa: SLF001  (a field, so that `replace` keeps it, but not public)
+        outcome=scenario.outcome,
+        outcome_params={k: np.asarray(v) for k, v in sorted(scenario.outcome_params.items())},
+        assumed=_analysts_models(scenario),
+        n=scenario.n,
+        n_fit=scenario.n_fit,
+        n_target_outcomes=scenario.n_target_outcomes,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class ScenarioWorld(World):
+    """A `Scenario` with its defaults filled in. Each pair has the source's and the target's."""
+
+    models: tuple[CovariateModel, CovariateModel]
+    flaws: tuple[Flaw, ...]
+    outcome: Callable[..., Any]
+    outcome_params: dict[str, np.ndarray]
+    assumed: tuple[CovariateModel, CovariateModel]
+    n: int
+    n_fit: int | None
+    n_target_outcomes: int
+
+    def draw(self, shared: Shared) -> Replicate:
+        data = self._labelled(shared, SOURCE, self.n)
+        extra = self.n_target_outcomes
+        outcomes = self._labelled(shared, TARGET, extra) if extra else None
+        if self.n_fit is None:
+            return Replicate(data, *self.assumed, target_outcomes=outcomes)
+        source, source_rows = self._fitted(shared, SOURCE, self.n_fit)
+        target, target_rows = self._fitted(shared, TARGET, self.n_fit)
+        return Replicate(data, source, target, source_rows, target_rows, outcomes)
+
+    def common(self) -> Any:
+        return self.models[SOURCE], self.flaws
+
+    def true_models(self) -> tuple[CovariateModel, CovariateModel]:
+        return self.models
+
+    def true_outcome(self) -> OutcomeModel:
+        return self._outcome
+
+    def rehearse(self) -> None:
+        """Raise what is wrong with the scenario itself, before it fails in every replicate."""
+        shared = Shared(0)
+        self._labelled(shared, SOURCE, self.n)
+        self._rows(shared, Stream.SCENARIO_LABELLED, TARGET, self.n)
+        if self.n_fit is None:
+            for model in self.assumed:
+                own_population(model, self._truths[SOURCE].population.schema.z)
+
+    def _rows(self, shared: Shared, use: int, side: int, n: int) -> tuple[Data, np.ndarray]:
+        key = use, side, n, self._truth_keys[side]
+        return shared.once(key, lambda: self._truths[side].draw(n, stream(shared.seed, use, side)))
+
+    def _labelled(self, shared: Shared, side: int, n: int) -> Data:
+        rows, hidden = self._rows(shared, Stream.SCENARIO_LABELLED, side, n)
+        rows = aligned(rows, self._truths[SOURCE].population.schema)
+        y = self._outcome.draw(rows, stream(shared.seed, Stream.SCENARIO_OUTCOME, side))
+        return with_outcome(rows, y + self._y_sd * hidden if hidden.any() else y)
+
+    def _fitted(self, shared: Shared, side: int, n: int) -> tuple[CovariateModel, Data]:
+        rows, _ = self._rows(shared, Stream.SCENARIO_UNLABELLED, side, n)
+        key = Stream.SCENARIO_FIT, side, n, self._truth_keys[side], self._assumed_keys[side]
+        rng = stream(shared.seed, Stream.SCENARIO_FIT, side)
+        return shared.once(key, lambda: self.assumed[side].fit(rows, rng=rng)), rows
+
+    @cached_property
+    def _truths(self) -> list[TruePopulation]:
+        return [
+            TruePopulation(own_population(model), self.flaws, side == TARGET)
+            for side, model in enumerate(self.models)
+        ]
+
+    @cached_property
+    def _truth_keys(self) -> list[str]:
+        return [sharing_key((model, self.flaws)) for model in self.models]
+
+    @cached_property
+    def _assumed_keys(self) -> list[str]:
+        return [sharing_key(model) for model in self.assumed]
+
+    @cached_property
+    def _outcome(self) -> OutcomeModel:
+        integer_x = self._truths[SOURCE].population.factors["x"].is_integer
+        return OutcomeModel(self.outcome, self.outcome_params, integer_x)
+
+    @cached_property
+    def _y_sd(self) -> float:
+        y = self._outcome.draw(self._truths[SOURCE].reference, stream(0, Stream.SCENARIO_OUTCOME))
+        if (y == np.round(y)).all():
+            raise InputError(
+                "The flaw 'confounder' adds to Y, so it needs a continuous Y. For a discrete one, "
+                "write the confounder into your own models."
+            )
+        return float(y.std())

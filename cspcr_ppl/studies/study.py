@@ -12,11 +12,11 @@ from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.progress import Progress
 from cspcr_ppl.studies.cells import Cell
 from cspcr_ppl.studies.designs import DesignWorld, TableDesign
-from cspcr_ppl.studies.engine import run_cells
 from cspcr_ppl.studies.methods import Methods, read_methods
-from cspcr_ppl.studies.replicate import World
 from cspcr_ppl.studies.result import RESERVED, StudyResult
+from cspcr_ppl.studies.running import run_cells
 from cspcr_ppl.studies.scenario import Scenario, world_of
+from cspcr_ppl.studies.world import World
 
 Simulated = Scenario | TableDesign
 Scenarios = Simulated | Mapping[str, Simulated] | Callable[..., Simulated]
@@ -91,11 +91,11 @@ def run_study(
     [10, 10, 10, 10]
     """
     settings = _settings(scenarios, grid)
-    builders = read_methods(methods, _are_designs([scenario for _, scenario in settings]))
+    by_name = read_methods(methods, _are_designs([scenario for _, scenario in settings]))
     cells = []
     for labels, scenario in settings:
         world = _world(scenario)
-        cells += [Cell(labels | {"method": name}, world, builders[name]) for name in builders]
+        cells += [Cell(labels | {"method": name}, world, by_name[name]) for name in by_name]
     frame, seed = run_cells(
         cells,
         replicates=replicates,

@@ -11,11 +11,11 @@ from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.files import atomic_path, write_text
 from cspcr_ppl.studies.cells import Cell
 from cspcr_ppl.studies.designs import DesignWorld, table_designs
-from cspcr_ppl.studies.engine import run_cells
-from cspcr_ppl.studies.methods import TITLES, BuiltIn
+from cspcr_ppl.studies.methods import TITLES, BuiltInOnTables
 from cspcr_ppl.studies.plots import plot_designs
 from cspcr_ppl.studies.reports import markdown, prepare_folder, standard_error
 from cspcr_ppl.studies.result import StudyResult
+from cspcr_ppl.studies.running import run_cells
 
 PICTURE = "tables.png"
 _COMPARED = ("default", "surrogate_index", "algorithm1", "algorithm2")
@@ -29,9 +29,10 @@ def _cells(designs: Sequence[str], methods: Sequence[str]) -> Iterator[Cell]:
     alternatives = {name: standard[name] for name in nulls if name in standard}
     for measure, chosen in (("size", nulls), ("power", alternatives)):
         for name, design in chosen.items():
+            labels = {"measure": measure, "design": name, "effect": design.effect}
+            world = DesignWorld.of(design)
             for method in dict.fromkeys(methods or _COMPARED):
-                labels = {"measure": measure, "design": name, "effect": design.effect}
-                yield Cell(labels | {"method": method}, DesignWorld.of(design), BuiltIn(method))
+                yield Cell(labels | {"method": method}, world, BuiltInOnTables(method))
 
 
 def reproduce(

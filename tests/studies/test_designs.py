@@ -12,7 +12,7 @@ import statsmodels.api as sm
 import cspcr_ppl as cs
 from cspcr_ppl.studies import TableDesign, run_study, table_designs
 from cspcr_ppl.studies.design_laws import LAWS, Draw
-from cspcr_ppl.studies.replicate import Tables
+from cspcr_ppl.studies.designs import Tables
 from cspcr_ppl.studies.surrogate_index import surrogate_index
 from tests.studies.support import small
 from tests.support import ROOT
@@ -108,6 +108,15 @@ def test_a_method_keeps_its_verdict_and_cannot_alter_what_the_next_one_sees():
     first, second = rows[["pvalue", "verdict", "findings"]].to_numpy().tolist()
     assert first == second
     assert first[1] != ""
+
+
+def test_a_study_silences_no_warning_while_it_runs():
+    def warning(source, target, roles, rng):
+        warnings.warn("from elsewhere", cs.ReliabilityWarning, stacklevel=1)
+        return 0.5
+
+    with pytest.warns(cs.ReliabilityWarning, match="from elsewhere"):
+        run_study(TableDesign("linear", n=30), {"mine": warning}, replicates=1, rng=0)
 
 
 @pytest.mark.parametrize("returned", [True, np.False_, None, "0.5", [0.5], 1.5, np.nan])

@@ -10,8 +10,8 @@ from cspcr_ppl.citest.door import procedure_of
 from cspcr_ppl.data.data import from_codes
 from cspcr_ppl.models.model import parts_of
 from cspcr_ppl.studies import check_calibration, estimate_power, planning, run_study
-from cspcr_ppl.studies.learned import LearnedOutcome
-from cspcr_ppl.studies.replicate import Shared
+from cspcr_ppl.studies.outcome import LearnedOutcome
+from cspcr_ppl.studies.world import Shared
 from tests.studies.support import MODEL, response, small, treatment, trial
 from tests.support import public_data
 
@@ -40,15 +40,15 @@ def own():
 @pytest.fixture
 def simulated(monkeypatch):
     """Return one replicate for each cell that a planning function would run."""
-    found = []
+    worlds = []
 
     def capture(cells, **_):
-        found[:] = [cell.world.simulator() for cell in cells]
+        worlds[:] = [cell.world for cell in cells]
         return None, 0
 
     def simulate(function, *arguments, seed=0, **options):
         function(*arguments, **options)
-        return [simulator(Shared(seed)) for simulator in found]
+        return [world.draw(Shared(seed)) for world in worlds]
 
     monkeypatch.setattr(planning, "run_cells", capture)
     return simulate

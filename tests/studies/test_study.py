@@ -83,6 +83,22 @@ def test_failures_are_counted_and_reported():
     assert f"Failed {fragile.failed} times: RuntimeError: no convergence" in result.summary()
 
 
+def test_a_decision_is_not_taken_for_a_pvalue():
+    with pytest.warns(cs.ReliabilityWarning, match="2 of 2 tests failed.*must return one p-value"):
+        run_study(small(), {"mine": plain(lambda data, rng: True)}, replicates=2, rng=0)
+
+
+@pytest.mark.filterwarnings("ignore:This p-value is unreliable")
+def test_a_test_of_ones_own_that_gives_a_result_keeps_its_verdict():
+    def wrapped(source, target):
+        return plain(cs.ShiftedCITest(source, target).run)(source, target)
+
+    rows = run_study(small(), {"mine": wrapped, "ours": "default"}, replicates=1, rng=0).pvalues
+    mine, ours = rows[["pvalue", "verdict", "findings"]].to_numpy().tolist()
+    assert mine == ours
+    assert mine[1] != ""
+
+
 def test_a_failed_fit_fails_every_method():
     scenario = small(n_fit=50, fit={"v": cs.models.Count()})
     with pytest.warns(cs.ReliabilityWarning, match="Count cannot model"):

@@ -8,9 +8,8 @@ from numpyro import distributions as dist
 from numpyro import sample
 
 import cspcr_ppl as cs
-from cspcr_ppl.studies.placebo import Placebo
-from cspcr_ppl.studies.replicate import Shared
-from cspcr_ppl.studies.table_world import TableWorld
+from cspcr_ppl.studies.table_pilot import Placebo, TableWorld
+from cspcr_ppl.studies.world import Shared
 from tests.analysis import field
 from tests.rates import most_by_chance, rate
 
@@ -38,10 +37,10 @@ def test_a_placebo_follows_z_everywhere_and_v_only_in_the_source():
 
 def test_a_placebo_and_a_resample_keep_whole_clusters():
     analysis = called(field.clustered).analysis
-    data = TableWorld(analysis, "own Y").simulator()(Shared(0)).data
+    data = TableWorld(analysis, "own Y").draw(Shared(0)).data
     assert len(set(zip(data.sampling.cluster, data.x, strict=True))) == 40
     assert not np.array_equal(data.x, analysis.pair.table.x[: len(data)])
-    doubled = TableWorld(analysis, n=2 * len(data)).simulator()(Shared(0))
+    doubled = TableWorld(analysis, n=2 * len(data)).draw(Shared(0))
     for rows, count in ((doubled.data, 80), (doubled.target_rows, 40)):
         z0 = rows.z[:, rows.z_names.index("z0")]
         assert len(set(zip(rows.sampling.cluster, z0, strict=True))) == count
@@ -75,6 +74,8 @@ def test_what_cannot_be_simulated_is_refused():
     for stored in (cs.Result.from_json(result.to_json()), pickle.loads(pickle.dumps(result))):
         with pytest.raises(cs.InputError, match="no tables"):
             cs.studies.check_calibration(stored)
+    with pytest.raises(cs.ModelError, match="must take its parents by name"):
+        cs.studies.estimate_power(result, outcome=lambda dose: None)
     found = result.analysis.fitted(0)
     with pytest.raises(cs.InputError, match="No model can draw rows with `cluster`"):
         cs.studies.check_calibration(

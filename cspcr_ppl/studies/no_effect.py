@@ -18,50 +18,50 @@ from cspcr_ppl.stats.laws import Law
 _MOST_LOST = 2.0
 
 
-def blind(model: CovariateModel, data: Data) -> CovariateModel:
+def without_x_effect(model: CovariateModel, data: Data) -> CovariateModel:
     """`model`, with every row's V drawn as if its X were the median in `data`."""
     parts = parts_of(model)
     declared, coding = parts.declared["v"], (parts.origin or data).schema.x
     median = np.nanquantile(data.schema.x.translate(data.codes["x"], coding), 0.5, method="lower")
-    blinded = _BlindDeclared("v", declared.spec, declared.known, x=float(median))
+    fixed = _DeclaredAtFixedX("v", declared.spec, declared.known, x=float(median))
     if isinstance(declared.known, Posterior):
-        blinded = replace(blinded, learnable=_is_learnable(parts, blinded))
-    return model_from(parts.with_factor(blinded))
+        fixed = replace(fixed, learnable=_is_learnable(parts, fixed))
+    return model_from(parts.with_factor(fixed))
 
 
 def with_fit(part: Declared, fit: Posterior) -> Declared:
     """`part` with a new fit.
 
     If the model can learn that X has no effect, the analyst is left to learn it from the rows.
-    Otherwise the new fit stays blind, or the analyst's model would be wrong.
+    Otherwise the new fit keeps X fixed, or the analyst's model would be wrong.
     """
-    if isinstance(part, _BlindDeclared) and part.learnable:
+    if isinstance(part, _DeclaredAtFixedX) and part.learnable:
         return Declared(part.role, part.spec, fit)
     return replace(part, known=fit)
 
 
-def _is_learnable(parts: ModelParts, blinded: Declared) -> bool:
+def _is_learnable(parts: ModelParts, fixed: Declared) -> bool:
     """Whether some parameters give X no effect: if so, a fit explains rows as well as the truth."""
     assert parts.rows is not None
-    truth, rng = own_population(model_from(parts.with_factor(blinded))), stream(0)
+    truth, rng = own_population(model_from(parts.with_factor(fixed))), stream(0)
     rows, integer_x = truth.draw(parts.rows.codes["z"], rng), truth.factors["x"].is_integer
-    fit = Declared("v", blinded.spec).fit(rows, integer_x, FitOptions(), rng)
+    fit = Declared("v", fixed.spec).fit(rows, integer_x, FitOptions(), rng)
     fitted = Population(rows.schema, {"v": fit.bind(rows.schema, integer_x)})
     return bool(np.sum(truth.log_prob("v", rows) - fitted.log_prob("v", rows)) < _MOST_LOST)
 
 
 @dataclass(frozen=True)
-class _BlindDeclared(Declared):
+class _DeclaredAtFixedX(Declared):
     """A declared V whose factor sees `x` in place of every row's X."""
 
     x: float = 0.0
     learnable: bool = False
 
     def bind(self, schema: Schema, integer_x: bool) -> Factor:
-        return _BlindFactor(super().bind(schema, integer_x), self.x)
+        return _FactorAtFixedX(super().bind(schema, integer_x), self.x)
 
 
-class _BlindFactor(Factor):
+class _FactorAtFixedX(Factor):
     """The `inner` factor, given `x` in place of every row's X."""
 
     def __init__(self, inner: Factor, x: float) -> None:
@@ -85,4 +85,4 @@ class _BlindFactor(Factor):
         return self.inner.constrain(coordinates)
 
     def at(self, params: Parameters) -> Factor:
-        return _BlindFactor(self.inner.at(params), self.x)
+        return _FactorAtFixedX(self.inner.at(params), self.x)

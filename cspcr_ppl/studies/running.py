@@ -5,7 +5,6 @@ import re
 import uuid
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,10 +19,9 @@ from cspcr_ppl.runtime.progress import Progress
 from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
 from cspcr_ppl.runtime.store import Store
 from cspcr_ppl.runtime.version import VERSION
-from cspcr_ppl.studies.cells import Cell, grouped
-from cspcr_ppl.studies.checking import Checker, Place
+from cspcr_ppl.studies.cells import Cell, Place, cut, grouped, joined, run_piece
+from cspcr_ppl.studies.checking import Checker, Expected, WorkerDiffersError, run_on_worker
 from cspcr_ppl.studies.keys import lasting_key
-from cspcr_ppl.studies.pieces import Expected, WorkerDiffersError, cut, joined, run_piece
 from cspcr_ppl.studies.probes import MOST_PROBES
 
 _MOST_TESTS = 20_000_000
@@ -144,9 +142,9 @@ class _Study:
             return
         name, resumed = uuid.uuid4().hex, set(self.run.done)
         expected = [Expected(name, self.seeds[:MOST_PROBES], own) for own in checker.probes]
-        tasks = {k: replace(p, expected=expected[p.number]) for k, p in self.pieces.items()}
+        tasks = {key: (piece, expected[piece.number]) for key, piece in self.pieces.items()}
         try:
-            self.run.finish(run_piece, tasks, n_jobs)
+            self.run.finish(run_on_worker, tasks, n_jobs)
         except WorkerDiffersError as error:
             number, column, reading = error.args
             _warn(
