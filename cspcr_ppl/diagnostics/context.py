@@ -42,7 +42,7 @@ class Context:
 def describe_baseline(
     table: pd.DataFrame, roles: dict[str, list[str]], in_target: np.ndarray, weights: np.ndarray
 ) -> list[Baseline]:
-    found, columns = [], [(role, name) for role in "xzvy" for name in roles.get(role, ())]
+    lines, columns = [], [(role, name) for role in "xzvy" for name in roles.get(role, ())]
     for role, name in columns:
         known = table[name].notna().to_numpy()
         sides = known & ~in_target, known & in_target
@@ -55,8 +55,8 @@ def describe_baseline(
             if first is not None and second is not None and (first_sd or second_sd):
                 gap = (first - second) / math.hypot(first_sd or 0, second_sd or 0) * math.sqrt(2)
             sizes = first, first_sd, second, second_sd
-            found.append(Baseline(role, name, category, *sizes, gap, *missing))
-    return found
+            lines.append(Baseline(role, name, category, *sizes, gap, *missing))
+    return lines
 
 
 def _as_numbers(values: pd.Series) -> dict[str | None, np.ndarray]:

@@ -31,7 +31,7 @@ def describe_direction(moments: Moments, contrasts: list[str], unit: float) -> l
     n_labels = len(moments.deviation) // len(contrasts)
     centring = np.eye(n_labels) - 1 / n_labels
     readings = np.vstack([centring, centring[-1] - centring[0]]) / unit
-    found = []
+    directions = []
     for k, contrast in enumerate(contrasts):
         own = slice(k * n_labels, (k + 1) * n_labels)
         part = Moments(moments.deviation[own], moments.covariance[own, own]).projected(readings)
@@ -39,5 +39,5 @@ def describe_direction(moments: Moments, contrasts: list[str], unit: float) -> l
         ends = part.deviation + np.outer([0, -1, 1], margin)
         shares = np.clip(ends[:, :-1] + 1 / n_labels, 0, 1).tolist()
         effects = np.clip(ends[:, -1], -1, 1).tolist()
-        found.append(Direction(contrast, *shares, *effects))
-    return found
+        directions.append(Direction(contrast, *shares, *effects))
+    return directions

@@ -80,12 +80,12 @@ def check_fit(
         randomised = scores if hi is lo else normal_scores(uniforms, uniforms)
         slopes = _slopes(factor, data, scores) if slope and factor.role == "v" else []
         for k, name in enumerate(data.schema[factor.role].names):
-            found = _marginal(uniforms[:, k], randomised[:, k])
-            found += parents.related(
+            tests = _marginal(uniforms[:, k], randomised[:, k])
+            tests += parents.related(
                 factor.role, scores[:, k], randomised[:, k], np.concatenate(centres)
             )
             misfits = [
-                Misfit(kind, size, min(1.0, p * len(found)), on) for kind, size, p, on in found
+                Misfit(kind, size, min(1.0, p * len(tests)), on) for kind, size, p, on in tests
             ] + slopes[k : k + 1]
             bins = np.minimum(uniforms[:, k] * PIT_BINS, PIT_BINS - 1).astype(int)
             histogram = np.bincount(bins, minlength=PIT_BINS).tolist()
@@ -104,7 +104,7 @@ def _slopes(factor: Factor, data: Data, scores: np.ndarray) -> list[Misfit]:
     x = standardise(data.schema.x.design(data.codes["x"]))[0]
     if not x.shape[1]:
         return []
-    x, found = _standard_rows(on_z.residuals(x).T, 1e-6), []
+    x, misfits = _standard_rows(on_z.residuals(x).T, 1e-6), []
     for residuals in _standard_rows(on_z.residuals(scores).T):
         products = x * residuals
         variances = np.maximum((products**2).sum(axis=1), len(z)) * len(z) / (len(z) - on_z.rank)
@@ -114,8 +114,8 @@ def _slopes(factor: Factor, data: Data, scores: np.ndarray) -> list[Misfit]:
             variance += np.sum(factor.effects(*arguments(data, "v"), products[[best]]) ** 2)
         pvalue = 2 * special.ndtr(-abs(total) / np.sqrt(variance)) * len(x) * scores.shape[1]
         name = data.schema.x.design_names[best]
-        found.append(Misfit("slope", float(total / len(z)), min(1.0, float(pvalue)), name))
-    return found
+        misfits.append(Misfit("slope", float(total / len(z)), min(1.0, float(pvalue)), name))
+    return misfits
 
 
 def _centre(law: Law, n: int) -> np.ndarray:
@@ -131,10 +131,11 @@ def _centre(law: Law, n: int) -> np.ndarray:
     return special.logit(np.clip(share, 1e-3, 1 - 1e-3))
 
 
-Found = list[tuple[str, float, float, str]]
+# Each has a misfit's kind, its size, its unadjusted p-value and what it is against.
+_Tests = list[tuple[str, float, float, str]]
 
 
-def _marginal(uniforms: np.ndarray, scores: np.ndarray) -> Found:
+def _marginal(uniforms: np.ndarray, scores: np.ndarray) -> _Tests:
     n, mean = len(scores), float(scores.sum()) / len(scores)
     squares = float(scores @ scores) - n * mean**2
     scale_p = 2 * min(special.chdtr(n - 1, squares), special.chdtrc(n - 1, squares))
@@ -171,7 +172,7 @@ class _Parents:
 
     def related(
         self, role: str, scores: np.ndarray, randomised: np.ndarray, centre: np.ndarray
-    ) -> Found:
+    ) -> _Tests:
         """The strongest trend in the residuals, and in their spread."""
         xs = self.x if role == "v" else self.x[:0]
         rows = _standard_rows(np.vstack([scores, np.abs(randomised), centre, xs]))

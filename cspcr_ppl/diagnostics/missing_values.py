@@ -1,6 +1,6 @@
 """Missing values that mislead: codes such as −999 read as numbers, and outcomes lost selectively.
 
-A code is told by its look and by the gap between it and the other values. A pile of zeros is never
+A code is told by its look and by its distance from the other values. A pile of zeros is never
 one, and neither is a pile at a top code, which the other values run up to.
 """
 
@@ -27,7 +27,7 @@ _SELECTIVE_LEVEL = 0.01
 
 @dataclass(frozen=True)
 class Pile:
-    """`remote` says that the gap is wider than the whole range of the other values."""
+    """`remote` says that the distance is wider than the whole range of the other values."""
 
     codes: list[float]
     n_rows: int
@@ -76,9 +76,10 @@ def _pile_at_start(values: np.ndarray, counts: np.ndarray) -> Pile | None:
     """The longest run of codes at the start of distinct values, which are sorted either way."""
     for size in range(min(_MOST_CODES, len(values) - 2), 0, -1):
         outer, rest = values[:size], values[size:]
-        gap, span = abs(rest[0] - outer[-1]), abs(rest[-1] - rest[0])
+        distance, span = abs(rest[0] - outer[-1]), abs(rest[-1] - rest[0])
         is_code = np.array([_looks_like_code(value) for value in outer])
-        if gap > 20 * span and len(rest) >= _EDGE:  # So far out, any repeated value but 0 is one.
+        # So far out, any repeated value but 0 is a code.
+        if distance > 20 * span and len(rest) >= _EDGE:
             is_code |= (counts[:size] >= _PILE) & (outer != 0)
         n_rows = int(counts[:size][is_code].sum())
         # A few stray values may lie beyond a pile, unless it is of small numbers in a long tail.
@@ -87,24 +88,24 @@ def _pile_at_start(values: np.ndarray, counts: np.ndarray) -> Pile | None:
             continue
         codes = outer[is_code]
         if _stands_apart(codes[-1], counts[:size][is_code], rest, counts[size:]):
-            return Pile(codes.tolist(), n_rows, bool(gap > span))
+            return Pile(codes.tolist(), n_rows, bool(distance > span))
     return None
 
 
 def _stands_apart(nearest: float, piled: np.ndarray, rest: np.ndarray, counts: np.ndarray) -> bool:
     """`piled` counts each code's rows. `rest` runs inwards from the `nearest` code."""
     n_rows = piled.sum()
-    gap, span = abs(rest[0] - nearest), abs(rest[-1] - rest[0])
+    distance, span = abs(rest[0] - nearest), abs(rest[-1] - rest[0])
     if n_rows < _PILE:  # So few rows could be a tail's chance values, unless they are far out.
-        return bool(abs(nearest) >= 90 and gap > span * (1 if n_rows > 1 else 3))
+        return bool(abs(nearest) >= 90 and distance > span * (1 if n_rows > 1 else 3))
     if nearest < 0 <= rest[0] < rest[-1] and len(rest) >= _EDGE:
-        # Among values that are never negative, the sign is the gap. But −1 may just end a tail.
+        # Among values that are never negative, the sign sets it apart. But −1 may end a tail.
         return bool(nearest <= -7 or rest[0] >= 3 or piled.max() >= counts[:2].sum() + _PILE)
     steps = np.abs(np.diff(rest[:_EDGE]))
-    # A scale of 1 to 5 has codes from 8 on, but uneven steps, as in doses, allow a wider gap.
+    # A scale of 1 to 5 has codes from 8 on, but uneven steps, as in doses, allow a wider distance.
     least_steps = 3 if (steps == 1).all() else 4
     deviation = np.sqrt(np.cov(rest, fweights=counts))
-    return bool(gap >= least_steps * steps.max() and gap > deviation / 4)
+    return bool(distance >= least_steps * steps.max() and distance > deviation / 4)
 
 
 @one_thread

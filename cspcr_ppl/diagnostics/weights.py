@@ -70,13 +70,15 @@ def effective_size(weights: np.ndarray) -> float:
 
 
 def describe_weights(
-    terms: dict[str, np.ndarray], baseline: np.ndarray, influence: np.ndarray
+    log_parts: dict[str, np.ndarray], baseline: np.ndarray, influence: np.ndarray
 ) -> Weights:
-    """`terms` are log weights by factor, and `baseline` has the mean that the weights should."""
+    """`log_parts` are the log weights by factor. `baseline` has the mean that weights should."""
     n = len(influence)
-    logs = sum(terms.values(), np.zeros(n))
+    logs = sum(log_parts.values(), np.zeros(n))
     weights, alive = np.exp(logs), logs > -np.inf
-    rest = sum((term[alive] for role, term in terms.items() if role != "z"), np.zeros(alive.sum()))
+    rest = sum(
+        (part[alive] for role, part in log_parts.items() if role != "z"), np.zeros(alive.sum())
+    )
     mean = weights.sum() / baseline.sum()
     top = np.argpartition(influence, -5)[-5:]
     total = influence.sum() or 1.0
@@ -91,7 +93,7 @@ def describe_weights(
         largest=float(weights.max() / weights.mean()),
         mean=float(mean),
         mean_error=float(np.linalg.norm(weights - mean * baseline) / baseline.sum()),
-        factor_shares=_factor_shares({role: term[alive] for role, term in terms.items()}),
+        factor_shares=_factor_shares({role: part[alive] for role, part in log_parts.items()}),
         influential=[
             InfluentialRow(int(row), float(weights[row]), float(influence[row] / total))
             for row in top[np.argsort(-influence[top])]
@@ -100,18 +102,20 @@ def describe_weights(
     )
 
 
-def _factor_shares(terms: dict[str, np.ndarray]) -> dict[str, float]:
+def _factor_shares(log_parts: dict[str, np.ndarray]) -> dict[str, float]:
     """Each factor's covariance with the log weight, over that weight's variance. They sum to 1."""
-    total = sum(terms.values(), np.zeros(1))
+    total = sum(log_parts.values(), np.zeros(1))
     total = total - total.mean()
     spread = float(total @ total)
-    return {k: float(term @ total) / spread if spread > 1e-18 else 0.0 for k, term in terms.items()}
+    return {
+        k: float(part @ total) / spread if spread > 1e-18 else 0.0 for k, part in log_parts.items()
+    }
 
 
-def overlap_of(terms: dict[str, np.ndarray], n: int) -> Overlap:
-    """`terms` are the log weights of working-law draws, by factor."""
-    rest = np.sum([term for role, term in terms.items() if role != "z"], axis=0)
-    return Overlap(_unseen_share(rest + terms.get("z", 0), n), _unseen_share(rest, n))
+def overlap_of(log_parts: dict[str, np.ndarray], n: int) -> Overlap:
+    """`log_parts` are the log weights of working-law draws, by factor."""
+    rest = np.sum([part for role, part in log_parts.items() if role != "z"], axis=0)
+    return Overlap(_unseen_share(rest + log_parts.get("z", 0), n), _unseen_share(rest, n))
 
 
 def _unseen_share(log_weights: np.ndarray, n: int) -> float:
@@ -180,5 +184,5 @@ def balance(
     sd = np.sqrt((first_variance + second_variance) / 2)
     sd[sd == 0] = 1
     after = mean_and_variance(data, weights)[0] - mean_and_variance(working, mass)[0]
-    gaps = zip(names, ((first - second) / sd).tolist(), (after / sd).tolist(), strict=True)
-    return [Balance(*gap) for gap in gaps]
+    lines = zip(names, ((first - second) / sd).tolist(), (after / sd).tolist(), strict=True)
+    return [Balance(*line) for line in lines]

@@ -1,4 +1,4 @@
-"""Plots of a result. Each draws on one axis and sets no global style."""
+"""Plots of a result and of a screen. Each draws on one axis and sets no global style."""
 
 import io
 import textwrap
@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from matplotlib.transforms import ScaledTranslation
 
@@ -16,7 +18,7 @@ from cspcr_ppl.diagnostics.fit import PIT_BINS
 from cspcr_ppl.models.factor import TITLES
 from cspcr_ppl.results import wording
 from cspcr_ppl.results.record import ResultRecord
-from cspcr_ppl.results.sections import answer, comparison, technical
+from cspcr_ppl.results.sections import answer, effects, technical
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.stats.effects import Effect
 
@@ -25,10 +27,12 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _GUIDE: dict[str, Any] = {"color": "0.45", "linestyle": "--", "linewidth": 0.9}
 _SIZE = 4.4, 3.7
 _MOST_EFFECTS = 6
+_RELATED, _OTHER = "#1f4e79", "#8c8c8c"
+_LONGEST_NAME = 32
 _MARKS: dict[str, dict[str, Any]] = {
-    comparison.ESTIMATED: {"fmt": "o", "color": COLOURS[0], "markersize": 7, "linewidth": 2.2},
-    comparison.SOURCE: {"fmt": "s", "color": COLOURS[1], "markerfacecolor": "white"},
-    comparison.TARGET: {"fmt": "D", "color": COLOURS[2], "markerfacecolor": "white"},
+    effects.ESTIMATED: {"fmt": "o", "color": COLOURS[0], "markersize": 7, "linewidth": 2.2},
+    effects.SOURCE: {"fmt": "s", "color": COLOURS[1], "markerfacecolor": "white"},
+    effects.TARGET: {"fmt": "D", "color": COLOURS[2], "markerfacecolor": "white"},
 }
 
 
@@ -39,12 +43,14 @@ def plain_text(text: object) -> str:
 
 def _short(text: str) -> str:
     """Users' names, shortened. Matplotlib would hide a label that starts with an underscore."""
+    text = wording.printable(text)
     text = text if len(text) <= 30 else f"{text[:17]}…{text[-12:]}"
     return plain_text(" " + text if text.startswith("_") else text)
 
 
 def _wrapped(text: str, width: int) -> str:
     """On two lines. A long text loses its middle, since its end may be what sets it apart."""
+    text = wording.printable(text)
     if len(text) > 2 * width - 8:
         text = f"{text[: width - 8]}… {text[-(width - 2) :]}"
     return plain_text(textwrap.fill(text, width))
@@ -53,12 +59,12 @@ def _wrapped(text: str, width: int) -> str:
 def _drawn_effects(result: ResultRecord) -> list[Effect]:
     """All of them, or of many, the clearest."""
     clearest = sorted(result.effects, key=wording.clarity)[-_MOST_EFFECTS:]
-    return [found for found in result.effects if found in clearest]
+    return [one for one in result.effects if one in clearest]
 
 
 def effect(result: ResultRecord, ax: Axes) -> None:
-    effects, place, ticks = _drawn_effects(result), 0.0, {}
-    for estimated in effects:
+    drawn, place, ticks = _drawn_effects(result), 0.0, {}
+    for estimated in drawn:
         ax.text(
             0.5,
             place,
@@ -70,18 +76,18 @@ def effect(result: ResultRecord, ax: Axes) -> None:
             va="center",
             backgroundcolor="white",
         )
-        for label, found in comparison.beside(result, estimated).items():
+        for label, shown in effects.beside(result, estimated).items():
             place += 1
-            errors = [[found.estimate - found.low], [found.high - found.estimate]]
-            ax.errorbar(found.estimate, place, xerr=errors, **_MARKS[label])
-            ticks[place] = label.replace(", ", ",\n") if len(effects) == 1 else label
+            errors = [[shown.estimate - shown.low], [shown.high - shown.estimate]]
+            ax.errorbar(shown.estimate, place, xerr=errors, **_MARKS[label])
+            ticks[place] = label.replace(", ", ",\n") if len(drawn) == 1 else label
         place += 1.3
     ax.axvline(0, **_GUIDE, zorder=0)
     ax.set_yticks(list(ticks), list(ticks.values()), fontsize="small")
     ax.tick_params(axis="y", length=0)
     ax.xaxis.set_major_locator(MaxNLocator(4))
     ax.margins(x=0.1)
-    title = "Effect" if len(effects) == len(result.effects) else f"{len(effects)} clearest"
+    title = "Effect" if len(drawn) == len(result.effects) else f"{len(drawn)} clearest"
     title += " (unreliable)" if answer.is_unreliable(result) else ", with 95% intervals"
     label = _wrapped(f"difference in {wording.outcome(result)}", 36)
     ax.set(title=title, xlabel=label, ylim=(place - 0.7, -0.6))
@@ -102,26 +108,26 @@ def labels(result: ResultRecord, ax: Axes) -> None:
 
 
 def weights(result: ResultRecord, ax: Axes) -> None:
-    found = result.diagnostics
-    counts, shares = np.array(found.weights.concentration)
-    k = "not applicable" if found.pareto_k is None else f"{found.pareto_k:.2f}"
-    ax.plot(counts, shares, color=COLOURS[0], label=f"ESS {found.ess:.0f}, Pareto k {k}")
+    diagnostics = result.diagnostics
+    counts, shares = np.array(diagnostics.weights.concentration)
+    k = "not applicable" if diagnostics.pareto_k is None else f"{diagnostics.pareto_k:.2f}"
+    ax.plot(counts, shares, color=COLOURS[0], label=f"ESS {diagnostics.ess:.0f}, Pareto k {k}")
     ax.plot(counts, counts / counts[-1], **_GUIDE, label="equal weights")
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.set(title="Weights", xscale="log", xlabel="heaviest rows", ylabel="share of the weight")
 
 
 def balance(result: ResultRecord, ax: Axes) -> None:
-    rows = sorted(result.diagnostics.balance, key=lambda gap: max(abs(gap.before), abs(gap.after)))[
+    rows = sorted(result.diagnostics.balance, key=lambda row: max(abs(row.before), abs(row.after)))[
         -10:
     ]
     places = np.arange(len(rows))
-    before, after = [gap.before for gap in rows], [gap.after for gap in rows]
+    before, after = [row.before for row in rows], [row.after for row in rows]
     ax.hlines(places, before, after, color="0.8")
     ax.plot(before, places, "o", color=COLOURS[1], markerfacecolor="white", label="as given")
     ax.plot(after, places, "o", color=COLOURS[0], label="weighted")
     ax.axvline(0, **_GUIDE)
-    ax.set_yticks(places, [_short(gap.column) for gap in rows], fontsize="small")
+    ax.set_yticks(places, [_short(row.column) for row in rows], fontsize="small")
     ax.set(title="Covariate balance", xlabel="source less target (sd)")
 
 
@@ -205,7 +211,7 @@ PLOTS = {
 
 
 def available(result: ResultRecord) -> list[str]:
-    return [name for name, found in PLOTS.items() if found.applies(result)]
+    return [name for name, plot in PLOTS.items() if plot.applies(result)]
 
 
 def shown_by_default(result: ResultRecord) -> list[str]:
@@ -265,3 +271,43 @@ def _legend_below(ax: Axes) -> None:
         box = ax.get_position()
         room = min(1.3 * legend.get_window_extent().height / figure.bbox.height, box.height / 2)
         ax.set_position((box.x0, box.y0 + room, box.width, box.height - room))
+
+
+def forest(table: pd.DataFrame, y: str, fdr: float, most: int, standardised: bool, ax: Any) -> Any:
+    shown = table[table.pvalue.notna()].sort_values("pvalue", kind="stable")[:most]
+    if shown.empty:
+        raise InputError("No candidate could be tested, so there is nothing to plot.")
+    if ax is None:
+        ax = Figure(figsize=(7.5, 1.6 + 0.24 * len(shown)), layout="constrained").subplots()
+    ax.axvline(0, color="black", linewidth=0.6)
+    for place, row in enumerate(shown.itertuples()):
+        scale = row.sd if standardised and pd.notna(row.sd) else 1.0
+        colour = _RELATED if row.qvalue <= fdr else _OTHER
+        ax.plot([scale * row.low, scale * row.high], [place, place], color=colour)
+        face = colour if row.verdict == "ok" else "white"
+        ax.plot(scale * row.estimate, place, "o", color=colour, markerfacecolor=face, markersize=5)
+
+    places = range(len(shown))
+    names = [
+        n if len(n) <= _LONGEST_NAME else n[: _LONGEST_NAME - 1] + "…"
+        for n in map(wording.printable, shown.name)
+    ]
+    ax.set_yticks(places, names, parse_math=False)
+    ax.set_ylim(len(shown) - 0.4, -0.6)
+    captions = []
+    for row in shown.itertuples():
+        has_shape = row.evidence != "trend" and row.qvalue <= fdr
+        captions.append(f"q = {row.qvalue:.2g}" + (f", {row.evidence}" if has_shape else ""))
+    right = ax.secondary_yaxis("right")
+    right.set_yticks(places, captions, fontsize=8)
+    right.tick_params(length=0)
+    step = "one sd, or between two values" if standardised else "one unit"
+    label = f"Effect on {wording.printable(y)} in the target, for {step} (95% interval)"
+    ax.set_xlabel(label, parse_math=False)
+    keys = [
+        Line2D([], [], color=_RELATED, marker="o", label=f"q ≤ {fdr:g}"),
+        Line2D([], [], color=_OTHER, marker="o", label="not found"),
+        Line2D([], [], color=_OTHER, marker="o", markerfacecolor="white", label="has a warning"),
+    ]
+    ax.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    return ax.figure

@@ -8,15 +8,7 @@ from typing import Any
 
 from cspcr_ppl.results import wording
 from cspcr_ppl.results.record import ResultRecord
-from cspcr_ppl.results.sections import (
-    answer,
-    assumptions,
-    breach,
-    comparison,
-    methods,
-    populations,
-    technical,
-)
+from cspcr_ppl.results.sections import answer, assumptions, effects, methods, populations, technical
 from cspcr_ppl.runtime.imports import prepare_matplotlib
 
 _NUMBER = re.compile(r"\bp (=|&lt;|&gt;) [\d.e-]*\d|[-+]?\d[\d.]*e[-+]\d+")
@@ -57,7 +49,15 @@ def _prose(text: str) -> str:
     """Escaped text in which no line breaks inside a p-value, or leaves an exponent behind."""
     from markupsafe import Markup, escape
 
-    return Markup(_NUMBER.sub(r'<span class="number">\g<0></span>', str(escape(text))))
+    return Markup(
+        _NUMBER.sub(r'<span class="number">\g<0></span>', str(escape(wording.printable(text))))
+    )
+
+
+def _shown(value: Any) -> Any:
+    """Markup is made of parts that have passed through here already."""
+    is_text = isinstance(value, str) and not hasattr(value, "__html__")
+    return wording.printable(value) if is_text else value
 
 
 def _render(template: str, result: ResultRecord, **more: Any) -> str:
@@ -68,8 +68,9 @@ def _render(template: str, result: ResultRecord, **more: Any) -> str:
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
+        finalize=_shown,
     )
     environment.filters["prose"] = _prose
-    modules = answer, assumptions, breach, comparison, methods, populations, technical, wording
+    modules = answer, assumptions, effects, methods, populations, technical, wording
     environment.globals |= {module.__name__.rpartition(".")[2]: module for module in modules}
     return environment.get_template(template).render(result=result, **more)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from cspcr_ppl.diagnostics.verdict import Check
 from cspcr_ppl.results.notes import Note
+from cspcr_ppl.results.wording import printable
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.imports import prepare_matplotlib
 
@@ -59,24 +60,24 @@ class ScreenResult:
         str
         """
         table, (y,) = self.table.sort_values("pvalue", kind="stable"), self.columns["y"]
-        found = table[(table.qvalue <= self.fdr) & (table.verdict != "unreliable")]
-        lines = textwrap.wrap(
-            f"At a false discovery rate of {self.fdr:g}, {len(found)} of {len(table)} candidates "
-            f"are related to {y!r} in the target, each given the others"
-            f"{' and Z' * bool(self.columns['z'])}.",
-            _WIDTH,
+        related = table[(table.qvalue <= self.fdr) & (table.verdict != "unreliable")]
+        given = "the others and Z" if self.columns["z"] else "the others"
+        lines = _wrap(
+            f"At a false discovery rate of {self.fdr:g}, {len(related)} of {len(table)} candidates "
+            f"are related to {y!r} in the target, each given {given}."
         )
-        if len(found):
+        if len(related):
             shown = ["name", "qvalue", "estimate", "low", "high", "evidence", "verdict"]
-            text = found[shown][:_MOST_SHOWN].to_string(
+            first = related[shown][:_MOST_SHOWN]
+            text = first.assign(name=first.name.map(printable)).to_string(
                 index=False, float_format="{:.3g}".format, na_rep=""
             )
-            lines += ["", text, *_more(len(found) - _MOST_SHOWN)]
+            lines += ["", text, *_more(len(related) - _MOST_SHOWN)]
         doubts = [f"{check.level}, for all: {check.advice}" for check in self.findings]
         own = table[table.advice != ""]
         doubts += [f"{row.verdict}, for {row.name!r}: {row.advice}" for row in own[:5].itertuples()]
         for text in [*doubts, *_more(len(own) - 5), " ".join(self.notes)]:
-            lines += ["", *textwrap.wrap(text, _WIDTH)] if text else []
+            lines += ["", *_wrap(text)] if text else []
         return "\n".join(lines)
 
     def plot(self, most: int = 30, *, standardised: bool = True, ax: Any = None) -> Any:
@@ -97,9 +98,13 @@ class ScreenResult:
         """
         limits.check_count("most", most, 1)
         prepare_matplotlib()
-        from cspcr_ppl.results.screen_plot import forest
+        from cspcr_ppl.results.plots import forest
 
         return forest(self.table, self.columns["y"][0], self.fdr, most, standardised, ax)
+
+
+def _wrap(text: str) -> list[str]:
+    return textwrap.wrap(printable(text), _WIDTH)
 
 
 def _more(count: int) -> list[str]:

@@ -6,8 +6,7 @@ from itertools import zip_longest
 
 from cspcr_ppl.results import wording
 from cspcr_ppl.results.record import ResultRecord
-from cspcr_ppl.results.sections import answer, assumptions, breach, methods, populations, technical
-from cspcr_ppl.results.sections.comparison import comparison
+from cspcr_ppl.results.sections import answer, assumptions, effects, methods, populations, technical
 from cspcr_ppl.results.wording import Table
 
 _WIDTH, _HEIGHT = 80, 24
@@ -40,8 +39,10 @@ def summary_text(result: ResultRecord, details: bool) -> str:
 
 
 def _answer(result: ResultRecord) -> list[str]:
-    v = result.columns["v"] if result.method != "pcr" else []
-    lines = _wrap(answer.question(result) + f" Surrogates V: {wording.named(v, 2)}." * bool(v))
+    question = answer.question(result)
+    if result.columns["v"] and result.method != "pcr":
+        question += f" Surrogates V: {wording.named(result.columns['v'], 2)}."
+    lines = _wrap(question)
     lines += _wrap(f"{answer.conclusion(result)} {answer.explanation(result)}")
     if 1 < len(result.effects) <= _MOST_EFFECTS and not answer.is_unreliable(result):
         for effect in result.effects:
@@ -60,7 +61,7 @@ def _assumed(premises: list[assumptions.Premise]) -> list[str]:
     lines = []
     for status in assumptions.STATUSES:
         claims = [
-            premise.claim + f" ({premise.evidence})" * bool(premise.evidence)
+            f"{premise.claim} ({premise.evidence})" if premise.evidence else premise.claim
             for premise in premises
             if premise.status == status
         ]
@@ -81,10 +82,10 @@ def _details(result: ResultRecord) -> list[list[str]]:
         "Columns": [_pairs(populations.roles(result))],
         "Assumptions": [premises],
         "The populations": [_table(populations.baseline(result)), _table(populations.flow(result))],
-        "The effect": [_table(comparison(result))],
+        "The effect": [_table(effects.comparison(result))],
         "How large a breach would undo it": [
-            _wrap(" ".join(breach.breach(result))),
-            _table(breach.breach_table(result)),
+            _wrap(" ".join(effects.breach(result))),
+            _table(effects.breach_table(result)),
         ],
         "For a paper": [
             _wrap(text)
@@ -104,7 +105,7 @@ def _details(result: ResultRecord) -> list[list[str]]:
 
 
 def _wrap(text: str, head: str = "", indent: int = 0, width: int = _WIDTH) -> list[str]:
-    text = _UNBROKEN.sub(lambda match: match.group().replace(" ", _JOINER), text)
+    text = _UNBROKEN.sub(lambda match: match.group().replace(" ", _JOINER), wording.printable(text))
     lines = textwrap.wrap(
         text, width, initial_indent=head, subsequent_indent=" " * indent, break_on_hyphens=False
     )
@@ -119,10 +120,14 @@ def _pairs(pairs: list[tuple[str, str]]) -> list[str]:
 def _table(table: Table | None) -> list[str]:
     if table is None:
         return []
-    rows = [[cell.replace("\n", ", ") for cell in row] for row in (table.header, *table.rows)]
+    # A cell is measured as it will be shown. A row's label has no aside.
+    rows = [
+        [wording.printable(label), *(wording.printable(c.replace("\n", ", ")) for c in cells)]
+        for label, *cells in (table.header, *table.rows)
+    ]
     full = [row for row in rows if len(row) > 1]
     widths = [max(1, *map(len, column)) for column in zip(*full, strict=True)]
-    margin = "  " * (len(full) < len(rows))  # Rows are indented under their groups.
+    margin = "  " if len(full) < len(rows) else ""  # Rows are indented under their groups.
     while len(margin) + sum(widths) + 2 * (len(widths) - 1) > _WIDTH:
         widths[widths.index(max(widths))] -= 1
     lines = []

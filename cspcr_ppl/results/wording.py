@@ -5,7 +5,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from cspcr_ppl.diagnostics.verdict import Check, CheckKind
 from cspcr_ppl.models.factor import TITLES
+from cspcr_ppl.results.notes import Note, NoteKind
 from cspcr_ppl.results.record import ResultRecord
 from cspcr_ppl.runtime.spelling import quoted
 from cspcr_ppl.stats.effects import Effect
@@ -70,25 +72,40 @@ def population(result: ResultRecord) -> str:
     """Where the null is tested."""
     if result.method == "pcr":
         return "the source"
-    return "the weighted target" if has_weighted_target(result) else "the target"
+    return "the weighted target" if "target" in tables_with(result, "row_weights") else "the target"
 
 
-def has_weighted_target(result: ResultRecord) -> bool:
-    """Survey weights may be given for the source alone, and then a note says so."""
-    if "row_weights" not in result.columns:
-        return False
-    unweighted = f"The target has no {result.columns['row_weights'][0]!r}"
-    return not any(note.startswith(unweighted) for note in result.notes)
+def tables_with(result: ResultRecord, role: str) -> dict[str, str]:
+    """The populations whose rows have this role, such as "cluster", each with its column."""
+    return {side: names[role] for side, names in result.setup.sampling.items() if role in names}
+
+
+def sampling_column(result: ResultRecord, role: str) -> str:
+    """In quotes. Where each table has a name of its own for it, both are given."""
+    columns = tables_with(result, role)
+    if len(set(columns.values())) < 2:
+        return name(result, role)
+    return joined([f"{quoted(column)} ({side})" for side, column in columns.items()])
+
+
+def only_table_with(result: ResultRecord, role: str) -> str | None:
+    """The population whose rows have this role, if the other's do not."""
+    sides = list(tables_with(result, role))
+    return sides[0] if len(sides) == 1 else None
+
+
+def notes_of(result: ResultRecord, kind: NoteKind) -> list[Note]:
+    return [note for note in result.typed_notes if note.kind == kind]
+
+
+def checks_of(result: ResultRecord, *kinds: CheckKind) -> list[Check]:
+    return [check for check in result.diagnostics.checks if check.kind in kinds]
 
 
 def scoring(result: ResultRecord) -> list[str]:
-    """A sentence on Y's units, where a note says that Y is made of categories."""
-    order = f"{result.columns['y'][0]!r} is ordered "
-    return [
-        f"The outcome's categories were scored 0, 1, … in the order {note.removeprefix(order)}"
-        for note in result.notes
-        if note.startswith(order)
-    ]
+    """A sentence on Y's units, where Y is made of categories."""
+    orders = (" < ".join(note.facts["levels"]) for note in notes_of(result, NoteKind.Y_ORDER))
+    return [f"The outcome's categories were scored 0, 1, … in the order {o}." for o in orders]
 
 
 def letters(result: ResultRecord, roles: str = "xzv") -> str:
@@ -96,10 +113,13 @@ def letters(result: ResultRecord, roles: str = "xzv") -> str:
     return joined([role.upper() for role in roles if result.columns[role]])
 
 
-def model(parts: dict[str, str]) -> str:
+def model(result: ResultRecord, side: str, roles: str = "zxv") -> str:
     """A family's description names its column, and a user's function needs its role said."""
+    by_column = result.setup.by_column.get(side, [])
     return "; ".join(
-        text if ": " in text else f"{TITLES[role]}: {text}" for role, text in parts.items()
+        text if role in by_column else f"{TITLES[role]}: {text}"
+        for role, text in result.models[side].items()
+        if role in roles
     )
 
 

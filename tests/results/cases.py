@@ -11,7 +11,7 @@ import cspcr_ppl as cs
 
 NASTY = "<b>$\\oops{[bold]$"
 ROLES = {"x": "treated", "y": "pain", "z": ["age", "clinic"], "v": ["marker"]}
-_STORED = Path(__file__).parents[1] / "release" / "fixtures"
+_STORED = Path(__file__).parents[1] / "release" / "fixtures" / "0.1"
 
 
 def patients(outcome=lambda t: 0.0, n=500, seed=0, slope=0.8):

@@ -53,7 +53,7 @@ def test_every_kind_of_result_has_a_report(kind, monkeypatch):
     result = case(kind)
     for html in (result.to_html(), result._repr_html_()):
         text = Page(html).text
-        assert all(finding.advice.split(". ")[0] in text for finding in result.diagnostics.findings)
+        assert all(finding.problem in text for finding in result.diagnostics.findings)
         assert all(note in text for note in result.notes)
         assert not re.search(r"\b(None|nan)\b", text)
 

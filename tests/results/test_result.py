@@ -41,12 +41,24 @@ def test_a_result_stored_in_format_2_opens_whole():
     assert "Verdict" in stored.summary()
 
 
+def test_a_result_stored_in_format_3_opens_whole():
+    text = (Path(__file__).parent / "result-v3.json").read_text()
+    stored = cs.Result.from_json(text)
+    assert lost(json.loads(text), stored.to_dict()) == []
+    assert stored.setup.sampling == {"source": {"row_weights": "weight"}, "target": {}}
+    (finding,) = [check for check in stored.diagnostics.findings if check.kind == "missing_codes"]
+    assert finding.facts == {"column": "No. of visits", "codes": [-999], "count": 12}
+    assert "in the target," in stored.summary()
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         ({"version": 99}, "Upgrade"),
         ({"format": "other"}, "not a stored"),
         ({"pvalue": "x"}, "damaged"),
+        ({"typed_notes": [{"kind": "?", "text": "", "routine": False, "facts": {}}]}, "damaged"),
+        ({"version": 2, "notes": [1]}, "damaged"),
     ],
 )
 def test_unreadable_records(result, change, message):

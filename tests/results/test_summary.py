@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cspcr_ppl.results import wording
-from cspcr_ppl.results.sections import assumptions, breach, methods, populations
+from cspcr_ppl.results.sections import assumptions, effects, methods, populations
 from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.stats.effects import Effect
 from tests.results.cases import KINDS, case, patients, run, words
@@ -21,7 +21,11 @@ def test_the_summary_fits_a_screen_and_loses_no_finding(kind):
     result = case(kind)
     lines = result.summary().splitlines()
     assert len(lines) <= 24 and max(map(len, lines)) <= 80
-    assert all(f.advice.split(". ")[0] in brief(kind) for f in result.diagnostics.findings)
+    assert all(
+        part in brief(kind)
+        for f in result.diagnostics.findings
+        for part in (f.problem, *f.remedies)
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -156,7 +160,7 @@ def test_a_breach_adds_its_own_size_to_the_targets_effect(x):
 
     source, target = tables(0)
     effect = run([source, target.drop(columns="pain")], x=x).effect
-    delta = breach.breach_to_zero(effect)
+    delta = effects.breach_to_zero(effect)
     assert abs(true_effect(0) - effect.estimate) < 3 * effect.se
     assert abs(true_effect(-effect.estimate)) < 3 * effect.se
     # Had the source shown that direct effect too, the interval would just touch zero.
@@ -167,7 +171,7 @@ def test_a_breach_adds_its_own_size_to_the_targets_effect(x):
 
 def test_the_breach_is_stated_only_as_far_as_it_holds():
     def said(kind):
-        return " ".join(breach.breach(case(kind)))
+        return " ".join(effects.breach(case(kind)))
 
     assert f"were {case('plain').effect.low:.2f} lower in the target" in said("plain")
     assert said("plain").startswith("If, at equal Z and V, the direct effect of 'treated' = 1")
@@ -178,7 +182,7 @@ def test_the_breach_is_stated_only_as_far_as_it_holds():
     assert "own outcomes" not in said("unchecked")
     assert "includes zero with no breach" in said("null")
     assert "rejected only through a curve in 'dose'" in said("curve")
-    assert "'heparin'" in said("arms") and len(breach.breach_table(case("arms")).rows) == 3
+    assert "'heparin'" in said("arms") and len(effects.breach_table(case("arms")).rows) == 3
     for kind in ("breached", "algorithm2", "pcr", "release 0.1"):
         assert not any(map(str.isdigit, said(kind)))
 

@@ -1,8 +1,7 @@
 """The question, its answer and what to do, in the user's column names."""
 
-import re
-
 from cspcr_ppl.results import wording
+from cspcr_ppl.results.notes import NoteKind
 from cspcr_ppl.results.record import ResultRecord
 from cspcr_ppl.stats.effects import Effect
 
@@ -12,14 +11,6 @@ _ACTIONS = {
     "caution": "Mend what follows, or report it with the result.",
     "unreliable": "Draw no conclusion. Mend what follows, and run again.",
 }
-# Notes on the test's workings, or on counts that the flow of rows gives. Any other note may change
-# what the result means, so it is shown beside the answer.
-_ROUTINE = re.compile(
-    r"Families chosen|The families fit|Terms added by the search|Z's ratio comes|Y has heavy tails"
-    r"|There is no effect to give|Left out \d+ (of \d+ )?(source|target) rows(; missing| of weight)"
-    r"|\d+ (source rows have no outcome|target outcomes )|Kept \d+ source and \d+ target rows"
-    r"|Y is survival time up to the horizon of [^,]*$"
-)
 
 
 def question(result: ResultRecord) -> str:
@@ -69,22 +60,22 @@ def action(result: ResultRecord) -> str:
 def advice(result: ResultRecord) -> list[tuple[str, str]]:
     """Each finding's level and words. Those with one cause share a remedy, which is said once."""
     said: set[str] = set()
-    found = []
+    pieces = []
     for finding in result.diagnostics.findings:
-        problem, *remedies = finding.advice.removesuffix(".").split(". ")
-        fresh = [remedy for remedy in remedies if remedy not in said]
-        said.update(remedies)
-        found.append((finding.level, ". ".join([problem, *fresh]) + "."))
-    return found
+        fresh = [remedy for remedy in finding.remedies if remedy not in said]
+        said.update(fresh)
+        pieces.append((finding.level, " ".join([finding.problem, *fresh])))
+    return pieces
 
 
 def notices(result: ResultRecord) -> list[str]:
-    """The notes that a reader of the answer must see."""
-    return [note for note in result.notes if not _ROUTINE.match(note)]
+    """The notes that a reader of the answer must see, with any that the user added to `notes`."""
+    routine = routine_notes(result)
+    return [text for text in result.notes if text not in routine]
 
 
 def routine_notes(result: ResultRecord) -> list[str]:
-    return [note for note in result.notes if _ROUTINE.match(note)]
+    return [note.text for note in result.typed_notes if note.routine]
 
 
 def no_effect(result: ResultRecord) -> str:
@@ -93,20 +84,20 @@ def no_effect(result: ResultRecord) -> str:
         return "This method estimates no effect; the default test does."
     if "reference" not in result.options:
         return "The release that stored this result estimated no effect."
-    reasons = (note for note in result.notes if note.startswith("There is no effect to give"))
+    reasons = (note.text for note in wording.notes_of(result, NoteKind.NO_EFFECT))
     return next(reasons, "There is no effect to give.")
 
 
-def found_trend(result: ResultRecord) -> bool:
+def shows_trend(result: ResultRecord) -> bool:
     return any(c.kind == "trend" and c.pvalue < result.alpha for c in result.components)
 
 
 def other_shapes(result: ResultRecord) -> str:
     """What the test found other than a steady trend, or nothing."""
-    found = [part for part in result.components if part.pvalue < result.alpha]
-    found.sort(key=lambda part: part.pvalue)
-    shapes = [f"a curve in {wording.name(result, 'x')}" for c in found if c.kind == "curve"]
-    columns = list(dict.fromkeys(c.column for c in found if c.kind == "interaction"))
+    significant = [part for part in result.components if part.pvalue < result.alpha]
+    significant.sort(key=lambda part: part.pvalue)
+    shapes = [f"a curve in {wording.name(result, 'x')}" for c in significant if c.kind == "curve"]
+    columns = list(dict.fromkeys(c.column for c in significant if c.kind == "interaction"))
     if columns:
         shapes.append(f"an interaction with {wording.named(columns, 3)}")
     return " and ".join(shapes)
@@ -117,7 +108,7 @@ def shape(result: ResultRecord) -> str:
     shapes = other_shapes(result)
     if not shapes:
         return ""
-    if found_trend(result):
+    if shows_trend(result):
         return f"Beside a trend, there are signs of {shapes}."
     if any(map(wording.excludes_zero, result.effects)):
         return f"The test's evidence is for {shapes}, so the effect is not the same for all."

@@ -3,22 +3,23 @@
 from dataclasses import dataclass
 
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES
-from cspcr_ppl.diagnostics.verdict import LEVELS, Check
+from cspcr_ppl.diagnostics.verdict import LEVELS, Check, CheckKind
 from cspcr_ppl.results import wording
 from cspcr_ppl.results.record import ResultRecord
+from cspcr_ppl.results.sections import populations
 
 IN_DOUBT, PASSED = "In doubt", "No breach found"
 UNCHECKED, UNCHECKABLE = "Not checked", "Cannot be checked"
 STATUSES = IN_DOUBT, PASSED, UNCHECKED, UNCHECKABLE
 
 _OVERLAP_CHECKS = (
-    "effective sample size",
-    "target beyond the source",
-    "ranges of X and Z",
-    "share of the target covered",
-    "Pareto k",
+    CheckKind.EFFECTIVE_SIZE,
+    CheckKind.BEYOND_SOURCE,
+    CheckKind.RANGES,
+    CheckKind.COVERAGE,
+    CheckKind.PARETO_K,
 )
-_FORM_CHECKS = "move under richer terms", "room for terms", "columns of Z"
+_FORM_CHECKS = CheckKind.RICHER_TERMS, CheckKind.ROOM_FOR_TERMS, CheckKind.WIDE_Z
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,6 @@ def filled_rows(result: ResultRecord) -> int:
     return sum(result.rows.get(f"{side} rows filled", 0) for side in ("source", "target"))
 
 
-def _checks(result: ResultRecord, names: tuple[str, ...]) -> list[Check]:
-    return [check for check in result.diagnostics.checks if check.name.startswith(names)]
-
-
 def _judged(claim: str, checks: list[Check], detail: str) -> Premise:
     failed = [check for check in checks if check.level != "ok"]
     if not failed:
@@ -71,25 +68,26 @@ def _shared_outcome(result: ResultRecord) -> Premise:
     )
     if not result.columns["v"]:
         meaning += " With no surrogates, the source's relation is simply carried over."
-    found = result.diagnostics.assumption
-    if found is None:
+    shared = result.diagnostics.assumption
+    if shared is None:
         needs = f"Checking it takes at least {MIN_OUTCOMES} of the target's own outcomes."
         if result.rows.get("target rows with Y", 0) >= MIN_OUTCOMES:
             needs = "The target's own outcomes could not be compared with the source's."
         return Premise(claim, UNCHECKED, f"{meaning} {needs}")
-    p = wording.p_text(found.pvalue)
+    p = wording.p_text(shared.pvalue)
     compared = (
-        f"{meaning} The target's {found.n_target:,} outcomes were compared with those of like rows "
-        f"in the source. The clearest difference is {found.size:.2f} residual sd ({p})"
+        f"{meaning} The target's {shared.n_target:,} outcomes were compared with those of like "
+        f"rows in the source. The clearest difference is {shared.size:.2f} residual sd ({p})"
     )
-    evidence = f"{found.n_target:,} target outcomes, {p}"
-    failed = [check.name for check in _checks(result, ("assumption",)) if check.level != "ok"]
-    if failed == ["assumption: same effect"]:
+    evidence = f"{shared.n_target:,} target outcomes, {p}"
+    checks = wording.checks_of(result, CheckKind.SAME_OUTCOME, CheckKind.SAME_EFFECT)
+    failed = [check.kind for check in checks if check.level != "ok"]
+    if failed == [CheckKind.SAME_EFFECT]:
         remark = "Those outcomes give another effect than the one that is carried over."
         return Premise(claim, IN_DOUBT, f"{compared}. {remark}", "the target's own effect differs")
     if failed:
         return Premise(claim, IN_DOUBT, f"{compared}.", evidence)
-    if found.pvalue < 0.05:  # To call that "no breach found" beside its p-value would mislead.
+    if shared.pvalue < 0.05:  # To call that "no breach found" beside its p-value would mislead.
         remark = "which is a sign of a breach, though too weak or small to change the verdict."
         return Premise(claim, IN_DOUBT, f"{compared}, {remark}", f"a weak sign in {evidence}")
     return Premise(claim, PASSED, f"{compared}. The check can miss a breach.", evidence)
@@ -108,14 +106,26 @@ def _no_confounder(result: ResultRecord) -> Premise:
     )
 
 
+def unclustered_table(result: ResultRecord) -> str | None:
+    """The population whose rows were used without clusters, while the other's have them."""
+    only = wording.only_table_with(result, "cluster")
+    if only == "source":
+        return None if populations.used(result, "target") is None else "target"
+    return only and "source"
+
+
 def _independence(result: ResultRecord) -> Premise:
     if "cluster" in result.columns:
-        column = wording.name(result, "cluster")
-        return Premise(
-            f"the clusters in {column} are independent",
-            UNCHECKABLE,
-            f"Rows with the same {column} may be related in any way, and other rows must not be.",
+        column = wording.sampling_column(result, "cluster")
+        claim, rows = f"the clusters in {column} are independent", "Rows"
+        if plain := unclustered_table(result):
+            only = wording.only_table_with(result, "cluster")
+            claim = f"the {only}'s clusters in {column} and the {plain}'s rows are independent"
+            rows = f"The {only}'s rows"
+        detail = (
+            f"{rows} with the same {column} may be related in any way, and other rows must not be."
         )
+        return Premise(claim, UNCHECKABLE, detail)
     detail = "If rows share a school, a clinic or a family, the p-value may be too small."
     if result.options.get("reference") == "rows":
         detail += " Name that column with the option cluster."
@@ -123,33 +133,34 @@ def _independence(result: ResultRecord) -> Premise:
 
 
 def _overlap(result: ResultRecord) -> Premise:
-    found = result.diagnostics
+    diagnostics = result.diagnostics
     detail = (
         "The source needs rows like the target's. Once weighted, its "
-        f"{found.weights.n_rows:,} rows count for {found.ess:,.0f}."
+        f"{diagnostics.weights.n_rows:,} rows count for {diagnostics.ess:,.0f}."
     )
     if result.effects:
         detail += f" The effect describes {wording.coverage(result)}."
-    return _judged("the populations overlap", _checks(result, _OVERLAP_CHECKS), detail)
+    return _judged("the populations overlap", wording.checks_of(result, *_OVERLAP_CHECKS), detail)
 
 
 def _form(result: ResultRecord) -> Premise:
     return _judged(
         "the regressions are flexible enough",
-        _checks(result, _FORM_CHECKS),
+        wording.checks_of(result, *_FORM_CHECKS),
         "They must follow the curves and interactions that matter. The trend was tested again "
         "with more terms, to see whether it moves.",
     )
 
 
 def _models(result: ResultRecord) -> Premise:
-    custom = result.options["weights"] == "custom"
-    claim = f"the covariate models {'and the ratio ' * custom}are right"
-    fits = _checks(result, ("fit of",))
-    titles = wording.joined([check.name.removeprefix("fit of ") for check in fits])
+    claim = "the covariate models are right"
+    if result.options["weights"] == "custom":
+        claim = "the covariate models and the ratio are right"
+    fits = wording.checks_of(result, CheckKind.MODEL_FIT)
+    titles = wording.joined([check.facts["model"] for check in fits])
     detail = "The p-value rests on them."
     detail += f" These were compared with their rows: {titles}." if fits else ""
-    premise = _judged(claim, fits + _checks(result, ("mean weight",)), detail)
+    premise = _judged(claim, fits + wording.checks_of(result, CheckKind.MEAN_WEIGHT), detail)
     needs_target = result.method != "pcr" and (
         result.columns["v"] or result.options["weights"] != "surrogate"
     )

@@ -1,9 +1,11 @@
 """A methods paragraph and a results sentence for a paper, true of the options that were used."""
 
+from cspcr_ppl.diagnostics.verdict import CheckKind
 from cspcr_ppl.results import wording
+from cspcr_ppl.results.notes import NoteKind
 from cspcr_ppl.results.record import ResultRecord
 from cspcr_ppl.results.sections import answer, populations
-from cspcr_ppl.results.sections.assumptions import filled_rows
+from cspcr_ppl.results.sections.assumptions import filled_rows, unclustered_table
 
 REFERENCE = (
     "Xu, Huang, Hong, Li and Liu (2024). Covariate Shift Corrected Conditional Randomization Test. "
@@ -21,13 +23,14 @@ _PUBLISHED = {
     "pcr": f"the {_PCR}, a baseline of Xu et al. (2024) that does not correct for covariate shift",
 }
 _CAUSAL = "A causal reading also requires that there is no unmeasured confounding."
+_HELD = {"x": "treatment", "z": "confounders", "v": "surrogates"}
 _MOST_NAMES = 30
 
 
 def methods(result: ResultRecord) -> str:
     by_rows = result.options.get("reference") == "rows"
     sentences = [
-        *_design(result),
+        *_hypothesis(result),
         *wording.scoring(result),
         *(_by_rows(result) if by_rows else _by_models(result)),
         *_effect(result),
@@ -44,7 +47,7 @@ def findings(result: ResultRecord) -> str:
     flagged = "; ".join(f"{check.name}, {check.value}" for check in result.diagnostics.findings)
     if answer.is_unreliable(result):
         return f"The diagnostics judged the test unreliable ({flagged}), so we draw no conclusion."
-    given = ", given the confounders" * bool(result.columns["z"])
+    given = ", given the confounders" if result.columns["z"] else ""
     sentences = [
         f"We found {'' if answer.rejects(result) else 'no '}evidence that "
         f"{wording.name(result, 'x')} is associated with {wording.outcome(result)} in "
@@ -65,23 +68,27 @@ def findings(result: ResultRecord) -> str:
     return " ".join(sentences)
 
 
-def _design(result: ResultRecord) -> list[str]:
+def _hypothesis(result: ResultRecord) -> list[str]:
     z, v = (wording.named(result.columns[role], _MOST_NAMES) for role in "zv")
-    given = f", given the confounder{'s' * (len(result.columns['z']) > 1)} {z}" * bool(z)
+    confounders = "confounders" if len(result.columns["z"]) > 1 else "confounder"
+    given = f", given the {confounders} {z}" if z else ""
     null = f"{wording.name(result, 'x')} is independent of {wording.name(result, 'y')}"
     if "event" in result.columns:
         null = f"{wording.name(result, 'x')} is unrelated to {wording.outcome(result)}"
     source, target = (populations.used(result, side) for side in ("source", "target"))
     units = "clusters" if "cluster" in result.columns else "observations"
+    if plain := unclustered_table(result):
+        only = wording.only_table_with(result, "cluster")
+        units = f"the {only}'s clusters and the {plain}'s observations"
     if result.method == "pcr":
         return [
             f"We tested the hypothesis that {null} in the source (n = {source:,}){given}.",
             f"We assumed that {units} are independent. {_CAUSAL}",
         ]
     count = "" if target is None else f" (n = {target:,})"
-    held = wording.joined(["treatment", *["confounders"] * bool(z), *["surrogates"] * bool(v)])
+    held = wording.joined([words for role, words in _HELD.items() if result.columns[role]])
     surrogates = "surrogates" if len(result.columns["v"]) > 1 else "a surrogate"
-    helped = f", with {v} as {surrogates} for the outcome" * bool(v)
+    helped = f", with {v} as {surrogates} for the outcome" if v else ""
     return [
         f"We tested the hypothesis that {null} in the target population{count}{given}.",
         f"Outcomes came from a source population (n = {source:,}){helped}.",
@@ -92,11 +99,11 @@ def _design(result: ResultRecord) -> list[str]:
 
 def _by_rows(result: ResultRecord) -> list[str]:
     options = result.options
-    mode, _, formulas = options["terms"].partition(" + ")
     terms = "were linear in each column"
-    if mode == "auto":
+    if result.setup.terms_searched:
         terms = "held linear terms, and any curves, steps and products that a forward search chose"
-    terms += f", with {formulas} added" * bool(formulas)
+    if result.setup.own_terms:
+        terms += f", with {' + '.join(result.setup.own_terms)} added"
     sentences = [
         f"We used a doubly robust extension of {_CSPCR}.",
         "It averages an outcome regression, fitted in the source, over the target's rows, and "
@@ -106,32 +113,33 @@ def _by_rows(result: ResultRecord) -> list[str]:
     if options["learner"] != "default":
         sentences.append(f"Cross-fitted predictions from {options['learner']} were a further term.")
     sentences += [*_weighting(result), *_sampling(result), *_contrasts(result)]
-    if any(note.startswith("Y has heavy tails") for note in result.notes):
+    if wording.notes_of(result, NoteKind.CLIPPED):
         sentences.append("Extreme outcomes were clipped for the test, but not for the effect.")
     variance = "sandwich standard errors (HC2) over both samples"
     if "cluster" in result.columns:
-        column = wording.name(result, "cluster")
-        sides = [side for side in ("source", "target") if f"{side} clusters" in result.rows]
-        variance = f"standard errors that are robust to clustering by {column} (CR2)"
-        variance += f" in the {sides[0]} only" if len(sides) == 1 else ""
+        variance = f"standard errors that are robust to {_clustering(result, ' (CR2)')}"
     return [*sentences, f"Inference used {variance}, with Satterthwaite degrees of freedom."]
+
+
+def _clustering(result: ResultRecord, correction: str = "") -> str:
+    text = f"clustering by {wording.sampling_column(result, 'cluster')}{correction}"
+    only = wording.only_table_with(result, "cluster")
+    return f"{text} in the {only} only" if only else text
 
 
 def _by_models(result: ResultRecord) -> list[str]:
     test = _PUBLISHED.get(result.method, f"an extension of {_CSPCR}")
     sentences = [f"We used {test}.", *_weighting(result), _models(result), *_sampling(result)]
     if "cluster" in result.columns:
-        sentences.append(
-            f"The variance allowed for clustering by {wording.name(result, 'cluster')}."
-        )
+        sentences.append(f"The variance allowed for {_clustering(result)}.")
     if result.components:
         sentences += _contrasts(result)
         if "event" not in result.columns:
             sentences.append("For the test, outcomes were clipped at 3 sd about their fitted mean.")
     else:
         sentences.append(_labels(result))
-    kept = [check.value for check in result.diagnostics.checks if check.name == "rows kept"]
-    sentences += [f"Resampling kept {value} rows." for value in kept]
+    for check in wording.checks_of(result, CheckKind.ROWS_KEPT):
+        sentences.append(f"Resampling kept {check.facts['count']} of {check.facts['n_rows']} rows.")
     control = result.options.get("control_variate")
     if result.method == "default" and control == "learned":
         learner = result.options["learner"]
@@ -143,17 +151,16 @@ def _by_models(result: ResultRecord) -> list[str]:
 
 
 def _models(result: ResultRecord) -> str:
-    described = {side: wording.model(model) for side, model in result.models.items()}
+    described = {side: wording.model(result, side) for side in result.models}
     if result.method == "pcr":  # It has no use for the other factors.
-        described = {"source": wording.model({"x": result.models["source"]["x"]})}
+        described = {"source": wording.model(result, "source", "x")}
     if len(set(described.values())) == 1:
         models = next(iter(described.values()))
     else:
         models = "; ".join(f"in the {side}, {text}" for side, text in described.items())
-    found = result.diagnostics
-    if len(found.variance_shares) == 1:
+    if len(result.diagnostics.variance_shares) == 1:
         error = "were treated as exact"
-    elif any(check.name == "estimation error" for check in found.checks):
+    elif wording.checks_of(result, CheckKind.ESTIMATION_ERROR):
         error = "had only part of their estimation error included in the p-value"
     else:
         error = "had their posterior uncertainty included in the p-value"
@@ -196,14 +203,13 @@ def _weighting(result: ResultRecord) -> list[str]:
 
 def _sampling(result: ResultRecord) -> list[str]:
     sentences = []
-    if wording.has_weighted_target(result):
-        sentences.append(
-            f"We applied the survey weights in {wording.name(result, 'row_weights')}, so the "
-            "hypothesis and the effect are those of the weighted target."
-        )
-    elif "row_weights" in result.columns:
-        column = wording.name(result, "row_weights")
-        sentences.append(f"We applied the survey weights in {column} to the source.")
+    if weighted := wording.tables_with(result, "row_weights"):
+        text = f"We applied the survey weights in {wording.sampling_column(result, 'row_weights')}"
+        if only := wording.only_table_with(result, "row_weights"):
+            text += f" to the {only}"
+        if "target" in weighted:
+            text += ", so the hypothesis and the effect are those of the weighted target"
+        sentences.append(f"{text}.")
     if "event" in result.columns:
         sentences.append(
             f"Censored times (event indicator {wording.name(result, 'event')}) were handled by a "
@@ -218,18 +224,18 @@ def _contrasts(result: ResultRecord) -> list[str]:
     modifiers = len({part.column for part in result.components if part.kind == "interaction"})
     trends = kinds.count("trend")
     tried = ["a trend in the treatment" if trends == 1 else f"{trends} contrasts of its categories"]
-    tried += ["a curve"] * ("curve" in kinds)
+    if "curve" in kinds:
+        tried.append("a curve")
     if modifiers:
         several = f"interactions with {modifiers} confounder terms"
         tried.append(several if modifiers > 1 else "an interaction with a confounder")
     if len(kinds) == 1:
         return [f"The two-sided test was of {tried[0]}."]
     shares = [sum(c.share for c in result.components if c.kind == k) for k in dict.fromkeys(kinds)]
-    split = f", which took {wording.joined([f'{s:.0%}' for s in shares])} of the level"
-    return [
-        f"One p-value, by Šidák's correction, joined two-sided tests of {wording.joined(tried)}"
-        f"{split * (len(shares) > 1)}."
-    ]
+    text = f"One p-value, by Šidák's correction, joined two-sided tests of {wording.joined(tried)}"
+    if len(shares) > 1:
+        text += f", which took {wording.joined([f'{s:.0%}' for s in shares])} of the level"
+    return [f"{text}."]
 
 
 def _effect(result: ResultRecord) -> list[str]:
@@ -238,7 +244,7 @@ def _effect(result: ResultRecord) -> list[str]:
     effect, adjusted = result.effects[0], bool(result.columns["z"])
     mean = "restricted mean survival time" if "event" in result.columns else "the mean outcome"
     measure = f"difference in {mean} between treatments"
-    if effect.contrast.startswith("one "):  # as in "one unit more of"
+    if result.setup.effect_is_slope:
         measure = f"slope of {mean} on the treatment"
     text = f"The effect is the target's {measure}"
     if adjusted:
@@ -257,14 +263,13 @@ def _effect(result: ResultRecord) -> list[str]:
 def _missing(result: ResultRecord) -> list[str]:
     sentences = []
     lost = [
-        f"{count:,} {side} row{'s' * (count > 1)} {reason}"
+        f"{count:,} {side} {'rows' if count > 1 else 'row'} {reason}"
         for side in ("source", "target")
         if populations.used(result, side) is not None
-        for reason, count in populations.losses(result, side).items()
+        for reason, count in populations.losses(result, side, "an outcome").items()
     ]
     if lost:
-        listed = wording.joined(lost).replace("without Y", "without an outcome")
-        sentences.append(f"The test left out {listed}.")
+        sentences.append(f"The test left out {wording.joined(lost)}.")
     if result.rows.get("source rows without Y"):
         sentences.append("Outcomes were assumed to be missing at random, given the covariates.")
     if filled := filled_rows(result):
@@ -279,10 +284,10 @@ def _missing(result: ResultRecord) -> list[str]:
 def _assumption_check(result: ResultRecord) -> list[str]:
     if result.method == "pcr":
         return []
-    found = result.diagnostics.assumption
-    if found is None:
+    shared = result.diagnostics.assumption
+    if shared is None:
         return ["The assumption of a shared outcome distribution was not checked."]
     return [
-        f"The target's own {found.n_target:,} outcomes did not enter the test; we used them to "
+        f"The target's own {shared.n_target:,} outcomes did not enter the test; we used them to "
         "check the assumption of a shared outcome distribution."
     ]

@@ -10,7 +10,7 @@ from cspcr_ppl.results.wording import Table
 from cspcr_ppl.runtime.spelling import quoted
 
 ROLES = {"x": "Treatment, X", "z": "Confounders, Z", "v": "Surrogates, V", "y": "Outcome, Y"}
-_SAMPLING = {"event": "Event", "cluster": "Clusters", "row_weights": "Survey weights"}
+_SAMPLING = {"cluster": "Clusters", "row_weights": "Survey weights"}
 _SIDES = "source", "target"
 _MOST_LINES = 40  # of the baseline table, for each role
 _NONE = "–"
@@ -20,17 +20,24 @@ _LOSSES = {
     "rows left out": "with missing values",
     "rows of weight zero": "of weight zero",
     "rows not covered": "unlike any source row",
-    "rows without Y": "without Y",
+    "rows without Y": "without {outcome}",
 }
 
 
 def roles(result: ResultRecord) -> list[tuple[str, str]]:
-    titles = (ROLES | _SAMPLING).items()
-    return [
+    pairs = [
         (title, wording.named(result.columns[role], 30) or "none")
-        for role, title in titles
+        for role, title in (ROLES | {"event": "Event"}).items()
         if role in result.columns
     ]
+    for role, title in _SAMPLING.items():
+        if role in result.columns:
+            column, only = (
+                wording.sampling_column(result, role),
+                wording.only_table_with(result, role),
+            )
+            pairs.append((title, f"{column}, in the {only} only" if only else column))
+    return pairs
 
 
 def baseline(result: ResultRecord) -> Table | None:
@@ -41,13 +48,17 @@ def baseline(result: ResultRecord) -> Table | None:
         lines = [line for line in result.context.baseline if line.role == role]
         widest = sorted(range(len(lines)), key=lambda k: -abs(lines[k].gap or 0))[:_MOST_LINES]
         omitted += len(lines) - len(widest)
-        rows += [[title]] * bool(lines)
+        if lines:
+            rows.append([title])
         for _, group in groupby((lines[k] for k in sorted(widest)), lambda line: line.column):
             rows += [_baseline_row(line, k == 0) for k, line in enumerate(group)]
-    caption = (
-        "Means (sd) and shares, before the test's own weighting"
-        f"{', with survey weights' * ('row_weights' in result.columns)}. The gap is the source "
-        "less the target, in pooled sd. The test allows for gaps in "
+    caption = "Means (sd) and shares, before the test's own weighting"
+    if only := wording.only_table_with(result, "row_weights"):
+        caption += f", with survey weights in the {only} only"
+    elif "row_weights" in result.columns:
+        caption += ", with survey weights"
+    caption += (
+        ". The gap is the source less the target, in pooled sd. The test allows for gaps in "
         f"{wording.letters(result)}, but large ones cost precision and coverage."
     )
     if any(result.rows.get(f"{side} rows left out") for side in _SIDES):
@@ -72,7 +83,7 @@ def _baseline_row(line: Baseline, is_first: bool) -> list[str]:
         else:
             style = f",.{max(decimals, 0)}f" if -6 <= decimals <= 6 else ".3g"
             shown = f"{mean:{style}}" + ("" if sd is None else f" ({sd:{style}})")
-        return shown + f"\n{missing:,} missing" * bool(missing and is_first)
+        return f"{shown}\n{missing:,} missing" if missing and is_first else shown
 
     return [
         line.column if line.category is None else f"{line.column} = {line.category}",
@@ -94,10 +105,10 @@ def used(result: ResultRecord, side: str) -> int | None:
     return rows["target rows"] - sum(losses(result, "target").values())
 
 
-def losses(result: ResultRecord, side: str) -> dict[str, int]:
-    """The rows that were left out, by the reason."""
+def losses(result: ResultRecord, side: str, outcome: str = "Y") -> dict[str, int]:
+    """The rows that were left out, by the reason. `outcome` is the word for Y."""
     counts = {reason: result.rows.get(f"{side} {key}", 0) for key, reason in _LOSSES.items()}
-    return {reason: count for reason, count in counts.items() if count}
+    return {reason.format(outcome=outcome): count for reason, count in counts.items() if count}
 
 
 def flow(result: ResultRecord) -> Table:
@@ -107,8 +118,10 @@ def flow(result: ResultRecord) -> Table:
     steps = {
         "Given": [counts.get(f"{side} rows") for side in sides],
         **{
-            f"Left out: {reason}": [losses(result, side).get(reason) for side in sides]
-            for reason in _LOSSES.values()
+            f"Left out: {reason.format(outcome='Y')}": [
+                counts.get(f"{s} {key}") or None for s in sides
+            ]
+            for key, reason in _LOSSES.items()
         },
         "Used in the test": [used(result, side) for side in sides],
     }
@@ -128,7 +141,9 @@ def flow(result: ResultRecord) -> Table:
             if any(row[: len(sides)])
         ]
 
-    rows = lines(steps) + [["Also counted"]] * bool(lines(asides)) + lines(asides)
+    rows = lines(steps)
+    if others := lines(asides):
+        rows += [["Also counted"], *others]
     missing = [_missing(result, side) for side in sides]
     if any(missing):
         missing.append("A row may lack several.")
@@ -136,11 +151,12 @@ def flow(result: ResultRecord) -> Table:
 
 
 def _missing(result: ResultRecord, side: str) -> str:
-    prefix = f"{side} rows missing "
-    counts = {k.removeprefix(prefix): n for k, n in result.rows.items() if k.startswith(prefix)}
+    columns = (column for role in "xzv" for column in result.columns[role])
+    counts = {c: n for c in columns if (n := result.rows.get(f"{side} rows missing {c}"))}
     worst = sorted(counts, key=lambda column: -counts[column])
     shown = [f"{quoted(column)} ({counts[column]:,})" for column in worst[:8]]
-    shown += [f"{len(worst) - 8:,} more columns"] * (len(worst) > 8)
+    if len(worst) > 8:
+        shown.append(f"{len(worst) - 8:,} more columns")
     return f"Rows left out of the {side} lack {wording.joined(shown)}." if shown else ""
 
 

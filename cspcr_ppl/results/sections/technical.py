@@ -20,7 +20,7 @@ def checks(result: ResultRecord) -> Table:
 
 def facts(result: ResultRecord) -> list[tuple[str, str]]:
     """The figures that have no threshold."""
-    found = {
+    texts = {
         "Test": _test(result),
         **({"Contrasts": _contrasts(result)} if result.components else _labels(result)),
         "Weights": _weights(result),
@@ -28,11 +28,11 @@ def facts(result: ResultRecord) -> list[tuple[str, str]]:
         "Variance": _variance(result),
         "Outcome model": _outcome_model(result),
         "Sensitivity": _sensitivity(result),
-        **{f"{side.capitalize()} model": wording.model(m) for side, m in result.models.items()},
+        **{f"{side.capitalize()} model": wording.model(result, side) for side in result.models},
         "Options": "; ".join(f"{k} {v}" for k, v in result.options.items() if v is not None),
         "Versions": ", ".join(f"{name} {version}" for name, version in result.versions.items()),
     }
-    return [(title, text) for title, text in found.items() if text]
+    return [(title, text) for title, text in texts.items() if text]
 
 
 def _percentages(shares: dict[str, float]) -> str:
@@ -42,7 +42,8 @@ def _percentages(shares: dict[str, float]) -> str:
 def _test(result: ResultRecord) -> str:
     options = result.options
     weighted = "" if options["weights"] == "none" else f", {options['weights']} weights"
-    weighted += ", on the target's rows" * (options.get("reference") == "rows")
+    if options.get("reference") == "rows":
+        weighted += ", on the target's rows"
     return f"{_METHODS[result.method]}{weighted}. Seed {result.seed}."
 
 
@@ -57,7 +58,8 @@ def _contrasts(result: ResultRecord) -> str:
 def _labels(result: ResultRecord) -> dict[str, str]:
     best = max(result.diagnostics.direction, key=lambda part: abs(part.effect))
     shares = ", ".join(f"{share:.2f}" for share in best.shares[:10])
-    shares += ", …" * (len(best.shares) > 10)
+    if len(best.shares) > 10:
+        shares += ", …"
     return {
         "Statistic": f"{result.statistic:.4g}, against a weighted sum of χ² variables.",
         "Labels": f"For {best.contrast}, the shares of low to high ranks are {shares}; under the "
@@ -67,13 +69,13 @@ def _labels(result: ResultRecord) -> dict[str, str]:
 
 
 def _weights(result: ResultRecord) -> str:
-    found, weights = result.diagnostics, result.diagnostics.weights
+    diagnostics, weights = result.diagnostics, result.diagnostics.weights
     if not any(weights.factor_shares.values()):
         return ""
-    ends, top = found.ess_interval, weights.influential[0]
-    text = f"The effective sample size is {found.ess:,.0f}"
+    ends, top = diagnostics.ess_interval, weights.influential[0]
+    text = f"The effective sample size is {diagnostics.ess:,.0f}"
     # Earlier releases stored intervals that were biased low, which those that miss it betray.
-    if ends and ends[0] <= found.ess <= ends[1]:
+    if ends and ends[0] <= diagnostics.ess <= ends[1]:
         text += f" (90% interval {ends[0]:,.0f} to {ends[1]:,.0f})"
     if len(weights.factor_shares) > 1:
         by_role = {role.upper(): share for role, share in weights.factor_shares.items()}
@@ -84,11 +86,11 @@ def _weights(result: ResultRecord) -> str:
 
 
 def _balance(result: ResultRecord) -> str:
-    gaps = result.diagnostics.balance
-    if not gaps:
+    columns = result.diagnostics.balance
+    if not columns:
         return ""
-    widest, after = max(gaps, key=lambda gap: abs(gap.before)), max(abs(g.after) for g in gaps)
-    # Results without a `reference` measured both gaps against the tilted target.
+    widest, after = max(columns, key=lambda c: abs(c.before)), max(abs(c.after) for c in columns)
+    # Results without a `reference` measured both differences against the tilted target.
     plain = "reference" in result.options or result.method != "default"
     return (
         f"The tested rows and the {'target' if plain else 'tilted target'} differ by up to "

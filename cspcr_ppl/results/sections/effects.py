@@ -1,4 +1,4 @@
-"""How large a breach of the main assumption would undo a result.
+"""The effect beside each population's own, and how large a breach would undo it.
 
 Suppose that, at equal Z and V, X moves Y by δ more in the target than in the source. The target's
 effect is then what was estimated plus δ, since the effect is linear in Y.
@@ -6,9 +6,59 @@ effect is then what was estimated plus δ, since the effect is linear in Y.
 
 from cspcr_ppl.results import wording
 from cspcr_ppl.results.record import ResultRecord
-from cspcr_ppl.results.sections import answer, comparison
+from cspcr_ppl.results.sections import answer
 from cspcr_ppl.results.wording import Table
 from cspcr_ppl.stats.effects import Effect
+
+ESTIMATED = "Target, estimated"
+SOURCE = "Source, own outcomes"
+TARGET = "Target, own outcomes"
+
+
+def beside(result: ResultRecord, effect: Effect) -> dict[str, Effect]:
+    """The effect, and those of the same contrast that there are to compare it with."""
+    if result.context is None:
+        return {ESTIMATED: effect}
+    own = {SOURCE: result.context.source_effects, TARGET: result.context.target_effects}
+    return {ESTIMATED: effect} | {
+        label: other
+        for label, effects in own.items()
+        for other in effects
+        if other.contrast == effect.contrast
+    }
+
+
+def comparison(result: ResultRecord) -> Table | None:
+    if not result.effects:
+        return None
+    rows = []
+    for effect in result.effects:
+        rows.append([effect.contrast])
+        for label, shown in beside(result, effect).items():
+            rows.append([label, wording.amount(shown.estimate, shown), wording.interval(shown)])
+    return Table(["", "Effect", "95% interval"], rows, _caption(result))
+
+
+def _caption(result: ResultRecord) -> str:
+    labels = {label for effect in result.effects for label in beside(result, effect)}
+    held = " at equal Z" if result.columns["z"] else ""
+    sentences = [
+        f"An effect is the average difference in {wording.outcome(result)}{held}. The target's is "
+        f"estimated from the source's outcomes, and describes {wording.coverage(result)}."
+    ]
+    sentences += wording.scoring(result)
+    if answer.is_unreliable(result):
+        sentences.append("It is unreliable, and is shown only to help find the fault.")
+    if SOURCE in labels:
+        sentences.append("The source's own effect is for another population, so it may differ.")
+    if TARGET in labels:
+        sentences.append(
+            "The target's own outcomes play no part in the estimate or the p-value. Their effect "
+            "is for the rows that have one, covered or not."
+        )
+    if len(result.effects) > 1:
+        sentences.append("The intervals are not adjusted for there being several.")
+    return " ".join(sentences)
 
 
 def breach_to_zero(effect: Effect) -> float | None:
@@ -27,14 +77,14 @@ def breach(result: ResultRecord) -> list[str]:
     if answer.is_unreliable(result):
         return ["The result is unreliable even with no breach, so there is nothing to undo."]
     effect = wording.clearest(result.effects)
-    found = [
+    paragraphs = [
         _sizes(result, effect),
-        _setup(result, effect),
+        _meaning(result, effect),
         _scale(result, effect),
         _observed(result, effect),
         _reach(result, effect),
     ]
-    return [paragraph for paragraph in found if paragraph]
+    return [paragraph for paragraph in paragraphs if paragraph]
 
 
 def breach_table(result: ResultRecord) -> Table | None:
@@ -56,6 +106,11 @@ def _path(result: ResultRecord) -> str:
     return "direct effect" if result.columns["v"] else "effect"
 
 
+def _held(result: ResultRecord) -> str:
+    letters = wording.letters(result, "zv")
+    return f", at equal {letters}," if letters else ""
+
+
 def _sizes(result: ResultRecord, effect: Effect) -> str:
     if (delta := breach_to_zero(effect)) is None:
         return (
@@ -63,20 +118,19 @@ def _sizes(result: ResultRecord, effect: Effect) -> str:
             f"one above {wording.amount(-effect.low, effect)} would put the whole interval above "
             f"zero, and one below {wording.amount(-effect.high, effect)} would put it below."
         )
-    signed, held = wording.amount(delta, effect), wording.letters(result, "zv")
+    signed = wording.amount(delta, effect)
     return (
-        f"If{f', at equal {held},' * bool(held)} the {_path(result)} of {effect.contrast} were "
+        f"If{_held(result)} the {_path(result)} of {effect.contrast} were "
         f"{signed[1:]} {'higher' if delta > 0 else 'lower'} in the target than in the source, the "
         f"95% interval would reach zero. That is a breach of {signed}; at "
         f"{wording.amount(-effect.estimate, effect)} the estimate would be zero."
     )
 
 
-def _setup(result: ResultRecord, effect: Effect) -> str:
-    held = wording.letters(result, "zv")
+def _meaning(result: ResultRecord, effect: Effect) -> str:
     return (
         f"The main assumption makes the {_path(result)} of {effect.contrast} on "
-        f"{wording.outcome(result)}{f', at equal {held},' * bool(held)} the same in both "
+        f"{wording.outcome(result)}{_held(result)} the same in both "
         "populations. A breach is the target's less the source's, in the units of "
         f"{wording.name(result, 'y')}, and adds exactly its own size to the target's effect."
     )
@@ -84,7 +138,7 @@ def _setup(result: ResultRecord, effect: Effect) -> str:
 
 def _scale(result: ResultRecord, effect: Effect) -> str:
     """Sizes that the reader knows, to set the breach against."""
-    delta, source = breach_to_zero(effect), comparison.beside(result, effect).get(comparison.SOURCE)
+    delta, source = breach_to_zero(effect), beside(result, effect).get(SOURCE)
     known = []
     if source is not None:
         known.append(f"the whole effect in the source is {wording.size(source)}")
@@ -104,7 +158,7 @@ def _scale(result: ResultRecord, effect: Effect) -> str:
 
 def _observed(result: ResultRecord, effect: Effect) -> str:
     """What the target's own outcomes suggest, so that a large tolerance cannot falsely reassure."""
-    own = comparison.beside(result, effect).get(comparison.TARGET)
+    own = beside(result, effect).get(TARGET)
     if own is None:
         return ""
     return (
@@ -125,9 +179,9 @@ def _reach(result: ResultRecord, effect: Effect) -> str:
     """What these sizes do and do not say about the test."""
     shapes = answer.other_shapes(result)
     if shapes:
-        found = "also found" if answer.found_trend(result) else "rejected only through"
+        verb = "also found" if answer.shows_trend(result) else "rejected only through"
         return (
-            f"These sizes are about the average effect. The test {found} {shapes}. It would take a "
+            f"These sizes are about the average effect. The test {verb} {shapes}. It would take a "
             "breach of that shape to explain that away, and its size is not measured here."
         )
     if wording.excludes_zero(effect) and not answer.rejects(result):
