@@ -1,6 +1,7 @@
 """From a grid of cells to a frame: which columns are numbers, and under which decimal mark."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,18 @@ from cspcr_ppl.tables.grid import Grid, check_size
 from cspcr_ppl.tables.layout import locate_table
 
 MARK_NAMES = {".": "point", ",": "comma"}
-DECIMAL_COMMAS = "Read decimal commas in"
+
+
+class Numbers(NamedTuple):
+    """A table's wholly numeric `columns`, by position.
+
+    `marks` has the decimal mark of each column whose values prove one. `point_is_usual` says
+    whether 1.234 has a decimal point in this file.
+    """
+
+    columns: dict[int, np.ndarray]
+    marks: dict[int, str]
+    point_is_usual: bool
 
 
 def may_have_row_names(text: str, grid: Grid, delimiter: str) -> bool:
@@ -36,23 +48,21 @@ def frame_from_grid(
 ) -> pd.DataFrame:
     names, body = locate_table(grid, notes, row_names=row_names)
     check_size(rows=len(body))
-    numbers, point_is_usual = _numeric_columns(
-        grid, names, body, delimiter, decimal, verbatim, notes
-    )
+    numbers = numeric_columns(grid, names, body, delimiter, decimal, verbatim, notes)
     columns: dict[int, object] = {}
     for column, name in names.items():
-        if column in numbers:
-            columns[column] = numbers[column]
+        if column in numbers.columns:
+            columns[column] = numbers.columns[column]
         elif fold(name) in verbatim:
             columns[column] = grid.texts.take(grid.column_codes(body, column)).to_pandas().array
         else:
-            columns[column] = _text(grid, grid.column_codes(body, column), point_is_usual)
+            columns[column] = _text(grid, grid.column_codes(body, column), numbers.point_is_usual)
     frame = pd.DataFrame(columns, index=pd.Index(grid.lines[body], name="line"), copy=False)
     frame.columns = pd.Index(list(names.values()))
     return frame
 
 
-def _numeric_columns(
+def numeric_columns(
     grid: Grid,
     names: dict[int, str],
     body: np.ndarray,
@@ -60,11 +70,8 @@ def _numeric_columns(
     decimal: str | None,
     verbatim: set[str],
     notes: list[str],
-) -> tuple[dict[int, np.ndarray], bool]:
-    """The wholly numeric columns, and whether 1.234 has a decimal point in this file.
-
-    The columns that settle their own decimal mark are read first, and the others follow them.
-    """
+) -> Numbers:
+    """The columns that settle their own decimal mark are read first, and the others follow them."""
     columns: dict[int, np.ndarray] = {}
     undecided, proven = [], set()
     marks: dict[int, str] = {}
@@ -85,7 +92,7 @@ def _numeric_columns(
         elif decimal:
             notes.append(f"Some numbers in {name!r} do not fit --decimal {decimal!r}.")
     if decimal is None and (commas := [names[i] for i, mark in marks.items() if mark == ","]):
-        notes.append(f"{DECIMAL_COMMAS} {listing(commas)}.")
+        notes.append(f"Read decimal commas in {listing(commas)}.")
     point_is_usual = decimal != "," and "," not in proven and (delimiter != ";" or "." in proven)
     for column in undecided:
         cells = grid.readings.take(grid.column_codes(body, column))
@@ -97,7 +104,7 @@ def _numeric_columns(
                 f"Read {names[column]!r} with a decimal {MARK_NAMES[mark]}, like the other "
                 "columns; --decimal sets the mark."
             )
-    return columns, point_is_usual
+    return Numbers(columns, marks, point_is_usual)
 
 
 def _has_only_points(cells: Readings) -> bool:

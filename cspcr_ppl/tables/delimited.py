@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.numerals import as_mask
 from cspcr_ppl.tables.grid import Grid, build_grid, check_size
 
 _DELIMITER_NAMES = {
@@ -22,6 +23,7 @@ _DELIMITER_NAMES = {
     "pipe": "|",
 }
 _CHUNK_SIZE = 1 << 20
+_LINE_PADDING = " \t\r\v\f\0\x1a"  # Old programs end a file with one of the last two.
 _NumberedRows = tuple[pa.Array, np.ndarray]  # These are lists of cells, and their line numbers.
 
 
@@ -103,29 +105,51 @@ def _rows_of_usual_width(sample: list[str], delimiter: str) -> int:
     return count if enough_are_split else 0
 
 
+def split_fields(chunks: Iterable[str]) -> Iterator[_NumberedRows]:
+    """The lines that hold anything, split at runs of spaces and tabs. A quote means nothing.
+
+    This is how PLINK and its kin write. Each chunk is whole lines, without the last line end.
+    """
+    for _, lines, numbers in _numbered_lines(chunks, " "):
+        filled = as_mask(pc.not_equal(lines, ""))
+        yield _split(lines.filter(filled), " "), numbers[filled]
+
+
+def _numbered_lines(
+    chunks: Iterable[str], delimiter: str
+) -> Iterator[tuple[str, pa.Array, np.ndarray]]:
+    """Each chunk, its lines, and their numbers in the file."""
+    first = 1
+    for chunk in chunks:
+        lines = pa.array(chunk.split("\n"), pa.large_string())
+        if delimiter == " ":
+            lines = pc.ascii_trim(lines, _LINE_PADDING)
+        yield chunk, lines, np.arange(first, first + len(lines))
+        first += len(lines)
+
+
+def _split(lines: pa.Array, delimiter: str) -> pa.Array:
+    if delimiter == " ":
+        return pc.ascii_split_whitespace(lines)
+    return pc.split_pattern(lines, delimiter)
+
+
 def _blocks(text: str, delimiter: str, notes: list[str]) -> Iterator[_NumberedRows]:
     """Split with Arrow for as long as no quote hides a delimiter, a quote or a line end."""
     mark = r"[ \t]+" if delimiter == " " else rf"\x{{{ord(delimiter):x}}}"
     inner = r'[^" \t]' if delimiter == " " else f'[^"{mark}]'
     cell = f'("{inner}+"|{inner}*)' if delimiter == " " else f'("{inner}*"|{inner}*)'
-    chunks, first = _chunks(text), 1
-    for chunk in chunks:
-        lines = pa.array(chunk.split("\n"), pa.large_string())
-        if delimiter == " ":
-            lines = pc.ascii_trim_whitespace(lines)
+    chunks = _chunks(text)
+    for chunk, lines, numbers in _numbered_lines(chunks, delimiter):
         if len(chunk) > 2 * _CHUNK_SIZE:  # A huge line is refused before it is split.
             check_size(columns=pc.max(pc.count_substring_regex(lines, mark)).as_py())
         if '"' in chunk:
             if not pc.all(pc.match_substring_regex(lines, f"^{cell}({mark}{cell})*$")).as_py():
-                yield from _quoted_blocks(_lines(chain([chunk], chunks)), delimiter, first, notes)
+                rest = _lines(chain([chunk], chunks))
+                yield from _quoted_blocks(rest, delimiter, int(numbers[0]), notes)
                 return
             lines = pc.replace_substring(lines, '"', "")
-        if delimiter == " ":
-            rows = pc.ascii_split_whitespace(lines)
-        else:
-            rows = pc.split_pattern(lines, delimiter)
-        yield rows, np.arange(first, first + len(lines))
-        first += len(lines)
+        yield _split(lines, delimiter), numbers
 
 
 def _quoted_blocks(

@@ -19,12 +19,18 @@ from pyarrow import csv
 
 from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.runtime.numerals import MISSING_MARKS, integers_if_whole, marks_missing
+from cspcr_ppl.runtime.numerals import (
+    MISSING_MARKS,
+    integers_if_whole,
+    marks_missing,
+    read_numerals,
+)
 from cspcr_ppl.runtime.spelling import fold
-from cspcr_ppl.tables.cells import DECIMAL_COMMAS, frame_from_grid
+from cspcr_ppl.tables.cells import numeric_columns
 from cspcr_ppl.tables.decoding import with_line_feeds
 from cspcr_ppl.tables.delimited import split_text
 from cspcr_ppl.tables.grid import PADDING, check_size
+from cspcr_ppl.tables.layout import locate_table
 
 _END_LINES = 300  # This is more than the search for a header, units or a footer looks at.
 _PIECE_BYTES = 1 << 22
@@ -34,6 +40,7 @@ _IDS = pa.large_string()  # A dictionary of values that seldom repeat only costs
 _NULLS = [
     *{spell(mark) for mark in MISSING_MARKS for spell in (str.lower, str.upper, str.title)},
     "NaN",
+    "-NaN",
 ]
 _BLANK_ROW = re.compile(r"\n[^\w.?\n]*\n")
 
@@ -46,6 +53,7 @@ class _Layout:
     types: list[pa.DataType]
     delimiter: str
     decimal: str
+    point_is_usual: bool
     notes: list[str]
 
 
@@ -82,6 +90,10 @@ def read_regular(
     texts = {k: column.texts for k, column in enumerate(converted) if column.texts is not None}
     if _has_irregular_text(texts, names):
         return None
+    if not layout.point_is_usual and any(
+        column.has_ambiguous_point() for k, column in texts.items() if not as_text[k]
+    ):
+        return None
     columns = {k: column.cells for k, column in enumerate(converted)}
     all_missing = reduce(np.logical_and, (column.missing for column in converted))
     if all_missing.any() and _BLANK_ROW.search(_as_text(body)):
@@ -112,34 +124,33 @@ def _judge(
     ends: str, delimiter: str | None, decimal: str | None, verbatim: set[str]
 ) -> _Layout | None:
     """The layout, if the ends are a header and plain rows and nothing else."""
-    notes: list[str] = []
+    skipped: list[str] = []
     try:
-        grid, delimiter = split_text(ends, delimiter, notes)
-        sample = frame_from_grid(grid, delimiter, decimal, verbatim, notes)
+        grid, delimiter = split_text(ends, delimiter, skipped)
+        names, body = locate_table(grid, skipped)
     except InputError:
         return None
-    if not all(note.startswith(DECIMAL_COMMAS) for note in notes) or delimiter not in ",;\t|":
+    is_whole = (len(body), len(names)) == (ends.count("\n"), grid.counts.max())
+    if skipped or not is_whole or len(names) < 2 or delimiter not in ",;\t|":
         return None
-    if sample.shape != (ends.count("\n"), grid.counts.max()) or sample.shape[1] < 2:
-        return None
-    marks = {}  # These are the decimal marks that each column of numbers proves.
-    for k, (name, values) in enumerate(sample.items()):
-        cells = grid.readings.take(grid.column_codes(np.arange(1, len(sample) + 1), k))
+    # A note of a doubtful or borrowed mark is never passed on, since Arrow refuses such a column.
+    notes: list[str] = []
+    numbers = numeric_columns(grid, names, body, delimiter, decimal, verbatim, notes)
+    mark = decimal or ("," if "," in numbers.marks.values() else ".")
+    types = []
+    for k, name in names.items():
+        if k in numbers.columns:
+            # Unless the mark is beyond doubt, a column that has not shown it must have none.
+            is_settled = decimal or numbers.point_is_usual or k in numbers.marks
+            types.append(pa.float64() if is_settled else pa.int64())
+            continue
+        codes = grid.column_codes(body, k)
+        cells = grid.readings.take(codes)
         n_words = (cells.words() & ~cells.says_none).sum()
-        if values.dtype.kind in "if":
-            marks[k] = cells.proven_marks()
-        elif fold(name) not in verbatim and n_words <= cells.numeric.sum():
+        if fold(name) not in verbatim and n_words <= cells.numeric.sum():
             return None  # These are numbers, with stray words or a decimal mark in doubt.
-    proven = set().union(*marks.values())
-    mark = decimal or ("," if "," in proven else ".")
-    # Unless the mark is beyond doubt, a column that has not shown it may hold only whole numbers.
-    is_settled = decimal or (mark == "." and (proven or delimiter != ";"))
-    numbers = {k: pa.float64() if is_settled or marks[k] else pa.int64() for k in marks}
-    types = [
-        numbers.get(k, _IDS if 2 * values.nunique() > len(sample) else _WORDS)
-        for k, (_, values) in enumerate(sample.items())
-    ]
-    return _Layout(list(sample.columns), types, delimiter, mark, notes)
+        types.append(_IDS if 2 * len(np.unique(codes)) > len(body) else _WORDS)
+    return _Layout(list(names.values()), types, delimiter, mark, numbers.point_is_usual, notes)
 
 
 def _count_line_ends(content: memoryview, has_returns: bool) -> int | None:
@@ -169,12 +180,17 @@ def _count_threads(n_pieces: int) -> int:
 
 
 def _parse(content: memoryview, layout: _Layout) -> pa.Table | None:
-    """Some rows, or None if one is ragged or has a word among numbers."""
+    """Some rows, or None if one is ragged or has a word among numbers.
+
+    Arrow has numerals that we take for words: 0x10 as an integer, and nan(1) or +nan as a float.
+    """
+    if pa.int64() in layout.types and _has_hexadecimal(content):
+        return None
     by_position = {str(k): kind for k, kind in enumerate(layout.types)}
     # A small block stays in the processor's cache, but would hold too few rows of a wide table.
     block = 1 << (20 if len(by_position) < 100 else 22)
     try:
-        return csv.read_csv(
+        table = csv.read_csv(
             pa.BufferReader(pa.py_buffer(content)),
             csv.ReadOptions(column_names=list(by_position), block_size=block, use_threads=False),
             csv.ParseOptions(delimiter=layout.delimiter),
@@ -184,6 +200,14 @@ def _parse(content: memoryview, layout: _Layout) -> pa.Table | None:
         )
     except pa.ArrowInvalid:
         return None
+    floats = (column for column in table.columns if column.type == pa.float64())
+    return None if any(pc.any(pc.is_nan(column)).as_py() for column in floats) else table
+
+
+def _has_hexadecimal(content: memoryview) -> bool:
+    characters = np.frombuffer(content, np.uint8)
+    is_x = (characters[1:] == ord("x")) | (characters[1:] == ord("X"))
+    return bool((characters[:-1][is_x] == ord("0")).any())
 
 
 @dataclass(frozen=True)
@@ -200,15 +224,26 @@ class _Texts:
         chunks = column.unify_dictionaries().chunks
         return cls(chunks[0].dictionary, pa.chunked_array([chunk.indices for chunk in chunks]))
 
+    @property
+    def characters(self) -> np.ndarray:
+        """All its bytes. Those beyond ASCII are negative."""
+        return np.frombuffer(self.values.buffers()[2] or b"", np.int8)
+
     @cached_property
     def is_plain(self) -> bool:
         """Whether it is all ASCII beyond "#", and so has no padding, quotes or comments."""
-        characters = np.frombuffer(self.values.buffers()[2] or b"", np.int8)
-        return bool(characters.min(initial=127) > ord("#"))
+        return bool(self.characters.min(initial=127) > ord("#"))
 
     @cached_property
     def trimmed(self) -> pa.Array:
         return self.values if self.is_plain else pc.utf8_trim(self.values, PADDING)
+
+    def has_ambiguous_point(self) -> bool:
+        """Whether a cell is like 1.234, which our own reader may mark as doubtful."""
+        if self.is_plain and ord(".") not in self.characters:
+            return False
+        pointed = self.trimmed.filter(pc.match_substring_regex(self.trimmed, "[.．]"))
+        return bool(read_numerals(pointed).ambiguous.any())
 
     def cells(self, verbatim: bool) -> tuple[object, np.ndarray]:
         """The cells, and which are missing. One flag stands for all if none is."""

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from cspcr_ppl import InputError, genetics
+from cspcr_ppl.genetics.files.companions import read_plink_people
 from cspcr_ppl.genetics.files.people import read_people
 from tests.genetics.support import plink2, run, study, write
 
@@ -196,6 +197,22 @@ def test_tables_that_only_resemble_plinks_keep_their_cells(text, id, ids, tmp_pa
     (path := tmp_path / "a.txt").write_text(text)
     table = read_people(path, id, "PHENO")
     assert (list(table[id]), list(table["y"])) == (ids.split(), [5, 6])
+
+
+def test_a_fam_file_names_the_same_people_as_a_list_and_as_a_table(tmp_path):
+    (path := tmp_path / "a.fam").write_text(
+        "f a\u00a0b 0 0 1 2\n\n f\tc 0 0 2 1\r\n\x1a", encoding="utf-8"
+    )
+    table = read_people(path, "IID", "PHENO")
+    assert list(table["IID"]) == list(read_plink_people(path).ids) == ["a\u00a0b", "c"]
+    assert list(table.index) == [1, 3]
+
+
+def test_plinks_tables_have_the_usual_marks_of_missing_and_no_others(tmp_path):
+    (path := tmp_path / "a").write_text("ID_1 site y\n0 D P\na 1 1\nb . nan(1)\nc 2 2\n")
+    table = read_people(path, "IID", "PHENO")
+    assert table["site"].cat.codes.tolist() == [0, -1, 1]
+    assert table["y"].tolist() == ["1", "nan(1)", "2"]
 
 
 def test_polars_tables_serve_as_pandas_ones():

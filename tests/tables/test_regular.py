@@ -1,5 +1,6 @@
 """Arrow's parser must give what our own reader gives, or stand aside."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -97,6 +98,9 @@ def test_regular_files_are_parsed_by_arrow(text, verbatim, tmp_path, monkeypatch
         "a;b\n" + "1;2\n" * 400 + "1.000;2\n" + "1;2\n" * 400,
         "a;b\n" + "unknown;1\n" + "1.234;2\n" * 800,
         "a;b\n" + "1,5;2.5\n" * 800,
+        "a;b\n" + "u;1,5\n" * 300 + "1.234;2\n" * 800 + "u;1,5\n" * 300,
+        "a;b\n" + "1,234;2,5\n" * 800,
+        "a\tb\n" + "1,234\t2.5\n" * 800,
         "a;b\n" + "1.234;1\n" * 800,
         "a,b\n" + "1,2\n" * 800 + "800,1600\n",
         "a,b\n" + "u,v\nw,x\n" * 200 + "a,b\n" + "u,v\n" * 400,
@@ -129,6 +133,36 @@ def test_a_long_file_is_decoded_whatever_its_middle_holds(encoding, tmp_path):
     (path := tmp_path / "t.csv").write_bytes(table("Zoë,1,2.5,a,1.234").encode(encoding))
     frame = reading.read_table(path)
     assert frame.shape == (801, 5) and frame["id"].iloc[400] == "Zoë"
+
+
+def odd_cell(rng):
+    """Something near a numeral, in one of the syntaxes that parsers know."""
+    cores = "7 007 1.5 1,5 1.234 1,234 .5 5. 0x10 0XfF 0b1 0o7 0x1p3 1_0 nan NaN nAn nan(1) nan()"
+    cores += " snan inf Infinity infinit 1.#INF NA nA null None true ٣ １ 9223372036854775808 ."
+    before = ["", "+", "-", " ", "\t", "+-", "--", "0", "\u00a0"]
+    after = ["", " ", "e3", "E-400", "e400", "e", "d2", "f", "L", "%", "\0", "\x1a"]
+    cell = rng.choice(cores.split())
+    if rng.random() < 0.4:
+        cell = before[rng.integers(len(before))] + cell
+    if rng.random() < 0.3:
+        cell += after[rng.integers(len(after))]
+    return f'"{cell}"' if rng.random() < 0.2 else cell
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "usual"), [(",", "3"), (";", "3"), (";", "2,5"), ("\t", "2.5"), (";", "word")]
+)
+def test_a_random_cell_reads_alike_by_both_readers(delimiter, usual, tmp_path, monkeypatch):
+    monkeypatch.setattr(regular, "_END_LINES", 4)
+    rng, parsed = np.random.default_rng(0), 0
+    rows = "".join(f"{k}{delimiter}{usual}\n" for k in range(5))
+    for cell in ["0x10", "nan(1)", *(odd_cell(rng) for _ in range(80))]:
+        text = f"a{delimiter}b\n{rows}1{delimiter}{cell}\n{rows}"
+        if read_regular(text.encode(), None, None, set(), []) is not None:
+            parsed += 1
+            with monkeypatch.context() as patch:
+                assert_same_as_own_reader(text, tmp_path, patch)
+    assert parsed >= 3
 
 
 def test_limits_hold(monkeypatch):

@@ -12,10 +12,12 @@ from cspcr_ppl.genetics.files.records import Site, describe_site
 from cspcr_ppl.genetics.names import Names
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.spelling import quoted
+from cspcr_ppl.tables.delimited import split_fields
 
 _BIM = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
 _FAM = ["FID", "IID", "PAT", "MAT", "SEX"]
 _SITE_FIELDS = ("CHROM", "POS", "ID", "REF", "ALT")
+_CHUNK_SIZE = 1 << 16
 
 
 def _lines(path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -24,9 +26,10 @@ def _lines(path: Path) -> Iterator[tuple[int, list[str]]]:
         with io.BufferedReader(pa.input_stream(str(path))) as stream:
             wide = stream.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
             text = io.TextIOWrapper(stream, "utf-16" if wide else "utf-8-sig", "replace")
-            for number, line in enumerate(text, 1):
-                if fields := line.rstrip("\x1a\0").split():
-                    yield number, fields
+            # A list of variants may be too long to hold as text.
+            chunks = iter(lambda: text.read(_CHUNK_SIZE) + text.readline(), "")
+            for rows, numbers in split_fields(chunk.removesuffix("\n") for chunk in chunks):
+                yield from zip(numbers.tolist(), rows.to_pylist(), strict=True)
     except OSError as error:
         raise InputError(f"Cannot read {path} ({error}); copy or download it again.") from error
 

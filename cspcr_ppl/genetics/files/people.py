@@ -4,22 +4,22 @@ import os
 import re
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspcr_ppl.genetics.files.companions import is_oxford_types
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.numerals import marks_missing
 from cspcr_ppl.runtime.spelling import fold, listing
 from cspcr_ppl.tables.decoding import decode, load_bytes
+from cspcr_ppl.tables.delimited import split_fields
 from cspcr_ppl.tables.reading import read_table
 
 # These are the usual names of the columns of IDs, the most specific first.
 PERSON_COLUMNS = ("IID", "#IID", "ID_2", "ID_1", "ID")
 FAMILY_COLUMNS = ("FID", "#FID", "ID_1")
 _PEDIGREE = ["FID", "IID", "PAT", "MAT", "SEX"]
-_MISSING = pa.array(["NA", "nan", "NaN", "na"], pa.large_string())
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|NA|nan")
 
 
@@ -48,17 +48,19 @@ def _read_fields(path: Path, ids: set[str], prefix: str) -> pd.DataFrame | None:
         text = decode(load_bytes(path, notes), None, notes)
     except InputError:
         return None  # `read_table` reads it, or says what is wrong.
-    lines = pc.ascii_trim_whitespace(pa.array(text.split("\n"), pa.large_string()))
-    numbers = np.flatnonzero(pc.not_equal(lines, ""))
-    for skipped, number in enumerate(numbers):
-        line = lines[number].as_py()
-        if not line.startswith("#") or any(fold(word) in ids for word in line.split()[:2]):
-            numbers = numbers[skipped:]
+    ((rows, numbers),) = split_fields([text])
+    for skipped, row in enumerate(rows):
+        fields = row.as_py()
+        if not fields[0].startswith("#") or any(fold(word) in ids for word in fields[:2]):
+            rows, numbers = rows[skipped:], numbers[skipped:]
             break
-    # Other tables quote their cells, or have commas in or between them.
-    if len(numbers) < 2 or pc.any(pc.match_substring_regex(lines.take(numbers), '[",;|]')).as_py():
+    if len(rows) < 2:
         return None
-    rows = pc.ascii_split_whitespace(lines.take(numbers))
+    *start_lines, rest = text.split("\n", numbers[1] - 1)
+    first_line, second_line = start_lines[numbers[0] - 1], rest.partition("\n")[0]
+    # Other tables quote their cells, or have commas in or between them.
+    if any(mark in first_line or mark in rest for mark in '",;|'):
+        return None
     first, second = rows[:2].to_pylist()
     # Below other names, a line such as "0 0 0" is a person.
     is_oxford = fold(first[0]) == "id_1" or (first[0] == "ID" and set(second) != {"0"})
@@ -66,7 +68,7 @@ def _read_fields(path: Path, ids: set[str], prefix: str) -> pd.DataFrame | None:
     has_header = any(fold(field) in ids for field in first)
     if has_header and not (types or first[0].upper() in ("FID", "IID", "#FID", "#IID")):
         return None
-    if _has_spaces_in_cells(*lines.take(numbers[:2]).to_pylist()):
+    if _has_spaces_in_cells(first_line.strip(), second_line.strip()):
         return None
     if not has_header and not _is_data(rows):
         return None
@@ -76,7 +78,7 @@ def _read_fields(path: Path, ids: set[str], prefix: str) -> pd.DataFrame | None:
         if has_header and not types:
             return None  # Between tabs, a cell may be empty or hold a space.
         raise InputError(
-            f"Line {numbers[ragged.argmax()] + 1} of {path} has {widths[ragged.argmax()]} fields, "
+            f"Line {numbers[ragged.argmax()]} of {path} has {widths[ragged.argmax()]} fields, "
             f"but must have {len(names)}. Write NA for a missing value."
         )
     if not has_header:
@@ -87,7 +89,7 @@ def _read_fields(path: Path, ids: set[str], prefix: str) -> pd.DataFrame | None:
         for k, name in enumerate(names)
     }
     table = pd.DataFrame(columns).set_axis(names, axis=1)
-    table.index, table.attrs = pd.Index(numbers[start:] + 1, name="line"), {"notes": notes}
+    table.index, table.attrs = pd.Index(numbers[start:], name="line"), {"notes": notes}
     return table
 
 
@@ -119,10 +121,12 @@ def _default_names(path: Path, width: int, prefix: str) -> list[str]:
 def _column(cells: pa.Array, is_id: bool, oxford_type: str) -> pd.Series:
     if is_id:
         return cells.to_pandas()
-    cells = pc.if_else(pc.is_in(cells, _MISSING), None, cells)
+    cells = pc.if_else(marks_missing(cells), None, cells)
     try:
         values = cells.cast(pa.float64()).to_pandas()
     except pa.ArrowInvalid:
+        return cells.to_pandas()
+    if values.isna().sum() > cells.null_count:  # Arrow took a word such as nan(1) for NaN.
         return cells.to_pandas()
     # A discrete covariate's numbers are labels.
     return values.astype("category") if oxford_type == "D" else values
