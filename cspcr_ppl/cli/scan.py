@@ -89,6 +89,7 @@ def scan(
 
     from cspcr_ppl import genetics
     from cspcr_ppl.genetics.files.people import read_people
+    from cspcr_ppl.runtime.writing import write_csv
 
     # The summary prints the scan's own warnings, and a library's say nothing about the result.
     with warnings.catch_warnings(action="ignore"):
@@ -130,8 +131,7 @@ def scan(
     if gwas_ssf is not None:
         result.to_gwas_ssf(gwas_ssf)
     if excluded is not None:
-        with atomic_path(excluded) as scratch:
-            result.excluded.to_csv(scratch, sep="\t", index=False)
+        write_csv(result.excluded, excluded, sep="\t")
     say(result.summary())
     if plot is not None:
         with atomic_path(plot) as scratch, warnings.catch_warnings(action="ignore"):

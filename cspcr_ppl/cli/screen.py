@@ -54,6 +54,7 @@ def screen(
     with working("Reading the tables"):
         from cspcr_ppl.analysis.screen import screen as run_screen
         from cspcr_ppl.cli import inputs
+        from cspcr_ppl.runtime.writing import write_csv
 
         form = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "sheet": sheet}
         named = {"x": x, "y": y, "z": z, "v": v, "categorical": categorical}
@@ -75,9 +76,7 @@ def screen(
     )
     if out is not None:
         separator = "," if out.suffix.lower() == ".csv" else "\t"
-        texts = {name: found.table[name].map(_as_text) for name in ("name", "contrast", "advice")}
-        with atomic_path(out) as scratch:
-            found.table.assign(**texts).to_csv(scratch, sep=separator, index=False, na_rep="NA")
+        write_csv(found.table, out, sep=separator, na_rep="NA")
     if json:
         rows = found.table.astype(object).where(found.table.notna(), None).to_dict("records")
         say(dumps(rows, indent=1))
@@ -85,8 +84,3 @@ def screen(
     if plot is not None:
         with atomic_path(plot) as scratch:
             found.plot().savefig(scratch, dpi=200)
-
-
-def _as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell

@@ -9,6 +9,7 @@ import pandas as pd
 from cspcr_ppl.genetics.chromosomes import chromosome_key
 from cspcr_ppl.genetics.files.bgzf import write_blocks, write_end
 from cspcr_ppl.runtime.files import atomic_path
+from cspcr_ppl.runtime.writing import without_formulas, write_csv
 
 _ROWS = 50_000  # This many rows are compressed at a time.
 _SSF_CHROMOSOMES = {"X": "23", "Y": "24", "MT": "25"}
@@ -20,18 +21,17 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str], missing: str 
     A name that ends in .gz or .bgz gives blocked gzip, in the order that tabix needs.
     """
     table = table.mask(table == "")
-    options = {"sep": "\t", "index": False, "na_rep": missing, "float_format": "%.8g"}
-    with atomic_path(path) as scratch:
-        if Path(path).suffix.lower() not in (".gz", ".bgz"):
-            table.to_csv(scratch, **options)
-            return
-        table = table.iloc[np.lexsort((table.iloc[:, 1], pd.factorize(table.iloc[:, 0])[0]))]
-        with scratch.open("wb") as file:
-            for start in range(0, max(len(table), 1), _ROWS):
-                rows = table.iloc[start : start + _ROWS]
-                text = rows.to_csv(header=not start, lineterminator="\n", **options)
-                write_blocks(file, text.encode())
-            write_end(file)
+    options = {"sep": "\t", "na_rep": missing, "float_format": "%.8g"}
+    if Path(path).suffix.lower() not in (".gz", ".bgz"):
+        write_csv(table, path, **options)
+        return
+    table = table.iloc[np.lexsort((table.iloc[:, 1], pd.factorize(table.iloc[:, 0])[0]))]
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        for start in range(0, max(len(table), 1), _ROWS):
+            rows = without_formulas(table.iloc[start : start + _ROWS])
+            text = rows.to_csv(index=False, header=not start, lineterminator="\n", **options)
+            write_blocks(file, text.encode())
+        write_end(file)
 
 
 def gwas_ssf(table: pd.DataFrame, n: int) -> pd.DataFrame:

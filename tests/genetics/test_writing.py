@@ -54,3 +54,16 @@ def test_gwas_ssf(result, tmp_path):
         ("variant_id", "2_11_A_G"),
     ]
     assert (len(written), set(written["rsid"])) == (28, {"rs12", "#NA"})
+
+
+@pytest.mark.parametrize("name", ["a.tsv", "a.tsv.gz"])
+def test_an_id_is_never_written_as_a_formula(name, tmp_path):
+    genotypes, frame = study()
+    genotypes.variants["ID"] = "=" + genotypes.variants["ID"]
+    result = run(genotypes, frame)
+    result.to_tsv(path := tmp_path / name)
+    written = pd.read_csv(path, sep="\t")
+    assert written["ID"].tolist() == ("'" + result.table["ID"]).tolist()
+    np.testing.assert_allclose(written["BETA"], result.table["BETA"], rtol=1e-7)
+    result.loci_to_tsv(path)
+    assert "'=snp" in pd.read_csv(path, sep="\t").to_csv()
