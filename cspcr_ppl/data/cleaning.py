@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.data.labelled import MOST_LABELS
+from cspcr_ppl.runtime.columns import OUT_OF_RANGE_SUFFIX
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.numerals import AMBIGUOUS_SUFFIX, read_texts
 from cspcr_ppl.runtime.spelling import fold, listing, quoted, row_name, tidy
@@ -16,7 +17,8 @@ from cspcr_ppl.runtime.spelling import fold, listing, quoted, row_name, tidy
 _TRUTH = {"yes": 1, "no": 0, "true": 1, "false": 0, "y": 1, "n": 0, "t": 1, "f": 0}
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2}|\d\d:\d\d(:\d\d)?"
+    r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2}|\d\d:\d\d"
+    r"|(-?\d+ days?, )?\d\d?:\d\d:\d\d(\.\d+)?"
     rf"|\d\d?[-. ]*{_MONTH}[-, ]*\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})([ t].*)?"
 )
 # This matches a number with a sign, a currency or a unit, such as <5, $20 or 12kg.
@@ -92,6 +94,22 @@ def yes_no_words(values: pd.Series, cleaned: pd.Series) -> tuple[str, str] | Non
     return (no, yes) if {_category_key(no), _category_key(yes)} & _TRUTH.keys() else None
 
 
+def factorize(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Each row's position among the distinct values, or −1 if it is missing, and those values."""
+    try:
+        codes, distinct = pd.factorize(_without_zone(values))
+    except (TypeError, NotImplementedError):
+        nested = ~values.astype(object).map(pd.api.types.is_scalar).to_numpy(bool)
+        problem = "is not a single value. Give each part its own column."
+        raise _refusal(values, nested, problem) from None
+    return codes, distinct
+
+
+def _without_zone(values: pd.Series) -> pd.Series:
+    """pandas cannot show a far-off time in a time zone, but it can in UTC."""
+    return values.dt.tz_convert(None) if isinstance(values.dtype, pd.DatetimeTZDtype) else values
+
+
 def refuse_rows(values: pd.Series, bad: np.ndarray, problem: str) -> None:
     """Raise if any row is `bad`, naming the first and its value."""
     if bad.any():
@@ -103,7 +121,7 @@ def _refusal(values: pd.Series, bad: np.ndarray, problem: str) -> InputError:
     column = "The column" if values.name is None else f"Column {quoted(values.name)}"
     shown = "a missing value"
     if values.notna().iloc[row]:
-        shown = quoted(_spell(values.iloc[row]).removesuffix(AMBIGUOUS_SUFFIX))
+        shown = quoted(_spell(_without_zone(values).iloc[row]).removesuffix(AMBIGUOUS_SUFFIX))
     more = f" The column has {bad.sum():,} such values." if bad.sum() > 1 else ""
     return InputError(f"{column}, {row_name(values.index, row)}: {shown} {problem}{more}")
 
@@ -145,12 +163,7 @@ class _DistinctValues:
             used = values.cat.remove_unused_categories().cat
             self.codes, uniques = used.codes.to_numpy(), used.categories
         else:
-            try:
-                self.codes, uniques = pd.factorize(values)
-            except (TypeError, NotImplementedError):
-                nested = ~values.astype(object).map(pd.api.types.is_scalar).to_numpy(bool)
-                problem = "is not a single value. Give each part its own column."
-                raise _refusal(values, nested, problem) from None
+            self.codes, uniques = factorize(values)
         self.items = uniques.tolist()
         self.counts = np.bincount(self.codes[self.codes >= 0], minlength=len(self.items))
         self.texts = [_spell(item) for item in self.items]
@@ -232,6 +245,7 @@ def _numbers(column: _DistinctValues) -> np.ndarray:
 
 def _refuse_dates(column: _DistinctValues) -> None:
     stored = np.array([isinstance(item, (*_TIMES, pd.Period)) for item in column.items])
+    stored |= [text.endswith(OUT_OF_RANGE_SUFFIX) for text in column.texts]
     dates = stored | column.matching(_DATE)
     if stored.any() or column.is_most(dates):
         column.refuse(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cspcr_ppl.data.cleaning import clean_column
 from cspcr_ppl.data.frames import as_pandas, plain_numbers
 from cspcr_ppl.data.labelled import restore_numbers
 from cspcr_ppl.data.schema import Block, Column
@@ -126,7 +127,8 @@ def _encode_column(
     series = restore_numbers(series.rename(name), notes=[])
     kind = pd.api.types.infer_dtype(series)
     if kind in _NUMERIC_KINDS or series.empty:
-        numbers = series.to_numpy(dtype=float)
+        # Python's own numbers may be too large for a float.
+        numbers = (clean_column(series) if series.dtype == object else series).to_numpy(float)
         _refuse_rows(series, ~np.isfinite(numbers), f"{where} has an infinite value")
         return Column(name), numbers
     if kind not in ("string", "categorical"):

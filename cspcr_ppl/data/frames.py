@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from cspcr_ppl.runtime.columns import from_arrow
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.panics import RustPanic, panics_as_errors
 
 _WIDE = 20
 
@@ -52,9 +55,20 @@ def as_pandas(values: Any) -> Any:
     if library == "builtins" or isinstance(values, np.ndarray | pd.DataFrame | pd.Series):
         return values
     if library == "pyarrow":
-        return _from_arrow(values)
+        return _from_pyarrow(values)
     if not any(hasattr(values, name) for name in ("__arrow_c_stream__", "collect", "to_arrow")):
         return values
+    try:
+        with panics_as_errors():
+            return _from_narwhals(values)
+    except RustPanic as error:
+        raise InputError(
+            f"{library} could not hand over this {type(values).__name__} ({error}). Select only "
+            "the columns that the analysis needs."
+        ) from None
+
+
+def _from_narwhals(values: Any) -> Any:
     import narwhals as nw
 
     wrapped = nw.from_native(values, pass_through=True, allow_series=True)
@@ -70,7 +84,12 @@ def as_pandas(values: Any) -> Any:
 def _column(column: Any) -> pd.Series:
     import narwhals as nw
 
-    values = column.to_pandas()
+    if column.dtype.is_temporal() or column.dtype.is_nested():
+        return from_arrow(column.to_arrow(), date_as_object=False)
+    try:
+        values = column.to_pandas()
+    except pa.ArrowInvalid:  # Arrow has no integers of 128 bits.
+        return pd.Series(column.to_list(), dtype=object)
     if column.dtype != nw.Categorical:
         return values
     # polars may list the categories of all its columns, in the order in which it met them.
@@ -78,19 +97,15 @@ def _column(column: Any) -> pd.Series:
     return used.cat.reorder_categories(used.cat.categories.sort_values(), ordered=False)
 
 
-def _from_arrow(values: Any) -> Any:
-    import pyarrow as pa
-
+def _from_pyarrow(values: Any) -> Any:
     if isinstance(values, pa.RecordBatchReader):
         values = values.read_all()
     if isinstance(values, pa.Array | pa.ChunkedArray):
-        if pa.types.is_dictionary(kind := values.type):  # Older Arrow needs signed codes.
-            values = values.cast(pa.dictionary(pa.int32(), kind.value_type, kind.ordered))
-        return values.to_pandas()
+        return from_arrow(values)
     if not isinstance(values, pa.Table | pa.RecordBatch):
         return values
     # Each named column stays a column, even if pandas once held it as an index.
     names = values.schema.names
     kept = [k for k, name in enumerate(names) if not name.startswith("__index_level_")]
-    frame = pd.DataFrame({k: _from_arrow(values.column(k)) for k in kept})
+    frame = pd.DataFrame({k: _from_pyarrow(values.column(k)) for k in kept})
     return frame.set_axis([names[k] for k in kept], axis="columns")

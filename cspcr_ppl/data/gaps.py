@@ -1,11 +1,13 @@
 """Keeping rows that have gaps, or missing values: fill each, and mark that it was one."""
 
 from collections.abc import Callable, Collection
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from cspcr_ppl.data.cleaning import clean_column
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.spelling import quoted
 
@@ -38,13 +40,17 @@ def mark_gaps(
                     f"The gaps in {quoted(name)} need a column named {quoted(marker)}, and there "
                     "is one already. Rename it or leave it out."
                 )
-            numbers = values.astype("Float64").astype(float)
+            numbers = clean_column(values)
             columns[name], indicators[marker] = numbers.fillna(fill(numbers)), gaps.astype(float)
     return pd.DataFrame({name: v.array for name, v in (columns | indicators).items()}, frame.index)
 
 
 def _has_text(values: pd.Series) -> bool:
-    return bool(pd.api.types.infer_dtype(values) in ("string", "mixed", "mixed-integer"))
+    """Whether it holds words, and beside them at most numbers."""
+    kind = pd.api.types.infer_dtype(values)
+    if kind in ("mixed", "mixed-integer"):
+        return all(isinstance(value, str | Real) for value in values.dropna())
+    return bool(kind == "string")
 
 
 def indicate_gaps(

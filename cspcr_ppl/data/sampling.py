@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.cleaning import clean_column, refuse_rows
+from cspcr_ppl.data.cleaning import clean_column, factorize, refuse_rows
 from cspcr_ppl.data.encoding import as_series
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.numerals import read_texts
@@ -144,9 +144,11 @@ def clean_sampling(role: str, values: pd.Series) -> pd.Series:
         return clean_column(values)
     if values.dtype.kind in "biuf":
         return values
-    codes, labels = pd.factorize(values)
+    codes, labels = factorize(values)
     absent = read_texts(str(label).strip() for label in labels).missing
-    return values.astype(object).mask(np.append(absent, True)[codes])
+    cells = np.fromiter([*labels, None], object)  # A missing value's code, −1, picks the last.
+    cells[:-1][absent] = None
+    return pd.Series(cells[codes], values.index, dtype=object, name=values.name)
 
 
 def read_horizon(horizon: Any, has_event: bool) -> float | None:

@@ -2,6 +2,7 @@
 
 import pyarrow as pa
 
+from cspcr_ppl.runtime.columns import from_arrow
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.tables.grid import check_size
 from cspcr_ppl.tables.typed import TypedColumn
@@ -22,7 +23,7 @@ def read_parquet(content: bytes) -> list[TypedColumn]:
         table = file.read()
         return [
             # As floats, long IDs with a gap among them would lose their last digits.
-            TypedColumn(name, column.to_pandas(integer_object_nulls=True))
+            TypedColumn(name, from_arrow(column, integer_object_nulls=True))
             for name, column in zip(table.column_names, table.columns, strict=True)
         ]
     except (pa.ArrowException, OSError) as error:

@@ -5,17 +5,18 @@ fails on a whole workspace for the sake of one object that is no table.
 """
 
 import re
-import warnings
 from collections.abc import Iterator
+from datetime import datetime, timedelta
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cspcr_ppl.runtime.columns import OUT_OF_RANGE_SUFFIX
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.imports import import_extra
-from cspcr_ppl.runtime.spelling import fold, listing
+from cspcr_ppl.runtime.spelling import fold, level_name, listing
 from cspcr_ppl.tables.grid import check_size
 from cspcr_ppl.tables.typed import TypedColumn
 
@@ -30,6 +31,7 @@ _ROW_COUNT = re.compile(rb"\0\0\0\x0d\0\0\0\x02\x80\0\0\0([\x80-\xff]...)", re.D
 _STRING_STARTS = (b"\0\4\0\x09\0", b"\0\0\x80\x09\0", b"\0\0\x40\x09\0", b"\0\0\0\x09\xff")
 _LATIN1_FLAG, _UTF8_FLAG = 4, 8
 _SECONDS = {"Date": 86_400, "POSIXct": 1}
+_PANDAS_SECONDS = 9e9  # In nanoseconds, pandas holds no time that is further from 1970.
 
 
 def is_r_file(content: bytes) -> bool:
@@ -45,9 +47,9 @@ def read_r_file(
     for name in (b"compact_intseq", b"compact_realseq"):
         expanders[name] = partial(_expand_sequence, expanders[name], [])
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # It warns of the file's name, which it is not given.
-            parsed = parser.parse_data(content, altrep_constructor_dict=expanders)
+        # The parser warns unless the ending that it is told agrees with the content.
+        ending = ".rda" if content.startswith(b"RD") else ".rds"
+        parsed = parser.parse_data(content, altrep_constructor_dict=expanders, extension=ending)
         decoder = _Decoder(encoding or parsed.extra.encoding or "utf-8")
         frame = _choose(dict(_data_frames(parsed.object, decoder)), wanted, notes)
         columns = _columns(frame, decoder)
@@ -207,6 +209,19 @@ def _values(vector: Any, classes: list[str], decoder: _Decoder) -> pd.Series:
         numbers = np.ma.filled(vector.value.astype(float), np.nan)
         numbers = np.where(np.isnan(numbers), np.nan, numbers)
     for name in _SECONDS.keys() & classes:
-        seconds = np.clip(numbers * _SECONDS[name], -9e9, 9e9)  # pandas holds no wider range.
-        return pd.Series(pd.to_datetime(seconds, unit="s"))
+        return _times(numbers, _SECONDS[name])
     return pd.Series(numbers)
+
+
+def _times(numbers: np.ndarray, unit: int) -> pd.Series:
+    """The times that lie so many units of `unit` seconds after 1970 began."""
+    if not (np.abs(numbers) > _PANDAS_SECONDS / unit).any():
+        return pd.Series(pd.to_datetime(numbers * unit, unit="s"))
+
+    def held(number: float) -> object:
+        try:
+            return datetime(1970, 1, 1) + timedelta(seconds=number * unit)
+        except OverflowError:
+            return f"{level_name(number)}{OUT_OF_RANGE_SUFFIX}"
+
+    return pd.Series([None if np.isnan(n) else held(n) for n in numbers.tolist()], dtype=object)

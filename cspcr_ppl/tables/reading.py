@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from cspcr_ppl.runtime.columns import PANDAS_LOCK
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.spelling import fold
 from cspcr_ppl.tables.cells import MARK_NAMES, frame_from_grid, may_have_row_names
@@ -70,29 +71,30 @@ def read_table(
         content = load_bytes(file, notes)
         if sheet is not None and not (is_workbook(content) or is_r_file(content)):
             notes.append("Ignored --sheet: the file is not a workbook.")
-        if is_parquet(content):
-            frame = frame_from_columns(read_parquet(content), decimal, verbatim)
-        elif is_r_file(content):
-            columns = read_r_file(content, sheet, encoding, notes)
-            frame = frame_from_columns(columns, decimal, verbatim)
-        elif kind := stat_format(content):
-            columns = read_stat_file(content, kind, file, encoding, notes)
-            frame = frame_from_columns(columns, decimal, verbatim)
-        elif is_workbook(content):
-            grid = read_sheet(content, sheet, notes)
-            frame = frame_from_grid(grid, None, decimal, verbatim, notes)
-        else:
-            text = None
-            if encoding or not is_plain_utf8(content):
-                text = decode(content, encoding, notes)
-                content = text.encode("utf-8", "surrogatepass")
-            regular = read_regular(content, delimiter, decimal, verbatim, notes)
-            if regular is None:
-                text = decode(content, None, notes) if text is None else text
-                del content
-                frame = _from_text(text, delimiter, decimal, verbatim, notes)
+        with PANDAS_LOCK:
+            if is_parquet(content):
+                frame = frame_from_columns(read_parquet(content), decimal, verbatim)
+            elif is_r_file(content):
+                columns = read_r_file(content, sheet, encoding, notes)
+                frame = frame_from_columns(columns, decimal, verbatim)
+            elif kind := stat_format(content):
+                columns = read_stat_file(content, kind, file, encoding, notes)
+                frame = frame_from_columns(columns, decimal, verbatim)
+            elif is_workbook(content):
+                grid = read_sheet(content, sheet, notes)
+                frame = frame_from_grid(grid, None, decimal, verbatim, notes)
             else:
-                frame = regular
+                text = None
+                if encoding or not is_plain_utf8(content):
+                    text = decode(content, encoding, notes)
+                    content = text.encode("utf-8", "surrogatepass")
+                regular = read_regular(content, delimiter, decimal, verbatim, notes)
+                if regular is None:
+                    text = decode(content, None, notes) if text is None else text
+                    del content
+                    frame = _from_text(text, delimiter, decimal, verbatim, notes)
+                else:
+                    frame = regular
     except InputError as error:
         raise InputError(f"Cannot read {path}: {error}") from None
     except MemoryError:

@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -87,9 +86,7 @@ def _parse(
     """Call the reader, and again with other options if the text or the dates defeat it."""
     named = {"encoding": encoding} if encoding else {}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # It warns of columns that it names or renames.
-            return reader(io.BytesIO(content), output_format="dict", **named, **options)
+        return reader(io.BytesIO(content), output_format="dict", **named, **options)
     except UnicodeDecodeError:
         if encoding:
             raise

@@ -56,7 +56,10 @@ def frame_from_columns(
 
 
 def _as_text(values: pd.Series) -> pd.Series:
-    codes, distinct = pd.factorize(values)
+    try:
+        codes, distinct = pd.factorize(values)
+    except TypeError:
+        return values  # A column of lists is refused only if the analysis uses it.
     texts = [level_name(value).strip(PADDING) for value in distinct.tolist()]
     return pa.array([*texts, ""]).take(codes % (len(texts) + 1)).to_pandas()
 

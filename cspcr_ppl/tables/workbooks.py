@@ -4,6 +4,7 @@ import io
 import re
 import zipfile
 import zlib
+from bisect import bisect_left
 from typing import IO, Any
 from xml.etree import ElementTree
 
@@ -11,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.panics import RustPanic, panics_as_errors
 from cspcr_ppl.tables.grid import Grid, build_grid, check_size
 
 _BLOCK_BYTES = 1 << 22
@@ -26,12 +28,12 @@ def read_sheet(content: bytes, sheet: str | int | None, notes: list[str]) -> Gri
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
-        workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        chosen = _choose(workbook, content, sheet, notes)
-        check_size(rows=chosen.height, columns=chosen.width)
-        rows = chosen.to_python()
+        with panics_as_errors():
+            workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
+            chosen = _choose(workbook, content, sheet, notes)
     except (
         CalamineError,
+        RustPanic,
         ElementTree.ParseError,
         zipfile.BadZipFile,
         zlib.error,
@@ -41,6 +43,8 @@ def read_sheet(content: bytes, sheet: str | int | None, notes: list[str]) -> Gri
             f"it is not a readable workbook ({error}). Save it again, without a password, "
             "as .xlsx or CSV."
         ) from None
+    check_size(rows=chosen.height, columns=chosen.width)
+    rows = _rows(chosen)
     merged = [start[0] + 1 for start, end in chosen.merged_cell_ranges or () if end[0] > start[0]]
     if merged:
         notes.append(
@@ -52,6 +56,25 @@ def read_sheet(content: bytes, sheet: str | int | None, notes: list[str]) -> Gri
     first = chosen.start[0] + 1
     block = pa.array(texts, pa.list_(pa.large_string())), np.arange(first, first + len(rows))
     return build_grid([block], np.array(numbers, dtype=float))
+
+
+def _rows(sheet: Any) -> list[list[object]]:
+    """The cells in Python. Only a date or a duration can fail to become a Python value."""
+
+    def convert(count: int) -> list[list[object]] | None:
+        try:
+            with panics_as_errors():
+                return list(sheet.to_python(nrows=count))
+        except (RustPanic, OverflowError, ValueError):
+            return None
+
+    if (rows := convert(sheet.height)) is not None:
+        return rows
+    count = bisect_left(range(sheet.height), True, key=lambda n: convert(n) is None)
+    raise InputError(
+        f"line {sheet.start[0] + count} has a date or time that is out of range. Correct that "
+        "cell, or format it as a number."
+    )
 
 
 def _as_text(cell: object) -> str:

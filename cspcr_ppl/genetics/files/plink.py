@@ -21,6 +21,7 @@ from cspcr_ppl.genetics.files.records import (
 )
 from cspcr_ppl.genetics.genotypes import MISSING, compact, other_allele
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.panics import RustPanic, panics_as_errors
 
 # For each kind of genotype file, the endings of its lists of variants and of people, best first.
 _COMPANIONS = {
@@ -114,10 +115,17 @@ def _decode_bed_by_person(
 ) -> Iterator[Record]:
     counts = {"iid_count": people, "sid_count": variants}
     size = max(1, _BATCH_CALLS // people)
-    with import_reader("bed_reader").open_bed(path, num_threads=1, **counts) as reader:
-        for start in range(0, len(numbers), size):
-            calls = reader.read(np.s_[:, numbers[start : start + size]], dtype="int8")
-            yield from ((row, "") for row in np.maximum(calls, MISSING, out=calls).T)
+    open_bed = import_reader("bed_reader").open_bed
+    try:
+        with panics_as_errors(), open_bed(path, num_threads=1, **counts) as reader:
+            for start in range(0, len(numbers), size):
+                calls = reader.read(np.s_[:, numbers[start : start + size]], dtype="int8")
+                yield from ((row, "") for row in np.maximum(calls, MISSING, out=calls).T)
+    except (RustPanic, ValueError) as error:
+        raise InputError(
+            f"{path} cannot be read as a PLINK 1 file ({error}). Write it again with plink "
+            "--make-bed."
+        ) from error
 
 
 @contextmanager
