@@ -9,6 +9,7 @@ import numpy as np
 from cspcr_ppl.genetics.files.opening import GenotypeSource, Opener
 from cspcr_ppl.genetics.files.records import GenotypeFile
 from cspcr_ppl.genetics.genotypes import Genotypes, nearest_calls
+from cspcr_ppl.runtime.columns import PANDAS_LOCK
 from cspcr_ppl.runtime.errors import InputError
 
 
@@ -97,12 +98,13 @@ def _blocks(file: GenotypeFile, size: int) -> Iterator[Genotypes]:
     for start in range(0, len(file.variants), size):
         variants = file.variants.iloc[start : start + size]
         rows, reasons = zip(*islice(records, size), strict=True)
-        variants = variants.assign(
-            REASON=np.where(variants["REASON"] != "", variants["REASON"], reasons)
-        )
-        block = Genotypes(
-            np.array(rows).T, file.people.ids, variants, families=file.people.families
-        )
+        with PANDAS_LOCK:
+            variants = variants.assign(
+                REASON=np.where(variants["REASON"] != "", variants["REASON"], reasons)
+            )
+            block = Genotypes(
+                np.array(rows).T, file.people.ids, variants, families=file.people.families
+            )
         if block.dosages is not None and file.hard_calls is not None:
             called = file.hard_calls.take(variants.index.to_numpy())
             block.calls = np.array([nearest_calls(row) for row, _ in called]).T

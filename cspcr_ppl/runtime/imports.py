@@ -1,16 +1,20 @@
 """Importing libraries that may be absent, or that write to a home folder that is read-only."""
 
 import os
+import sys
 import tempfile
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import date
 from functools import cache
 from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
 from types import ModuleType
 
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.files import write_text
 
 _ENVIRONMENT = threading.RLock()  # Threads share one environment.
 
@@ -56,12 +60,21 @@ def prepare_matplotlib() -> None:
 def import_arviz() -> ModuleType:
     """ArviZ, without the daily notice of version 0.23 or the need to record that it was shown."""
     prepare_matplotlib()
-    with _ENVIRONMENT, warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
+    with _ENVIRONMENT:
         try:
-            return import_module("arviz")
+            return _import_arviz_quietly()
         except OSError:
             # The cache is read-only, or another process was writing the same record.
             with _restoring("XDG_CACHE_HOME"), tempfile.TemporaryDirectory() as folder:
                 os.environ["XDG_CACHE_HOME"] = folder
-                return import_module("arviz")
+                return _import_arviz_quietly()
+
+
+def _import_arviz_quietly() -> ModuleType:
+    """Write the record that ArviZ 0.23 would, since a warning filter would act on every thread."""
+    if "arviz" not in sys.modules and version("arviz").startswith("0."):
+        folders = import_module("platformdirs")  # That version of ArviZ requires it.
+        folder = Path(folders.user_cache_dir("arviz", "arviz"))
+        folder.mkdir(parents=True, exist_ok=True)
+        write_text(folder / "daily_warning", date.today().isoformat())
+    return import_module("arviz")

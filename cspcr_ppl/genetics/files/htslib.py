@@ -1,13 +1,16 @@
 """Parsing VCF and BCF records with htslib, through cyvcf2."""
 
+import ctypes
 import os
 import sys
 import tempfile
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from functools import cache
 from typing import IO, Any, TypeVar
+
+import numpy as np
 
 from cspcr_ppl.genetics.files.records import import_reader
 from cspcr_ppl.runtime.errors import InputError
@@ -15,6 +18,7 @@ from cspcr_ppl.runtime.errors import InputError
 Parsed = TypeVar("Parsed")
 
 _REDIRECTING = threading.Lock()  # Threads share one standard error.
+_LOG_ERRORS = 1  # This is htslib's HTS_LOG_ERROR.
 
 
 def parse(parts: list[bytes], use: Callable[[Any], Parsed], problem: str, **options: Any) -> Parsed:
@@ -36,6 +40,17 @@ def _buffer() -> IO[bytes]:
     return tempfile.TemporaryFile()
 
 
+@cache
+def _verbosity() -> ctypes.c_int:
+    """htslib's level of logging, which a user may have lowered. cyvcf2 cannot read it."""
+    try:
+        return ctypes.c_int.in_dll(
+            ctypes.CDLL(import_reader("cyvcf2.cyvcf2").__file__), "hts_verbose"
+        )
+    except (OSError, ValueError):
+        return ctypes.c_int()  # This build hides it, so the level stays as it is.
+
+
 @contextmanager
 def _reporting(problem: str) -> Iterator[None]:
     """Turn htslib's errors into an InputError, and drop its remarks on valid files.
@@ -45,14 +60,18 @@ def _reporting(problem: str) -> Iterator[None]:
     failure = None
     if sys.stderr is not None:
         sys.stderr.flush()
-    with _REDIRECTING, _buffer() as log, warnings.catch_warnings(action="ignore"):
-        original = os.dup(2)
+    verbosity = _verbosity()
+    # htslib's missing value is a signalling NaN, on which NumPy would warn.
+    with _REDIRECTING, _buffer() as log, np.errstate(invalid="ignore"):
+        original, level = os.dup(2), verbosity.value
+        verbosity.value = _LOG_ERRORS
         os.dup2(log.fileno(), 2)
         try:
             yield
         except Exception as error:  # cyvcf2 raises a plain Exception.
             failure = error
         finally:
+            verbosity.value = level
             os.dup2(original, 2)
             os.close(original)
         log.seek(0)

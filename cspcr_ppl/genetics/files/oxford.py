@@ -1,11 +1,7 @@
 """BGEN files, with their .sample files."""
 
-import logging
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from functools import partial
-from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from cspcr_ppl.genetics.chromosomes import Region
+from cspcr_ppl.genetics.files.bgen_bridge import logging_left_alone, open_reader, seeker
 from cspcr_ppl.genetics.files.companions import read_oxford_people
 from cspcr_ppl.genetics.files.records import (
     GenotypeFile,
@@ -20,7 +17,6 @@ from cspcr_ppl.genetics.files.records import (
     Site,
     StoredRecords,
     describe_site,
-    import_reader,
     site_table,
 )
 from cspcr_ppl.genetics.genotypes import MISSING, compact, other_allele
@@ -31,13 +27,15 @@ from cspcr_ppl.runtime.spelling import quoted
 REF_ORDERS = ("first", "last")
 _PROBES = 200  # About this many variants, spread through the file, show which allele is REF.
 _CLEAR = 0.001  # Their majority is believed if a fair coin would give it less often than this.
+_FLOAT_ROUNDING = 1e-6  # Probabilities arrive in single precision.
+_TEXT_ROUNDING = 0.02  # BGEN 1.1 stores all three, often from text with two or three decimals.
 
 
 def open_bgen(
     path: Path, region: Region | None, sample_file: Path | None, ref: str | None
 ) -> GenotypeFile:
     sites, offsets, probes, notes = [], [], [], []
-    with _reader(path) as reader:
+    with open_reader(path) as reader:
         people = _people(path, reader, sample_file)
         step, has_varids = max(1, reader.header.nvariants // _PROBES), False
         size = path.stat().st_size
@@ -112,61 +110,16 @@ def _people(path: Path, reader: Any, sample_file: Path | None) -> Names:
     return people
 
 
-@contextmanager
-def _reader(path: Path) -> Iterator[Any]:
-    bgen = import_reader("bgen")
-    try:
-        with _complaints():
-            reader = bgen.BgenReader(str(path.absolute()), delay_parsing=True)
-        try:
-            yield reader
-        finally:
-            with _complaints():
-                reader.close()
-    except InputError:
-        raise
-    except Exception as error:  # The C++ library's errors arrive as many unrelated types.
-        raise InputError(
-            f"{path} cannot be read as BGEN ({error}). It, or its .bgi index, is damaged or cut "
-            "short; copy or download it again."
-        ) from error
-
-
-@contextmanager
-def _complaints() -> Iterator[list[logging.LogRecord]]:
-    """Collect what bgen logs. Without a handler, it would configure the user's root logger."""
-    handler = BufferingHandler(capacity=1000)
-    handler.addFilter(lambda record: "malformed" in str(record.msg))
-    logging.getLogger().addHandler(handler)
-    try:
-        yield handler.buffer
-    finally:
-        logging.getLogger().removeHandler(handler)
-
-
-def _seeker(reader: Any) -> Callable[[int], Any]:
-    """A function from an offset in the file to the variant there.
-
-    The reader's own indexing first parses every variant of the file, in each worker. A variant's
-    recipe for pickling holds its offset, so another offset gives another variant.
-    """
-    with warnings.catch_warnings(action="ignore"):
-        variant_type, (stream, _, *rest) = next(reader).__reduce__()
-    return lambda offset: variant_type(stream, offset, *rest)
-
-
 def _decode(ref_last: bool, path: Path, offsets: np.ndarray) -> Iterator[Record]:
-    with _reader(path) as reader:
-        variant_at, people = _seeker(reader), reader.header.nsamples
+    with open_reader(path) as reader:
+        variant_at, header = seeker(reader), reader.header
         for offset in offsets.tolist():
-            with _complaints() as complaints:
-                dosages, reason = _second_allele(variant_at(offset), people)
-            if complaints:
-                reason = "genotype probabilities sum to more than 1"
+            with logging_left_alone():
+                dosages, reason = _second_allele(variant_at(offset), header.nsamples, header.layout)
             yield other_allele(dosages) if ref_last else dosages, reason
 
 
-def _second_allele(variant: Any, people: int) -> Record:
+def _second_allele(variant: Any, people: int, layout: int) -> Record:
     if len(variant.alleles) != 2:
         return np.full(people, MISSING, np.int8), ""
     ploidy = variant.ploidy
@@ -174,4 +127,18 @@ def _second_allele(variant: Any, people: int) -> Record:
         return np.full(people, MISSING, np.int8), "ploidy above two"
     # A haploid dosage counts double, and one of ploidy 0 is missing.
     scale = np.array([np.nan, 2, 1], np.float32).take(ploidy)
-    return compact(np.minimum(variant.alt_dosage * scale, 2)), ""
+    reason = "genotype probabilities sum to more than 1" if _exceeds_one(variant, layout) else ""
+    return compact(np.minimum(variant.alt_dosage * scale, 2)), reason
+
+
+def _exceeds_one(variant: Any, layout: int) -> bool:
+    """Whether someone's stored probabilities sum to more than 1."""
+    if variant.is_phased:  # Each haplotype has one stored probability, which cannot exceed 1.
+        return False
+    chances = variant.probabilities
+    if chances.shape[1] < 2:  # Everyone's ploidy is 0.
+        return False
+    if layout == 1:
+        return bool((chances[:, 0] + chances[:, 1] + chances[:, 2] > 1 + _TEXT_ROUNDING).any())
+    # The last probability is not stored, and the reader may clip it at 0.
+    return bool((chances[:, 0] + chances[:, 1] > 1 + _FLOAT_ROUNDING).any())

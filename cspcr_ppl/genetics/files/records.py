@@ -11,6 +11,7 @@ import pandas as pd
 
 from cspcr_ppl.genetics.genotypes import VARIANT_COLUMNS
 from cspcr_ppl.genetics.names import Names
+from cspcr_ppl.runtime.columns import PANDAS_LOCK
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.imports import import_extra
 
@@ -53,8 +54,10 @@ def describe_site(
 
 
 def site_table(sites: Iterable[Site]) -> pd.DataFrame:
-    table = pd.DataFrame(sites, columns=[*VARIANT_COLUMNS, "QUALITY"])
-    return table.astype({"POS": np.int64, "QUALITY": float})
+    rows = list(sites)
+    with PANDAS_LOCK:
+        table = pd.DataFrame(rows, columns=[*VARIANT_COLUMNS, "QUALITY"])
+        return table.astype({"POS": np.int64, "QUALITY": float})
 
 
 def stamp_of(path: Path) -> tuple[int, int]:
