@@ -58,6 +58,12 @@ def test_every_kind_of_result_has_a_report(kind, monkeypatch):
         assert not re.search(r"\b(None|nan)\b", text)
 
 
+def test_a_badge_has_the_colour_of_its_status():
+    badges = set(re.findall(r'class="badge (\w*)">(.*?)<', case("breached")._repr_html_()))
+    assert {("caution", "In doubt"), ("ok", "No breach found"), ("", "Cannot be checked")} < badges
+    assert ("unreliable", "unreliable") in badges
+
+
 def test_users_text_stays_text():
     result = case("nasty")
     report = Page(result.to_html())  # Matplotlib would raise if it read the names as mathematics.
