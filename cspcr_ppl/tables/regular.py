@@ -206,8 +206,8 @@ def _parse(content: memoryview, layout: _Layout) -> pa.Table | None:
 
 def _has_hexadecimal(content: memoryview) -> bool:
     characters = np.frombuffer(content, np.uint8)
-    is_x = (characters[1:] == ord("x")) | (characters[1:] == ord("X"))
-    return bool((characters[:-1][is_x] == ord("0")).any())
+    before_x = np.flatnonzero((characters[1:] | 0x20) == ord("x"))  # The bit makes it lower case.
+    return bool((characters[before_x] == ord("0")).any())
 
 
 @dataclass(frozen=True)
