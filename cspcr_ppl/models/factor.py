@@ -80,8 +80,7 @@ class Factor(ABC):
     @property
     def is_integer(self) -> bool:
         """Whether its values reach a later model as integers, which can serve as an index."""
-        levels = self.params.get("levels", 0)
-        return bool(self.support.discrete[0] and np.all(np.mod(levels, 1) == 0))
+        return bool(self.support.discrete[0])
 
     def parameter_draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
         """Up to `count` posterior draws; a Gaussian's come in mirrored halves."""

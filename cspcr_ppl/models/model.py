@@ -14,7 +14,7 @@ from cspcr_ppl.models.declared import Declared, binding_to, warn_if_rounded
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.guards import renumbered
 from cspcr_ppl.models.parts import ModelParts, audit_factors, bind_to_data, bind_without_data
-from cspcr_ppl.models.population import Population
+from cspcr_ppl.models.population import Population, categories_in
 from cspcr_ppl.models.posterior import FitOptions, PosteriorError
 from cspcr_ppl.models.supplied import Origin, read_supplied
 from cspcr_ppl.runtime import limits
@@ -124,7 +124,7 @@ class CovariateModel:
             options = replace(options, confounding=declared[role].confounding_terms(data.schema))
         schema = data.schema if "v" in declared else replace(data.schema, v=Block())
         rows = data[spread_rows(len(data), _KEPT_ROWS)]
-        return model_from(ModelParts(declared, Origin(schema, _seen(data)), rows))
+        return model_from(ModelParts(declared, Origin(schema, categories_in(data)), rows))
 
     def with_posterior(self, *, z: Any = None, x: Any = None, v: Any = None) -> "CovariateModel":
         """Return a model with the given parameters for some factors.
@@ -320,12 +320,3 @@ def check_data(data: Data, *models: CovariateModel) -> None:
         for role in parts_of(model).declared:
             if not len(data.schema[role]):
                 raise InputError(f"The model declares {role.upper()}, but the data has no {role}.")
-
-
-def _seen(data: Data) -> dict[str, list[str]]:
-    return {
-        column.name: [column.levels[int(code)] for code in np.unique(data.codes[role][:, k])]
-        for role in "zxv"
-        for k, column in enumerate(data.schema[role].columns)
-        if column.levels
-    }

@@ -19,8 +19,8 @@ _CHUNK = 16384
 class Population:
     """The factors by role.
 
-    For a fitted model, `seen` has each column's categories in the rows of the fit, and `rows` has
-    some of those rows.
+    For a fitted model, `seen` has the categories in the rows of the fit, as `categories_in` gives
+    them, and `rows` has some of those rows.
     """
 
     schema: Schema
@@ -52,12 +52,20 @@ class Population:
     def without_z(self) -> "Population":
         return replace(self, factors={k: f for k, f in self.factors.items() if k != "z"})
 
+    def seen_in(self, role: str) -> dict[str, list[str]]:
+        """By the name of a column of `role`, the categories that the rows of the fit showed."""
+        if not self.seen:
+            return {}
+        keys = _category_keys(self.schema)[role]
+        return {name: self.seen[key] for name, key in keys.items() if key in self.seen}
+
     def unseen_z(self, data: Data) -> dict[str, np.ndarray]:
         """By column, the rows in a category of Z that this population's own rows never showed."""
         found = {}
-        for k, column in enumerate(data.schema.z.columns if self.seen else ()):
-            if column.levels and column.name in self.seen:
-                known = np.isin(column.levels, self.seen[column.name])
+        seen = self.seen_in("z")
+        for k, column in enumerate(data.schema.z.columns if seen else ()):
+            if column.levels and column.name in seen:
+                known = np.isin(column.levels, seen[column.name])
                 found[column.name] = ~known[data.codes["z"][:, k].astype(int)]
         return {name: rows for name, rows in found.items() if rows.any()}
 
@@ -76,3 +84,31 @@ class Population:
                     pieces["v"].append(self.factors["v"].given(z, x[:, 0]).draw(rng, 1)[0])
         codes = {role: np.concatenate(parts) for role, parts in pieces.items()}
         return from_codes(self.schema, {"z": z_codes, **codes})
+
+
+def categories_in(data: Data) -> dict[str, list[str]]:
+    """The categories that the rows show, for each column that has any."""
+    keys, seen = _category_keys(data.schema), {}
+    for role in "zxv":
+        for k, column in enumerate(data.schema[role].columns):
+            if column.levels:
+                codes = np.unique(data.codes[role][:, k]).astype(int)
+                seen[keys[role][column.name]] = [column.levels[code] for code in codes]
+    return seen
+
+
+def _category_keys(schema: Schema) -> dict[str, dict[str, str]]:
+    """By role and name, a column's key in `seen`: its name, marked if another column has that.
+
+    Names can recur across roles, as when X is a bare array and Z has a column named "x".
+    """
+    keys: dict[str, dict[str, str]] = {role: {} for role in "zxv"}
+    taken = set()
+    for role in "zxv":
+        for name in sorted(column.name for column in schema[role].columns if column.levels):
+            key = name
+            while key in taken:
+                key += "'"
+            taken.add(key)
+            keys[role][name] = key
+    return keys

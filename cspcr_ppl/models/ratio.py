@@ -147,7 +147,7 @@ def check_support(source: Population, target: Population, data: Data, roles: str
     """Refuse a target that reaches where the source cannot, as far as the models declare it."""
     for role in roles:
         if target.seen:
-            _check_categories(source, target, data.schema[role])
+            _check_categories(source.seen_in(role), target.seen_in(role), data.schema[role])
         if role in source.factors and role in target.factors:
             _check_ends(source, target, role)
     source_x, target_x = source.factors["x"], target.factors["x"]
@@ -156,10 +156,12 @@ def check_support(source: Population, target: Population, data: Data, roles: str
             _check_tables(source_x, target_x, data)
 
 
-def _check_categories(source: Population, target: Population, block: Block) -> None:
+def _check_categories(
+    source: dict[str, list[str]], target: dict[str, list[str]], block: Block
+) -> None:
     for column in block.columns:
-        in_source = source.seen.get(column.name, column.levels or ())
-        only_in_target = set(target.seen.get(column.name, ())) - set(in_source)
+        in_source = source.get(column.name, column.levels or ())
+        only_in_target = set(target.get(column.name, ())) - set(in_source)
         if only_in_target:
             raise InputError(
                 f"Column {column.name!r} has the category {min(only_in_target)!r} in the target, "

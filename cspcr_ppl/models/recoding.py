@@ -32,6 +32,10 @@ class Recoded(Factor):
     def rounding_note(self) -> str:
         return self.inner.rounding_note
 
+    @property
+    def is_integer(self) -> bool:
+        return self.inner.is_integer
+
     def inward(self, role: str, codes: np.ndarray) -> np.ndarray:
         return self.common[role].translate(codes, self.own[role])
 

@@ -41,11 +41,10 @@ class Scored(Declared):
     maps: Maps = field(default_factory=dict)
 
     def describe(self) -> str:
-        scored = {curve.column for curve in self.maps[self.role]}
-        return ", ".join(
-            f"{name}: {type(family).__name__}{' on normal scores' * (k in scored)}"
-            for k, (name, family) in enumerate(self.spec.items())
-        )
+        parts = [f"{name}: {type(family).__name__}" for name, family in self.spec.items()]
+        for curve in self.maps[self.role]:
+            parts[curve.column] += " on normal scores"
+        return ", ".join(parts)
 
     def fit(
         self, data: Data, integer_x: bool, options: FitOptions, rng: np.random.Generator
@@ -66,6 +65,10 @@ class _ScoredFactor(Factor):
         self.inner, self.maps, self.key = inner, maps, inner.key
         self.role, self.support, self.nominal = inner.role, inner.support, inner.nominal
         self.posterior, self.params = inner.posterior, inner.params
+
+    @property
+    def is_integer(self) -> bool:
+        return self.inner.is_integer
 
     def _parent(self, x: np.ndarray | None) -> np.ndarray | None:
         return None if x is None else _to_scores(self.maps["x"], x[..., None])[..., 0]

@@ -1,7 +1,8 @@
 """Posteriors that users supply: a dict, a NumPyro MCMC object, or an ArviZ object."""
 
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -37,20 +38,24 @@ class Supplied:
     ) -> Posterior:
         key = tuple(shapes.items()), fixed
         if key not in self._by_shapes:
-            shaped = shaped_posterior(self.values, shapes, self.report, role)
+            renamed = exported_names(shapes).items()
+            values = {name: self.values[key] for name, key in renamed if key in self.values}
+            shaped = shaped_posterior(values | self.values, shapes, self.report, role)
             self._by_shapes[key] = replace(shaped, fixed=fixed)
         return self._by_shapes[key]
 
 
 def read_supplied(source: Any, role: str) -> Supplied:
     diverging, attributes = None, {}
-    if hasattr(source, "get_samples"):
+    if callable(getattr(source, "get_samples", None)):
         if getattr(source, "last_state", None) is None:
             raise ModelError(f"The MCMC object for {role!r} has not been run.")
         values = source.get_samples(group_by_chain=True)
         diverging = source.get_extra_fields().get("diverging")
     elif hasattr(source, "posterior") or hasattr(source, "data_vars"):
         group = getattr(source, "posterior", source)
+        if not hasattr(group, "data_vars"):  # The source is a group with a site named "posterior".
+            group = source
         values = {name: _chains_first(array) for name, array in group.data_vars.items()}
         attributes = group.attrs
         diverging = getattr(getattr(source, "sample_stats", None), "diverging", None)
@@ -78,6 +83,23 @@ def _numbers(value: Any, name: Any, role: str) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise ModelError(f"Parameter {name!r} of {role!r} must be numeric, got {value!r}.")
     return array.astype(float) if array.dtype.kind == "f" else array
+
+
+def exported_names(sites: Collection[str]) -> dict[str, str]:
+    """For each site, a name that ArviZ keeps and can save. Most sites keep their own.
+
+    ArviZ drops a variable that is named like an axis, and reads a slash as a path.
+    """
+    names: dict[str, str] = {}
+    for site in sorted(sites):
+        owner = re.fullmatch(r"(.*)_dim_\d+", site)
+        name = site.replace("/", "|")
+        if site in ("chain", "draw") or (owner and owner[1] in sites):
+            name += "_"
+        while name != site and (name in sites or name in names.values()):
+            name += "_"
+        names[site] = name
+    return names
 
 
 def describe(report: FitReport, origin: Origin | None) -> str:

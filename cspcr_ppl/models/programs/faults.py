@@ -40,8 +40,12 @@ def report_checks(failed: list[tuple[str, str]], role: str) -> None:
 
 def bad_index(program: Program, problem: str, row: int, z: np.ndarray, x: float) -> RowError:
     """The error for a row, with parents `z` and `x`, at which the model reads out of bounds."""
-    values = [f"{value:g}" for value in z[:_SHOWN_COLUMNS]] + ["..."] * (len(z) > _SHOWN_COLUMNS)
-    parents = [f"z = [{', '.join(values)}]"] * bool(values) + [f"x = {x:g}"] * (program.role == "v")
+    values = [f"{value:g}" for value in z[:_SHOWN_COLUMNS]]
+    if len(z) > _SHOWN_COLUMNS:
+        values.append("...")
+    parents = [f"z = [{', '.join(values)}]"] if values else []
+    if program.role == "v":
+        parents.append(f"x = {x:g}")
     where = f" ({', '.join(parents)})" if parents else ""
     return RowError(program.subject, f"{where}: {problem}. {indices.ADVICE}", row)
 

@@ -171,13 +171,30 @@ def _block_from_sites(role: str, sites: dict[str, Site]) -> Block:
 
 
 def _match(role: str, sites: dict[str, Site], block: Block) -> dict[str, tuple[int, ...]]:
+    """The data's columns by site. Names alone never choose between two readings that both work."""
+    readings: list[dict[str, tuple[int, ...]]] = []
     if all(name in sites for name in block.names):
-        return {name: (k,) for k, name in enumerate(block.names)}
-    if role in sites:
-        return {role: tuple(range(len(block)))}
-    if not block.named and len(sites) == len(block) > 1:  # Bare arrays follow the sites' order.
-        return {name: (k,) for k, name in enumerate(sites)}
-    return {}
+        readings.append({name: (k,) for k, name in enumerate(block.names)})
+    if role in sites and block.names != (role,):
+        readings.append({role: tuple(range(len(block)))})
+    if not readings and not block.named and len(sites) == len(block) > 1:
+        return {name: (k,) for k, name in enumerate(sites)}  # Bare arrays follow the sites' order.
+    exact = [columns for columns in readings if _is_exact(columns, sites)]
+    if len(exact) > 1:
+        raise ModelError(
+            f"The model of {role!r} has a site named {role!r} and also sites named for the columns "
+            f"{list(block.names)}, so either could be the data. Rename the latent ones."
+        )
+    # A reading that is not exact is still returned, so that the error can say what is wrong.
+    return next(iter(exact or readings), {})
+
+
+def _is_exact(columns: dict[str, tuple[int, ...]], sites: dict[str, Site]) -> bool:
+    """Whether each site has as many values as its columns, or has none and can be summed out."""
+    return all(
+        site.width == len(columns[name]) if name in columns else site.enumerable
+        for name, site in sites.items()
+    )
 
 
 def _check_latents(layout: Layout) -> None:

@@ -33,8 +33,8 @@ class Survey(Recorder):
         self.scan_index: int | None = None
         self.scan_steps = 1
         self.names: set[str] = set()
-        # The number of arrays of weights in each module; None while the module is being set up.
-        self.modules: dict[str, int | None] = {}
+        # The paths of the arrays of weights in each module; None while it is being set up.
+        self.modules: dict[str, list[str] | None] = {}
 
     def refuse(self, name: str, problem: str) -> ModelError:
         return ModelError(f"Site {name!r} in the model of {self.role!r} {problem}")
@@ -66,13 +66,15 @@ class Survey(Recorder):
 
     def postprocess_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "param" and msg["name"] in self.modules and msg["value"] is not None:
-            self.modules[msg["name"]] = len(jax.tree.leaves(msg["value"]))
+            leaves = jax.tree.leaves_with_path(msg["value"])
+            self.modules[msg["name"]] = [jax.tree_util.keystr(path) for path, _ in leaves]
 
     def check_modules(self) -> None:
         """Refuse a module with weights that no prior replaced, which would keep random values."""
-        for name, n_arrays in self.modules.items():
-            scope = re.compile(re.escape(name.removesuffix(_WEIGHTS)) + r"\W")
-            if n_arrays is None or sum(bool(scope.match(site)) for site in self.shapes) < n_arrays:
+        with_prior = {_words(site) for site in self.shapes}
+        for name, paths in self.modules.items():
+            scope = name.removesuffix(_WEIGHTS)
+            if paths is None or any(_words(f"{scope}/{path}") not in with_prior for path in paths):
                 raise self.refuse(
                     name,
                     "holds a module's weights, and some have no prior. Use `random_flax_module`, "
@@ -176,3 +178,8 @@ class Survey(Recorder):
 
     def _shown(self, shape: tuple[int, ...]) -> str:
         return str(shape).replace(str(self.n_rows), "n")
+
+
+def _words(name: str) -> tuple[str, ...]:
+    """A weight's site is named for its module and its path, with marks between them that vary."""
+    return tuple(re.findall(r"\w+", name))

@@ -91,8 +91,13 @@ def lay_out(
 
 
 def column_prefix(block: Block, index: int) -> str:
-    # ArviZ's trees read a slash in a name as a path.
-    return f"{block.names[index]}_".replace("/", "|") if len(block) > 1 else ""
+    """What the names of a column's parameters start with. No two columns share it."""
+    if len(block) == 1:
+        return ""
+    names = [name.replace("/", "|") for name in block.names]  # ArviZ reads a slash as a path.
+    if len(set(names)) < len(names):
+        return f"{index}_{names[index]}_"
+    return f"{names[index]}_"
 
 
 class RegressionFactor(Factor):
@@ -111,6 +116,11 @@ class RegressionFactor(Factor):
         if isinstance(part.likelihood, CountLikelihood):
             return True, 0, np.inf
         return False, -np.inf, np.inf
+
+    @property
+    def is_integer(self) -> bool:
+        levels = self.params.get(self.regressions[0].prefix + "levels", 0)
+        return super().is_integer and bool(np.all(np.mod(levels, 1) == 0))
 
     def given(self, z: np.ndarray, x: np.ndarray | None = None) -> Law:
         chain = _Chain(self, z, x)
