@@ -8,14 +8,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from cspcr_ppl.models.programs.jax_internals import (
+    CALLS_WITH_DERIVATIVE,
+    ClosedJaxpr,
+    Jaxpr,
+    Literal,
+    is_described_by_text,
+)
 from cspcr_ppl.models.programs.tracing import Trace
-
-# Beside the function itself these hold its derivative rule, which has no bearing on its value.
-_WITH_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call")
-# These settings of JAX are callable or hold functions, but their text identifies them.
-_DESCRIBED = ("Mesh", "AbstractMesh", "PRNGImpl")
 
 
 @dataclass
@@ -53,7 +54,7 @@ def _results(jaxpr: Any, constants: list[Any], found: Formulas) -> list[str]:
 
     for equation in jaxpr.eqns:
         name, options = equation.primitive.name, equation.params
-        if name in _WITH_DERIVATIVE:
+        if name in CALLS_WITH_DERIVATIVE:
             options = {"call_jaxpr": options["call_jaxpr"]}
         found.operations.add(name)
         if equation.outvars:
@@ -87,7 +88,7 @@ def _option(value: Any, found: Formulas) -> Any:
         return _results(value.jaxpr, value.consts, found)
     if isinstance(value, Jaxpr):
         return _results(value, [], found)
-    if isinstance(value, np.dtype) or type(value).__name__ in _DESCRIBED:
+    if isinstance(value, np.dtype) or is_described_by_text(value):
         return _text(value)
     if isinstance(value, tuple | list):
         return [_option(item, found) for item in value]

@@ -11,13 +11,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal
 from jax.lax import GatherScatterMode
 
+from cspcr_ppl.models.programs.jax_internals import CALLS, ClosedJaxpr, Literal, apply_primitive
 from cspcr_ppl.models.programs.tracing import Trace, trace
 
 _DISTURBANCE = 7.3
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 ADVICE = (
     "Number the groups from 0, and give each one an entry. To clip or wrap an index on purpose, "
     "use `jnp.clip` or `%`."
@@ -81,7 +80,7 @@ class _Replay:
     def _step(self, equation: Any, inputs: list[Any]) -> list[Any]:
         primitive, options = equation.primitive, dict(equation.params)
         name = primitive.name
-        if name in _CALLS:
+        if name in CALLS:
             inner = options.get("jaxpr") or options["call_jaxpr"]
             constants = getattr(inner, "consts", [])
             return self.evaluate(getattr(inner, "jaxpr", inner), [*constants, *inputs])
@@ -91,7 +90,7 @@ class _Replay:
             options["branches"] = tuple(map(self._rewritten, options["branches"]))
         elif name.startswith("scatter") and self.n_rows in np.shape(inputs[1]):
             options["mode"] = self._scatter_mode(inputs[0], inputs[1], options)
-        result = primitive.bind(*inputs, **primitive.get_bind_params(options))
+        result = apply_primitive(primitive, inputs, options)
         if primitive.multiple_results:
             return list(result)
         if name == "gather" and not _handled_by_model(options):

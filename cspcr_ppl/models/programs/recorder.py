@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
 from cspcr_ppl.models.programs import sites
+from cspcr_ppl.models.programs.jax_internals import new_source
+from cspcr_ppl.models.programs.numpyro_internals import defining_fields
 from cspcr_ppl.models.programs.walk import Handler, Step, unrolled_scan
 
 
@@ -22,10 +22,7 @@ def _some_value(*, shape: tuple[int, ...], dtype: Any, number: int) -> jax.Array
 
 
 # An operation that no model can write. It is computed only for a trace that calls back to Python.
-_SYMBOL = Primitive("cspcr_site_value")
-_SYMBOL.def_abstract_eval(lambda *, shape, dtype, number: jax.core.ShapedArray(shape, dtype))
-_SYMBOL.def_impl(_some_value)
-mlir.register_lowering(_SYMBOL, mlir.lower_fun(_some_value, multiple_results=False))
+_symbol = new_source("cspcr_site_value", _some_value)
 
 
 class Recorder(Handler):
@@ -47,7 +44,7 @@ class Recorder(Handler):
         """A traced array with a formula of its own, so that no two sites look alike."""
         self.n_symbols += 1
         kind = jax.dtypes.canonicalize_dtype(dtype)
-        return _SYMBOL.bind(shape=shape, dtype=kind, number=self.n_symbols)
+        return _symbol(shape=shape, dtype=kind, number=self.n_symbols)
 
     def site(self, msg: dict[str, Any]) -> Any:
         name, fn, value = msg["name"], msg["fn"], msg["value"]
@@ -111,12 +108,7 @@ def _note_stock(value: Any, settings: list[Any], arrays: list[Any]) -> bool:
         return all(_note_stock(item, settings, arrays) for item in value)
     stock = type(value).__module__.startswith("numpyro.")
     if stock and isinstance(value, Distribution | Transform | Constraint):
-        # A transform's `_inv` is a cache that points back at it.
-        fields = {k: v for k, v in vars(value).items() if k != "_inv" or _is_inverse(value)}
+        fields = defining_fields(value)
         settings.append((type(value), list(fields)))
         return all(_note_stock(item, settings, arrays) for item in fields.values())
     return False
-
-
-def _is_inverse(value: Any) -> bool:
-    return type(value).__name__ == "_InverseTransform"

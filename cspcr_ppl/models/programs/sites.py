@@ -10,6 +10,8 @@ import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
+from cspcr_ppl.models.programs.jax_internals import Tracer
+
 # Stands for −inf inside JAX, where a true −inf would make gradients NaN.
 IMPOSSIBLE = -1e30
 # The log of a count's factorial grows until float32 cannot hold its hundredths.
@@ -48,8 +50,8 @@ def static_ends(fn: Any) -> tuple[float, float]:
         return np.nan, np.nan
     low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
     return (
-        np.nan if isinstance(low, jax.core.Tracer) else float(np.asarray(low).min()),
-        np.nan if isinstance(high, jax.core.Tracer) else float(np.asarray(high).max()),
+        np.nan if isinstance(low, Tracer) else float(np.asarray(low).min()),
+        np.nan if isinstance(high, Tracer) else float(np.asarray(high).max()),
     )
 
 

@@ -10,11 +10,11 @@ from numpyro.distributions.distribution import Unit
 
 from cspcr_ppl.models.programs import sites
 from cspcr_ppl.models.programs.layout import Parameter, Site
+from cspcr_ppl.models.programs.numpyro_internals import MODULE_WEIGHTS
 from cspcr_ppl.models.programs.recorder import Recorder
 from cspcr_ppl.models.programs.walk import Step
 from cspcr_ppl.runtime.errors import ModelError
 
-_WEIGHTS = "$params"  # NumPyro's suffix for the site that holds a module's weights
 _CENSORED = (
     dist.LeftCensoredDistribution,
     dist.RightCensoredDistribution,
@@ -50,7 +50,7 @@ class Survey(Recorder):
                 "normalisation and dropout, or call a trained network directly.",
             )
         if kind == "param" and msg["value"] is None:
-            if not name.endswith(_WEIGHTS):
+            if not name.endswith(MODULE_WEIGHTS):
                 raise self.refuse(
                     name,
                     "is a `numpyro.param`; give it a prior with `numpyro.sample`, or a value with "
@@ -73,7 +73,7 @@ class Survey(Recorder):
         """Refuse a module with weights that no prior replaced, which would keep random values."""
         with_prior = {_words(site) for site in self.shapes}
         for name, paths in self.modules.items():
-            scope = name.removesuffix(_WEIGHTS)
+            scope = name.removesuffix(MODULE_WEIGHTS)
             if paths is None or any(_words(f"{scope}/{path}") not in with_prior for path in paths):
                 raise self.refuse(
                     name,

@@ -5,17 +5,19 @@ import weakref
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
-from jax.api_util import debug_info, shaped_abstractify
-from jax.extend.core import Literal
-from jax.extend.linear_util import wrap_init
-from jax.interpreters.partial_eval import trace_to_jaxpr_dynamic
 
 from cspcr_ppl.models.guards import LOCK, in_float32
+from cspcr_ppl.models.programs.jax_internals import (
+    Literal,
+    ShapedArray,
+    eval_jaxpr,
+    shaped_abstractify,
+    trace_flat,
+)
 
 # While anything holds the float32 copy that JAX made of a NumPy array, JAX reuses that copy even
 # if the array has been edited in place. So traces never hold these, and they are watched here.
@@ -34,7 +36,7 @@ class Trace:
         leaves = jax.tree.leaves(args)
         inputs = self.jaxpr.invars[len(self.jaxpr.invars) - len(leaves) :]
         typed = [_cast(leaf, var.aval.dtype) for leaf, var in zip(leaves, inputs, strict=True)]
-        results = jax.core.eval_jaxpr(self.jaxpr, self.constants, *typed)
+        results = eval_jaxpr(self.jaxpr, self.constants, *typed)
         return jax.tree.unflatten(self.result_tree, results)
 
 
@@ -45,7 +47,7 @@ def _cast(value: Any, dtype: Any) -> Any:
 
 def blank(*shape: int, dtype: type = float) -> Any:
     """An argument for `trace` that has a shape and no values."""
-    return jax.core.ShapedArray(shape, jax.dtypes.canonicalize_dtype(dtype))
+    return ShapedArray(shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
 def trace(function: Callable[..., Any], *args: Any) -> Trace:
@@ -60,15 +62,8 @@ def trace(function: Callable[..., Any], *args: Any) -> Trace:
 
     with LOCK:
         _release_conversions()
-        wrapped = wrap_init(flat, debug_info=_debug_info(len(leaves)))
-        jaxpr, _, constants = trace_to_jaxpr_dynamic(wrapped, list(map(shaped_abstractify, leaves)))
+        jaxpr, constants = trace_flat(flat, leaves)
         return Trace(_with_own_literals(jaxpr), list(map(_own_copy, constants)), result_trees[0])
-
-
-@cache
-def _debug_info(n_arguments: int) -> Any:
-    """JAX wants names for its messages, and working them out for each trace would be slow."""
-    return debug_info("model", lambda *inputs: None, [0] * n_arguments, {})
 
 
 def _own_copy(constant: Any) -> Any:

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from numpyro.distributions import biject_to
-from numpyro.ops.pytree import PytreeTrace
 from numpyro.primitives import Messenger
 
 from cspcr_ppl.models.guards import in_float32
 from cspcr_ppl.models.programs import sites
 from cspcr_ppl.models.programs.layout import Layout, Site
+from cspcr_ppl.models.programs.numpyro_internals import scan_arguments, scan_result
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -34,13 +34,14 @@ class Handler(Messenger):
         elif msg["type"] == "prng_key":  # A module draws first weights, which priors then replace.
             msg["value"] = jax.random.key(0)
         elif msg["type"] == "control_flow":
-            if msg["fn"].__name__ != "scan_wrapper":
+            arguments = scan_arguments(msg)
+            if arguments is None:
                 raise NotImplementedError("`cond` is not supported in a factor; use `jnp.where`.")
-            body, init, xs, length, reverse = msg["args"]
+            body, init, xs, length, reverse = arguments
             length = len(jax.tree.leaves(xs)[0]) if length is None else length
             self.n_scans += 1
             carry, ys = self.scan(self.n_scans - 1, body, init, xs, length, reverse)
-            msg["value"] = (length, None, carry), (PytreeTrace({}), ys)
+            msg["value"] = scan_result(length, carry, ys)
         msg["stop"] = True
 
     def site(self, msg: dict[str, Any]) -> Any:
