@@ -3,7 +3,10 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+
+import cspcr_ppl as cs
 
 CHECK = """
 import resource, numpy as np, pandas as pd, pytest
@@ -19,13 +22,36 @@ def latents(z):
         bits = numpyro.sample("bits", dist.Bernoulli(0.5).expand([60]).to_event(1))
         numpyro.sample("x", dist.Normal(bits.sum(-1), 1.0))
 
+def skewed(z):
+    slopes = numpyro.sample("slopes", dist.Normal().expand([2]).to_event(1))
+    offsets = numpyro.sample("offsets", dist.Normal().expand([1000]).to_event(1))
+    with numpyro.plate("rows", len(z)):
+        numpyro.sample("x", dist.Gumbel(z @ slopes + offsets.mean()))
+
 def huge(*shape):
     return np.broadcast_to(0.0, shape)
 
 ids = pd.DataFrame({"x": rng.normal(size=50_000), "y": 1.0, "id": [f"p{k}" for k in range(50_000)]})
 many = cs.Data(x=np.arange(200) % 30, z=rng.normal(size=(200, 500)))
 long = pd.DataFrame(huge(6 * 10**6, 2), columns=["x", "y"], copy=False)
+function = cs.CovariateModel(x=skewed)
+known = function.with_posterior(x={"slopes": np.ones(2), "offsets": np.zeros(1000)})
+wide = cs.Data(x=small.x, z=rng.normal(size=(200, 100)))
+with_z = cs.CovariateModel(z=cs.models.Gaussian(), x=cs.models.Linear()).fit(wide)
 attempts = [
+    lambda: model.fit(small, method="nuts", chains=10**6),
+    lambda: model.fit(small, method="nuts", draws=10**9),
+    lambda: model.fit(small, method="nuts", chains=np.int32(4096), draws=np.int32(2**20)),
+    lambda: model.fit(wide, method="nuts", draws=2 * 10**6),
+    lambda: function.fit(small, method="nuts", chains=10**6),
+    lambda: function.fit(small, method="nuts", draws=10**6),
+    lambda: function.with_posterior(x={"slopes": huge(10**10, 2)}),
+    lambda: function.with_posterior(
+        x={"slopes": huge(10**6, 2), "offsets": huge(1000)}
+    ).log_prob(small),
+    lambda: with_z.sample(10**7),
+    lambda: known.counterfeits(small.z[:1], 10**8),
+    lambda: model.counterfeits(small.z, np.int32(2**30)),
     lambda: cs.Data(x=huge(10**10)),
     lambda: cs.Data(x=small.x, z=huge(200, 10**8)),
     lambda: cs.Data(x=small.x, v=huge(200, 51)),
@@ -59,6 +85,15 @@ for attempt in attempts:
 def test_refusals_fit_under_a_cap_on_memory_and_time():
     run = subprocess.run([sys.executable, "-c", CHECK], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
+
+
+def test_chains_and_draws_are_limited_only_where_they_are_used():
+    data = cs.Data(x=np.sin(np.arange(50)), z=np.cos(np.arange(50)))
+    model = cs.CovariateModel(x=cs.models.Linear())
+    with pytest.raises(cs.InputError, match=r"chains is 10,001, above the limit of 10,000\. Four"):
+        model.fit(data, method="nuts", chains=10_001)
+    unused = model.fit(data, chains=10**6, draws=10**9)
+    np.testing.assert_array_equal(unused.log_prob(data), model.fit(data).log_prob(data))
 
 
 LONG_RUN = """

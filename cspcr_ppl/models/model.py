@@ -92,7 +92,9 @@ class CovariateModel:
         rng : int, Generator or JAX key, optional
             The same value gives the same fit.
         chains, draws : int
-            For NUTS: the number of chains, and of draws kept from each.
+            For NUTS: the number of chains, and of draws kept from each. There may be up to 10,000
+            chains, and 10 million draws in all. Each chain first warms up for `draws` steps, or
+            for 500 if that is more.
 
         Returns
         -------
@@ -102,8 +104,8 @@ class CovariateModel:
         """
         if method not in _METHODS:
             raise InputError(f"method must be one of {_METHODS}, got {method!r}.")
-        limits.check_count("chains", chains, 1)
-        limits.check_count("draws", draws, 20)
+        chains = limits.check_count("chains", chains, 1)
+        draws = limits.check_count("draws", draws, 20)
         check_data(data, self)
         if len(data) < limits.MIN_FIT_ROWS:
             raise InputError(
@@ -213,12 +215,13 @@ class CovariateModel:
                 )
             with renumbered():
                 return population.draw(codes, generator)
-        limits.check_count("n", n, 1)
-        assert n is not None
+        n = limits.check_count("n", n, 1)
         limits.check_limit("n", n, limits.MAX_ROWS, "Draw fewer rows.")
         if "z" not in self._parts.declared:
             raise ModelError("The model has no factor for Z. Declare one, or pass `z=` to sample.")
         population = own_population(self)
+        cells = n * len(population.schema.z)
+        limits.check_limit("n times the columns of Z", cells, limits.MAX_CELLS, "Draw fewer rows.")
         return population.draw(population.draw_z(n, generator), generator)
 
     def counterfeits(self, z: Any, count: int, *, rng: Any = None) -> np.ndarray:
@@ -238,7 +241,7 @@ class CovariateModel:
         ndarray
             The draws (n, count), coded as `Data.x` is.
         """
-        limits.check_count("count", count, 1)
+        count = limits.check_count("count", count, 1)
         population, codes = self._given_z(z, roles="x")
         limits.check_limit("Rows times count", len(codes) * count, limits.MAX_CELLS, "Draw fewer.")
         generator, result = stream(as_seed(rng), Stream.COUNTERFEITS), np.empty((len(codes), count))

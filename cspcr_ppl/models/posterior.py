@@ -1,5 +1,6 @@
 """What is known about a factor's parameters: a point, and the uncertainty around it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.learners.terms import Term
+from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import standardise
 from cspcr_ppl.runtime.digest import digest
 from cspcr_ppl.runtime.errors import ModelError
@@ -31,6 +33,21 @@ class FitOptions:
     chains: int = 4
     draws: int = 500
     confounding: list[Term] | None = None
+
+    def check_size(self, n_parameters: int) -> None:
+        """Refuse a run of NUTS that could not finish, or whose draws could not be held."""
+        if self.method != "nuts":
+            return
+        total = self.chains * self.draws
+        advice = "Four chains of 500 to 5,000 draws are enough for the test."
+        limits.check_limit("chains", self.chains, limits.MAX_CHAINS, advice)
+        limits.check_limit("chains times draws", total, limits.MAX_DRAWS, advice)
+        limits.check_limit(
+            "chains times draws times the number of parameters",
+            total * n_parameters,
+            limits.MAX_CELLS,
+            advice,
+        )
 
 
 @dataclass(frozen=True)
@@ -164,5 +181,11 @@ def shaped_posterior(values: Parameters, shapes: Shapes, report: FitReport, role
     if not counts:
         return Posterior({name: value[0, 0] for name, value in picked.items()}, report)
     lead = next(iter(counts.values()))
+    limits.check_limit(
+        f"The number of draws times the number of parameters of {role!r}",
+        math.prod(lead) * sum(map(math.prod, shapes.values())),
+        limits.MAX_CELLS,
+        f"Thin the draws: the test uses at most {_MOST_DRAWS} of them for its variance.",
+    )
     draws = {name: np.broadcast_to(value, lead + shapes[name]) for name, value in picked.items()}
     return Posterior.from_draws(draws, report)

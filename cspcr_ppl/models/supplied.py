@@ -10,6 +10,7 @@ import numpy as np
 
 from cspcr_ppl.data.schema import Block, Column, Schema
 from cspcr_ppl.models.posterior import FitReport, Parameters, Posterior, Shapes, shaped_posterior
+from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import ModelError
 
 ATTRIBUTE = "cspcr_ppl"
@@ -79,6 +80,12 @@ def _chains_first(array: Any) -> np.ndarray:
 
 
 def _numbers(value: Any, name: Any, role: str) -> np.ndarray:
+    limits.check_limit(
+        f"The size of {name!r} in the posterior for {role!r}",
+        np.size(value),
+        limits.MAX_WORKING_CELLS,
+        "Thin the draws, or leave it out if it is not a parameter.",
+    )
     array = np.array(value)
     if array.dtype.kind not in "biuf":
         raise ModelError(f"Parameter {name!r} of {role!r} must be numeric, got {value!r}.")

@@ -18,6 +18,9 @@ MAX_REPEATS = 1_000
 MAX_RANKS = 10_000
 MAX_STATES = 4_096
 MAX_CHAIN_STATES = 256
+MAX_CHAINS = 10_000  # They run in turn, and each takes at least 520 steps.
+MAX_DRAWS = 10_000_000  # of all chains together; each is briefly a dict of about a kilobyte
+MAX_WORKING_CELLS = 2_000_000_000  # in an array that is needed only on the way to a result
 
 
 def check_limit(what: str, size: int, limit: int, advice: str) -> None:
@@ -25,8 +28,9 @@ def check_limit(what: str, size: int, limit: int, advice: str) -> None:
         raise InputError(f"{what} is {size:,}, above the limit of {limit:,}. {advice}")
 
 
-def check_count(name: str, value: object, least: int) -> None:
-    """Refuse an option that is not an integer of at least `least`."""
+def check_count(name: str, value: object, least: int) -> int:
+    """An integer of at least `least`, as Python's own, whose products cannot overflow."""
     index = getattr(value, "__index__", None)
     if index is None or isinstance(value, bool) or index() < least:
         raise InputError(f"{name} must be an integer of at least {least}, got {value!r}.")
+    return int(index())

@@ -38,6 +38,7 @@ def fit_program(
     x = np.zeros(len(z)) if x is None else x
     with renumbered(), naming_faults(program, z, x[None]):
         problem = _Problem(program, (z, x, value))
+        options.check_size(problem.size)
         problem.check_indices()
         fit = _fit_draws if options.method == "nuts" else _fit_gaussian
         posterior = fit(problem, options, rng)

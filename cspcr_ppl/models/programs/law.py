@@ -14,6 +14,7 @@ from cspcr_ppl.models.programs.kernels import Checks, RowKernels
 from cspcr_ppl.models.programs.program import FEWEST_ROWS, Program
 from cspcr_ppl.models.programs.sites import IMPOSSIBLE
 from cspcr_ppl.models.samplers import new_keys
+from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import take_rows
 from cspcr_ppl.runtime.errors import ModelError
 from cspcr_ppl.stats.laws import Bounds, Law, Pending
@@ -156,6 +157,12 @@ class ProgramLaw(Law):
         return self.start_log_prob(value)()
 
     def draw(self, rng: np.random.Generator, size: int, balanced: bool = False) -> np.ndarray:
+        limits.check_limit(
+            "The number of draws for each row",
+            size,
+            limits.MAX_WORKING_CELLS // FEWEST_ROWS,  # However few the rows, a chunk is padded.
+            "Draw fewer in each call.",
+        )
         shape = np.broadcast_shapes(self.x.shape, (size, len(self.z)))
         xs = np.broadcast_to(self.x, shape).reshape(-1, len(self.z))
 

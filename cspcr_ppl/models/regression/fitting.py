@@ -44,6 +44,7 @@ def fit_regressions(
     if any(isinstance(family, ElasticNet) for family in families):
         thetas = [f.point_estimate(p) for f, p in zip(families, problems, strict=True)]
         return Posterior(named(thetas), replace(report, method="elastic net"), fixed=fixed)
+    options.check_size(sum(part.size for part in regressions))
     frames = [problem.laplace() for problem in problems]
     if options.method == "nuts":
         runs = [_nuts(p, frame, options, rng) for p, frame in zip(problems, frames, strict=True)]
