@@ -9,8 +9,8 @@ import numpy as np
 
 from cspcr_ppl.models.guards import ChangedModelError, as_model_error, float32_note
 from cspcr_ppl.models.posterior import Parameters
+from cspcr_ppl.models.programs.computations import Checks, RowKernels
 from cspcr_ppl.models.programs.faults import bad_index, naming_faults, report_checks
-from cspcr_ppl.models.programs.kernels import Checks, RowKernels
 from cspcr_ppl.models.programs.program import FEWEST_ROWS, Program
 from cspcr_ppl.models.programs.sites import IMPOSSIBLE
 from cspcr_ppl.models.samplers import new_keys

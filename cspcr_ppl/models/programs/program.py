@@ -16,7 +16,7 @@ import numpy as np
 
 from cspcr_ppl.models.guards import LOCK, ChangedModelError, as_model_error
 from cspcr_ppl.models.programs import indices
-from cspcr_ppl.models.programs.computations import Computations, Rows
+from cspcr_ppl.models.programs.computations import Computations, Compute, RowKernels, Rows
 from cspcr_ppl.models.programs.function import (
     Behaviour,
     ModelFunction,
@@ -25,7 +25,6 @@ from cspcr_ppl.models.programs.function import (
     argument_names,
     examine,
 )
-from cspcr_ppl.models.programs.kernels import Compute, RowKernels
 from cspcr_ppl.models.programs.layout import arrange
 from cspcr_ppl.models.programs.tracing import Kernel, Trace, blank, trace
 from cspcr_ppl.runtime.errors import ModelError
