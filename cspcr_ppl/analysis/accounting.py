@@ -162,8 +162,7 @@ def table_notes(pair: Pair) -> list[Note]:
     if pair.filled.shape[1]:
         source, target = (counts[f"{side} rows filled"] for side in POPULATIONS)
         counted.append(filled_rows_note(source, target, list(pair.filled)))
-    # What a table has said already is said once, and as the note that has the facts.
-    return list({note.text: note for note in [*map(table_note, pair.notes), *counted]}.values())
+    return [*map(table_note, dict.fromkeys(pair.notes)), *counted]
 
 
 def row_counts(pair: Pair) -> dict[str, int]:

@@ -6,16 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.citest import assess
-from cspcr_ppl.citest.by_rows.assess import term_checks
-from cspcr_ppl.citest.by_rows.robustness import check_testable, unexplained_x
-from cspcr_ppl.citest.by_rows.run import RowsStatistic
+from cspcr_ppl.citest.by_rows.robustness import check_testable, term_facts, unexplained_x
 from cspcr_ppl.citest.by_rows.screening import Screening
+from cspcr_ppl.citest.by_rows.statistic import RowsRun, effects_on_rows
+from cspcr_ppl.citest.checks import Facts, judge
 from cspcr_ppl.data.data import Data, with_sampling
 from cspcr_ppl.diagnostics.verdict import LEVELS, Check
-from cspcr_ppl.diagnostics.verdict.of_columns import derived_checks, variation_check
-from cspcr_ppl.diagnostics.verdict.of_overlap import coverage_check
-from cspcr_ppl.diagnostics.verdict.of_sampling import freedom_check, rarer_cluster_checks
 from cspcr_ppl.runtime.errors import InputError
 
 _NUMBERS = ("pvalue", "estimate", "low", "high", "se", "covered", "sd")
@@ -40,22 +36,22 @@ class Candidates:
     def _row(self, name: str) -> dict[str, Any]:
         row = {"name": name} | dict.fromkeys(_NUMBERS, math.nan) | dict.fromkeys(_TEXTS, "")
         try:
-            found = self.screening.statistic(name, self._gaps(name))
-            check_testable(found)
-            pvalue = found.moments.pvalue()
+            run = self.screening.run(name, self._gaps(name))
+            check_testable(run.spec)
+            pvalue = run.moments.pvalue()
         except InputError as error:
             return row | {"verdict": "refused", "advice": str(error)}
-        findings = [check for check in self._checks(name, found, pvalue) if check.level != "ok"]
+        findings = [check for check in self._checks(name, run, pvalue) if check.level != "ok"]
         return row | {
             "pvalue": pvalue,
-            "evidence": min(found.moments.components(), key=lambda part: part.pvalue).kind,
+            "evidence": min(run.moments.components(), key=lambda part: part.pvalue).kind,
             "advice": " ".join(check.advice for check in findings),
             "verdict": max([self.level, *(check.level for check in findings)], key=LEVELS.index),
-            **self._effect(name, found),
+            **self._effect(name, run),
         }
 
-    def _effect(self, name: str, found: RowsStatistic) -> dict[str, Any]:
-        effects, pooled = found.effects(), found.pooled
+    def _effect(self, name: str, run: RowsRun) -> dict[str, Any]:
+        effects, pooled = effects_on_rows(run.spec), run.spec.pooled
         if len(effects) != 1:
             return {}
         x = pooled.data.x[pooled.target][~self._gaps(name)[pooled.target]]
@@ -66,19 +62,21 @@ class Candidates:
         tables = self.source, self.target
         return np.concatenate([t.sampling.gaps.get(name, np.zeros(len(t), bool)) for t in tables])
 
-    def _checks(self, name: str, found: RowsStatistic, pvalue: float) -> list[Check]:
-        pooled, known = found.pooled, ~self._gaps(name)
+    def _checks(self, name: str, run: RowsRun, pvalue: float) -> list[Check]:
+        pooled, known = run.spec.pooled, ~self._gaps(name)
         source, target = (
             with_sampling(pooled.data[rows], own.sampling)[known[rows]]
             for rows, own in ((pooled.source, self.source), (pooled.target, self.target))
         )
-        freedom = float(found.sums.freedom[: pooled.trends.shape[1]].max())
-        return [
-            freedom_check(freedom, pooled.clusters is not None),
-            *([] if known.all() else [coverage_check(found.effect_weighting.covered)]),
-            *term_checks(found, 0.05, richer=pvalue < _PROMISING),
-            *assess.rarity_checks(source),
-            *rarer_cluster_checks(source, target),
-            *([variation_check(source, unexplained_x(found))] if len(pooled.z) else []),
-            *(derived_checks(source) if len(pooled.z) and pvalue < _PROMISING else []),
-        ]
+        facts = Facts(
+            source=source,
+            target=target,
+            alpha=self.screening.alpha,
+            covered=None if known.all() else run.spec.on_z.for_effect.covered,
+            freedom=float(run.influence.freedom[: pooled.trends.shape[1]].max()),
+            terms=term_facts(run, richer=pvalue < _PROMISING),
+            counted=source,
+            derived=pvalue < _PROMISING,
+            unexplained=unexplained_x(run.spec),
+        )
+        return judge(facts)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.analysis.plan import Plan
+from cspcr_ppl.citest.options import Options
 from cspcr_ppl.data.frames import frame_of, plain_numbers
 from cspcr_ppl.data.pair import Pair
 from cspcr_ppl.learners.terms import normal_score
@@ -44,7 +44,7 @@ def split_ordinal(families: Mapping[str, Any], y: str) -> tuple[list[str], dict[
 
 
 def ready_made(
-    pair: Pair, families: Mapping[str, Any], plan: Plan
+    pair: Pair, families: Mapping[str, Any], options: Options
 ) -> tuple[pd.DataFrame, dict[str, list[str]], CovariateModel]:
     """The columns in canonical codes and order, and a model with a family for X and each V."""
     roles, modelled = dict(pair.roles), pair.roles["x"] + pair.roles["v"]
@@ -55,17 +55,17 @@ def ready_made(
         if _has_many_values(values)
     }
     columns = {name: pair.table[name] for name in pair.table if name not in measured}
-    chosen = {}
+    chosen, terms = {}, "auto" if options.terms.search else "linear"
     for name, family in families.items():
         label = str(find_column(pair.table[modelled], name, table="the columns of X and V"))
-        chosen[label] = _read_family(family, label, plan.family_terms)
+        chosen[label] = _read_family(family, label, terms)
     (x,) = roles["x"]
     _check_values_of_x(pair.as_written(x), pair.in_target)
 
     # A user's learner may pick columns by name or place, so it gets them as they were given.
-    canonical = plan.options.get("learner") is None
+    canonical = options.learner is None
     # Two values of X keep their order, which gives the direction.
-    recoded = roles["z"] + roles["v"] + [x] * _has_many_values(_codes(columns[x]))
+    recoded = roles["z"] + roles["v"] + ([x] if _has_many_values(_codes(columns[x])) else [])
     for name in (name for name in recoded if canonical and name not in measured):
         family = chosen.get(name)
         if getattr(family, "levels", None) is None and not isinstance(family, Count):
@@ -74,7 +74,7 @@ def ready_made(
     scored = []
     for name in (name for name in modelled if name not in chosen):
         if (
-            plan.reference == "rows"
+            options.reference == "rows"
             and not _is_categorical(columns[name])
             and _has_many_values(columns[name].to_numpy())
         ):
@@ -82,7 +82,7 @@ def ready_made(
             scored.append(name)
         else:
             family, columns[name] = _choose_family(columns[name])
-        chosen[name] = replace(family, terms=plan.family_terms)
+        chosen[name] = replace(family, terms=terms)
 
     table = frame_of(measured | {name: values.array for name, values in columns.items()})
     if canonical:

@@ -1,14 +1,14 @@
 """`shifted_ci_test`: from two tables to a result, in one call."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cspcr_ppl.analysis.choice import split_ordinal
-from cspcr_ppl.analysis.plan import make_plan
 from cspcr_ppl.analysis.table_analysis import TableAnalysis
-from cspcr_ppl.citest.door import warn_if_unreliable
+from cspcr_ppl.citest.shifted import warn_if_unreliable
 from cspcr_ppl.data.data import Names
 from cspcr_ppl.data.joining import Reading
 from cspcr_ppl.data.missing import NaValues
@@ -16,6 +16,7 @@ from cspcr_ppl.data.pair import pair_tables
 from cspcr_ppl.data.sampling import read_horizon
 from cspcr_ppl.learners.formulas import Terms
 from cspcr_ppl.models.model import CovariateModel
+from cspcr_ppl.results.record import TableCall
 from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import as_seed
@@ -128,13 +129,23 @@ def shifted_ci_test(
     ordinal, families = split_ordinal(families or {}, y)
     if models and families:
         raise InputError("Give either `families` or your own models, not both.")
-    simple = cluster is None and row_weights is None and missing == "drop"
-    plan = make_plan(method, weights, reference, terms, models is not None, simple, options)
     horizon = read_horizon(horizon, event is not None)
 
     sampling = {"cluster": cluster, "row_weights": row_weights, "event": event}
     categorical = [categorical] if isinstance(categorical, str) else categorical
     reading = Reading(categorical, sampling, missing, na_values, ordinal)
     pair = pair_tables(source, target, {"x": x, "y": y, "z": z, "v": v}, reading)
-    analysis = TableAnalysis(pair, plan, families, models, fit, horizon)
-    return warn_if_unreliable(analysis.run(as_seed(rng)))
+    arguments: dict[str, Any] = {
+        "method": method,
+        "weights": weights,
+        "reference": reference,
+        "terms": terms,
+        "given": options,
+        "plain_rows": cluster is None and row_weights is None and missing == "drop",
+        "families": families,
+        "models": models,
+        "fit": fit,
+        "horizon": horizon,
+    }
+    result = TableAnalysis.of(pair, **arguments).run(as_seed(rng))
+    return warn_if_unreliable(replace(result, analysis=TableCall(pair, arguments)))

@@ -1,7 +1,6 @@
 """`screen`: which of many candidates matter in the target, each given the others."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,34 +16,33 @@ from cspcr_ppl.analysis.accounting import (
     table_notes,
 )
 from cspcr_ppl.analysis.candidates import Candidates
-from cspcr_ppl.citest import assess
+from cspcr_ppl.citest.assess import compare_outcomes
 from cspcr_ppl.citest.by_rows.screening import Screening, without_x
+from cspcr_ppl.citest.checks import Facts, TermFacts, WeightFacts, judge
 from cspcr_ppl.citest.follow_up import restricted, restricted_like
+from cspcr_ppl.citest.options import Options, table_options
 from cspcr_ppl.data.data import Data, Names, resolve_roles
 from cspcr_ppl.data.frames import as_frame
 from cspcr_ppl.data.joining import Reading
 from cspcr_ppl.data.missing import NaValues
 from cspcr_ppl.data.pair import Pair, pair_tables
 from cspcr_ppl.data.sampling import read_horizon
-from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES, check_assumption
 from cspcr_ppl.diagnostics.sampling import FollowUp
-from cspcr_ppl.diagnostics.verdict import LEVELS, Check, of_outcomes, of_overlap
-from cspcr_ppl.diagnostics.verdict.of_sampling import follow_up_checks, sampling_checks
-from cspcr_ppl.diagnostics.weights import describe_weights, outside_range, overlap_of
-from cspcr_ppl.learners.formulas import Terms, read_terms
+from cspcr_ppl.diagnostics.verdict import LEVELS, of_overlap
+from cspcr_ppl.diagnostics.weights import describe_weights, overlap_of
+from cspcr_ppl.learners.formulas import Terms
 from cspcr_ppl.results.notes import Note, horizon_note, more_orders_note
 from cspcr_ppl.results.result import installed_versions
 from cspcr_ppl.results.screen import ScreenResult
 from cspcr_ppl.runtime.checkpoints import run_pieces
 from cspcr_ppl.runtime.digest import digest
-from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
+from cspcr_ppl.runtime.errors import InputError, warn_unreliable
 from cspcr_ppl.runtime.parallel import check_jobs
 from cspcr_ppl.runtime.progress import Progress
-from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
+from cspcr_ppl.runtime.seeds import as_seed
 from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.runtime.version import VERSION
 
-_WEIGHTS = ("overlap", "full", "surrogate")
 _CANDIDATES_A_PIECE = 5
 _FIRST = ["name", "pvalue", "qvalue", "estimate", "low", "high", "verdict"]
 
@@ -117,15 +115,14 @@ def screen(
     >>> found.name[found.qvalue < 0.01].tolist()
     ['b']
     """
-    if weights not in _WEIGHTS:
-        raise InputError(f"weights must be one of {_WEIGHTS}, got {weights!r}.")
+    options = table_options("default", weights, "rows", terms, {})
     if not (isinstance(fdr, float) and 0 < fdr < 1):
         raise InputError(f"fdr must be between 0 and 1, got {fdr!r}.")
     if y is None or not np.isscalar(y):
         raise InputError(f"y must be the name of one column, got {y!r}.")
     check_jobs(n_jobs)
     # A fixed seed lets a checkpoint resume without `rng`, which no p-value depends on.
-    choice, seed = read_terms(terms), as_seed(0 if rng is None else rng)
+    seed = as_seed(0 if rng is None else rng)
     horizon = read_horizon(horizon, event is not None)
 
     source = as_frame(source, "the source table")
@@ -140,15 +137,17 @@ def screen(
 
     with one_thread:
         tested, others, outcomes, follow_up = _tables(pair, horizon)
-        screening = Screening(tested, others, weights, choice, may_clip=follow_up is None)
-        checks = _shared_checks(screening, tested, others, weights) + _other_checks(
-            pair, tested, outcomes, follow_up, seed
-        )
+        screening = Screening(tested, others, options, may_clip=follow_up is None)
+        facts = _shared_facts(screening, tested, others, options, outcomes, follow_up, seed)
+        checks = [*judge(facts), *row_checks(pair), of_overlap.uncovered_check(pair.uncovered)]
     findings = [check for check in checks if check.level != "ok"]
     level = max((check.level for check in checks), key=LEVELS.index)
-    options = {"weights": weights, "terms": str(choice), "missing": missing}
-    options_used = options | ({"horizon": follow_up.horizon} if follow_up else {})
-
+    options_used: dict[str, Any] = {
+        "weights": options.weights,
+        "terms": str(options.terms),
+        "missing": missing,
+    }
+    options_used |= {"horizon": follow_up.horizon} if follow_up else {}
     starts = range(0, len(names), _CANDIDATES_A_PIECE)
     pieces = run_pieces(
         Candidates(screening, tested, others, pair.uncovered, level),
@@ -178,7 +177,7 @@ def screen(
     )
     if count := result.table.verdict.isin(["unreliable", "refused"]).sum():
         message = f"{count} of {len(names)} candidates have no reliable p-value. See the summary."
-        warnings.warn(message, ReliabilityWarning, stacklevel=2)
+        warn_unreliable(message, stacklevel=2)
     return result
 
 
@@ -199,32 +198,32 @@ def _tables(pair: Pair, horizon: float | None) -> tuple[Data, Data, Data | None,
     return tested, without_x(rows.fitting[1]), outcomes, follow_up
 
 
-def _shared_checks(screening: Screening, source: Data, target: Data, kind: str) -> list[Check]:
-    for_test, for_effect = screening.weightings
+def _shared_facts(
+    screening: Screening,
+    source: Data,
+    target: Data,
+    options: Options,
+    outcomes: Data | None,
+    follow_up: FollowUp | None,
+    seed: int,
+) -> Facts:
+    """Those that are the same for every candidate."""
+    (for_test, for_effect), target_v = screening.weightings, screening.ratios.target_v
     weights = describe_weights(for_test.log_parts, np.ones(len(source)), for_test.weights**2)
-    checks = [
-        of_overlap.size_check(weights, None, kind),
-        of_overlap.range_check(*outside_range(source, target)),
-        of_overlap.coverage_check(for_effect.covered),
-        *sampling_checks(source, target),
-        *([of_outcomes.exhausted_check()] if screening.exhausted else []),
-    ]
-    if screening.ratios.target_v is not None:
-        overlap = overlap_of({"v": screening.ratios.target_v}, len(source))
-        checks.append(of_overlap.overlap_check(weights, overlap, kind))
-    return checks
-
-
-def _other_checks(
-    pair: Pair, tested: Data, outcomes: Data | None, follow_up: FollowUp | None, seed: int
-) -> list[Check]:
-    checks = [*row_checks(pair), of_overlap.uncovered_check(pair.uncovered)]
-    checks += follow_up_checks(follow_up) if follow_up else assess.rarity_checks(tested)
-    if outcomes is not None and len(outcomes) >= MIN_OUTCOMES:
-        rng = stream(seed, Stream.ASSUMPTION_CHECK)
-        shared = check_assumption(tested, outcomes, rng, spreads=follow_up is None)
-        checks.append(of_outcomes.assumption_check(shared))
-    return checks
+    overlap = None if target_v is None else overlap_of({"v": target_v}, len(source))
+    return Facts(
+        source=source,
+        target=target,
+        alpha=options.alpha,
+        weights=WeightFacts(kind=str(options.weights), weights=weights, overlap=overlap),
+        ranges=True,
+        covered=for_effect.covered,
+        terms=TermFacts(exhausted=screening.exhausted),
+        counted=None if follow_up else source,
+        sampling=True,
+        follow_up=follow_up,
+        assumption=compare_outcomes(source, outcomes, seed, spreads=follow_up is None),
+    )
 
 
 def _order_notes(pair: Pair, names: list[str]) -> list[Note]:

@@ -8,13 +8,20 @@ import numpy as np
 
 from cspcr_ppl.analysis.accounting import Rows, account_for_rows, split_rows
 from cspcr_ppl.analysis.choice import ready_made
-from cspcr_ppl.analysis.plan import Plan
-from cspcr_ppl.citest.door import Test, procedure_of
+from cspcr_ppl.citest.options import Options, for_sampling, table_options
+from cspcr_ppl.citest.procedure import Procedure
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.pair import POPULATIONS, Pair
+from cspcr_ppl.learners.formulas import Terms
 from cspcr_ppl.models.estimators import estimate_ratio
 from cspcr_ppl.models.model import CovariateModel, check_model, parts_of
-from cspcr_ppl.results.notes import Note, families_note, z_classifier_note
+from cspcr_ppl.results.notes import (
+    Note,
+    Unused,
+    families_note,
+    unused_option_note,
+    z_classifier_note,
+)
 from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import spread_rows
@@ -38,48 +45,73 @@ class TableAnalysis:
     """`models` has the user's own for the source and the target, or is None for ready-made ones."""
 
     pair: Pair
-    plan: Plan
+    options: Options
     families: Mapping[str, Any]
     models: tuple[CovariateModel, CovariateModel] | None
     fit: str
     horizon: float | None
 
+    @classmethod
+    def of(
+        cls,
+        pair: Pair,
+        *,
+        method: str = "default",
+        weights: str | None = None,
+        reference: str | None = None,
+        terms: Terms | None = None,
+        given: Mapping[str, Any] | None = None,
+        plain_rows: bool = True,
+        families: Mapping[str, Any] | None = None,
+        models: tuple[CovariateModel, CovariateModel] | None = None,
+        fit: str = "laplace",
+        horizon: float | None = None,
+    ) -> "TableAnalysis":
+        """Settle the one call's arguments for these tables."""
+        own = models is not None
+        options = table_options(method, weights, reference, terms, given or {}, own, plain_rows)
+        roles = [*pair.sampling, *(["missing"] if pair.filled.shape[1] else [])]
+        options = for_sampling(options, roles, has_target_rows=True, source_is_fitted=True)
+        return cls(pair, options, families or {}, models, fit, horizon)
+
     def fitted(self, seed: int) -> Fitted:
         table, roles, models, notes = self.pair.table, self.pair.roles, self.models, []
         if models is None:
-            table, roles, model = ready_made(self.pair, self.families, self.plan)
+            table, roles, model = ready_made(self.pair, self.families, self.options)
             models = model, model
             notes.append(families_note(parts_of(model).describe()))
         rows = split_rows(replace(self.pair, table=table, roles=roles), self.horizon)
-        guides_only = self.models is None and self.plan.reference == "rows"
+        guides_only = self.models is None and self.options.reference == "rows"
         fitting = [_enough_to_guide(part) if guides_only else part for part in rows.fitting]
         source, target = (_fit(models[k], fitting[k], self.fit, seed, k) for k in range(2))
+        if self.fit != "laplace" and (source, target) == self.models:
+            notes.append(unused_option_note("fit", Unused.ALREADY_FITTED))
         return Fitted(rows, source, target, notes)
 
     def estimates_z_ratio(self, source: CovariateModel, target: CovariateModel) -> bool:
         declared = all("z" in parts_of(model).declared for model in (source, target))
-        given = self.plan.options.get("z_ratio") is not None
-        return self.plan.needs_z_ratio and bool(self.pair.roles["z"]) and not (declared or given)
+        options = self.options
+        needed = options.reference == "models" and options.weights in ("full", "overlap")
+        return needed and bool(self.pair.roles["z"]) and not declared and options.z_ratio is None
 
-    def test(
+    def procedure(
         self, source: CovariateModel, target: CovariateModel, rows: tuple[Data, Data], seed: int
-    ) -> Test:
-        z_ratio = self.plan.options.get("z_ratio")
+    ) -> Procedure:
+        options = self.options
         if self.estimates_z_ratio(source, target):
-            z_ratio = estimate_ratio(*rows, roles="z", rng=seed)
-        return self.plan.test(source, target, z_ratio)
+            options = replace(options, z_ratio=estimate_ratio(*rows, roles="z", rng=seed))
+        return Procedure.of(source, None if options.method == "pcr" else target, options)
 
     def run(self, seed: int) -> Result:
-        found = self.fitted(seed)
-        rows, notes = found.rows, found.notes
-        if self.estimates_z_ratio(found.source, found.target):
+        fitted = self.fitted(seed)
+        rows, notes = fitted.rows, fitted.notes
+        if self.estimates_z_ratio(fitted.source, fitted.target):
             notes = [*notes, z_classifier_note()]
-        procedure = procedure_of(self.test(found.source, found.target, rows.fitting, seed))
+        procedure = self.procedure(fitted.source, fitted.target, rows.fitting, seed)
         result = procedure.run(rows.tested, seed, rows.fitting[1], rows.target_outcomes)
         # Unordered categories were coded by their frequency, which is no order to report them in.
         effects = sorted(result.effects, key=lambda effect: effect.contrast)
-        result = replace(result, effects=effects, analysis=self)
-        return account_for_rows(result, self.pair, rows, notes)
+        return account_for_rows(replace(result, effects=effects), self.pair, rows, notes)
 
 
 def _enough_to_guide(data: Data) -> Data:

@@ -1,4 +1,4 @@
-"""Gather a run's diagnostics, and judge them."""
+"""Measure what a run's checks need, above all for a test that rests on its covariate models."""
 
 from collections import OrderedDict
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cspcr_ppl.citest.checks import Facts, ModelFacts, WeightFacts, judge
 from cspcr_ppl.citest.nodes import x_nodes
 from cspcr_ppl.citest.setting import Setting, custom_log_ratio
 from cspcr_ppl.data.data import Data
@@ -17,36 +18,51 @@ from cspcr_ppl.diagnostics.posterior import Convergence, describe_convergence, e
 from cspcr_ppl.diagnostics.record import Control, Diagnostics, Extras
 from cspcr_ppl.diagnostics.sampling import independent_rows
 from cspcr_ppl.diagnostics.sensitivity import Sensitivity
-from cspcr_ppl.diagnostics.verdict import RAREST, Check, of_models
-from cspcr_ppl.diagnostics.verdict.of_columns import derived_checks, rarity_check, variation_check
-from cspcr_ppl.diagnostics.verdict.of_outcomes import assumption_check
-from cspcr_ppl.diagnostics.verdict.of_overlap import range_check, weight_checks
-from cspcr_ppl.diagnostics.verdict.of_sampling import (
-    follow_up_checks,
-    rarer_cluster_checks,
-    sampling_checks,
-)
+from cspcr_ppl.diagnostics.verdict import Check
 from cspcr_ppl.diagnostics.weights import (
     Balance,
     Overlap,
     balance,
     describe_weights,
-    outside_range,
     overlap_of,
 )
 from cspcr_ppl.models.estimators import EstimatedRatio
 from cspcr_ppl.models.factor import TITLES, Factor
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.ratio import log_ratios
+from cspcr_ppl.results.notes import Note
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import spread_rows
 from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.runtime.threads import one_thread
+from cspcr_ppl.stats.effects import Effect
+from cspcr_ppl.stats.moments import Moments
 
 _PROBES = 2048
 _BALANCE_ROWS = 20_000
 _PROBED: OrderedDict[Any, Overlap] = OrderedDict()
+
+
+@dataclass(frozen=True)
+class Description:
+    """All that a result holds beside its p-value."""
+
+    diagnostics: Diagnostics
+    effects: list[Effect] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Computed:
+    """The statistic with and without the fitted models' uncertainty.
+
+    A simulation that needs only p-values never calls `describe`.
+    """
+
+    corrected: Moments
+    plugin: Moments
+    describe: Callable[[], Description]
 
 
 @dataclass(frozen=True)
@@ -118,27 +134,35 @@ def _target_overlap(source: Population, target: Population, n: int) -> Overlap:
     return overlap
 
 
-def assess(setting: Setting, evidence: Evidence, seed: int) -> Diagnostics:
+def assess(setting: Setting, evidence: Evidence, alpha: float, seed: int) -> Diagnostics:
     """The diagnostics of a test that rests on its covariate models."""
     overlap = measure_overlap(setting, seed)
     data, relative = setting.data, evidence.counts_posterior
     baseline = setting.z_weights if relative else np.ones(len(data))
     weights = describe_weights(setting.terms, baseline, evidence.influence)
     fits, shared = model_fits(setting, seed, slope=True), assumption(setting, seed)
-    used = _factors_used(setting, relative)
-    convergence = [found for name, f in used if (found := describe_convergence(name, f))]
-    checks = [
-        *evidence.checks,
-        *weight_checks(weights, overlap, setting.kind),
-        # Where no declared model of Z enters the weights, only the rows can show a gap in Z.
-        *([] if "z" in setting.working.factors else range_checks(setting)),
-        *rarity_checks(data[setting.weights > 0]),
-        *design_checks(setting),
-        *(collinearity_checks(data, _unexplained_x(setting, seed)) if relative else []),
-        *of_models.fit_checks(fits),
-        *_posterior_checks(setting, convergence, evidence),
-        *([assumption_check(shared)] if shared else []),
-    ]
+    convergence = convergence_of(_factors_used(setting, relative))
+    omitted = _omitted_errors(setting, convergence, relative and setting.kind != "custom")
+    facts = Facts(
+        source=data,
+        target=setting.target_rows,
+        alpha=alpha,
+        weights=WeightFacts(kind=setting.kind, weights=weights, overlap=overlap, exact=True),
+        # Where no declared model of Z enters the weights, only the rows can show that Z differs.
+        ranges="z" not in setting.working.factors,
+        counted=data[setting.weights > 0],
+        sampling=True,
+        follow_up=setting.follow_up,
+        derived=relative,
+        unexplained=_unexplained_x(setting, seed) if relative else None,
+        models=ModelFacts(
+            fits=fits,
+            convergence=convergence,
+            omitted=omitted,
+            variance_shares=evidence.variance_shares,
+        ),
+        assumption=shared,
+    )
 
     @one_thread
     def extras() -> Extras:
@@ -153,7 +177,7 @@ def assess(setting: Setting, evidence: Evidence, seed: int) -> Diagnostics:
         )
 
     return Diagnostics(
-        checks=checks,
+        checks=[*evidence.checks, *judge(facts)],
         weights=weights,
         overlap=overlap,
         model_fit=fits,
@@ -212,42 +236,21 @@ def _checked_fit(
     return check_fit(population, factors, plain, rng, slope)
 
 
-def design_checks(setting: Setting) -> list[Check]:
-    tables = setting.data, setting.target_rows
-    censored = follow_up_checks(setting.follow_up) if setting.follow_up else []
-    return [*sampling_checks(*tables), *rarer_cluster_checks(*tables), *censored]
+def convergence_of(factors: list[tuple[str, Factor]]) -> list[Convergence]:
+    return [fit for name, factor in factors if (fit := describe_convergence(name, factor))]
 
 
 def assumption(setting: Setting, seed: int) -> Assumption | None:
-    outcomes = setting.target_outcomes
-    if outcomes is None or len(outcomes) < MIN_OUTCOMES:
+    return compare_outcomes(setting.data, setting.target_outcomes, seed, setting.may_clip)
+
+
+def compare_outcomes(
+    source: Data, target: Data | None, seed: int, spreads: bool
+) -> Assumption | None:
+    """The check of the main assumption, if the target has enough outcomes for it."""
+    if target is None or len(target) < MIN_OUTCOMES:
         return None
-    rng = stream(seed, Stream.ASSUMPTION_CHECK)
-    return check_assumption(setting.data, outcomes, rng, spreads=setting.may_clip)
-
-
-def range_checks(setting: Setting) -> list[Check]:
-    if setting.target_rows is None:
-        return []
-    return [range_check(*outside_range(setting.data, setting.target_rows))]
-
-
-def rarity_checks(rows: Data) -> list[Check]:
-    """Of X and of Y, if the rows have them."""
-    columns = [("x", column) for column in rows.schema.x.columns]
-    checks = []
-    for role, column in columns + ([("y", rows.outcome)] if rows.outcome else []):
-        values = rows.codes[role][:, 0]
-        usual = np.partition(values, len(values) // 2)[len(values) // 2]
-        if (count := int(np.count_nonzero(values != usual))) < RAREST[0]:
-            checks.append(rarity_check(column.name, count))
-    return checks
-
-
-def collinearity_checks(data: Data, unexplained: float) -> list[Check]:
-    if not len(data.schema.z):
-        return []
-    return [*derived_checks(data), variation_check(data, unexplained)]
+    return check_assumption(source, target, stream(seed, Stream.ASSUMPTION_CHECK), spreads)
 
 
 def _unexplained_x(setting: Setting, seed: int) -> float:
@@ -280,9 +283,8 @@ def _balance(setting: Setting, seed: int) -> list[Balance]:
     return balance(setting.data, setting.weights, target or working, working)
 
 
-def _posterior_checks(setting: Setting, fits: list[Convergence], evidence: Evidence) -> list[Check]:
-    checks = of_models.convergence_checks(fits)
-    counted = evidence.counts_posterior and setting.kind != "custom"
+def _omitted_errors(setting: Setting, fits: list[Convergence], counted: bool) -> list[str]:
+    """What was estimated and is taken as exact. `counted` says that posteriors are allowed for."""
     omitted = [
         f"{fit.population} {TITLES[fit.factor]}"
         for fit in fits
@@ -290,8 +292,4 @@ def _posterior_checks(setting: Setting, fits: list[Convergence], evidence: Evide
     ]
     if isinstance(setting.ratio, EstimatedRatio) and not counted:
         omitted.append("ratio")
-    if omitted:
-        checks.append(of_models.omitted_uncertainty_check(omitted))
-    if len(evidence.variance_shares) > 1:
-        checks.append(of_models.posterior_share_check(evidence.variance_shares))
-    return checks
+    return omitted

@@ -14,8 +14,10 @@ from cspcr_ppl.diagnostics.verdict.of_outcomes import agreement_check
 from cspcr_ppl.learners.selection import searched_regression
 from cspcr_ppl.learners.terms import Dictionary
 from cspcr_ppl.runtime.threads import one_thread
-from cspcr_ppl.stats.effects import Effect, describe_effect
-from cspcr_ppl.stats.variance import Part, sandwich
+from cspcr_ppl.stats.clusters import Sample
+from cspcr_ppl.stats.effects import Effect, effects_of
+from cspcr_ppl.stats.engine import TargetRows, two_sums
+from cspcr_ppl.stats.nuisance import Centring
 
 
 @one_thread
@@ -48,14 +50,12 @@ def own_effects(rows: Data, categories: np.ndarray | None, names: list[str]) -> 
     dictionary, z = Dictionary(np.c_[rows.z, trends], clusters), np.arange(rows.z.shape[1])
     on_z = searched_regression(dictionary, np.c_[trends, y], z, weights)
 
-    effects = []
-    for name, trend, rest in zip(names, trends.T, on_z.residuals(trends).T, strict=True):
-        if np.ptp(trend) == 0 or rest.var() <= 1e-12 * trend.var():
-            continue
-        multipliers, fit = weights * rest / (weights @ rest**2), on_z.extended(rest[:, None])
-        part = Part(multipliers[:, None], fit.residuals(y), fit, None, clusters)
-        ((variance,),), (freedom,) = sandwich([part])
-        effects.append(describe_effect(name, multipliers @ y, np.sqrt(variance), freedom, 1.0))
+    centring, effects = Centring(on_z.design, weights / weights.sum(), Sample(clusters)), []
+    for name, trend, rest in zip(names, trends.T, centring(trends).T, strict=True):
+        if np.ptp(trend) > 0 and rest.var() > 1e-12 * trend.var():
+            # The rows have their own outcomes, so y stands for μ and nothing is left to correct.
+            influence = two_sums(TargetRows(centring, rest[:, None], y, 1), None)
+            effects += effects_of(influence, [name], 1.0)
     return effects
 
 

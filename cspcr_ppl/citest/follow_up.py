@@ -7,11 +7,10 @@ from cspcr_ppl.diagnostics.sampling import FollowUp
 from cspcr_ppl.learners.hazards import fit_hazards
 from cspcr_ppl.learners.terms import Dictionary
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.clusters import Clusters
 from cspcr_ppl.stats.surveys import normalised, unexplained_weights
 from cspcr_ppl.stats.survival import Exits, stand_in_times
-
-_REACHING = 0.2  # the share of the rows that reach the default horizon
 
 
 def restricted(data: Data) -> tuple[Data, FollowUp | None]:
@@ -21,7 +20,7 @@ def restricted(data: Data) -> tuple[Data, FollowUp | None]:
     assert data.y is not None
     name, horizon = data.sampling.names["event"], data.sampling.horizon
     if horizon is None:
-        horizon = float(np.quantile(data.y, 1 - _REACHING, method="lower"))
+        horizon = float(np.quantile(data.y, 1 - tuning.REACHING_HORIZON, method="lower"))
     exits = Exits.before(horizon, data.y, data.sampling.event)
     if not exits.event.any():
         raise InputError(

@@ -1,25 +1,26 @@
-"""What every test shares: its options, and the order of a run."""
+"""A test with its models and options set, and the order of its run."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from cspcr_ppl.citest.assess import Computed
+from cspcr_ppl.citest.by_models.statistic import compute_by_models
+from cspcr_ppl.citest.by_rows.describe import compute_by_rows
 from cspcr_ppl.citest.context import agreement_checks, describe_context
 from cspcr_ppl.citest.follow_up import restricted, restricted_like
-from cspcr_ppl.citest.setting import Setting, prepare
+from cspcr_ppl.citest.options import Options, for_sampling
+from cspcr_ppl.citest.published import compute_published
+from cspcr_ppl.citest.setting import Setting, prepare, prepare_rows, unweighted
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.diagnostics.record import Diagnostics
 from cspcr_ppl.diagnostics.sampling import clusters_of
 from cspcr_ppl.diagnostics.verdict.of_overlap import uncovered_check
-from cspcr_ppl.learners.formulas import TermChoice
-from cspcr_ppl.models.model import CovariateModel, check_data, parts_of
+from cspcr_ppl.models.model import CovariateModel, check_data, check_model, parts_of
 from cspcr_ppl.results.notes import (
     Note,
     horizon_note,
-    rows_for_target_note,
     uncovered_rows_note,
     unmatched_rows_note,
     weightless_rows_note,
@@ -31,65 +32,41 @@ from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.stats.contrasts import ContrastMoments
-from cspcr_ppl.stats.effects import Effect
-from cspcr_ppl.stats.labels import Labelling
-from cspcr_ppl.stats.moments import Moments
 
 
-@dataclass(frozen=True)
-class Description:
-    """All that a result holds beside its p-value."""
-
-    diagnostics: Diagnostics
-    effects: list[Effect] = field(default_factory=list)
-    notes: list[Note] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class Computed:
-    """The statistic with and without the fitted models' uncertainty.
-
-    A simulation that needs only p-values never calls `describe`.
-    """
-
-    corrected: Moments
-    plugin: Moments
-    describe: Callable[[], Description]
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Procedure(ABC):
-    """A test with its models and options set. Users reach it through a `Test`."""
+@dataclass(frozen=True, eq=False)
+class Procedure:
+    """Users reach it through a `Test`."""
 
     source: CovariateModel | None
     target: CovariateModel | None
-    weights: str | Callable[..., Any]
-    z_ratio: Callable[..., Any] | None = None
-    score: Callable[..., Any] | str | None = None
-    labelling: Labelling
-    alpha: float
+    options: Options
 
-    @property
-    @abstractmethod
-    def method(self) -> str: ...
+    @classmethod
+    def of(cls, source: Any, target: Any, options: Options) -> "Procedure":
+        """With the models that the options need checked."""
+        if isinstance(options.weights, str) or source is not None:
+            check_model(source)
+        if options.method != "pcr":
+            check_model(target)
+        return cls(source, target, options)
 
     def pvalue(self, data: Data, seed: int, target_data: Data | None = None) -> float:
         """The p-value without its diagnostics, for simulations that need nothing else."""
-        return self.moments(data, seed, target_data).pvalue()
+        return self.computed(data, seed, target_data).corrected.pvalue()
 
     @one_thread
-    def moments(self, data: Data, seed: int, target_data: Data | None) -> Moments:
-        procedure = self.suited_to(data, target_data)
-        return procedure.compute(procedure.setting(data, target_data, None), seed).corrected
+    def computed(self, data: Data, seed: int, target_data: Data | None = None) -> Computed:
+        options = self._options_for(data, target_data)
+        return _compute(self._setting(options, data, target_data, None), options, seed)
 
     @one_thread
     def run(
         self, data: Data, seed: int, target_data: Data | None, target_outcomes: Data | None = None
     ) -> Result:
-        procedure = self.suited_to(data, target_data)
-        result = procedure.result(procedure.setting(data, target_data, target_outcomes), seed)
-        if procedure is not self:
-            result = result.with_notes(before=[rows_for_target_note()])
+        options = self._options_for(data, target_data)
+        setting = self._setting(options, data, target_data, target_outcomes)
+        result = self._result(setting, options, _compute(setting, options, seed), seed)
         weights = data.sampling.row_weights
         if weights is not None and (count := int((weights == 0).sum())):
             result = replace(
@@ -97,15 +74,6 @@ class Procedure(ABC):
                 rows=result.rows | {"source rows of weight zero": count},
             ).with_notes(after=[weightless_rows_note("source", count)])
         return result
-
-    def suited_to(self, data: Data, target_data: Data | None) -> "Procedure":
-        """The procedure that honours the rows' clusters, survey weights, censoring and gaps."""
-        if named := self.sampling_roles(data, target_data):
-            raise InputError(
-                f"Method {self.method!r} takes rows as independent, equal and fully seen, so it "
-                f"cannot honour `{named[0]}`. Use the default test."
-            )
-        return self
 
     def sampling_roles(self, data: Data, target_data: Data | None) -> list[str]:
         """Those that the tested rows have, or the rows that stand behind the target or a model."""
@@ -120,12 +88,27 @@ class Procedure(ABC):
             dict.fromkeys(role for part in (data.sampling, *others) for role in part.options)
         )
 
-    def setting(self, data: Data, target_data: Data | None, outcomes: Data | None) -> Setting:
+    def _options_for(self, data: Data, target_data: Data | None) -> Options:
+        """A `ShiftedCITest` meets its rows only when it is run, so they have their say here."""
+        source, target = (bool(m and parts_of(m).rows) for m in (self.source, self.target))
+        roles = self.sampling_roles(data, target_data)
+        return for_sampling(self.options, roles, target or target_data is not None, source)
+
+    def _setting(
+        self, options: Options, data: Data, target_data: Data | None, outcomes: Data | None
+    ) -> Setting:
         """The prepared rows, with stand-ins for censored times."""
-        weights = data.sampling.row_weights
-        setting = self.prepare(
-            data if weights is None else data[weights > 0], target_data, outcomes
-        )
+        if (survey := data.sampling.row_weights) is not None:
+            data = data[survey > 0]
+        source, target, weights = self.source, self.target, options.weights
+        if target is None:
+            assert source is not None
+            setting = unweighted(source, data)
+        elif options.reference == "rows":
+            setting = prepare_rows(source, target, data, weights, target_data, outcomes)
+        else:
+            setting = prepare(source, target, data, weights, options.z_ratio, target_data, outcomes)
+
         data, follow_up = restricted(setting.data)
         outcomes = setting.target_outcomes
         if follow_up is None:
@@ -135,82 +118,62 @@ class Procedure(ABC):
         outcomes = outcomes and restricted_like(outcomes, follow_up)
         return replace(setting, data=data, target_outcomes=outcomes, follow_up=follow_up)
 
-    def result(self, setting: Setting, seed: int) -> Result:
-        computed = self.compute(setting, seed)
-        pvalue, schema = computed.corrected.pvalue(), setting.data.schema
-        described, moments = computed.describe(), computed.corrected
+    def _result(self, setting: Setting, options: Options, computed: Computed, seed: int) -> Result:
+        moments, schema, follow_up = computed.corrected, setting.data.schema, setting.follow_up
+        pvalue, described = moments.pvalue(), computed.describe()
         assert setting.data.outcome is not None
-        models = {"source": self.source, "target": self.target}
+        given = {"source": self.source, "target": self.target}
+        models = {name: model for name, model in given.items() if model is not None}
         checks = described.diagnostics.checks + agreement_checks(setting, described.effects)
-        choices = getattr(self, "choices", None)  # Only the test on rows has terms.
         result = Result(
-            method=self.method,
-            statistic=computed.corrected.statistic,
+            method=options.method,
+            statistic=moments.statistic,
             pvalue=pvalue,
-            pvalue_plugin=pvalue
-            if computed.plugin is computed.corrected
-            else computed.plugin.pvalue(),
-            eigenvalues=computed.corrected.eigenvalues().tolist(),
-            alpha=self.alpha,
+            pvalue_plugin=pvalue if computed.plugin is moments else computed.plugin.pvalue(),
+            eigenvalues=moments.eigenvalues().tolist(),
+            alpha=options.alpha,
             seed=seed,
             columns={k: list(schema[k].names) for k in "xzv"}
             | {"y": [setting.data.outcome.name]}
             | _sampling_columns(setting),
-            options={
-                "weights": setting.kind,
-                "z_ratio": name_of(self.z_ratio),
-                "score": name_of(self.score) or "default",
-                "n_labels": self.labelling.n_labels,
-                "label_size": self.labelling.label_size,
-                **self.options(),
-                **({"horizon": setting.follow_up.horizon} if setting.follow_up else {}),
-            },
-            models={
-                name: parts_of(model).describe()
-                for name, model in models.items()
-                if model is not None
-            },
+            options=options.described() | ({"horizon": follow_up.horizon} if follow_up else {}),
+            models={name: parts_of(model).describe() for name, model in models.items()},
             diagnostics=replace(described.diagnostics, checks=checks),
             rows=_counts(setting),
             notes=[],
             versions=installed_versions(),
             effects=described.effects,
             components=moments.components() if isinstance(moments, ContrastMoments) else [],
-            background=Deferred(lambda: describe_context(setting)) if self.target else None,
-            setup=_setup(setting, choices.terms if choices else None, models),
-        ).with_notes(described.notes + _notes(setting))
+            background=Deferred(lambda: describe_context(setting)) if setting.target else None,
+            setup=_setup(setting, options, models),
+        ).with_notes([*options.all_notes(), *described.notes, *_notes(setting)])
         return with_uncovered(result, setting.covered.share if setting.covered else 0.0)
 
-    def prepare(self, data: Data, target_data: Data | None, outcomes: Data | None) -> Setting:
-        assert self.target is not None
-        return prepare(
-            self.source, self.target, data, self.weights, self.z_ratio, target_data, outcomes
-        )
 
-    @abstractmethod
-    def compute(self, setting: Setting, seed: int) -> Computed: ...
-
-    def options(self) -> dict[str, Any]:
-        return {}
+def _compute(setting: Setting, options: Options, seed: int) -> Computed:
+    if options.method != "default":
+        return compute_published(setting, options, seed)
+    compute = compute_by_rows if options.reference == "rows" else compute_by_models
+    return compute(setting, options, seed)
 
 
 def renumber_rows(result: Result, numbers: np.ndarray) -> Result:
     """Name each tested row by its entry in `numbers`."""
-    found = result.diagnostics
-    influential = [replace(row, row=int(numbers[row.row])) for row in found.weights.influential]
-    weights = replace(found.weights, influential=influential)
-    return replace(result, diagnostics=replace(found, weights=weights))
+    weights = result.diagnostics.weights
+    influential = [replace(row, row=int(numbers[row.row])) for row in weights.influential]
+    weights = replace(weights, influential=influential)
+    return replace(result, diagnostics=replace(result.diagnostics, weights=weights))
 
 
 def with_uncovered(result: Result, share: float) -> Result:
     """Account for a `share` of the target that was left out for its categories."""
     if not share:
         return result
-    found = result.diagnostics
+    checks = [*result.diagnostics.checks, uncovered_check(share)]
     return replace(
         result,
         effects=[replace(e, covered=e.covered * (1 - share)) for e in result.effects],
-        diagnostics=replace(found, checks=[*found.checks, uncovered_check(share)]),
+        diagnostics=replace(result.diagnostics, checks=checks),
     )
 
 
@@ -226,17 +189,15 @@ def _sampling_columns(setting: Setting) -> dict[str, list[str]]:
     return {role: [name] for role, name in (names["target"] | names["source"]).items()}
 
 
-def _setup(
-    setting: Setting, terms: TermChoice | None, models: dict[str, CovariateModel | None]
-) -> Setup:
+def _setup(setting: Setting, options: Options, models: dict[str, CovariateModel]) -> Setup:
     levels = setting.data.schema.x.columns[0].levels
     two_valued = np.isin(setting.data.x, (0, 1)).all() if levels is None else len(levels) == 2
-    declared = {name: parts_of(model).declared for name, model in models.items() if model}
+    declared = {name: parts_of(model).declared for name, model in models.items()}
     return Setup(
         sampling=_sampling_names(setting),
         effect_is_slope=setting.x_categories is None and not two_valued,
-        terms_searched=terms is not None and terms.search,
-        own_terms=list(terms.formulas) if terms else [],
+        terms_searched=options.reference == "rows" and options.terms.search,
+        own_terms=list(options.terms.formulas),
         by_column={
             name: [role for role, part in parts.items() if isinstance(part.spec, Mapping)]
             for name, parts in declared.items()
@@ -269,9 +230,3 @@ def _notes(setting: Setting) -> list[Note]:
     if outcome is not None and outcome.levels:  # the direction speaks of larger and smaller Y
         notes.append(y_order_note(outcome.name, list(outcome.levels)))
     return notes
-
-
-def name_of(option: Any) -> str | None:
-    if option is None or isinstance(option, str):
-        return option
-    return str(getattr(option, "__name__", type(option).__name__))

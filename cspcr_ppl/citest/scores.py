@@ -1,4 +1,4 @@
-"""Steps 2 and 3: scores, and the expected, centred labels that their ranks give."""
+"""Ranked scores, and the expected, centred labels that their ranks give."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -23,19 +23,19 @@ ALL_TIED = (
 )
 
 
-class Labeller(ABC):
-    """Labels (D, n, labels) for D values of X in each of n rows."""
+class Feature(ABC):
+    """What a test sees of Y: labels (D, n, L) or a size (D, n, 1), at D values of X in n rows."""
 
     @abstractmethod
     def observed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """s, at the rows' own outcomes."""
+        """At the rows' own outcomes."""
 
     @abstractmethod
     def predicted(self, x: np.ndarray, prediction: Prediction) -> np.ndarray:
-        """a: about the mean of s under the learner's law of Y."""
+        """About its mean under the learner's law of Y."""
 
 
-class SignScore(Labeller):
+class SignScore(Feature):
     """(y − m(z)) · x, which ranks X upwards where y > m(z) and downwards where y < m(z).
 
     Unordered categories have no up or down, so each of `categories` is scored against the rest.
@@ -93,7 +93,7 @@ def upward_labels(
     return score.upward(x[None], labelling.tabulated)[0]
 
 
-class CustomScore(Labeller):
+class CustomScore(Feature):
     def __init__(
         self, labelling: Labelling, law: Law, z: np.ndarray, score: Score, rng: np.random.Generator
     ) -> None:

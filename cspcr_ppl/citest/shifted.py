@@ -1,19 +1,66 @@
-"""`ShiftedCITest`: the default test, and the doors to the published ones."""
+"""`ShiftedCITest`: the default test, and the published ones."""
 
 from collections.abc import Callable
 from typing import Any
 
-from cspcr_ppl.citest.by_models.procedure import ModelsProcedure
-from cspcr_ppl.citest.by_rows.given import Choices
-from cspcr_ppl.citest.by_rows.procedure import RowsProcedure
-from cspcr_ppl.citest.door import Test, common_options
-from cspcr_ppl.citest.published import PublishedProcedure, ResampledProcedure, SourceOnlyProcedure
+from cspcr_ppl.citest.options import read_options
+from cspcr_ppl.citest.procedure import Procedure
 from cspcr_ppl.citest.scores import Score
 from cspcr_ppl.citest.setting import Ratio
-from cspcr_ppl.learners.formulas import Terms, read_terms
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.learners.formulas import Terms
 from cspcr_ppl.models.model import CovariateModel
-from cspcr_ppl.runtime import limits
-from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.results.result import Result
+from cspcr_ppl.results.wording import printable
+from cspcr_ppl.runtime.errors import warn_unreliable
+from cspcr_ppl.runtime.seeds import as_seed
+
+
+class Test:
+    """A conditional independence test with its models and options set."""
+
+    __test__ = False  # Pytest collects classes by name.
+
+    def __init__(self, procedure: Procedure) -> None:
+        self._procedure, self.method = procedure, procedure.options.method
+
+    def run(self, data: Data, *, rng: Any = None, target_data: Data | None = None) -> Result:
+        """Test X ⫫ Y | Z in the target, from the source's rows.
+
+        Parameters
+        ----------
+        data : Data
+            The source's rows, with outcomes.
+        rng : int, Generator or None
+            The same seed gives the same result, and `Result.seed` records the one used.
+        target_data : Data, optional
+            Rows from the target. They check its model and give its Z for the effect. They stand
+            for it with `reference="rows"`, and beside a black-box ratio.
+            Their outcomes, if any, check the covariate-shift assumption and nothing else.
+
+        Returns
+        -------
+        Result
+
+        Warns
+        -----
+        ReliabilityWarning
+            If the verdict is "unreliable".
+        """
+        return warn_if_unreliable(self._procedure.run(data, as_seed(rng), target_data))
+
+
+def procedure_of(test: Test) -> Procedure:
+    return test._procedure  # noqa: SLF001  (a public attribute would have to be kept for ever)
+
+
+def warn_if_unreliable(result: Result) -> Result:
+    """Warn the caller's caller of an unreliable result."""
+    if result.diagnostics.verdict == "unreliable":
+        advice = result.diagnostics.findings[0].advice
+        message = f"This p-value is unreliable. {advice} See result.summary()."
+        warn_unreliable(printable(message), stacklevel=3)
+    return result
 
 
 class ShiftedCITest(Test):
@@ -86,39 +133,10 @@ class ShiftedCITest(Test):
         repeats: int = 1,
         alpha: float = 0.05,
     ) -> None:
-        _check_choice("weights", weights, ("full", "overlap", "surrogate"))
-        _check_choice("control_variate", control_variate, ("learned", None))
-        _check_choice("score", score, ("sign", None))
-        if not (isinstance(reference, str) and reference in ("models", "rows")):
-            raise InputError(f"reference must be 'models' or 'rows', got {reference!r}.")
-        usable = hasattr(learner, "fit") and hasattr(learner, "predict")
-        if learner is not None and (isinstance(learner, type) or not usable):
-            raise InputError(f"learner must be a scikit-learn estimator or None, got {learner!r}.")
-        limits.check_count("repeats", repeats, 1)
-        limits.check_limit("repeats", repeats, limits.MAX_REPEATS, "10 is usually plenty.")
-        choice = read_terms(terms)
-        if score is None and callable(control_variate):
-            score = "sign"
-        common = common_options(
-            source, target, weights, z_ratio, score, n_labels, label_size, alpha
-        )
-
-        if reference == "rows":
-            if needs_models(score, control_variate, z_ratio):
-                raise InputError(
-                    "score, control_variate and z_ratio rest on the declared models, so they need "
-                    "reference='models'."
-                )
-            super().__init__(RowsProcedure(**common, choices=Choices(choice, learner, repeats)))
-        elif choice.formulas:
-            raise InputError(
-                "Terms of your own need reference='rows'. With reference='models', add them to Z "
-                "as columns or write them into the models."
-            )
-        else:
-            super().__init__(
-                ModelsProcedure(**common, control=control_variate, learner=learner, repeats=repeats)
-            )
+        given = _ranks(score, n_labels, label_size, alpha) | {"z_ratio": z_ratio}
+        given |= {"control_variate": control_variate, "learner": learner, "repeats": repeats}
+        options = read_options("default", weights, reference, terms, given)
+        super().__init__(Procedure.of(source, target, options))
 
     @staticmethod
     def published(
@@ -160,14 +178,11 @@ class ShiftedCITest(Test):
         -------
         A test, whose `run` is that of `ShiftedCITest`.
         """
-        _check_choice("weights", weights, ("full",))
-        _check_choice("score", score, (None,))
-        if control_variate is not None and not (enhanced and callable(control_variate)):
-            raise InputError("control_variate must be a function of (x, z, v), with enhanced=True.")
-        common = common_options(
-            source, target, weights, z_ratio, score, n_labels, label_size, alpha
+        given = _ranks(score, n_labels, label_size, alpha)
+        given |= {"z_ratio": z_ratio, "control_variate": control_variate}
+        return _published(
+            "algorithm2" if enhanced else "algorithm1", source, target, weights, given
         )
-        return Test(PublishedProcedure(**common, enhanced=enhanced, control=control_variate))
 
     @staticmethod
     def resampled(
@@ -192,12 +207,8 @@ class ShiftedCITest(Test):
         -------
         A test, whose `run` is that of `ShiftedCITest`.
         """
-        _check_choice("weights", weights, ("full",))
-        _check_choice("score", score, (None,))
-        common = common_options(
-            source, target, weights, z_ratio, score, n_labels, label_size, alpha
-        )
-        return Test(ResampledProcedure(**common))
+        given = _ranks(score, n_labels, label_size, alpha) | {"z_ratio": z_ratio}
+        return _published("is", source, target, weights, given)
 
     @staticmethod
     def source_only(
@@ -221,16 +232,13 @@ class ShiftedCITest(Test):
         -------
         A test, whose `run` is that of `ShiftedCITest`.
         """
-        _check_choice("score", score, (None,))
-        common = common_options(source, None, "none", None, score, n_labels, label_size, alpha)
-        return Test(SourceOnlyProcedure(**common))
+        return _published("pcr", source, None, "none", _ranks(score, n_labels, label_size, alpha))
 
 
-def needs_models(score: Any, control_variate: Any, z_ratio: Any) -> bool:
-    """Whether any of these options is one that only `reference="models"` has."""
-    return score is not None or control_variate != "learned" or z_ratio is not None
+def _ranks(score: Any, n_labels: int, label_size: int, alpha: float) -> dict[str, Any]:
+    return {"score": score, "n_labels": n_labels, "label_size": label_size, "alpha": alpha}
 
 
-def _check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> None:
-    if not callable(value) and not (isinstance(value, str | None) and value in choices):
-        raise InputError(f"{name} must be one of {choices} or a function, got {value!r}.")
+def _published(method: str, source: Any, target: Any, weights: Any, given: dict[str, Any]) -> Test:
+    options = read_options(method, weights, "models", "linear", given)
+    return Test(Procedure.of(source, target, options))

@@ -17,8 +17,7 @@ from cspcr_ppl.runtime.spelling import fold, listing, quoted, row_name, tidy
 _TRUTH = {"yes": 1, "no": 0, "true": 1, "false": 0, "y": 1, "n": 0, "t": 1, "f": 0}
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2}|\d\d:\d\d"
-    r"|(-?\d+ days?, )?\d\d?:\d\d:\d\d(\.\d+)?"
+    r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2}|\d\d:\d\d(:\d\d)?"
     rf"|\d\d?[-. ]*{_MONTH}[-, ]*\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})([ t].*)?"
 )
 # This matches a number with a sign, a currency or a unit, such as <5, $20 or 12kg.

@@ -193,7 +193,7 @@ def _row_numbers(frame: pd.DataFrame) -> np.ndarray:
 
 
 def _complete_rows(pair: Pair, missing: str) -> Pair:
-    """Leave out, count and note the rows with gaps that will not be filled."""
+    """Leave out and count the rows with gaps that will not be filled."""
     needed = [name for role in ("xzv" if missing == "drop" else "x") for name in pair.roles[role]]
     gaps = pair.table.isna().to_numpy()[:, pair.table.columns.get_indexer(needed)]
     incomplete = gaps.any(axis=1)
@@ -212,9 +212,6 @@ def _complete_rows(pair: Pair, missing: str) -> Pair:
         counts = {f"{population} rows": given, f"{population} rows left out": left_out}
         counts |= {f"{population} rows missing {name}": n for name, n in by_column.items()}
         pair = pair.reporting(counts)
-        if left_out:
-            note = f"Left out {left_out} of {given} {population} rows; missing are {causes}."
-            pair = pair.reporting({}, note)
     return pair.take(~incomplete) if incomplete.any() else pair
 
 
@@ -234,8 +231,7 @@ def _with_sampling(pair: Pair, found: dict[str, Labels]) -> Pair:
             name = pair.sampling_names["row_weights"]
             pair = pair.reporting({}, f"The {population} has no {name!r}, so its rows count alike.")
         if count := int(weightless[rows].sum()):
-            note = f"Left out {count} {population} rows of weight zero."
-            pair = pair.reporting({f"{population} rows of weight zero": count}, note)
+            pair = pair.reporting({f"{population} rows of weight zero": count})
     return pair.take(~weightless)
 
 
@@ -248,8 +244,6 @@ def _with_gaps_filled(pair: Pair) -> Pair:
     source, target = (int(gaps[rows].any(axis=1).sum()) for _, rows in pair.sides())
     return replace(pair, table=table, roles=roles, filled=gaps).reporting(
         {"source rows filled": source, "target rows filled": target},
-        f"Kept {source} source and {target} target rows with gaps in {listing(list(gaps), 4)}, by "
-        "filling and marking them.",
     )
 
 

@@ -85,7 +85,9 @@ def _cleaned(values: Any, role: str) -> pd.Series:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     series = as_series(values, role)
-    return clean_sampling(role, series.rename(role) if series.name is None else series)
+    series = series.rename(role) if series.name is None else series
+    # Labels that a program gives are taken as they are, so a cluster may be called "NA".
+    return series if role == "cluster" else clean_column(series)
 
 
 def find_sampling(

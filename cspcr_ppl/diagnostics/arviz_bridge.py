@@ -6,7 +6,7 @@ import numpy as np
 
 from cspcr_ppl.models.model import CovariateModel, check_model, own_population, parts_of
 from cspcr_ppl.models.posterior import Parameters, stack_draws
-from cspcr_ppl.models.supplied import ATTRIBUTE, describe
+from cspcr_ppl.models.supplied import ATTRIBUTE, describe, exported_names
 from cspcr_ppl.runtime.errors import ModelError
 from cspcr_ppl.runtime.imports import import_arviz
 from cspcr_ppl.runtime.seeds import as_seed, stream
@@ -99,6 +99,9 @@ def to_arviz(model: CovariateModel, factor: str, *, rng: Any = 0) -> Any:
     if posterior.gaussian is not None:
         count = _EXPORTED_CHAINS * _EXPORTED_DRAWS
         draws = stack_draws(bound.parameter_draws(count, stream(as_seed(rng))), _EXPORTED_CHAINS)
-    exported = _from_draws({name: np.array(values) for name, values in draws.items()})
+    names = exported_names(draws)
+    if _is_legacy():  # It can hold a slash, so programs may read a network's weights by that name.
+        names |= {site: site for site in draws if "/" in site}
+    exported = _from_draws({names[site]: np.array(values) for site, values in draws.items()})
     exported.posterior.attrs[ATTRIBUTE] = describe(posterior.report, parts.origin)
     return exported

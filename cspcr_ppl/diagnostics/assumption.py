@@ -13,11 +13,14 @@ from cspcr_ppl.data.data import Data, cluster_numbers
 from cspcr_ppl.learners.crossfit import cross_fit
 from cspcr_ppl.runtime.arrays import spread_rows, standardise
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.clusters import Clusters
+from cspcr_ppl.stats.engine import Correction, two_sums
 from cspcr_ppl.stats.surveys import normalised, unexplained_weights
 
 MIN_OUTCOMES = 20
 _MOST_ROWS = 25_000
+_MOST_SLOPES = 6  # Each takes a share of the level, and the fitted mean stands for the rest.
 
 
 @dataclass(frozen=True)
@@ -61,22 +64,22 @@ def check_assumption(
     # Both later learners see Y's fitted mean, so that what matters to Y is balanced.
     mean = y - level[:, None]
     group = residual(np.repeat([0.0, 1.0], [len(part) for part in parts]), np.hstack([t, mean]))
-    slopes = standardise(np.hstack([t[:, :6], mean]))[0].clip(-3, 3)
+    slopes = standardise(np.hstack([t[:, :_MOST_SLOPES], mean]))[0]
+    slopes = slopes.clip(-tuning.CLIP_SD, tuning.CLIP_SD)
     signals = [level, *(level * slopes.T)]
     if spreads and len(np.unique(y)) > 2:
         signals.append(residual(np.abs(level), t))
-    products = np.array([signal / signal.std() * group for signal in signals if signal.std() > 0])
-    if not len(products):
+    features = np.array([signal / signal.std() for signal in signals if signal.std() > 0]).T
+    if not features.size:
         return Assumption(len(target), 1.0, 0.0, 0.0)
-    # The larger of the robust and the pooled variance, as rare outcomes make the first too small.
-    variance = np.maximum((products**2).sum(axis=1), group @ group)
-    if (clusters := Clusters.numbered(units)) is not None:
-        variance = np.maximum(variance, (clusters.totals(products.T) ** 2).sum(axis=0))
-    statistics = products.sum(axis=1) / np.sqrt(variance)
-    gaps = products.sum(axis=1) / (group @ group)
-    strongest = int(np.abs(statistics).argmax())
-    pvalue = min(1.0, 2 * special.ndtr(-abs(statistics[strongest])) * len(statistics))
-    return Assumption(len(target), float(pvalue), float(gaps[0]), float(abs(gaps[strongest])))
+
+    # The population plays X. Y's regression does not involve it, so the first sum is zero.
+    rows = Correction(np.ones(len(group)), group[:, None], features, Clusters.numbered(units))
+    influence = two_sums(None, rows, null=True)
+    pvalues = 2 * special.stdtr(influence.freedom, -np.abs(influence.total / influence.errors))
+    differences, strongest = influence.total / (group @ group), int(pvalues.argmin())
+    pvalue, size = min(1.0, pvalues[strongest] * len(pvalues)), abs(differences[strongest])
+    return Assumption(len(target), float(pvalue), float(differences[0]), float(size))
 
 
 def _equally_weighted(

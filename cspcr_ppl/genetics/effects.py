@@ -14,8 +14,8 @@ from cspcr_ppl.genetics.cohort import Cohort
 from cspcr_ppl.genetics.regression import LeastSquares, checked_residuals, imputed
 from cspcr_ppl.genetics.shift import SurrogateShift
 from cspcr_ppl.stats.clusters import Clusters
+from cspcr_ppl.stats.nuisance import kept_share, slack_for
 from cspcr_ppl.stats.saddlepoint import BinaryNoise, Noise, ResidualNoise, normal_equivalent
-from cspcr_ppl.stats.sums import kept_share, slack_for
 
 MIN_UNEXPLAINED = 0.5  # A SNP must vary by about one allele in one person, given the rest.
 STRONG_T = 4.0  # A term with a larger |t| counts as having a strong effect.

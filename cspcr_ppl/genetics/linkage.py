@@ -17,6 +17,7 @@ from cspcr_ppl.genetics import haplotypes
 from cspcr_ppl.genetics.fastphase import read_fastphase
 from cspcr_ppl.genetics.frequencies import FactorFunction
 from cspcr_ppl.genetics.genotypes import Genotypes, as_calls
+from cspcr_ppl.models.programs.jax_internals import Tracer
 from cspcr_ppl.runtime.errors import InputError, ModelError
 from cspcr_ppl.runtime.limits import check_count
 from cspcr_ppl.runtime.seeds import as_seed, stream
@@ -338,7 +339,7 @@ def _pick(probabilities: jax.Array, uniforms: jax.Array) -> jax.Array:
 
 def _array_module(*arrays: Any) -> Any:
     """NumPy, which keeps float64, unless a value comes from a model that is being traced."""
-    return jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
+    return jnp if any(isinstance(array, Tracer) for array in arrays) else np
 
 
 def _probabilities(name: str, values: Any, shape: tuple[int, ...], simplex: bool = False) -> Any:

@@ -4,7 +4,7 @@ import numpy as np
 
 from cspcr_ppl.genetics.cohort import Cohort
 from cspcr_ppl.genetics.regression import LeastSquares, checked_residuals
-from cspcr_ppl.stats.sums import LOG_CAP_V, SPREAD_V
+from cspcr_ppl.stats.tuning import LOG_CAP_V, SPREAD_V
 
 _FAR = 1.0  # in standard deviations of V
 _MAX_RESIDUAL = 4.0  # The normal density ratio is not trusted for larger residuals.

@@ -9,10 +9,13 @@ import numpy as np
 
 from cspcr_ppl.learners.terms import N_BINS, Curve, Dictionary, Term
 from cspcr_ppl.runtime.arrays import pick_rows
+from cspcr_ppl.stats import tuning
 
-_LEAST_ROWS = 8  # on each side of a step or a bend
 _SHORTLIST = 4  # columns, and also products, that go on to an exact comparison
 _MOST_CURVES = 3  # in a product
+# To save time, a candidate is looked at closely only if its rough squared t is over these. Each is
+# less than half of the bar that it must then pass.
+_WORTH_CORNERS, _WORTH_A_CORNER, _WORTH_A_STEP, _WORTH_A_PRODUCT = 7, 6, 4, 2
 # Which bins lie below each cut, and then which lie above it.
 _SIDES = np.vstack([np.tri(N_BINS - 1, N_BINS), 1 - np.tri(N_BINS - 1, N_BINS)]).astype(np.float32)
 
@@ -87,7 +90,7 @@ class Scan:
         )
         self.counts = -np.diff(count, prepend=len(self.rows), append=0)  # of each bin
         variance = np.maximum(squares.sum(axis=1, keepdims=True), 1e-12)
-        allowed = np.minimum(count, len(self.rows) - count) >= _LEAST_ROWS
+        allowed = np.minimum(count, len(self.rows) - count) >= tuning.ROWS_BESIDE_A_CUT
         # Each spread is the candidate's variance, less what the column's line explains of it.
         spread = self.mass * (1 - self.mass) - first**2 / variance
         self.step_scale = allowed / np.maximum(spread, 1e-7)
@@ -109,16 +112,26 @@ class Scan:
         promise = np.maximum(steps.max(axis=(0, 2)), bends.max(axis=1))
         base, found = 2 * math.log(len(self.bendable) + 1), []
         promising = np.argsort(-promise)[:_SHORTLIST]
-        if len(promising) > 1 and promise.max() > 7 * len(self.rows):
+        if len(promising) > 1 and promise.max() > _WORTH_CORNERS * len(self.rows):
             residual = residuals[steps[:, promising[0]].max(axis=1).argmax()]
-            found += [Candidate(term, base + 16) for term in self._corner(promising, residual)]
+            found += [
+                Candidate(term, base + tuning.BAR_CORNER)
+                for term in self._corner(promising, residual)
+            ]
         for k in promising:
-            found += [Candidate(term, base + 2) for term in self._smooth(int(self.bendable[k]))]
+            found += [
+                Candidate(term, base + tuning.BAR_CURVE)
+                for term in self._smooth(int(self.bendable[k]))
+            ]
             if bends[k].max() > 0:
-                found.append(Candidate((self._bend(k, int(bends[k].argmax())),), base + 5))
-            if steps[:, k].max() > 4 * len(self.rows):  # a t statistic of 2
+                found.append(
+                    Candidate((self._bend(k, int(bends[k].argmax())),), base + tuning.BAR_BEND)
+                )
+            if steps[:, k].max() > _WORTH_A_STEP * len(self.rows):
                 response, cut = divmod(int(steps[:, k].argmax()), N_BINS - 1)
-                found.append(Candidate((self._step(k, cut, residuals[response]),), base + 9))
+                found.append(
+                    Candidate((self._step(k, cut, residuals[response]),), base + tuning.BAR_STEP)
+                )
         return found
 
     def _smooth(self, column: int) -> list[Term]:
@@ -146,7 +159,7 @@ class Scan:
         values, near, beyond = values[order], near[order], bins > upper
         total = residual @ beyond + residual[near[:-1]].cumsum()
         mass = (self.mass[k, upper] if upper < N_BINS - 1 else 0) + self.shares[near[:-1]].cumsum()
-        gains = total**2 / np.maximum(mass * (1 - mass), _LEAST_ROWS / len(bins))
+        gains = total**2 / np.maximum(mass * (1 - mass), tuning.ROWS_BESIDE_A_CUT / len(bins))
         best = int(np.where(values[:-1] > values[1:], gains, -1).argmax())
         return Curve.step(column, values[best + 1], values[best], mass[best])
 
@@ -155,12 +168,14 @@ class Scan:
         pairs = list(itertools.combinations(picked.tolist(), 2))
         cells = [self.bins[first] * np.intp(N_BINS) + self.bins[second] for first, second in pairs]
         total, mass = (_quadrants(cells, part) for part in (residual, self.shares))
-        gains = total**2 / np.maximum(mass * (1 - mass), 4 * _LEAST_ROWS / len(self.rows))
+        gains = total**2 / np.maximum(
+            mass * (1 - mass), 4 * tuning.ROWS_BESIDE_A_CUT / len(self.rows)
+        )
         pair, *places = np.unravel_index(gains.argmax(), gains.shape)
         columns = pairs[pair]
         sides, cuts = zip(*(divmod(int(place), N_BINS - 1) for place in places), strict=True)
         bins = self.bins[list(columns)]
-        if gains[pair, *places] < 6 * len(self.rows) or any(
+        if gains[pair, *places] < _WORTH_A_CORNER * len(self.rows) or any(
             not row.min() <= cut < row.max() for row, cut in zip(bins, cuts, strict=True)
         ):
             return []
@@ -194,11 +209,11 @@ class Scan:
         spread = np.maximum(squares @ squares.T - (rooted @ rooted.T) ** 2, 1e-6)
         totals = [(values * residual) @ values.T for residual in residuals.astype(np.float32)]
         gains = np.triu(np.max(np.square(totals), axis=0) / (spread * len(self.rows)), 1)
-        bar, found = 2 * math.log(len(parents) * (len(parents) - 1) / 2 + 1) + 2, []
+        bar, found = 2 * math.log(len(parents) * (len(parents) - 1) / 2 + 1) + tuning.BAR_CURVE, []
         for place in np.argsort(-gains, axis=None)[: 2 * _SHORTLIST]:
             first, second = divmod(int(place), len(parents))
             term = parents[first] + parents[second]
-            if gains[first, second] > 2 and len(term) <= _MOST_CURVES:
+            if gains[first, second] > _WORTH_A_PRODUCT and len(term) <= _MOST_CURVES:
                 found.append(Candidate(term, bar))
                 straight = tuple(self.dictionary.lines[curve.column] for curve in term)
                 if second < len(self.columns) and straight != term:

@@ -7,13 +7,10 @@ import numpy as np
 from cspcr_ppl.learners.selection import select_terms
 from cspcr_ppl.learners.terms import Dictionary, Term, evaluate
 from cspcr_ppl.runtime.arrays import standardise
+from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.survival import Cox, Exits, Hazard, relative_risk
 
-_EXITS_A_LINE = 10
-_EXITS_A_PERIOD = 60
-_MOST_PERIODS = 4
 _MOST_CHANGING = 8  # columns whose slopes may change between periods
-_RIDGE = 2.0  # a prior sd of 0.7 on the log hazard ratio of one sd
 _ROUNDS = 2
 
 
@@ -26,7 +23,7 @@ def fit_hazards(
     """
     kinds = exits.event, exits.censored
     columns = np.arange(dictionary.columns.shape[1])
-    few = (len(columns) - len(leading)) * _EXITS_A_LINE <= min(map(np.sum, kinds))
+    few = (len(columns) - len(leading)) * tuning.ROWS_A_HELPER_TERM <= min(map(np.sum, kinds))
     lines, free = (columns, None) if few else (leading, np.setdiff1d(columns, leading))
     start = dictionary.line_values(slice(None), lines)
     models = [Cox(exits, happened, weights, 0, exits.n_ticks) for happened in kinds]
@@ -34,7 +31,7 @@ def fit_hazards(
     terms: list[Term] = []
     for last in [False] * _ROUNDS + [True]:
         design = np.hstack([start, standardise(evaluate(terms, dictionary.columns))[0]])
-        ridge, zero = np.full(design.shape[1], _RIDGE), np.zeros(len(design))
+        ridge, zero = np.full(design.shape[1], tuning.HAZARD_RIDGE), np.zeros(len(design))
         log_risks = [model.fit(design, ridge, zero) for model in models]
         if last:
             break
@@ -89,14 +86,14 @@ def _by_period(
 ) -> Hazard:
     """Hazards are seldom proportional, so each period may rescale the risk and some slopes."""
     ticks = np.sort(exits.ticks[happened])
-    count = int(np.clip(len(ticks) // _EXITS_A_PERIOD, 1, _MOST_PERIODS))
+    count = int(np.clip(len(ticks) // tuning.EXITS_A_PERIOD, 1, tuning.MOST_PERIODS))
     edges = np.unique([*ticks[np.arange(count) * len(ticks) // count], exits.n_ticks])
     design = standardise(np.c_[log_risk, changing])[0]
     risks, curves = [], []
     for start, end in itertools.pairwise(edges):
         model, own = Cox(exits, happened, weights, start, end), log_risk
         if len(edges) > 2:
-            own = model.fit(design, np.full(design.shape[1], _RIDGE), log_risk)
+            own = model.fit(design, np.full(design.shape[1], tuning.HAZARD_RIDGE), log_risk)
         risks.append(relative_risk(own))
         curves.append(model.baseline(risks[-1]))
     return Hazard(np.array(risks), np.array(curves))

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from cspcr_ppl.runtime.arrays import standardise
-from cspcr_ppl.stats.logistic import newton_equations
-from cspcr_ppl.stats.newton import inverse_factor
+from cspcr_ppl.stats.logistic import working_response
+from cspcr_ppl.stats.projection import Projection
 
 _ROUNDS = 12
 _MOST_COLUMNS = 200
@@ -91,8 +91,7 @@ class _Search:
         self.ridge = 2.0 * self.p + 1
         self.light = 0.2 if logistic else 1e-3
         squares = features**2
-        self.linear_gram = self.linear.T @ self.linear
-        spread = squares.T @ squares - self.linear_gram[1:, 1:] ** 2 / self.n
+        spread = squares.T @ squares - (features.T @ features) ** 2 / self.n
         self.inverse_spread = np.triu(np.where(spread > 1e-6 * self.n, 1 / (spread + 1e-9), 0))
         # The square of a two-valued column is a line in that column.
         skew = np.einsum("ij,ij->j", squares, features)
@@ -119,27 +118,16 @@ class _Search:
                 break
         return beta, pairs
 
-    def _gram(self, design: np.ndarray) -> np.ndarray:
-        """designᵀ design. The block of the linear columns is the same at every step."""
-        gram, first = np.empty((design.shape[1],) * 2), self.p + 1
-        gram[:first, :first] = self.linear_gram
-        gram[first:] = design[:, first:].T @ design
-        gram[:first, first:] = gram[first:, :first].T
-        return gram
-
     def _solve(self, design: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """One step: coefficients, their squared t statistics, and the noise variance."""
+        response, weights = eta + clip_residuals(self.y - eta), None
         if self.logistic:
-            gram, moment = newton_equations(design, self.y, eta, least_variance=1e-3)
-        else:
-            response = eta + clip_residuals(self.y - eta)
-            gram, moment = self._gram(design), response @ design
-        penalty = np.full(len(gram), self.light)
+            response, weights = working_response(eta, self.y)
+        penalty = np.full(design.shape[1], self.light)
         penalty[0] = 1e-6
         penalty[: self.p + 1][self.shrunk] = self.ridge
-        gram[np.diag_indices_from(gram)] += penalty
-        root = inverse_factor(gram)
-        beta, variance = root.T @ (root @ moment), np.einsum("ij,ij->j", root, root)
+        fit = Projection(design, weights, penalty)
+        beta, variance = fit.slopes(response), np.maximum((fit.root**2).sum(axis=1), 1e-300)
         learned = np.maximum(1 - penalty * variance, 1e-12)
         noise = 1.0
         if not self.logistic:

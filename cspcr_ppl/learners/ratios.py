@@ -15,6 +15,7 @@ from cspcr_ppl.runtime.arrays import spread_rows, standardise
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.stats.likelihoods import CategoricalLikelihood
 from cspcr_ppl.stats.logistic import fit_logistic
+from cspcr_ppl.stats.projection import Projection
 from cspcr_ppl.stats.regression import Problem
 
 _CELL_ROWS = 10  # With this many equal rows, no one of them decides their ratio.
@@ -164,8 +165,7 @@ class _Scorer:
         chances = fit.chances(held_out)
         self.least_chance = _least_chance(chances, n_rows)
         design = self._design(held_out)
-        ridge = design.shape[1] * np.eye(design.shape[1])
-        self.trend = np.linalg.solve(design.T @ design + ridge, design.T @ self._log_ratio(chances))
+        self.trend = Projection(design, ridge=design.shape[1]).slopes(self._log_ratio(chances))
 
     def scores(self, features: np.ndarray) -> np.ndarray:
         raw = self._log_ratio(self.fit.chances(features))

@@ -8,18 +8,17 @@ costs one degree of freedom, and a missed one can bias a test.
 import math
 
 import numpy as np
-from scipy import special
 from scipy.linalg import blas
 
 from cspcr_ppl.learners.candidates import Candidate, Scan
 from cspcr_ppl.learners.terms import Dictionary, Term, evaluate
 from cspcr_ppl.runtime.arrays import pick_rows, spread_rows, standardise
+from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.clusters import Clusters
-from cspcr_ppl.stats.logistic import shrunken_logistic
+from cspcr_ppl.stats.logistic import shrunken_logistic, working_response
 from cspcr_ppl.stats.projection import Projection
 
-_MOST_TERMS = 60
-_ROWS_A_TERM = 15
+# These bound the time that a search takes.
 _MOST_ROWS = 60_000
 _MOST_CELLS = 4_000_000
 _MOST_BENT = 40  # columns of a wide table that may have curves and products
@@ -29,7 +28,7 @@ _LOGISTIC_ROUNDS = 3
 
 def search_room(n_rows: int) -> int:
     """The most terms that one search may add."""
-    return min(_MOST_TERMS, n_rows // _ROWS_A_TERM)
+    return min(tuning.MOST_TERMS, n_rows // tuning.ROWS_A_TERM)
 
 
 def search_rows(rows: np.ndarray, width: int) -> slice | np.ndarray:
@@ -117,10 +116,7 @@ def select_logistic(
         if found:
             design = np.hstack([given, evaluate(found, pick_rows(dictionary.columns, rows))])
         slopes = shrunken_logistic(design, labels, weights, slopes)
-        logit = design @ slopes
-        chance = special.expit(logit)
-        variance = np.maximum(chance * (1 - chance), 1e-3)
-        working = logit + (labels - chance) / variance
+        working, variance = working_response(design @ slopes, labels)
         more = select_terms(
             dictionary,
             rows,
@@ -142,7 +138,7 @@ def searched_regression(
     responses: np.ndarray,
     columns: np.ndarray,
     weights: np.ndarray | None = None,
-    rows_a_line: int = 2,
+    rows_a_line: int = tuning.ROWS_A_LINE,
 ) -> Projection:
     """On the lines of the `columns`, if there are rows enough, and the terms that a search adds."""
     rows = np.arange(len(responses))

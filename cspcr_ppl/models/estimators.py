@@ -1,6 +1,5 @@
 """Density ratios estimated from two samples, for use where there are no models."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +15,7 @@ from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.model import check_data
 from cspcr_ppl.models.posterior import FitOptions
 from cspcr_ppl.models.regression.families import ElasticNet
-from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
+from cspcr_ppl.runtime.errors import InputError, warn_unreliable
 from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
 from cspcr_ppl.runtime.spelling import listing
 from cspcr_ppl.runtime.threads import one_thread
@@ -157,10 +156,9 @@ def _names(schema: Schema, roles: str) -> list[str] | None:
 def _warn_if_uncovered(mean_ratio: float) -> None:
     """The mean ratio over the source is the share of the target that the source stands for."""
     if mean_ratio < _LEAST_MEAN_RATIO:
-        warnings.warn(
+        warn_unreliable(
             f"The estimated ratio averages {mean_ratio:.2g} over the source, where it should "
             "average 1, so most of the target has no counterpart in the source. Restrict the "
             "target to rows like the source's, or leave out the columns that separate them.",
-            ReliabilityWarning,
             stacklevel=4,
         )

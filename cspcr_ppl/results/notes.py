@@ -213,14 +213,18 @@ class Unused(StrEnum):
     """Why a test has no use for an option. Each member needs its clause in `_UNUSED_BECAUSE`."""
 
     ROWS_STAND_FOR_TARGET = auto()
-    NOT_IN_METHOD = auto()
+    MODELS_ARE_DECLARED = auto()
+    NO_LEARNER = auto()
+    ALREADY_FITTED = auto()
 
 
 _UNUSED_BECAUSE = {
     Unused.ROWS_STAND_FOR_TARGET: (
         "the rows have clusters, survey weights or gaps, so the target's rows stand for its model"
     ),
-    Unused.NOT_IN_METHOD: "this method has no use for it",
+    Unused.MODELS_ARE_DECLARED: "this test takes your models as they are, and has no terms to set",
+    Unused.NO_LEARNER: "with reference='rows', only a `learner` is fitted in folds",
+    Unused.ALREADY_FITTED: "both models were fitted already",
 }
 
 

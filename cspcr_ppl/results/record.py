@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+from cspcr_ppl.data.pair import Pair
 from cspcr_ppl.diagnostics.context import Context
 from cspcr_ppl.diagnostics.record import Diagnostics
 from cspcr_ppl.results.notes import Note
@@ -36,6 +37,14 @@ class Setup:
     by_column: dict[str, list[str]] = field(default_factory=dict)
 
 
+@dataclass(frozen=True, eq=False)
+class TableCall:
+    """A one call's cleaned tables and its other arguments, from which a simulation repeats it."""
+
+    pair: Pair
+    arguments: dict[str, Any]
+
+
 @dataclass(frozen=True, repr=False)
 class ResultRecord:
     method: str
@@ -55,8 +64,8 @@ class ResultRecord:
     effects: list[Effect] = field(default_factory=list)
     components: list[Component] = field(default_factory=list)
     background: Deferred[Context] | None = None
-    # A one call's tables and options, for simulations. Users' rows are never stored with a result.
-    analysis: Any = field(default=None, compare=False, metadata={"stored": False})
+    # Users' rows are never stored with a result.
+    analysis: TableCall | None = field(default=None, compare=False, metadata={"stored": False})
     typed_notes: list[Note] = field(default_factory=list)
     setup: Setup = field(default_factory=Setup)
 

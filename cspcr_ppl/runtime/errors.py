@@ -1,5 +1,12 @@
 """The library's own errors and warnings."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_VERDICTS_ARE_RECORDED = ContextVar("verdicts_are_recorded", default=False)
+
 
 class InputError(ValueError):
     """Data or options from which no honest p-value can be computed."""
@@ -15,3 +22,19 @@ class ReliabilityWarning(UserWarning):
 
 class PrecisionWarning(UserWarning):
     """Single precision would distort the data that a model sees."""
+
+
+def warn_unreliable(message: str, stacklevel: int) -> None:
+    """`stacklevel` counts from the caller, as it would in `warnings.warn`."""
+    if not _VERDICTS_ARE_RECORDED.get():
+        warnings.warn(message, ReliabilityWarning, stacklevel=stacklevel + 1)
+
+
+@contextmanager
+def recording_verdicts() -> Iterator[None]:
+    """For a study, which needs no warning of them. Unlike a filter, it holds in one thread only."""
+    token = _VERDICTS_ARE_RECORDED.set(True)
+    try:
+        yield
+    finally:
+        _VERDICTS_ARE_RECORDED.reset(token)

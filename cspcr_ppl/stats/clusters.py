@@ -7,10 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.projection import Extended, Projection
-
-MOST_LEVERAGE = 0.95
-_COARSE = 0.5  # the correlation within clusters above which a column mostly describes the cluster
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +63,7 @@ class Clusters:
 
     def are_coarse(self, columns: np.ndarray) -> np.ndarray:
         """Which columns (n, K) vary more between the clusters than within them."""
-        return self.correlation(columns - columns.mean(axis=0)) > _COARSE
+        return self.correlation(columns - columns.mean(axis=0)) > tuning.COARSE_CORRELATION
 
     def by_size(self) -> Iterator[np.ndarray]:
         """For each size, the rows (clusters, size) of all the clusters that have it."""
@@ -82,7 +80,7 @@ class Clusters:
         rooted = residuals * root
         for rows in self.by_size():
             directions, singular, _ = np.linalg.svd(axes[rows], full_matrices=False)
-            gains = 1 / np.sqrt(1 - np.minimum(singular**2, MOST_LEVERAGE)) - 1
+            gains = 1 / np.sqrt(1 - np.minimum(singular**2, tuning.MOST_LEVERAGE)) - 1
             along = np.einsum("cnk,cn->ck", directions, rooted[rows])
             rooted[rows] += np.einsum("cnk,ck->cn", directions, gains * along)
         return np.divide(rooted, root, out=residuals.copy(), where=root > 0)

@@ -11,11 +11,8 @@ import numpy as np
 from scipy import special
 
 from cspcr_ppl.runtime.arrays import spread_rows, standardise
+from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.moments import Moments
-
-_SIDE_SHARE = 0.1  # of the level, for the curve and again for the interactions
-_MOST_INTERACTIONS = 30
-_LEAST_ROWS = 20  # away from a column's usual value, for it to modify the effect
 
 
 @dataclass(frozen=True)
@@ -30,11 +27,11 @@ class Contrast:
 
 def plan_contrasts(trends: list[str], curved: bool, modifiers: list[str]) -> list[Contrast]:
     """The contrasts in the order of `stack_contrasts`, each with its share of the level."""
-    trend_share = 1 - _SIDE_SHARE * (curved + bool(modifiers))
+    trend_share = 1 - tuning.SIDE_SHARE * (curved + bool(modifiers))
     plan = [Contrast("trend", name, "", trend_share / len(trends)) for name in trends]
     if curved:
-        plan.append(Contrast("curve", trends[0], "", _SIDE_SHARE))
-    share = _SIDE_SHARE / max(len(trends) * len(modifiers), 1)
+        plan.append(Contrast("curve", trends[0], "", tuning.SIDE_SHARE))
+    share = tuning.SIDE_SHARE / max(len(trends) * len(modifiers), 1)
     return plan + [
         Contrast("interaction", k, column, share) for k in trends for column in modifiers
     ]
@@ -52,11 +49,11 @@ def choose_modifiers(z: np.ndarray, y: np.ndarray, n_trends: int) -> np.ndarray:
     The choice never looks at X, so it cannot bias the test.
     """
     usual = np.median(z[spread_rows(len(z), 10_000)], axis=0)
-    usable = np.flatnonzero((z != usual).sum(axis=0) >= _LEAST_ROWS)
-    if len(usable) * n_trends <= _MOST_INTERACTIONS:
+    usable = np.flatnonzero((z != usual).sum(axis=0) >= tuning.ROWS_A_MODIFIER)
+    if len(usable) * n_trends <= tuning.MOST_INTERACTIONS:
         return usable
     relevance = np.abs(standardise(y[:, None])[0][:, 0] @ standardise(z[:, usable])[0])
-    return np.sort(usable[np.argsort(-relevance)[: _MOST_INTERACTIONS // max(n_trends, 3)]])
+    return np.sort(usable[np.argsort(-relevance)[: tuning.MOST_INTERACTIONS // max(n_trends, 3)]])
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-LARGEST_RATIO = 5.0
+from cspcr_ppl.stats import tuning
+from cspcr_ppl.stats.variance import Influence
 
 
 @dataclass(frozen=True)
@@ -33,15 +34,25 @@ class Effect:
     covered: float
 
 
-def describe_effect(
-    contrast: str, estimate: float, se: float, freedom: float, covered: float
-) -> Effect:
-    margin = special.stdtrit(freedom, 0.975) * se
-    return Effect(
-        contrast, *map(float, (estimate, se, estimate - margin, estimate + margin, covered))
-    )
+def effects_of(
+    influence: Influence,
+    names: list[str],
+    covered: float,
+    unit: float = 1.0,
+    added: np.ndarray | float = 0.0,
+) -> list[Effect]:
+    """Each trend's slope, in a `unit` of Y. `added` is variance beyond the rows' own."""
+    assert influence.spread is not None
+    sampling = influence.errors**2
+    # The added variance is taken as known, so Satterthwaite's degrees of freedom rise with it.
+    freedom = np.minimum(influence.freedom * (1 + added / sampling) ** 2, 1e6)
+    estimates = unit * influence.total / influence.spread
+    errors = unit * np.sqrt(sampling + added) / influence.spread
+    margins = special.stdtrit(freedom, 0.975) * errors
+    rows = zip(names, estimates.tolist(), errors.tolist(), margins.tolist(), strict=True)
+    return [Effect(name, b, se, b - margin, b + margin, covered) for name, b, se, margin in rows]
 
 
 def effect_tilt(log_ratio: np.ndarray) -> np.ndarray:
     """1, except where the target is over five times as dense as the source."""
-    return np.exp(np.minimum(0, np.log(LARGEST_RATIO) - log_ratio))
+    return np.exp(np.minimum(0, np.log(tuning.EFFECT_RATIO) - log_ratio))

@@ -9,12 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.projection import Projection
-
-_ROWS_A_PREDICTOR = 4
-_MISSING_TOGETHER = (
-    0.2  # a column that is missing this much more often in the gaps cannot fill them
-)
 
 
 @dataclass(frozen=True)
@@ -70,12 +66,12 @@ class Imputations:
             )
             if not len(missing):
                 continue
-            if len(known) < _ROWS_A_PREDICTOR * (2 + self.of_v.sum()):
+            if len(known) < tuning.ROWS_A_PREDICTOR * (2 + self.of_v.sum()):
                 return []
             used = np.ones(len(self.of_v), dtype=bool)
             for other in gaps:
                 excess = other.rows[missing].mean() - other.rows[known].mean()
-                used[other.places] = excess <= _MISSING_TOGETHER
+                used[other.places] = excess <= tuning.MISSING_TOGETHER
             values = self.design[np.ix_(known, gap.places)]
             used = _strongest(self.design[known], values, used)
             fit = Projection(self.design[known] * used, self.weights[known])
@@ -93,9 +89,9 @@ class Imputations:
                 direct, effect = effect, -v_slopes @ slopes[self.of_v]
                 whole = self.design[part.missing] @ (part.slopes @ (direct - effect))
                 confounding[part.missing] += whole - whole.mean()
-            surprise = self.design[:, places] @ effect - self.design @ (part.slopes @ effect)
-            offsets[part.missing] -= surprise[part.missing]
-            errors.append(surprise[part.known] * self.weights[part.known])
+            unknown = self.design[:, places] @ effect - self.design @ (part.slopes @ effect)
+            offsets[part.missing] -= unknown[part.missing]
+            errors.append(unknown[part.known] * self.weights[part.known])
         return Hidden(self, offsets, errors, confounding)
 
     def precisions(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,7 +127,7 @@ def _strongest(design: np.ndarray, values: np.ndarray, used: np.ndarray) -> np.n
     centred = design - design.mean(axis=0)
     relevance = np.abs(values.T @ centred).max(axis=0) / np.where(varies, centred.std(axis=0), 1)
     kept = np.zeros(len(used), dtype=bool)
-    kept[np.argsort(-relevance * (used & varies))[: len(design) // _ROWS_A_PREDICTOR]] = True
+    kept[np.argsort(-relevance * (used & varies))[: len(design) // tuning.ROWS_A_PREDICTOR]] = True
     return np.r_[(kept & used & varies)[:-1], True]
 
 
@@ -147,8 +143,8 @@ class Hidden:
     errors: list[np.ndarray]
     confounding: np.ndarray
 
-    def summands(self, multipliers: np.ndarray) -> np.ndarray:
-        """Each row's part (all rows, K) in the error that fitting gives Σ multipliers · offsets."""
+    def influence(self, multipliers: np.ndarray) -> np.ndarray:
+        """Each row's influence (all rows, K) on Σ multipliers · offsets, through the fits."""
         design, total = self.imputations.design, np.zeros(multipliers.shape)
         for part, errors in zip(self.imputations.parts, self.errors, strict=True):
             pull = design[part.missing].T @ multipliers[part.missing]

@@ -4,9 +4,11 @@ import numpy as np
 from scipy import special
 
 from cspcr_ppl.runtime.arrays import pick_rows, spread_rows, weighted_gram
+from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.newton import Objective, laplace
 
 _TOLERANCE = 1e-4  # of the mean log likelihood, which is far below its sampling noise
+_LEAST_VARIANCE = 1e-3  # It keeps a row whose chance is near 0 or 1 from throwing the step.
 
 
 def softplus(logit: np.ndarray) -> np.ndarray:
@@ -19,19 +21,24 @@ def losses(logit: np.ndarray, y: np.ndarray) -> np.ndarray:
     return softplus(logit) - y * logit
 
 
-def newton_equations(
-    design: np.ndarray,
-    y: np.ndarray,
-    logit: np.ndarray,
-    least_variance: float = 0.0,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The sides of gram @ slopes = moment, whose solution is one Newton step from `logit`.
+def gradient_of(
+    design: np.ndarray, y: np.ndarray, chance: np.ndarray, weights: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """Of the summed losses, in the slopes."""
+    return (weights * (chance - y)) @ design
 
-    `least_variance` damps a step that is taken without a line search.
-    """
+
+def curvature_of(
+    design: np.ndarray, chance: np.ndarray, weights: np.ndarray | float = 1.0
+) -> np.ndarray:
+    return weighted_gram(design, weights * chance * (1 - chance))
+
+
+def working_response(logit: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The response and weights whose least squares is one damped Newton step from `logit`."""
     chance = special.expit(logit)
-    variance = np.maximum(chance * (1 - chance), least_variance)
-    return weighted_gram(design, variance), (variance * logit + y - chance) @ design
+    variance = np.maximum(chance * (1 - chance), _LEAST_VARIANCE)
+    return logit + (y - chance) / variance, variance
 
 
 def fit_logistic(
@@ -51,10 +58,10 @@ def fit_logistic(
     def derivatives(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nonlocal curvature
         chance = special.expit(design @ slopes)
-        gradient = (weights * (chance - y)) @ design + ridge * slopes
+        gradient = gradient_of(design, y, chance, weights) + ridge * slopes
         # The curvature is most of the work, and so near the mode the last one serves.
         if curvature is None or np.abs(gradient).max() >= tolerance:
-            curvature = weighted_gram(design, weights * chance * (1 - chance)) + np.diag(ridge)
+            curvature = curvature_of(design, chance, weights) + np.diag(ridge)
         return gradient, curvature
 
     start = np.zeros(design.shape[1]) if start is None else start
@@ -72,7 +79,8 @@ def shrunken_logistic(
 
     The search starts from the `known` slopes of a fit to the design's first columns.
     """
-    ridge = 0.2 * pick_rows(design, spread_rows(len(design), 20_000)).var(axis=0) + 1e-6
+    some = pick_rows(design, spread_rows(len(design), 20_000))
+    ridge = tuning.LOGISTIC_RIDGE * some.var(axis=0) + 1e-6
     if known is None:
         known = special.logit([(labels.sum() + 0.5) / (len(labels) + 1)])
     start = np.concatenate([known, np.zeros(design.shape[1] - len(known))])

@@ -16,16 +16,8 @@ class Moments:
     deviation: np.ndarray
     covariance: np.ndarray
 
-    @classmethod
-    def of_rows(cls, rows: np.ndarray, scale: float) -> "Moments":
-        """Of independent rows c with mean zero; `scale` is L / n."""
-        return cls(np.sqrt(scale) * rows.sum(axis=0), scale * rows.T @ rows)
-
     def widened(self, extra: np.ndarray) -> Self:
         return replace(self, covariance=self.covariance + extra)
-
-    def moved(self, deviation: np.ndarray) -> Self:
-        return replace(self, deviation=deviation)
 
     def projected(self, matrix: np.ndarray) -> "Moments":
         return Moments(matrix @ self.deviation, matrix @ self.covariance @ matrix.T)

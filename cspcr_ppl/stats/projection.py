@@ -1,4 +1,4 @@
-"""Weighted least squares on a design whose columns may be constant or collinear."""
+"""Weighted, penalised least squares on a design whose columns may be constant or collinear."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,24 +7,34 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cspcr_ppl.runtime.arrays import cached_chunks, combine, weighted_gram
+from cspcr_ppl.stats import tuning
 
 _COLLINEAR = 1e-10  # a column is redundant if the others leave less than this of its square
-_CLIP = 3.0  # robust standard deviations; normal noise loses less than 1% of its variance
+_NORMAL_SIZE = 1.645  # Nine tenths of a standard normal's values are smaller than this.
 
 
 class Projection:
     """The regression of any values on `design` (n, k), with one weight for each row.
 
+    A `ridge`, for all columns or for each, adds Σ ridge · slope² to the weighted sum of squares.
+
     Attributes
     ----------
     root : (k, rank) array
         `root @ root.T` is a generalised inverse of the weighted Gram matrix.
-    blind : (k, k - rank) array
+    null_space : (k, k - rank) array
         Combinations of the columns that are zero in every row.
     """
 
-    def __init__(self, design: np.ndarray, weights: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        design: np.ndarray,
+        weights: np.ndarray | None = None,
+        ridge: np.ndarray | float | None = None,
+    ) -> None:
         gram = design.T @ design if weights is None else weighted_gram(design, weights)
+        if ridge is not None:
+            gram[np.diag_indices_from(gram)] += ridge
         weights = np.ones(len(design)) if weights is None else weights
         self.design, self.weights = design, weights
         sizes, total = gram.diagonal(), weights.sum()
@@ -33,11 +43,11 @@ class Projection:
         upper, order, rank, _ = lapack.dpstrf(gram * scale * scale[:, None], tol=_COLLINEAR)
         kept, rest = order[:rank] - 1, order[rank:] - 1
         inverse = lapack.dtrtri(np.triu(upper[:rank, :rank]))[0] if rank else np.empty((0, 0))
-        self.root, self.blind = np.zeros((len(gram), rank)), np.zeros((len(gram), len(rest)))
+        self.root, self.null_space = np.zeros((len(gram), rank)), np.zeros((len(gram), len(rest)))
         self.root[kept] = scale[kept, None] * inverse
         if len(rest):
-            self.blind[kept] = -self.root[kept] @ upper[:rank, rank:]
-            self.blind[rest, np.arange(len(rest))] = scale[rest]
+            self.null_space[kept] = -self.root[kept] @ upper[:rank, rank:]
+            self.null_space[rest, np.arange(len(rest))] = scale[rest]
 
     @property
     def rank(self) -> int:
@@ -113,5 +123,5 @@ def clipping_limit(residuals: np.ndarray) -> float:
     """About three robust sd. It is read off a high quantile, so a pile at zero cannot set it."""
     sizes = np.abs(residuals)
     place = int(0.9 * len(sizes))
-    limit = _CLIP / 1.645 * float(np.partition(sizes, place)[place])
+    limit = tuning.CLIP_SD / _NORMAL_SIZE * float(np.partition(sizes, place)[place])
     return limit if limit > 1e-12 * sizes.max() else float(sizes.max())

@@ -14,27 +14,26 @@ def weighted_counts(labels: np.ndarray, weights: np.ndarray, n_labels: int) -> M
     return Moments(np.sqrt(n_labels / n) * (totals - n / n_labels), covariance)
 
 
-def controlled_counts(
-    labels: np.ndarray,
-    weights: np.ndarray,
-    n_labels: int,
-    controls: np.ndarray,
-    expected: np.ndarray,
-    expected_covariance: np.ndarray,
-) -> Moments:
-    """Algorithm 2, for `controls` of shape (n, 1) or (n, L).
-
-    `expected` is their target mean, overall or given each row's Z. `expected_covariance` is the
-    sampling covariance of an overall mean.
-    """
-    n, indicators = len(labels), np.eye(n_labels)[labels]
+def control_slopes(indicators: np.ndarray, weights: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """Algorithm 2's slope of each label's indicator on its control, which is (n, 1) or (n, L)."""
     centred = controls - weights @ controls / weights.sum()
     spread = weights @ centred**2
     varies = spread > 1e-20 * (weights @ controls**2)
-    slopes = weights @ (centred * indicators) / np.where(varies, spread, np.inf)
-    rows = weights[:, None] * (indicators - slopes * controls) + slopes * expected - 1 / n_labels
+    return weights @ (centred * indicators) / np.where(varies, spread, np.inf)
+
+
+def controlled_counts(
+    own: np.ndarray, slopes: np.ndarray, expected: np.ndarray, expected_covariance: np.ndarray
+) -> tuple[Moments, np.ndarray]:
+    """Algorithm 2 and each row's term in it, from `own` = w · (indicators − slopes · controls).
+
+    `expected` is the controls' target mean, overall or given each row's Z. `expected_covariance` is
+    the sampling covariance of an overall mean.
+    """
+    n, n_labels = own.shape
+    rows = np.sqrt(n_labels / n) * (own + slopes * expected - 1 / n_labels)
     extra = n_labels * n * np.outer(slopes, slopes) * expected_covariance
-    return Moments.of_rows(rows, n_labels / n).widened(extra)
+    return Moments(rows.sum(axis=0), rows.T @ rows + extra), rows
 
 
 def pearson_counts(labels: np.ndarray, n_labels: int) -> Moments:

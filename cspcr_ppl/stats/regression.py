@@ -5,13 +5,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import combine, row_chunks, side_by_side, standardise
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.stats.likelihoods import Likelihood, NormalLikelihood
-from cspcr_ppl.stats.logistic import losses, newton_equations
+from cspcr_ppl.stats.logistic import curvature_of, gradient_of, losses
 from cspcr_ppl.stats.newton import Approximation, Objective, inverse_factor, laplace
+from cspcr_ppl.stats.projection import Projection
 
 # Every prior is Student-t: it shrinks small coefficients and leaves large ones almost alone.
 DF = 3.0
@@ -61,7 +63,7 @@ class Problem:
         zs = features[:, :p]
         predicted = np.zeros((p, q))
         if p and q:
-            predicted = np.linalg.solve(zs.T @ zs + p * np.eye(p), zs.T @ features[:, p:])
+            predicted = Projection(zs, ridge=p).slopes(features[:, p:])
         design = side_by_side(np.ones((len(y), 1)), features, combine(zs, predicted))
         basis = np.eye(1 + p + q, design.shape[1])
         basis[1 : 1 + p, 1 + p + q :] = predicted
@@ -117,8 +119,9 @@ class Problem:
         pull, curvature = self._prior_derivatives(theta)
         gradient, hessian = pull * theta, np.diag(curvature)
         if self.n_levels == 2:  # every finite family is then a logistic regression
-            gram, moment = newton_equations(self.design, self.y, self.design @ theta)
-            return gradient + gram @ theta - moment, hessian + gram
+            chance = special.expit(self.design @ theta)
+            gradient += gradient_of(self.design, self.y, chance)
+            return gradient, hessian + curvature_of(self.design, chance)
         coefficients, extra = self._split(theta)
         size, k = coefficients.size, coefficients.shape[1]
         places = [slice(j, size, k) for j in range(k)]

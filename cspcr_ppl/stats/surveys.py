@@ -2,9 +2,8 @@
 
 import numpy as np
 
+from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.projection import Projection
-
-_ROWS_A_COLUMN = 10
 
 
 def normalised(weights: np.ndarray | None) -> np.ndarray | None:
@@ -18,7 +17,7 @@ def normalised(weights: np.ndarray | None) -> np.ndarray | None:
 def log_mean_weight(weights: np.ndarray, rows: slice, columns: np.ndarray) -> np.ndarray:
     """About log E[weight | columns] at all rows, from the positive `weights` of some `rows`."""
     design, logs = np.c_[np.ones(len(columns)), columns], np.log(weights)
-    if design.shape[1] * _ROWS_A_COLUMN > len(weights):
+    if design.shape[1] * tuning.ROWS_A_HELPER_TERM > len(weights):
         return np.zeros(len(columns))
     fitted = design @ Projection(design[rows]).robust_slopes(logs)
     fitted = fitted.clip(fitted[rows].min(), fitted[rows].max())

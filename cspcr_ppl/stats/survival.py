@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.newton import Objective, laplace
 
-LEAST_FOLLOWED = 0.05  # the least chance of being followed that a row is weighted for
 _MOST_NODES = 40
 
 
@@ -130,7 +130,7 @@ def stand_in_times(exits: Exits, event: Hazard, censoring: Hazard) -> tuple[np.n
     """
 
     def inverse_chance(cumulative: np.ndarray) -> np.ndarray:
-        return np.exp(np.minimum(cumulative, -np.log(LEAST_FOLLOWED)))
+        return np.exp(np.minimum(cumulative, -np.log(tuning.LEAST_FOLLOWED)))
 
     own, n = inverse_chance(censoring.before(exits.ticks)), len(exits.time)
     outcome, unseen = np.where(exits.censored, 0, exits.time * own), np.zeros(n)
@@ -147,7 +147,7 @@ def stand_in_times(exits: Exits, event: Hazard, censoring: Hazard) -> tuple[np.n
         outcome -= expected * (np.minimum(high, own) - np.minimum(low, own))
         inside = exits.censored & (exits.ticks >= first) & (exits.ticks <= last)
         outcome += inside * expected * own
-        lost = censoring.through(last) > -np.log(LEAST_FOLLOWED)
+        lost = censoring.through(last) > -np.log(tuning.LEAST_FOLLOWED)
         unseen = np.where(lost, np.exp(-event.through(last)), unseen)
     return outcome, float(unseen.mean())
 

@@ -1,4 +1,4 @@
-"""The covariance of sums of multipliers times residuals, with small-sample corrections.
+"""Influence values, and the one sandwich that turns them into a covariance.
 
 Residuals are corrected for leverage (HC2, or in clusters CR2). The degrees of freedom are
 Satterthwaite's, for the variance that the multipliers would give with noise of one size and one
@@ -11,38 +11,49 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from cspcr_ppl.stats.clusters import MOST_LEVERAGE, Clusters
+from cspcr_ppl.stats import tuning
+from cspcr_ppl.stats.clusters import Clusters
 from cspcr_ppl.stats.projection import Extended, Projection
 
-_LEAST_SHARE = 0.9  # of the model's variance; chance alone often leaves the sandwich that low
+_MANY = 1e9  # degrees of freedom, at which Student's law is the normal
 
 
 @dataclass(frozen=True)
 class Part:
-    """One table's Σ multipliers (n, K) · residuals (n,), which `fit` left.
+    """One sum's `total` (K,), whose error is Σ multipliers (n, 1 or K) · residuals (n,) or (n, K).
 
-    `variances` are the rows' own under a model. They set a floor on the sandwich. Parts that are
-    added have `clusters` in one numbering, or none of them has. `further` (n, K) are the
-    rows' parts in the error of some other fit.
+    Attributes
+    ----------
+    fit : Projection, Extended or None
+        The regression that left the residuals, if it was fitted to these rows.
+    clusters : Clusters or None
+        Parts that are added have clusters in one numbering, or none of them has.
+    variances : array or None
+        The rows' own under a model, which set a floor on the sandwich.
+    further : (n, K) array or None
+        The rows' influence through some other fit.
     """
 
+    total: np.ndarray
     multipliers: np.ndarray
     residuals: np.ndarray
-    fit: Projection | Extended
-    variances: np.ndarray | None = None
+    fit: Projection | Extended | None = None
     clusters: Clusters | None = None
+    variances: np.ndarray | None = None
     further: np.ndarray | None = None
 
     @cached_property
     def noise(self) -> np.ndarray:
-        """The residuals, with what the fit took from them put back."""
+        """The residuals (n, 1 or K), with what the fit took from them put back."""
+        if self.fit is None:
+            return self.residuals.reshape(len(self.residuals), -1)
         leverage = self.fit.leverage
         if self.clusters is None:
-            noise = self.residuals / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
+            noise = self.residuals / np.sqrt(1 - np.minimum(leverage, tuning.MOST_LEVERAGE))
         else:
             noise = self.clusters.restored(self.residuals, self.fit.axes, np.sqrt(self.fit.weights))
         # A row that has a term to itself shows no noise, so it is given that of the others.
-        return np.where(leverage > MOST_LEVERAGE, np.sqrt(np.mean(noise**2)), noise)
+        return np.where(leverage > tuning.MOST_LEVERAGE, np.sqrt(np.mean(noise**2)), noise)[:, None]
 
     def with_variances(self, variances: np.ndarray) -> "Part":
         other = replace(self, variances=variances)
@@ -50,31 +61,34 @@ class Part:
         return other
 
     @property
-    def summands(self) -> np.ndarray:
-        summands = self.multipliers * self.noise[:, None]
-        return summands if self.further is None else summands + self.further
+    def values(self) -> np.ndarray:
+        """Each row's influence (n, K)."""
+        values = self.multipliers * self.noise
+        return values if self.further is None else values + self.further
 
     @property
-    def totals(self) -> np.ndarray:
-        """The summands of each independent unit: a row, or a cluster."""
-        return self.summands if self.clusters is None else self.clusters.totals(self.summands)
+    def unit_values(self) -> np.ndarray:
+        """The influence of each independent unit: a row, or a cluster."""
+        return self.values if self.clusters is None else self.clusters.totals(self.values)
 
     def expected_squares(self) -> np.ndarray:
         """Each unit's variance (units, K) if the noise were of one size, or as the model has it."""
-        rows = self.multipliers**2
-        if self.variances is not None:
-            rows *= self.variances[:, None]
-        else:
-            rows *= (self.noise**2 @ rows) / np.maximum(rows.sum(axis=0), 1e-300)
+        squares, variances = self.multipliers**2, self.variances
+        if variances is None:
+            own = np.einsum("nk,nk->k", squares, self.noise**2)
+            variances = own / np.maximum(squares.sum(axis=0), 1e-300)
+        rows = squares * variances
         if self.clusters is None:
             return rows
-        (shared,) = self.clusters.correlation(self.noise[:, None])
+        shared = self.clusters.correlation(self.noise)
         together = self.clusters.totals(np.sign(self.multipliers) * np.sqrt(rows)) ** 2
         return (1 - shared) * self.clusters.totals(rows) + shared * together
 
     @cached_property
     def spare_share(self) -> np.ndarray | float:
         """Of the units' degrees of freedom, after the fit."""
+        if self.fit is None:
+            return 1.0
         of_rows = max(1 - self.fit.rank / len(self.residuals), 1 / len(self.residuals))
         if self.clusters is None:
             return of_rows
@@ -83,48 +97,94 @@ class Part:
         return between * self.clusters.spare_share(self.fit) + (1 - between) * of_rows
 
 
-def sandwich(parts: Sequence[Part]) -> tuple[np.ndarray, np.ndarray]:
+@dataclass(frozen=True)
+class Influence:
+    """What the engine returns. A p-value, an interval or a tipping point is a function of it.
+
+    Attributes
+    ----------
+    parts : dict of Part
+        The sums over the "target" and the "correction", with their rows' influence values.
+    spread : (K,) array or None
+        Each contrast's mean square in the target, which turns T into a slope.
+    paired : bool
+        Whether the parts have the same rows.
+    """
+
+    parts: dict[str, Part]
+    spread: np.ndarray | None = None
+    paired: bool = False
+
+    @property
+    def total(self) -> np.ndarray:
+        """T, for each contrast."""
+        return reduce(np.add, (part.total for part in self.parts.values()))
+
+    @cached_property
+    def _sandwich(self) -> tuple[np.ndarray, np.ndarray]:
+        return sandwich(list(self.parts.values()), self.paired)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self._sandwich[0]
+
+    @property
+    def freedom(self) -> np.ndarray:
+        return self._sandwich[1]
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The standard error of each T."""
+        return np.sqrt(np.maximum(np.diag(self.covariance), 1e-300))
+
+    def error_of_change(self, other: "Influence") -> np.ndarray:
+        """The standard error of T less another T of the same rows, for that one's contrasts."""
+        changes = [
+            part.unit_values[:, : len(other.total)] - other.parts[name].unit_values
+            for name, part in self.parts.items()
+        ]
+        if _share_units(list(self.parts.values()), self.paired):
+            changes = [np.sum(changes, axis=0)]
+        return np.sqrt(np.sum([(change**2).sum(axis=0) for change in changes], axis=0))
+
+
+def sandwich(parts: Sequence[Part], paired: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The covariance (K, K) of the parts' total, and each variance's degrees of freedom (K,)."""
+    groups = [parts] if _share_units(parts, paired) else [[part] for part in parts]
     covariance, first, second = np.zeros((1, 1)), np.zeros(1), np.zeros(1)
-    for group in _independent(parts):
-        own = _cross_products(group)
+    for group in groups:
+        values = reduce(np.add, (part.unit_values for part in group))
+        own = values.T @ values
+        if paired:  # Such parts may cancel, so their separate variances say nothing of the total's.
+            return own, np.full(len(own), _MANY)
         expected, squares = _expected_moments(group)
         # Rare events can be missing from just the rows that would show their variance.
-        least = _LEAST_SHARE if group[0].clusters is None else _least_share(expected, squares)
-        covariance = covariance + own + np.diag(np.maximum(least * expected - np.diag(own), 0))
+        least = _least_share(expected, squares, group[0].clusters is not None) * expected
+        covariance = covariance + own + np.diag(np.maximum(least - np.diag(own), 0))
         first, second = first + expected, second + squares
     freedom = np.divide(first**2, second, out=np.ones(len(first)), where=second > 0)
     return covariance, np.maximum(freedom, 1)
 
 
-def _cross_products(group: Sequence[Part]) -> np.ndarray:
-    totals = reduce(np.add, (part.totals for part in group))
-    return totals.T @ totals
+def _share_units(parts: Sequence[Part], paired: bool) -> bool:
+    """A cluster may have rows in every part. Such parts are added before they are squared."""
+    return paired or parts[0].clusters is not None
 
 
 def _expected_moments(group: Sequence[Part]) -> tuple[np.ndarray, np.ndarray]:
     """The sum of the units' expected variances, and that of their squares."""
-    each = [part.expected_squares() for part in group]
-    expected = reduce(np.add, (squares.sum(axis=0) for squares in each))
-    for squares, part in zip(each, group, strict=True):
+    expected, uneven = np.zeros(1), np.zeros(1)
+    for part in group:
+        squares = part.expected_squares()
+        expected = expected + squares.sum(axis=0)
         squares /= part.spare_share**0.5
-    uneven = reduce(np.add, each)
+        uneven = np.add(squares, uneven, out=squares)
     return expected, np.einsum("ij,ij->j", uneven, uneven)
 
 
-def _independent(parts: Sequence[Part]) -> list[Sequence[Part]]:
-    """A cluster may have rows in every part, so parts with clusters are added before squaring."""
-    return [[part] for part in parts] if parts[0].clusters is None else [parts]
-
-
-def _least_share(expected: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """One sd of the sandwich below 1. Student's t already allows for a smaller shortfall."""
-    return np.minimum(1 - np.sqrt(2 * squares) / np.maximum(expected, 1e-300), _LEAST_SHARE)
-
-
-def variance_of_difference(pairs: Sequence[tuple[Part, Part]]) -> np.ndarray:
-    """Of two totals over the same rows, for the contrasts that the second of each pair has."""
-    changes = [first.totals[:, : second.totals.shape[1]] - second.totals for first, second in pairs]
-    if pairs[0][0].clusters is not None:
-        changes = [np.sum(changes, axis=0)]
-    return np.sum([(change**2).sum(axis=0) for change in changes], axis=0)
+def _least_share(expected: np.ndarray, squares: np.ndarray, clustered: bool) -> np.ndarray | float:
+    """In clusters it is one sd of the sandwich below 1, as Student's t allows for that much."""
+    if not clustered:
+        return tuning.LEAST_VARIANCE_SHARE
+    below = 1 - np.sqrt(2 * squares) / np.maximum(expected, 1e-300)
+    return np.minimum(below, tuning.LEAST_VARIANCE_SHARE)

@@ -9,14 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.analysis.plan import make_plan
-from cspcr_ppl.analysis.table_analysis import TableAnalysis
-from cspcr_ppl.citest.door import Test, procedure_of
-from cspcr_ppl.citest.shifted import ShiftedCITest
-from cspcr_ppl.data.joining import Reading
-from cspcr_ppl.data.pair import pair_tables
+from cspcr_ppl.analysis.one_call import shifted_ci_test
+from cspcr_ppl.citest.shifted import ShiftedCITest, Test, procedure_of
 from cspcr_ppl.results.result import Result
-from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.errors import InputError, recording_verdicts
 from cspcr_ppl.studies.designs import Tables
 from cspcr_ppl.studies.surrogate_index import surrogate_index_pvalue
 from cspcr_ppl.studies.world import Replicate
@@ -69,7 +65,8 @@ class Method(ABC):
 def apply(method: Method, replicate: Replicate, seed: int, diagnostics: bool) -> tuple[Record, Any]:
     """The method's record, and whatever it returned; None if it failed."""
     try:
-        result = method.run(replicate, seed, diagnostics)
+        with recording_verdicts():
+            result = method.run(replicate, seed, diagnostics)
         pvalue = _pvalue_of(result)
         if not (diagnostics and isinstance(result, Result)):
             return Record(pvalue), result
@@ -94,7 +91,7 @@ def _pvalue_of(result: Any) -> float:
 
 
 def run_test(test: Any, replicate: Replicate, seed: int, diagnostics: bool) -> Any:
-    """Run a test on the labelled rows. One of the library's gives no warning of its verdict."""
+    """Run a test on the labelled rows."""
     if not isinstance(test, Test):
         return test.run(replicate.data, rng=seed)
     procedure = procedure_of(test)
@@ -155,10 +152,8 @@ class BuiltInOnTables(Method):
         if self.name == _INDEX:
             return surrogate_index_pvalue(tables)
         method, weights = ("default", self.name) if self.name == "surrogate" else (self.name, None)
-        # These are the steps of `shifted_ci_test` before it warns, as a study records the verdict.
-        plan = make_plan(method, weights, None, None, own_models=False, simple=True, options={})
-        pair = pair_tables(*tables, Reading())
-        return TableAnalysis(pair, plan, {}, models=None, fit="laplace", horizon=None).run(seed)
+        source, target, roles = tables
+        return shifted_ci_test(source, target, **roles, method=method, weights=weights, rng=seed)
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.citest.door import Test, procedure_of
 from cspcr_ppl.citest.procedure import Procedure
+from cspcr_ppl.citest.shifted import Test, procedure_of
 from cspcr_ppl.data.data import Data, aligned
 from cspcr_ppl.models.declared import Declared
 from cspcr_ppl.models.model import CovariateModel, bind, model_from, parts_of
@@ -42,7 +42,7 @@ class ModelPilot:
     def null_cells(self) -> list[Cell]:
         world = self._world(None)
         nulls, source, target, data = {"own Y": world}, world.source, world.target, world.data
-        weights_from_models = isinstance(self.procedure.weights, str)
+        weights_from_models = isinstance(self.procedure.options.weights, str)
         if target is not None and "v" in parts_of(target).declared and weights_from_models:
             source_v, target_v = (side.factors["v"] for side in bind(data, source, target)[1])
             # One estimate that serves both populations says that X acts alike in both.
@@ -71,7 +71,7 @@ class ModelPilot:
     def _cell(self, labels: dict[str, Any], world: World) -> Cell:
         # The world has the models, so the method need not carry them to a worker too.
         method = SameTest(replace(self.procedure, source=None, target=None))
-        return Cell(labels | {"method": self.procedure.method}, world, method)
+        return Cell(labels | {"method": self.procedure.options.method}, world, method)
 
     def _world(self, outcome: Callable[..., Any] | None) -> "ModelWorld":
         """The test's models on the rows' own Z and Y. `outcome` serves only for a trial run."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from cspcr_ppl.citest.door import Test
+from cspcr_ppl.citest.shifted import Test
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime import limits

@@ -10,8 +10,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cspcr_ppl.models.regression.families import ElasticNet, Linear
-from cspcr_ppl.runtime.files import atomic_path, write_text
+from cspcr_ppl.runtime.files import atomic_path
 from cspcr_ppl.runtime.progress import Progress
+from cspcr_ppl.runtime.writing import write_csv
 from cspcr_ppl.studies.cells import Cell
 from cspcr_ppl.studies.methods import TITLES, BuiltInOnModels
 from cspcr_ppl.studies.paper import paper_scenario
@@ -118,9 +119,9 @@ def reproduce(
     result = StudyResult(frame, seed)
     rates = result.rates()
     table = rates[["figure", "setting", "method", "rate", "low", "high"]]
-    write_text(out / "rates.csv", table.to_csv(index=False, float_format="%.5g"))
+    write_csv(table, out / "rates.csv", float_format="%.5g")
     tests = frame.drop(columns=["verdict", "findings", "ess"])
-    write_text(out / "pvalues.csv", tests.to_csv(index=False))
+    write_csv(tests, out / "pvalues.csv")
     for name in PICTURES:
         with atomic_path(out / f"{name}.png") as scratch:
             draw_figure(name, rates).figure.savefig(scratch, dpi=150)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.analysis.table_analysis import TableAnalysis
-from cspcr_ppl.citest.door import procedure_of
+from cspcr_ppl.citest.shifted import Test
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.pair import Pair, covered_rows
 from cspcr_ppl.learners.selection import searched_regression
@@ -30,19 +30,19 @@ from cspcr_ppl.studies.world import Replicate, Shared, World
 
 def pilot_of_result(result: Result, fit_method: str | None) -> "TablePilot | ModelPilot":
     """A one call's tables are the truth, unless its test rests on the user's own models."""
-    analysis = result.analysis
-    if not isinstance(analysis, TableAnalysis):
+    if result.analysis is None:
         raise InputError(
             "This result has no tables: it was stored, or came from ShiftedCITest.run. Call "
             "shifted_ci_test again, or pass the test and its data."
         )
+    analysis = TableAnalysis.of(result.analysis.pair, **result.analysis.arguments)
     horizon = result.options.get("horizon")
     analysis = replace(analysis, fit=fit_method or analysis.fit, horizon=horizon)
     if analysis.models is None or result.options.get("reference") == "rows":
         return TablePilot(result, analysis)
     fitted = analysis.fitted(result.seed)
-    test = analysis.test(fitted.source, fitted.target, fitted.rows.fitting, result.seed)
-    return ModelPilot(test, fitted.rows.tested, fit_method)
+    procedure = analysis.procedure(fitted.source, fitted.target, fitted.rows.fitting, result.seed)
+    return ModelPilot(Test(procedure), fitted.rows.tested, fit_method)
 
 
 class TablePilot:
@@ -56,7 +56,7 @@ class TablePilot:
         # A cluster's V says more about a row's Y than its own V does, so it cannot set a true null.
         if _complete_columns(pair, "v") and not _is_given_by_cluster(pair):
             nulls.append("Y through V")
-        name, method = analysis.plan.method, SameCall(analysis)
+        name, method = analysis.options.method, SameCall(analysis)
         return [
             Cell({"null": null, "method": name}, TableWorld(analysis, null), method)
             for null in nulls
@@ -99,10 +99,10 @@ class SameCall(Method):
         source, target = replicate.source, replicate.target
         source_rows, target_rows = replicate.source_rows, replicate.target_rows
         assert source and target and source_rows and target_rows
-        test = self.analysis.test(source, target, (source_rows, target_rows), 0)
+        procedure = self.analysis.procedure(source, target, (source_rows, target_rows), 0)
         if self.counted is None:
-            return run_test(test, replicate, seed, diagnostics)
-        moments = procedure_of(test).moments(replicate.data, seed, target_rows)
+            return run_test(Test(procedure), replicate, seed, diagnostics)
+        moments = procedure.computed(replicate.data, seed, target_rows).corrected
         if not isinstance(moments, ContrastMoments):
             return moments.pvalue()
         parts = moments.components()

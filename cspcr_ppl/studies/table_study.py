@@ -8,7 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.runtime.files import atomic_path, write_text
+from cspcr_ppl.runtime.files import atomic_path
+from cspcr_ppl.runtime.writing import write_csv
 from cspcr_ppl.studies.cells import Cell
 from cspcr_ppl.studies.designs import DesignWorld, table_designs
 from cspcr_ppl.studies.methods import TITLES, BuiltInOnTables
@@ -51,8 +52,8 @@ def reproduce(
     result = StudyResult(
         *run_cells(cells, replicates=replicates, rng=seed, n_jobs=n_jobs, checkpoint=checkpoint)
     )
-    write_text(out / "rates.csv", result.rates().to_csv(index=False, float_format="%.5g"))
-    write_text(out / "pvalues.csv", result.pvalues.to_csv(index=False))
+    write_csv(result.rates(), out / "rates.csv", float_format="%.5g")
+    write_csv(result.pvalues, out / "pvalues.csv")
     with atomic_path(out / PICTURE) as scratch:
         draw_overview(result).savefig(scratch, dpi=150)
     return result

@@ -8,8 +8,8 @@ import pytest
 
 import cspcr_ppl as cs
 from cspcr_ppl.analysis import table_analysis
-from cspcr_ppl.citest.by_rows.designs import Design
 from cspcr_ppl.citest.by_rows.pooled import Pooled
+from cspcr_ppl.citest.by_rows.regressors import Regressors
 from cspcr_ppl.learners.terms import evaluate
 
 
@@ -63,13 +63,16 @@ def test_designs_that_grow_from_one_do_not_overwrite_each_other():
     covariates = {role: roles[role] for role in "xzv"}
     tables = cs.Data.from_frame(source, **roles), cs.Data.from_frame(target, **covariates)
     pooled = Pooled(*tables, None)
-    design, dictionary = Design(pooled, pooled.source_rows, pooled.x), pooled.dictionary
+    design, dictionary = (
+        Regressors.of_lines(pooled, pooled.source_rows, pooled.x),
+        pooled.dictionary,
+    )
     start = design.matrix.copy()
     few = dictionary.spline(0, 4)
     many = [term for k in range(5) for term in dictionary.spline(k, 30)]
     branches = [(design.with_terms(terms), terms) for terms in (few, few[::-1], many)]
-    design.add_terms(many[:9])
-    for grown, terms in [*branches, (design, many[:9])]:
+    later = branches[0][0].with_terms(many[:9])
+    for grown, terms in [*branches, (later, few + many[:9]), (design, [])]:
         assert np.array_equal(grown.matrix, np.c_[start, evaluate(terms, dictionary.columns)])
 
 

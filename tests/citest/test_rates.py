@@ -9,7 +9,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.tree import ExtraTreeRegressor
 
 import cspcr_ppl as cs
-from cspcr_ppl.citest.door import procedure_of
+from cspcr_ppl.citest.shifted import procedure_of
 from cspcr_ppl.diagnostics.assumption import check_assumption
 from tests.cells import CELLS, NULL, simulate
 from tests.citest import small
@@ -49,8 +49,7 @@ def pvalues(cell, test, replicates):
     for replicate in range(replicates):
         rng = np.random.default_rng([0, replicate])
         procedure = procedure_of(TESTS[test](*CELLS[cell].models(rng)))
-        setting = procedure.prepare(CELLS[cell].data(rng), None, None)
-        computed = procedure.compute(setting, int(rng.integers(2**53)))
+        computed = procedure.computed(CELLS[cell].data(rng), int(rng.integers(2**53)))
         found.append((computed.corrected.pvalue(), computed.plugin.pvalue()))
     return np.array(found).T
 

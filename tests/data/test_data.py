@@ -91,10 +91,11 @@ def test_a_mask_that_keeps_every_row_copies_nothing():
         data[np.ones(4, bool)]
 
 
-def test_events_weights_and_clusters_are_cleaned_as_in_the_one_call():
+def test_events_and_weights_are_cleaned_as_in_the_one_call_and_labels_are_kept():
     rows = {"x": [0, 1, 1], "y": [3.0, 4, 5]}
     sampling = cs.Data(**rows, event=["Y", "n", " yes"], row_weights=["1,5", "2", "0,25"]).sampling
     assert sampling.event.tolist() == [True, False, True]
     assert sampling.row_weights.tolist() == [1.5, 2, 0.25]
+    assert cs.Data(**rows, cluster=["EU", "NA", "EU"]).sampling.cluster.codes.tolist() == [0, 1, 0]
     with pytest.raises(cs.InputError, match="'cluster', row 1: a missing value names no cluster"):
-        cs.Data(**rows, cluster=["a", "NA", "b"])
+        cs.Data(**rows, cluster=["a", None, "b"])

@@ -14,7 +14,8 @@ from cspcr_ppl.genetics.names import Names
 from cspcr_ppl.genetics.phenotypes import gather
 from cspcr_ppl.genetics.regression import LeastSquares, imputed
 from cspcr_ppl.genetics.shift import SurrogateShift
-from cspcr_ppl.stats.sums import OutcomeFit, slack_for
+from cspcr_ppl.stats.engine import Correction, TargetRows, two_sums
+from cspcr_ppl.stats.nuisance import Centring, OutcomeFit
 from tests.genetics.support import ROLES, linked_calls, run, study
 
 
@@ -53,7 +54,7 @@ def fitted(genotypes, frame):
     return effects.Fits.build(cohort, genotypes.calls.T)
 
 
-def test_estimates_equal_the_general_tests_two_sums():
+def test_estimates_equal_the_engines():
     genotypes, frame = study()
     fits, tested = (
         fitted(genotypes, frame.assign(v=frame.v + (frame.group == "target"))),
@@ -66,12 +67,17 @@ def test_estimates_equal_the_general_tests_two_sums():
     calls, basis = genotypes.calls, np.r_[cohort.source.basis, cohort.target.basis]
     outcome = OutcomeFit(np.c_[np.ones(1300), calls, basis], cohort.y)
     for k, snp in enumerate(tested):
-        trend = fit(np.delete(calls[900:], snp, axis=1), calls[900:, snp])[1]
-        wanted = (trend / (trend @ trend))[:, None]
-        guess = weights[k] * unexplained[k] / (weights[k] @ unexplained[k] ** 2)
-        alpha = outcome.trimmed(outcome.balanced(guess[:, None], wanted), slack_for(900))
-        total = outcome.mean[900:] @ wanted + outcome.residuals @ alpha
-        assert found["effect"][k] == pytest.approx(total[0], rel=1e-6)
+        others = np.c_[np.ones(1300), np.delete(calls, snp, axis=1)]
+        centring = Centring(others, np.full(400, 1 / 400))
+        trend = centring(1.0 * calls[:, [snp]])[900:]
+        # The scan centres the source's contrast in the source, and scales it to one allele.
+        spread = np.mean(trend**2)
+        scaled = weights[k] * spread / (weights[k] @ unexplained[k] ** 2)
+        correction = Correction(scaled, unexplained[k, :, None], outcome.residuals, fit=outcome)
+        influence = two_sums(TargetRows(centring, trend, outcome.mean[900:], 1), correction, True)
+        assert found["effect"][k] == pytest.approx(influence.total[0] / spread, rel=0.01)
+        # The scan takes the larger of two variances, where the engine floors one at 0.9 of another.
+        assert found["error"][k] == pytest.approx(influence.errors[0] / spread, rel=0.06)
 
 
 @pytest.mark.parametrize("snp", [4, 12, 20, 25])

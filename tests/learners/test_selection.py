@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from cspcr_ppl.learners.membership import classified_log_ratio
+from cspcr_ppl.learners.classifier import classified_log_ratio
 from cspcr_ppl.learners.selection import select_logistic, select_terms
 from cspcr_ppl.learners.terms import Dictionary, evaluate, from_table, to_table
 

@@ -153,8 +153,6 @@ UNSTABLE = {
     "numpyro_internals.py": r"numpyro(\.\w+)*\._[a-z]|numpyro\.(ops|util)\b"
     r"|(.*\.)?(_inv|_InverseTransform|scan_wrapper|\$params)$",
 }
-# The tests above cover this name too.
-EXEMPT = {("linkage.py", "jax.core"), ("linkage.py", "jax.core.Tracer")}
 
 
 def names_in(source):
@@ -178,4 +176,4 @@ def test_one_module_uses_a_dependencys_unstable_names(home):
         for name in names_in(path.read_text("utf-8"))
         if re.match(UNSTABLE[home], name)
     }
-    assert {module for module, _ in uses - EXEMPT} == {home}
+    assert {module for module, _ in uses} == {home}

@@ -154,6 +154,15 @@ def test_a_group_of_draws_is_read_under_any_exported_name(site):
     np.testing.assert_array_equal(posterior_of(model, DATA, "x").draws[site], draws)
 
 
+@pytest.mark.parametrize("site", ["chain", "draw", "net/kernel"])
+def test_no_site_is_lost_in_an_export(site):
+    draws = np.random.default_rng(1).normal(size=(2, 20, 2))
+    fitted = cs.CovariateModel(x=treatment(site)).fit(DATA, rng=0)
+    exported = cs.to_arviz(fitted.with_posterior(x={site: draws}), "x")
+    model = cs.CovariateModel(x=treatment(site)).with_posterior(x=exported)
+    np.testing.assert_array_equal(posterior_of(model, DATA, "x").draws[site], draws)
+
+
 def test_only_names_that_arviz_cannot_keep_are_changed_and_none_are_merged():
     kept = ["a|b", "chain_", "b", "c_dim_0", "a.b", "sample"]
     changed = {"a/b": "a|b_", "chain": "chain__", "b_dim_0": "b_dim_0_"}

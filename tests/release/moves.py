@@ -1,8 +1,10 @@
 """Print how far each seeded value of release 0.2 has moved.
 
 `JAX_ENABLE_X64=1 python -m tests.release.moves "from rows"` runs only the pins with those words.
+With `--record` in their place, it also stores the values that differ, for the tests to hold.
 """
 
+import json
 import sys
 
 import numpy as np
@@ -24,11 +26,19 @@ def moves(before, now):
     return row
 
 
+def differences(before, now):
+    return {k: now[k] for k in before if not np.allclose(now[k], before[k], rtol=1e-5, atol=0)}
+
+
 if __name__ == "__main__":
-    release, words = RELEASES["0.2"], " ".join(sys.argv[1:])
-    rows = {
-        name: moves(before, release.PINNED[name]())
-        for name, before in recorded(release, "seeded").items()
-        if words in name
-    }
+    release, words = RELEASES["0.2"], " ".join(sys.argv[1:]).removeprefix("--record")
+    released = {k: values for k, values in recorded(release, "seeded").items() if words in k}
+    today = {name: release.PINNED[name]() for name in released}
+    rows = {name: moves(released[name], today[name]) for name in released}
     print(pd.DataFrame(rows).T.to_string(float_format="{:.3g}".format, na_rep=""))
+    if sys.argv[1:] == ["--record"]:
+        changed = {name: differences(released[name], today[name]) for name in released}
+        lines = [
+            f" {json.dumps(k)}: {json.dumps(values)}" for k, values in changed.items() if values
+        ]
+        (release.FIXTURES / "moved.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

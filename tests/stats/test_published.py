@@ -38,7 +38,9 @@ def test_algorithm_2(width):
         for j in range(N):
             matrix[label, j] = WEIGHTS[j] * ((LABELS[j] == label) - gamma * a[j]) + gamma * mean
     omega = L / N * (matrix - 1 / L) @ (matrix - 1 / L).T + L * N * np.outer(gammas, gammas) * noise
-    found = published.controlled_counts(LABELS, WEIGHTS, L, controls, expected, noise)
+    slopes = published.control_slopes(np.eye(L)[LABELS], WEIGHTS, controls)
+    own = WEIGHTS[:, None] * (np.eye(L)[LABELS] - slopes * controls)
+    found, _ = published.controlled_counts(own, slopes, expected, noise)
     assert found.statistic == pytest.approx(L / N * ((matrix.sum(axis=1) - N / L) ** 2).sum())
     np.testing.assert_allclose(found.covariance, omega, atol=1e-10)
 

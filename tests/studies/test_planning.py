@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import cspcr_ppl as cs
-from cspcr_ppl.citest.door import procedure_of
+from cspcr_ppl.citest.shifted import procedure_of
 from cspcr_ppl.data.data import from_codes
 from cspcr_ppl.models.model import parts_of
 from cspcr_ppl.studies import check_calibration, estimate_power, planning, run_study

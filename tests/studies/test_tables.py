@@ -8,6 +8,7 @@ from numpyro import distributions as dist
 from numpyro import sample
 
 import cspcr_ppl as cs
+from cspcr_ppl.analysis.table_analysis import TableAnalysis
 from cspcr_ppl.studies.table_pilot import Placebo, TableWorld
 from cspcr_ppl.studies.world import Shared
 from tests.analysis import field
@@ -19,6 +20,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::cspcr_ppl.ReliabilityWarning")
 def called(make, effect=0.0, options=None, **sizes):
     source, target, roles = make(np.random.default_rng(0), effect, **sizes)
     return cs.shifted_ci_test(source, target, **roles | (options or {}), rng=0)
+
+
+def analysis_of(result):
+    return TableAnalysis.of(result.analysis.pair, **result.analysis.arguments)
 
 
 def test_a_placebo_follows_z_everywhere_and_v_only_in_the_source():
@@ -36,7 +41,7 @@ def test_a_placebo_follows_z_everywhere_and_v_only_in_the_source():
 
 
 def test_a_placebo_and_a_resample_keep_whole_clusters():
-    analysis = called(field.clustered).analysis
+    analysis = analysis_of(called(field.clustered))
     data = TableWorld(analysis, "own Y").draw(Shared(0)).data
     assert len(set(zip(data.sampling.cluster, data.x, strict=True))) == 40
     assert not np.array_equal(data.x, analysis.pair.table.x[: len(data)])
@@ -76,7 +81,7 @@ def test_what_cannot_be_simulated_is_refused():
             cs.studies.check_calibration(stored)
     with pytest.raises(cs.ModelError, match="must take its parents by name"):
         cs.studies.estimate_power(result, outcome=lambda dose: None)
-    found = result.analysis.fitted(0)
+    found = analysis_of(result).fitted(0)
     with pytest.raises(cs.InputError, match="No model can draw rows with `cluster`"):
         cs.studies.check_calibration(
             cs.ShiftedCITest(found.source, found.target), found.rows.tested

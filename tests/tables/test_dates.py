@@ -108,9 +108,3 @@ def workbook(path, number, form):
 def test_a_workbooks_wild_date_is_named(number, form, tmp_path):
     with pytest.raises(InputError, match="line 4 has a date or time that is out of range"):
         read_table(workbook(tmp_path / "t.xlsx", number, form))
-
-
-def test_a_workbooks_durations_are_no_categories(tmp_path):
-    frame = read_table(workbook(tmp_path / "t.xlsx", 3e6, "[h]:mm:ss"))
-    with pytest.raises(InputError, match="line 3: '6:00:00' is a date or time"):
-        clean_column(frame["when"])

@@ -1,14 +1,13 @@
-"""The default score: contrasts in X, exactly centred by its declared law, times the size of Y."""
+"""The contrasts of X under declared models, each centred exactly by X's own law."""
 
 import numpy as np
 
-from cspcr_ppl.citest.by_models.outcomes import GivenZ
-from cspcr_ppl.citest.scores import Labeller, count_below
+from cspcr_ppl.citest.naming import trend_names
+from cspcr_ppl.citest.scores import count_below
 from cspcr_ppl.citest.setting import Setting
-from cspcr_ppl.learners.crossfit import Prediction
 from cspcr_ppl.learners.terms import Dictionary, evaluate
 from cspcr_ppl.runtime.arrays import spread_rows
-from cspcr_ppl.stats.contrasts import choose_modifiers, stack_contrasts
+from cspcr_ppl.stats.contrasts import choose_modifiers, plan_contrasts, stack_contrasts
 from cspcr_ppl.stats.laws import Law, NormalLaw
 from cspcr_ppl.stats.normal_scores import absolute_scores, normal_scores
 
@@ -16,72 +15,55 @@ _COUNTERFEITS = 63
 _MEAN_SIZE = np.sqrt(2 / np.pi)  # of a standard normal
 
 
-class Modifiers:
-    """The normal scores of the columns of Z that may modify the effect, centred in Q."""
+class ExactContrasts:
+    """The trends, the curve and the interactions that `plan` describes."""
 
-    def __init__(self, setting: Setting, n_trends: int) -> None:
+    def __init__(self, setting: Setting) -> None:
+        self.categories = setting.x_categories
+        names = trend_names(setting.data, self.categories)
+        self.curved = self.categories is None and len(np.unique(setting.data.x[:5000])) > 2
+
+        # The modifiers are normal scores of Z's columns, centred under the working law.
         some = spread_rows(len(setting.data), 20_000)
         data, weights = setting.data[some], setting.z_weights[some]
         assert data.y is not None
-        self.picked = choose_modifiers(data.z, data.y, n_trends)
-        self.names = [data.z_names[k] for k in self.picked]
+        self.picked = choose_modifiers(data.z, data.y, len(names))
         dictionary = Dictionary(data.z[:, self.picked])
-        self.scores = [(dictionary.score(k),) for k in range(len(self.picked))]
-        self.centre = weights @ evaluate(self.scores, dictionary.columns) / weights.sum()
+        self.modifiers = [(dictionary.score(k),) for k in range(len(self.picked))]
+        self.centre = weights @ evaluate(self.modifiers, dictionary.columns) / weights.sum()
+        self.plan = plan_contrasts(names, self.curved, [data.z_names[k] for k in self.picked])
 
-    def __call__(self, z: np.ndarray) -> np.ndarray:
-        return evaluate(self.scores, z[:, self.picked]) - self.centre
-
-
-class ContrastScore(Labeller):
-    def __init__(
-        self,
-        law: Law,
-        given_z: GivenZ,
-        categories: np.ndarray | None,
-        curved: bool,
-        modifiers: np.ndarray,
-        rng: np.random.Generator,
-    ) -> None:
-        self.law, self.given_z, self.categories = law, given_z, categories
-        self.curved, self.modifiers, self.rng = curved, modifiers, rng
-        self.counterfeits: np.ndarray | None = None
-
-    def observed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self._contrasts(x) * self.given_z.size(y)[:, None]
-
-    def predicted(self, x: np.ndarray, prediction: Prediction) -> np.ndarray:
-        return self._contrasts(x) * self.given_z.size(prediction.mean)[..., None]
-
-    def _contrasts(self, x: np.ndarray) -> np.ndarray:
+    def at(self, law: Law, x: np.ndarray, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Their values (D, n, K) at x (D, n), where `law` is that of X given z."""
+        modifiers = evaluate(self.modifiers, z[:, self.picked]) - self.centre
         if self.categories is not None:
-            chances = np.exp(self.law.log_prob(self.categories[:, None, None])).T
+            chances = np.exp(law.log_prob(self.categories[:, None, None])).T
             trend = (x[..., None] == self.categories) - chances
-            return stack_contrasts(trend, trend[..., :0], self.modifiers)
-        trend, curve = (part[..., None] for part in self._trend_and_curve(x))
-        return stack_contrasts(trend, curve[..., : int(self.curved)], self.modifiers)
+            return stack_contrasts(trend, trend[..., :0], modifiers)
+        trend, curve = (part[..., None] for part in _trend_and_curve(law, x, rng))
+        return stack_contrasts(trend, curve[..., : int(self.curved)], modifiers)
 
-    def _trend_and_curve(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """X less its mean if it has few values, and otherwise the normal score of its rank.
 
-        A score's square is so skewed that rare outcomes would make it reject, so its size serves.
-        """
-        law, table = self.law, self.law.finite()
-        if table is not None:
-            mean = table.probs @ table.values
-            gaps = table.values - mean[:, None]
-            variance, third = ((table.probs * gaps**power).sum(axis=1) for power in (2, 3))
-            trend = x - mean
-            return trend, trend**2 - variance - trend * third.sum() / (variance.sum() or 1)
-        if isinstance(law, NormalLaw):
-            trend = ((x - law.loc) / law.scale).clip(-6, 6)
-            return trend, np.abs(trend) - _MEAN_SIZE
-        ends = law.cdf_bounds(x[..., None])
-        low, high = self._rank_bounds(x) if ends is None else (end[..., 0] for end in ends)
-        return normal_scores(low, high), absolute_scores(low, high) - _MEAN_SIZE
+def _trend_and_curve(
+    law: Law, x: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """X less its mean if it has few values, and otherwise the normal score of its rank.
 
-    def _rank_bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self.counterfeits is None:
-            self.counterfeits = self.law.draw(self.rng, _COUNTERFEITS)[..., 0]
-        below, tied = np.stack([count_below(self.counterfeits, row) for row in x], axis=1)
-        return below / (_COUNTERFEITS + 1), (below + tied + 1) / (_COUNTERFEITS + 1)
+    A score's square is so skewed that rare outcomes would make it reject, so its size serves.
+    """
+    if (table := law.finite()) is not None:
+        mean = table.probs @ table.values
+        centred = table.values - mean[:, None]
+        variance, third = ((table.probs * centred**power).sum(axis=1) for power in (2, 3))
+        trend = x - mean
+        return trend, trend**2 - variance - trend * third.sum() / (variance.sum() or 1)
+    if isinstance(law, NormalLaw):
+        trend = ((x - law.loc) / law.scale).clip(-6, 6)
+        return trend, np.abs(trend) - _MEAN_SIZE
+    if (ends := law.cdf_bounds(x[..., None])) is not None:
+        low, high = (end[..., 0] for end in ends)
+    else:
+        counterfeits = law.draw(rng, _COUNTERFEITS)[..., 0]
+        below, tied = np.stack([count_below(counterfeits, row) for row in x], axis=1)
+        low, high = below / (_COUNTERFEITS + 1), (below + tied + 1) / (_COUNTERFEITS + 1)
+    return normal_scores(low, high), absolute_scores(low, high) - _MEAN_SIZE

@@ -3,7 +3,8 @@
 The tilt is a function of Z alone here, so that X and V keep their declared laws.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -13,16 +14,15 @@ from cspcr_ppl.citest.naming import effect_names
 from cspcr_ppl.citest.nodes import Nodes, draw_nodes, regressors, x_nodes
 from cspcr_ppl.citest.setting import Setting, custom_log_ratio
 from cspcr_ppl.data.data import from_codes
-from cspcr_ppl.learners.membership import classified_log_ratio
+from cspcr_ppl.learners.classifier import classified_log_ratio
 from cspcr_ppl.learners.terms import Dictionary
 from cspcr_ppl.models.ratio import log_ratios
 from cspcr_ppl.runtime.arrays import row_chunks, spread_rows
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.stats.clusters import Clusters
-from cspcr_ppl.stats.effects import Effect, describe_effect, effect_tilt
-from cspcr_ppl.stats.projection import Projection
+from cspcr_ppl.stats.effects import Effect, effect_tilt, effects_of
+from cspcr_ppl.stats.engine import Correction, TargetDraws, two_sums
 from cspcr_ppl.stats.surveys import log_mean_weight, normalised
-from cspcr_ppl.stats.variance import Part, sandwich
 
 _LEAST_ROWS, _MOST_ROWS = 1000, 20_000  # of the target's Z
 
@@ -48,42 +48,32 @@ def model_effects(setting: Setting, outcomes: Outcomes, seed: int) -> list[Effec
     covered = float(np.average(tilt, weights=reference.weights))
     mass = tilt * reference.weights / (tilt @ reference.weights)
 
-    nodes, trends, surprise = _draw_target(setting, outcomes, reference.z, rng)
-    products, squares = nodes.average(trends * surprise[..., None]), nodes.average(trends**2)
-    spread = np.maximum(mass @ squares, 1e-300)  # of X given Z
-    alpha, residuals = _source_sum(setting, outcomes, reference.source_log_ratio, covered, rng)
-    estimates = (mass @ products + residuals @ alpha) / spread
+    nodes, trends, deviations = _draw_target(setting, outcomes, reference.z, rng)
+    products, squares = nodes.average(trends * deviations[..., None]), nodes.average(trends**2)
+    correction = _correction(setting, outcomes, reference.source_log_ratio, covered, rng)
+    target, n = TargetDraws(mass, products, squares), len(correction.weights)
+    if outcomes.clusters is not None:  # The target's draws each stand alone.
+        both = Clusters.numbered(np.r_[outcomes.clusters, n + np.arange(len(mass))])
+        assert both is not None
+        target, correction = (
+            replace(target, clusters=both[n:]),
+            replace(correction, clusters=both[:n]),
+        )
+    influence = two_sums(target, correction)
+    assert influence.spread is not None
 
     v, moved = setting.target.factors.get("v"), np.zeros((1, 1))
     if v is not None and v.uncertain:
-        unexplained = trends * (surprise[..., None] - estimates * trends)
+        unexplained = trends * (deviations[..., None] - influence.total / influence.spread * trends)
         cotangent = np.moveaxis(unexplained, -1, 0) * nodes.weight * mass
         moved = v.effects(nodes.v, reference.z, nodes.x, cotangent)
-    posterior = posterior_effects(outcomes.setting, alpha * residuals[:, None], moved).values()
+    posterior = posterior_effects(outcomes.setting, influence.parts["correction"].values, moved)
+    added = sum(((part**2).sum(axis=1) for part in posterior.values()), np.zeros(1))
 
-    in_source = in_target = None
-    if outcomes.clusters is not None:  # The target's draws each stand alone.
-        both = Clusters.numbered(np.r_[outcomes.clusters, len(residuals) + np.arange(len(mass))])
-        assert both is not None
-        in_source, in_target = both[: len(residuals)], both[len(residuals) :]
-
-    effects = []
-    for k, name in enumerate(effect_names(setting.data, setting.x_categories)):
-        if spread[k] <= max(1e-12 * spread.max(), 1e-300):  # it does not vary in the target
-            continue
-        rest = products[:, k] - estimates[k] * squares[:, k]
-        parts = _part(alpha[:, k], residuals, in_source), _part(mass, rest, in_target)
-        ((sampling,),), (freedom,) = sandwich(parts)
-        variance = sampling + sum(part[k] @ part[k] for part in posterior)
-        freedom *= (variance / max(sampling, 1e-300)) ** 2
-        se = np.sqrt(variance) / spread[k]
-        effects.append(describe_effect(name, estimates[k], se, min(freedom, 1e6), covered))
-    return effects
-
-
-def _part(multipliers: np.ndarray, residuals: np.ndarray, clusters: Clusters | None) -> Part:
-    mean = Projection(np.ones((len(residuals), 1)))
-    return Part(multipliers[:, None], residuals, mean, None, clusters)
+    names = effect_names(setting.data, setting.x_categories)
+    varies = influence.spread > max(1e-12 * influence.spread.max(), 1e-300)
+    with np.errstate(over="ignore", invalid="ignore"):  # only where a trend does not vary
+        return list(compress(effects_of(influence, names, covered, added=added), varies))
 
 
 def _trends(setting: Setting, x: np.ndarray) -> np.ndarray:
@@ -105,14 +95,14 @@ def _draw_target(
     return nodes, trends - nodes.average(trends), means - nodes.average(means)
 
 
-def _source_sum(
+def _correction(
     setting: Setting,
     outcomes: Outcomes,
     z_log_ratio: np.ndarray,
     covered: float,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """α (n, trends) and y − μ (n,), at the rows whose Z the target allows."""
+) -> Correction:
+    """From the rows whose Z the target allows."""
     assert setting.source is not None and setting.target is not None
     data, z_log_ratio = outcomes.setting.data, z_log_ratio[setting.z_weights > 0]
     assert data.y is not None
@@ -128,9 +118,9 @@ def _source_sum(
         expected = (_trends(setting, values) * chances[..., None]).sum(axis=(0, 1))
         trends.append(_trends(setting, part.x) - expected)
         points = regressors(data.schema, part.x, part.codes["v"])[None]
-        found = [fit.predict(part.z, points, fit.folds[rows]).mean[0] for fit in outcomes.fits]
-        means.append(np.mean(found, axis=0))
-    return weights[:, None] * np.vstack(trends), data.y - np.concatenate(means)
+        predicted = [fit.predict(part.z, points, fit.folds[rows]).mean[0] for fit in outcomes.fits]
+        means.append(np.mean(predicted, axis=0))
+    return Correction(weights, np.vstack(trends), data.y - np.concatenate(means))
 
 
 def _target_z(setting: Setting, rng: np.random.Generator) -> _TargetZ | None:

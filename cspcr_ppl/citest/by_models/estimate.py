@@ -1,11 +1,17 @@
-"""Steps 4 and 5 in total: the control variate's coefficient, and every source of variance."""
+"""The statistic under declared models: the engine's two sums, and what adds to their variance.
 
+The first sum averages the control a over draws at each source row's own Z, and the second corrects
+it with w (s − a). Both take a times γ, so that a poor learner costs nothing.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from cspcr_ppl.citest.by_models.summands import Chunk, Summands
 from cspcr_ppl.citest.scores import ALL_TIED
+from cspcr_ppl.citest.sensitivity import Points
 from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.models.declared import arguments
@@ -13,11 +19,11 @@ from cspcr_ppl.models.factor import TITLES, Factor
 from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import Stream, stream
+from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.clusters import Clusters
 from cspcr_ppl.stats.contrasts import ContrastMoments
+from cspcr_ppl.stats.engine import Correction, TargetDraws, two_sums
 from cspcr_ppl.stats.moments import Moments, control_coefficient, positive_part
-
-_SIGN_PATTERNS = 2
 
 
 @dataclass(frozen=True)
@@ -25,19 +31,19 @@ class Estimate:
     """`moments` and the covariances are in `Summands.basis`."""
 
     summands: Summands
-    rows: np.ndarray  # c
+    rows: np.ndarray  # each row's influence, c
     plain: np.ndarray  # w s
     gamma: np.ndarray
+    scale: float  # L / n
     moments: Moments
-    allowance: np.ndarray  # the part of moments.covariance that is not Σ c cᵀ
+    freedom: np.ndarray
     posterior: dict[str, np.ndarray]  # L n Σ, by fitted factor
 
     def tested(self, moments: Moments) -> Moments:
         plan = self.summands.plan
         if plan is None:
             return moments.projected(np.diag(self.summands.tested * 1.0))
-        freedom = np.full(len(plan), 1e9)
-        return ContrastMoments(moments.deviation, moments.covariance, plan, freedom)
+        return ContrastMoments(moments.deviation, moments.covariance, plan, self.freedom)
 
     @property
     def plugin(self) -> Moments:
@@ -57,6 +63,21 @@ class Estimate:
         plan = self.summands.plan
         return self.summands.tested if plan is None else np.array([c.kind == "trend" for c in plan])
 
+    def points(self) -> Iterator[Points]:
+        """The tested statistic's summands: at each row's own X and V, and then at its nodes."""
+        setting, unit = self.summands.setting, np.sqrt(self.scale) * self.summands.tested
+        for chunk in self.summands.chunks():
+            data, nodes, rows = setting.data[chunk.rows], chunk.nodes, chunk.rows
+            x, v = chunk.x[None], data.codes["v"][None]
+            summands = (
+                setting.weights[rows, None] * (chunk.scores - self.gamma * chunk.controls)[:1]
+            )
+            if nodes:
+                mass = (setting.z_weights[rows] * nodes.weight)[..., None]
+                x, v = np.concatenate([x, nodes.x]), np.concatenate([v, nodes.v])
+                summands = np.concatenate([summands, mass * self.gamma * chunk.node_controls])
+            yield Points(data.z, x, v, unit * summands, unit * self.rows[rows])
+
     def variance_shares(self) -> dict[str, float]:
         parts = {"sampling": self.moments.covariance, **self.posterior}
         traces = {name: float(np.diag(part) @ self.leading) for name, part in parts.items()}
@@ -66,47 +87,55 @@ class Estimate:
 
 def estimate(summands: Summands, n: int, reference: Data | None) -> Estimate:
     """`n` counts the rows of weight zero too. `reference` has a black-box ratio's target rows."""
-    setting, scale = summands.setting, summands.recipe.labelling.n_labels / n
-    w, u = setting.weights[:, None], setting.z_weights[:, None]
+    setting, scale = summands.setting, summands.options.labelling.n_labels / n
+    w, mass, alive = setting.weights, setting.z_weights, setting.weights > 0
     signs = _signs(summands)
     sums = _Sums(setting, signs)
     for chunk in summands.chunks():
         sums.add(chunk)
-    s, a, mean_a = sums.take_rows()
-    if np.abs(s[w[:, 0] > 0][:, summands.tested]).max() <= 1e-9 * (summands.plan is None):
+    contrasts, features, predictions, drawn = sums.take_rows()
+    s, a = contrasts * features, contrasts * predictions
+    if np.abs(s[alive][:, summands.tested]).max() <= 1e-9 * (summands.plan is None):
         raise InputError(ALL_TIED)
-    plain, h, noise = w * s, w * a - u * mean_a, np.zeros(1)
+
+    noise = np.zeros(1)
     if reference is not None:
         # Weighing E_T[a] too keeps the mean at zero for a ratio known only up to a constant.
         in_target = summands.controls_at(reference)
-        h = w * (a - in_target.mean(axis=0))
+        mass, drawn = w, np.broadcast_to(in_target.mean(axis=0), a.shape)
         noise = np.cov(in_target.T) / len(in_target) * w.sum() ** 2
-
+    plain = w[:, None] * s
     if summands.plan is None:
-        gamma, leverage = _coefficient(summands.tested, plain, h)
+        controls = w[:, None] * a - mass[:, None] * drawn
+        gamma, leverage = _coefficient(summands.tested, plain, controls)
     else:
-        gamma, leverage = _calibration(s[w[:, 0] > 0], a[w[:, 0] > 0]), np.zeros(1)
-    rows = plain - gamma * h
+        gamma, leverage = _calibration(s[alive], a[alive]), np.zeros(1)
+    gamma = np.broadcast_to(gamma, summands.width)
+
+    clusters = Clusters.numbered(summands.outcomes.clusters)
+    influence = two_sums(
+        TargetDraws(mass, gamma * drawn, clusters=clusters, paired=True),
+        Correction(w, contrasts, features - gamma * predictions, clusters),
+    )
+    rows = influence.parts["target"].values + influence.parts["correction"].values
+
     # A heavy row pulls γ towards itself and so hides its own variance; the jackknife restores it.
     hidden = rows * np.sqrt((1 - leverage) ** -2 - 1)
-    floor = _floor(summands, sums.swapped, gamma, a.shape[1])
-    allowance = scale * (floor + hidden.T @ hidden + np.outer(gamma, gamma) * noise)
-    clusters = Clusters.numbered(summands.outcomes.clusters)
-    moments = Moments.of_rows(rows if clusters is None else clusters.totals(rows), scale).widened(
-        allowance
-    )
+    added = _floor(summands, sums.swapped, gamma, a.shape[1]) + hidden.T @ hidden
+    added += np.outer(gamma, gamma) * noise
+    moments = Moments(np.sqrt(scale) * influence.total, scale * (influence.covariance + added))
 
-    cotangent = _signed(plain - gamma * w * a, signs)
+    cotangent = _signed(influence.parts["correction"].values, signs)
     inner = np.tile(gamma, signs.shape[1])[:, None] * sums.inner
     effects = posterior_effects(setting, cotangent, inner)
     by_pattern = {k: e.reshape(signs.shape[1], summands.width, -1) for k, e in effects.items()}
     posterior = {k: scale * part for k, part in _posterior_covariances(by_pattern).items()}
-    return Estimate(summands, rows, plain, gamma, moments, allowance, posterior)
+    return Estimate(summands, rows, plain, gamma, scale, moments, influence.freedom, posterior)
 
 
 def _signs(summands: Summands) -> np.ndarray:
     """For each row, 1 and then some random signs, for `_posterior_covariances`."""
-    n, count = len(summands.setting.data), 0 if summands.plan is None else _SIGN_PATTERNS
+    n, count = len(summands.setting.data), 0 if summands.plan is None else tuning.SIGN_PATTERNS
     signs = stream(summands.seed, Stream.SIGNS).choice([-1.0, 1.0], (n, count))
     clusters = summands.outcomes.clusters
     return np.c_[np.ones(n), signs if clusters is None else signs[clusters]]
@@ -139,7 +168,9 @@ def _calibration(s: np.ndarray, a: np.ndarray) -> np.ndarray:
 
     It leaves the weights out, so no heavy row can pull it and hide its own variance.
     """
-    return np.clip(np.sum(s * a, axis=0) / np.maximum(np.sum(a * a, axis=0), 1e-300), 0, 1.2)
+    return np.clip(
+        np.sum(s * a, axis=0) / np.maximum(np.sum(a * a, axis=0), 1e-300), 0, tuning.LARGEST_GAMMA
+    )
 
 
 def _coefficient(
@@ -178,27 +209,27 @@ class _Sums:
 
     def __init__(self, setting: Setting, signs: np.ndarray) -> None:
         self.setting, self.signs = setting, signs
-        self.labels: list[np.ndarray] = []
-        self.controls: list[np.ndarray] = []
-        self.means: list[np.ndarray] = []
+        self.pieces: list[list[np.ndarray]] = [[], [], [], []]
         self.swapped = np.zeros(1)  # Σ w² [s, a] [s, a]ᵀ with X redrawn, less that at the real X
         self.inner = np.zeros((1, 1))  # the posterior's effects on Σ u ā
 
     def take_rows(self) -> list[np.ndarray]:
-        """The labels, controls and means of all rows. Their pieces are freed as they are joined."""
+        """All rows' contrasts, features, predictions and mean controls. Pieces are then freed."""
         joined = []
-        for pieces in (self.labels, self.controls, self.means):
+        for pieces in self.pieces:
             joined.append(np.concatenate(pieces))
             pieces.clear()
         return joined
 
     def add(self, chunk: Chunk) -> None:
-        setting, nodes, own = self.setting, chunk.nodes, chunk.controls[0].copy()
-        self.labels.append(chunk.labels[0].copy())
-        self.controls.append(own)
-        self.means.append(nodes.average(chunk.node_controls) if nodes else np.zeros_like(own))
-        both = np.concatenate([chunk.labels, chunk.controls], axis=-1)
-        shares = np.vstack([np.full(len(own), -float(len(both) > 1)), chunk.swap_weights])
+        setting, nodes, controls = self.setting, chunk.nodes, chunk.controls
+        drawn = nodes.average(chunk.node_controls) if nodes else np.zeros_like(controls[0])
+        own = chunk.contrasts[0], chunk.features[0], chunk.predictions[0], drawn
+        for pieces, values in zip(self.pieces, own, strict=True):
+            pieces.append(values.copy())
+
+        both = np.concatenate([chunk.scores, controls], axis=-1)
+        shares = np.vstack([np.full(len(drawn), -float(len(both) > 1)), chunk.swap_weights])
         both = (both * setting.weights[chunk.rows, None]).reshape(-1, both.shape[-1])
         self.swapped = self.swapped + (both.T * shares.ravel()) @ both
         v = setting.working.factors.get("v")

@@ -7,24 +7,28 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.citest.nodes import draw_nodes, regressor_names, regressors
+from cspcr_ppl.citest.scores import Feature
 from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.data.data import Data, cluster_numbers
-from cspcr_ppl.learners.crossfit import N_FOLDS, CrossFit, assign_folds, cross_fit
+from cspcr_ppl.learners.crossfit import N_FOLDS, CrossFit, Prediction, assign_folds, cross_fit
 from cspcr_ppl.runtime.seeds import Stream, stream
+from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.laws import Law
-
-_CLIP = 3.0  # standard deviations of Y given Z
 
 
 @dataclass(frozen=True)
-class GivenZ:
-    """m(z), and how far from it Y may count. Both depend on Z alone, which keeps the null."""
+class ClippedSize(Feature):
+    """y − m(z), held within a `limit`. Both depend on Z alone, which keeps the null."""
 
     mean: np.ndarray
     limit: np.ndarray
 
-    def size(self, y: np.ndarray) -> np.ndarray:
-        return np.clip(y - self.mean, -self.limit, self.limit)
+    def observed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        size = np.clip(y - self.mean, -self.limit, self.limit)
+        return np.broadcast_to(size, x.shape)[..., None]
+
+    def predicted(self, x: np.ndarray, prediction: Prediction) -> np.ndarray:
+        return self.observed(x, prediction.mean)
 
 
 class Outcomes:
@@ -33,7 +37,7 @@ class Outcomes:
     def __init__(self, setting: Setting, learner: Any, repeats: int, seed: int) -> None:
         self.setting, self.learner, self.repeats, self.seed = setting, learner, repeats, seed
         self.clusters = cluster_numbers(setting.data)
-        self.clip = _CLIP if setting.may_clip else np.inf
+        self.clip = tuning.CLIP_SD if setting.may_clip else np.inf
         self.can_draw = "v" in setting.working.factors or not len(setting.data.schema.v)
 
     def _stream(self, repeat: int) -> np.random.Generator:
@@ -72,17 +76,17 @@ class Outcomes:
             self._folds[repeat][rows] if is_source else np.arange(rows.start, rows.stop) % N_FOLDS
         )
 
-    def given_z(
+    def clipped_size(
         self, data: Data, law: Law, repeat: int, folds: np.ndarray, rng: np.random.Generator
-    ) -> GivenZ:
+    ) -> ClippedSize:
         if not self.can_draw:  # there is nothing to average over, so m(z) is learned directly
             fit = self._fits_on_z[repeat]
             mean = fit.predict(data.z, np.empty((1, len(data), 0)), folds).mean[0]
-            return GivenZ(mean, np.full(len(data), self.clip * fit.noise_sd))
+            return ClippedSize(mean, np.full(len(data), self.clip * fit.noise_sd))
         fit = self.fits[repeat]
         nodes = draw_nodes(law, self.setting.working.factors.get("v"), data.z, rng)
         means = fit.predict(data.z, regressors(data.schema, nodes.x, nodes.v), folds).mean
         mean = nodes.average(means)
-        return GivenZ(
+        return ClippedSize(
             mean, self.clip * np.sqrt(nodes.average((means - mean) ** 2) + fit.noise_sd**2)
         )

@@ -1,4 +1,8 @@
-"""Steps 2 to 4 row by row: each row's score s, its control a, and the control's mean ā given Z."""
+"""The engine's arrays under declared models, a chunk of rows at a time.
+
+A row's score s is its contrasts of X times its feature of Y, and its control a is the same with the
+learner's prediction of that feature. A ranked score has X inside its feature, and a contrast of 1.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -6,30 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.citest.by_models.contrasts import ContrastScore, Modifiers
+from cspcr_ppl.citest.by_models.contrasts import ExactContrasts
 from cspcr_ppl.citest.by_models.outcomes import Outcomes
 from cspcr_ppl.citest.naming import trend_names
 from cspcr_ppl.citest.nodes import Nodes, draw_nodes, regressors, x_nodes
-from cspcr_ppl.citest.scores import CustomScore, Labeller, Score, SignScore, control_rows
+from cspcr_ppl.citest.options import Options
+from cspcr_ppl.citest.scores import CustomScore, Feature, SignScore, control_rows
 from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.seeds import Stream, stream
-from cspcr_ppl.stats.contrasts import Contrast, plan_contrasts
-from cspcr_ppl.stats.labels import Labelling
+from cspcr_ppl.stats.contrasts import Contrast
 from cspcr_ppl.stats.laws import Law
 from cspcr_ppl.stats.moments import parity_basis
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """The user's choices for steps 2 to 4. `score` is None for the contrasts, or "sign"."""
-
-    labelling: Labelling
-    score: Score | str | None
-    control: str | Callable[..., Any] | None
-    repeats: int
 
 
 @dataclass(frozen=True)
@@ -37,13 +31,21 @@ class Chunk:
     """Some rows' values, at each row's own X and then, for a discrete X, at swapped values."""
 
     rows: slice
-    law: Law
     x: np.ndarray
-    labels: np.ndarray  # s, (1 + swaps, n, K)
-    controls: np.ndarray  # a, likewise; its last axis is 1 for a scalar control
+    contrasts: np.ndarray  # (1 + swaps, n, 1 or K)
+    features: np.ndarray  # likewise
+    predictions: np.ndarray  # likewise
     swap_weights: np.ndarray  # (swaps, n)
     nodes: Nodes | None  # None without a control variate, or with a black-box ratio
-    node_controls: np.ndarray  # a at the nodes, (D, n, K)
+    node_controls: np.ndarray  # a at the nodes, (D, n, 1 or K)
+
+    @property
+    def scores(self) -> np.ndarray:
+        return self.contrasts * self.features
+
+    @property
+    def controls(self) -> np.ndarray:
+        return self.contrasts * self.predictions
 
 
 class Summands:
@@ -59,17 +61,15 @@ class Summands:
         The basis that s is kept in, and which of its directions are tested.
     """
 
-    def __init__(self, setting: Setting, recipe: Recipe, outcomes: Outcomes, seed: int) -> None:
-        self.setting, self.recipe, self.outcomes, self.seed = setting, recipe, outcomes, seed
-        self.categories = None if callable(recipe.score) else setting.x_categories
+    def __init__(self, setting: Setting, options: Options, outcomes: Outcomes, seed: int) -> None:
+        self.setting, self.options, self.outcomes, self.seed = setting, options, outcomes, seed
+        self.categories = None if callable(options.score) else setting.x_categories
         names = trend_names(setting.data, self.categories)
         self.plan: list[Contrast] | None = None
-        self.width = len(names) * recipe.labelling.n_labels
-        if recipe.score is None:
-            self.modifiers = Modifiers(setting, len(names))
-            self.curved = self.categories is None and len(np.unique(setting.data.x[:5000])) > 2
-            self.plan = plan_contrasts(names, self.curved, self.modifiers.names)
-            self.width = len(self.plan)
+        self.width = len(names) * options.labelling.n_labels
+        self.contrasts = ExactContrasts(setting) if options.score is None else None
+        if self.contrasts is not None:
+            self.plan, self.width = self.contrasts.plan, len(self.contrasts.plan)
         limits.check_limit(
             "Rows times labels times X's categories",
             len(setting.data) * self.width,
@@ -79,8 +79,8 @@ class Summands:
         # With the sign score, the part of s that is even in the labels does not involve Y. It is
         # kept apart, so that its rounding cannot swamp the odd part.
         self.basis, self.tested = np.eye(self.width), np.ones(self.width, dtype=bool)
-        if recipe.score == "sign":
-            self.basis, self.tested = parity_basis(recipe.labelling.n_labels, len(names))
+        if options.score == "sign":
+            self.basis, self.tested = parity_basis(options.labelling.n_labels, len(names))
 
     def chunks(self) -> Iterator[Chunk]:
         return self._chunks(self.setting.data, stream(self.seed, Stream.NODES), is_source=True)
@@ -91,7 +91,7 @@ class Summands:
         return np.concatenate([chunk.controls[0] for chunk in chunks])
 
     def _chunks(self, data: Data, rng: np.random.Generator, is_source: bool) -> Iterator[Chunk]:
-        most = min(2048, 2**21 // max(self.recipe.labelling.n_counterfeits, 64 * self.width))
+        most = min(2048, 2**21 // max(self.options.labelling.n_counterfeits, 64 * self.width))
         blocks = -(-len(data) // max(most, 32))
         for rows in row_chunks(len(data), -(-len(data) // blocks)):
             yield self._chunk(data[rows], rows, rng, is_source)
@@ -108,25 +108,32 @@ class Summands:
         if nodes is not None:
             xs, vs = np.vstack([xs, nodes.x]), np.concatenate([vs, nodes.v])
 
-        labels = np.zeros((n_own, len(data), self.width))
-        controls = np.zeros((len(xs), len(data), self.width))
-        for repeat in range(self.recipe.repeats):
+        repeats, control = self.options.repeats, self.options.control_variate
+        width = self.width if self.contrasts is None else 1
+        features, predictions = (np.zeros((count, len(data), width)) for count in (n_own, len(xs)))
+        for repeat in range(repeats):
             folds = self.outcomes.folds(repeat, rows, is_source)
-            labeller = self._labeller(data, law, repeat, folds, rng)
+            feature = self._feature(data, law, repeat, folds, rng)
             if is_source and data.y is not None:
-                labels += labeller.observed(xs[:n_own], data.y) / self.recipe.repeats
-            if self.recipe.control == "learned":
+                features += feature.observed(xs[:n_own], data.y) / repeats
+            if control == "learned":
                 # A swap keeps the row's own law of Y, as it would under the null.
                 distinct = np.r_[0, n_own : len(xs)]
                 points = regressors(data.schema, xs[distinct], vs[distinct])
-                found = self.outcomes.fits[repeat].predict(data.z, points, folds)
-                found = found[np.maximum(np.arange(len(xs)) - len(swaps), 0)]
-                controls += labeller.predicted(xs, found) / self.recipe.repeats
-        if callable(self.recipe.control):
-            controls = self._own_controls(self.recipe.control, xs, data.z, vs)
+                learned = self.outcomes.fits[repeat].predict(data.z, points, folds)
+                learned = learned[np.maximum(np.arange(len(xs)) - len(swaps), 0)]
+                predictions += feature.predicted(xs, learned) / repeats
+        if callable(control):
+            predictions = self._own_controls(control, xs, data.z, vs)
+        features, predictions = self._in_basis(features), self._in_basis(predictions)
 
-        labels, controls = self._in_basis(labels), self._in_basis(controls)
-        return Chunk(rows, law, x, labels, controls[:n_own], swap_weights, nodes, controls[n_own:])
+        contrasts = np.ones((*xs.shape, 1))
+        if self.contrasts is not None:
+            contrasts = self.contrasts.at(law, xs, data.z, rng)
+        own, at_nodes = slice(n_own), contrasts[n_own:] * predictions[n_own:]
+        return Chunk(
+            rows, x, contrasts[own], features, predictions[own], swap_weights, nodes, at_nodes
+        )
 
     def _swaps(
         self, law: Law, n: int, rng: np.random.Generator, is_source: bool
@@ -138,7 +145,7 @@ class Summands:
         return values.reshape(-1, n), chances.reshape(-1, n)
 
     def _nodes(self, law: Law, z: np.ndarray, rng: np.random.Generator) -> Nodes | None:
-        if self.recipe.control is None or self.setting.kind == "custom":
+        if self.options.control_variate is None or self.setting.kind == "custom":
             return None
         return draw_nodes(law, self.setting.working.factors.get("v"), z, rng)
 
@@ -156,17 +163,15 @@ class Summands:
         return values - values.mean(axis=-1, keepdims=True) if values.shape[-1] > 1 else values
 
     def _in_basis(self, values: np.ndarray) -> np.ndarray:
-        return values @ self.basis if self.plan is None and values.shape[-1] > 1 else values
+        return values @ self.basis if values.shape[-1] > 1 else values
 
-    def _labeller(
+    def _feature(
         self, data: Data, law: Law, repeat: int, folds: np.ndarray, rng: np.random.Generator
-    ) -> Labeller:
-        labelling, score = self.recipe.labelling, self.recipe.score
+    ) -> Feature:
+        labelling, score = self.options.labelling, self.options.score
         if callable(score):
             return CustomScore(labelling, law, data.z, score, rng)
-        given_z = self.outcomes.given_z(data, law, repeat, folds, rng)
+        size = self.outcomes.clipped_size(data, law, repeat, folds, rng)
         if score == "sign":
-            return SignScore(labelling, law, given_z.mean, self.categories, rng)
-        return ContrastScore(
-            law, given_z, self.categories, self.curved, self.modifiers(data.z), rng
-        )
+            return SignScore(labelling, law, size.mean, self.categories, rng)
+        return size

@@ -10,16 +10,13 @@ import pandas as pd
 from cspcr_ppl.data.data import Data, cluster_numbers, from_codes
 from cspcr_ppl.learners.terms import Dictionary, Term
 from cspcr_ppl.runtime.arrays import side_by_side, spread_rows, standardise
+from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.clusters import Clusters, Sample
 from cspcr_ppl.stats.gaps import Gap, Imputations
 from cspcr_ppl.stats.projection import Projection
-from cspcr_ppl.stats.sums import OutcomeFit
 from cspcr_ppl.stats.surveys import normalised, unexplained_weights
 
-_ROWS_AN_INDEXED_COLUMN = 10
-_CLUSTERS_A_TERM = 20
 _MOST_INDEX_ROWS = 50_000
-_SINGLE = 0.97  # an index this correlated with one column adds nothing to it
 
 # Its name, rows and response, the columns that are fitted, and those whose part is kept.
 _Index = tuple[str, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -113,10 +110,8 @@ class Pooled:
         lines = self.dictionary.line_values(slice(None), np.arange(width))
         return Imputations(lines, len(self.v), len(source), weights, gaps)
 
-    def outcome_fit(
-        self, design: np.ndarray, y: np.ndarray, smaller: OutcomeFit | None = None
-    ) -> OutcomeFit:
-        return OutcomeFit(design, y, self.source_sample, self.imputations, smaller)
+    def is_of_z(self, term: Term) -> bool:
+        return all(curve.column in self.of_z for curve in term)
 
     def about(self, data: Data, places: np.ndarray, categories: np.ndarray | None) -> "Pooled":
         """The same rows, with the columns at `places` taken from Z as X. `data` has them so."""
@@ -165,7 +160,7 @@ class Pooled:
         self, rows: np.ndarray, response: np.ndarray, fitted: np.ndarray, kept: np.ndarray
     ) -> np.ndarray | None:
         """The `kept` columns' part in the regression of the response on the `fitted` ones."""
-        if len(kept) < 2 or len(fitted) * _ROWS_AN_INDEXED_COLUMN > len(rows):
+        if len(kept) < 2 or len(fitted) * tuning.ROWS_A_HELPER_TERM > len(rows):
             return None
         some = spread_rows(len(rows), _MOST_INDEX_ROWS)
         lines = self.dictionary.line_values(rows[some], fitted)
@@ -174,7 +169,10 @@ class Pooled:
         lines = lines[:, np.isin(fitted, kept)]
         standard, _, inverse_sd = standardise(np.c_[lines @ slopes, lines])
         correlations = standard[:, 0] @ standard[:, 1:] / len(lines)
-        if not 0 < inverse_sd[0] < 1e8 / response.std() or np.abs(correlations).max() > _SINGLE:
+        if (
+            not 0 < inverse_sd[0] < 1e8 / response.std()
+            or np.abs(correlations).max() > tuning.SAME_COLUMN
+        ):
             return None
         # Its sign is set by its skew, so that it does not follow how Y or X is coded.
         slopes *= np.copysign(inverse_sd[0], np.sum(standard[:, 0] ** 3))
@@ -186,7 +184,7 @@ class Pooled:
         """Of terms that no search asked for. Each one of coarse columns alone costs a cluster."""
         samples = (self.source_sample.clusters, self.target_sample.clusters)
         costly = [t for t in terms if all(self.dictionary.coarse[curve.column] for curve in t)]
-        room = min((part.present for part in samples if part), default=0) // _CLUSTERS_A_TERM
+        room = min((part.present for part in samples if part), default=0) // tuning.CLUSTERS_A_TERM
         return [term for term in terms if term not in costly[room:]]
 
     @cached_property

@@ -8,46 +8,53 @@ from dataclasses import replace
 
 import numpy as np
 
-from cspcr_ppl.citest.by_rows.given import Given, formula_columns, sort_columns
+from cspcr_ppl.citest.by_rows.fixed_columns import formula_columns, sort_columns
 from cspcr_ppl.citest.by_rows.pooled import Pooled
-from cspcr_ppl.citest.by_rows.run import RowsStatistic
-from cspcr_ppl.citest.by_rows.specification import Specification
-from cspcr_ppl.citest.by_rows.weighting import Weighting, classified_ratios
+from cspcr_ppl.citest.by_rows.specification import (
+    clip_outcome,
+    settle_centring,
+    settle_outcome,
+    unsearched,
+)
+from cspcr_ppl.citest.by_rows.statistic import RowsRun, run_specified
+from cspcr_ppl.citest.by_rows.weighting import classified_ratios
+from cspcr_ppl.citest.options import Options
 from cspcr_ppl.data.data import Data, from_codes
 from cspcr_ppl.data.schema import Block, Column, Schema
-from cspcr_ppl.learners.formulas import TermChoice
-from cspcr_ppl.learners.terms import Term
 from cspcr_ppl.runtime.errors import InputError
 
-_IGNORED = (
-    1e-9  # the tilt of a row that lacks the candidate; at 0 its regressions would be singular
-)
+# The tilt of a row that lacks the candidate. At 0 its regressions would be singular.
+_IGNORED = 1e-9
 
 
 class Screening:
     """The work that the candidates share. The tables have them all in Z, and have no X."""
 
-    def __init__(
-        self, source: Data, target: Data, kind: str, terms: TermChoice, may_clip: bool
-    ) -> None:
+    def __init__(self, source: Data, target: Data, options: Options, may_clip: bool) -> None:
         self.pooled = pooled = Pooled(source, target, None)
         self.ratios = classified_ratios(pooled)
-        self.weightings = [self.ratios.for_test(kind), self.ratios.for_effect()]
-        self.formulas, self.search = formula_columns(pooled, terms), terms.search
-        given = sort_columns(pooled, self.formulas)
-        found = _OutcomeSearch(pooled, self.weightings, given, terms.search, may_clip)
-        self.outcome_terms, self.exhausted = found.found, found.exhausted
-        self.heavy_tails = found.y is not pooled.y
-
-    def statistic(self, name: str, gaps: np.ndarray) -> RowsStatistic:
-        """For one candidate, among the rows that are not its `gaps`."""
-        pooled, weightings = self._about(name, gaps), self.weightings
-        if gaps.any():  # Having a gap is a column of Z, so this tilt keeps the null.
-            weightings = [part.tilted(np.where(gaps, _IGNORED, 1.0)) for part in weightings]
-        given = sort_columns(pooled, self.formulas)
-        return RowsStatistic(
-            _Candidate(pooled, weightings, given, self.search, self.heavy_tails, self.outcome_terms)
+        self.weightings = self.ratios.for_test(str(options.weights)), self.ratios.for_effect()
+        self.formulas, self.search = formula_columns(pooled, options.terms), options.terms.search
+        start = unsearched(
+            pooled, self.weightings, sort_columns(pooled, self.formulas), self.search
         )
+        spec = settle_outcome(start, may_clip)
+        self.outcome_terms, self.exhausted = spec.selected, spec.exhausted
+        self.heavy_tails, self.alpha = spec.is_clipped, options.alpha
+
+    def run(self, name: str, gaps: np.ndarray) -> RowsRun:
+        """For one candidate, among the rows that are not its `gaps`."""
+        pooled, (for_test, for_effect) = self._about(name, gaps), self.weightings
+        if gaps.any():  # Having a gap is a column of Z, so this tilt keeps the null.
+            tilt = np.where(gaps, _IGNORED, 1.0)
+            for_test, for_effect = for_test.tilted(tilt), for_effect.tilted(tilt)
+        fixed = sort_columns(pooled, self.formulas)
+        spec = unsearched(pooled, (for_test, for_effect), fixed, self.search)
+        outcome = spec.outcome.with_terms(self.outcome_terms)
+        spec = replace(spec, outcome=outcome, selected=self.outcome_terms)
+        if self.heavy_tails:
+            spec = clip_outcome(spec)
+        return run_specified(self.ratios, settle_centring(spec))
 
     def _about(self, name: str, gaps: np.ndarray) -> Pooled:
         data, block = self.pooled.data, self.pooled.data.schema.z
@@ -75,32 +82,3 @@ def without_x(rows: Data) -> Data:
     """The rows as a screen takes them."""
     codes = rows.codes | {"x": np.empty((len(rows), 0))}
     return from_codes(replace(rows.schema, x=Block()), codes, rows.outcome, rows.sampling)
-
-
-class _OutcomeSearch(Specification):
-    """Y's terms alone, among all the columns."""
-
-    def _choose(self) -> None:
-        self._settle_outcome()
-
-
-class _Candidate(Specification):
-    """One candidate's designs, starting from the terms that Y is known to follow."""
-
-    def __init__(
-        self,
-        pooled: Pooled,
-        weightings: list[Weighting],
-        given: Given,
-        search: bool,
-        clip: bool,
-        outcome_terms: list[Term],
-    ) -> None:
-        self.outcome_terms = outcome_terms
-        super().__init__(pooled, weightings, given, search, clip)
-
-    def _choose(self) -> None:
-        self.outcome.add_terms(self.outcome_terms)
-        self.found += self.outcome_terms
-        self.y = self._clipped_outcome() if self.clip else self.pooled.y
-        self._settle_centring()

@@ -1,266 +1,233 @@
-"""Steps 2 and 3: choose both regressions' terms, the contrasts, and the size of Y."""
+"""Choose the terms of both regressions, and whether to clip Y.
+
+A bias needs both regressions to lack a term of Z, so one that either finds is given to the other.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cspcr_ppl.citest.by_rows.designs import Design
-from cspcr_ppl.citest.by_rows.given import Given
+from cspcr_ppl.citest.by_rows.contrasts import Contrasts
+from cspcr_ppl.citest.by_rows.fixed_columns import FixedColumns
 from cspcr_ppl.citest.by_rows.pooled import Pooled
+from cspcr_ppl.citest.by_rows.regressors import OnZ, Outcome, Regressors
 from cspcr_ppl.citest.by_rows.weighting import Weighting
 from cspcr_ppl.learners.selection import search_room, select_logistic, select_terms
 from cspcr_ppl.learners.terms import Term, evaluate
 from cspcr_ppl.runtime.arrays import combine, side_by_side
-from cspcr_ppl.stats.contrasts import choose_modifiers, stack_contrasts
+from cspcr_ppl.stats import tuning
+from cspcr_ppl.stats.nuisance import suits_logistic
 from cspcr_ppl.stats.projection import Projection, clipping_limit
-from cspcr_ppl.stats.sums import Centring, OutcomeFit, first_guess, suits_logistic
-
-_ROWS_A_SPARE_TERM = 60  # so terms that no search asked for cost under 2% of the rows at most
-_ROWS_A_SPLINE_TERM = 15
-_SPLINE_TERMS = 8
-_ENOUGH_ROWS = 20_000  # for a search to find every term that could matter
-_HEAVY = 0.85  # clipping must leave less than this of Y's variance to be worth it
-_DEAREST_BALANCE = 1.0  # the most that one term's balance may add to the variance of α
 
 
+@dataclass(frozen=True, eq=False)
 class Specification:
-    """The two designs. `y` is the outcome that the test uses, which with `clip` may be clipped.
+    """The two regressions.
 
     Attributes
     ----------
-    found : list of terms
+    search : bool
+        Whether curves, steps and products are searched for.
+    selected : tuple of terms
         Those that a search chose.
-    unbalanced : list of terms
+    unbalanced : tuple of terms
         Those on which the tables differ so much that the source cannot stand for the target.
     exhausted : bool
         Whether a search ran out of room.
     """
 
-    def __init__(
-        self, pooled: Pooled, weightings: list[Weighting], given: Given, search: bool, clip: bool
-    ) -> None:
-        self.pooled, self.weightings, self.given = pooled, weightings, given
-        self.search, self.clip, self.y = search, clip, pooled.y
-        self.found: list[Term] = []
-        self.unbalanced: list[Term] = []
-        self.exhausted = False
-        self._centrings: dict[int, Centring] = {}
-        self._fit: OutcomeFit | None = None
-        self._contrasts: tuple[Centring, np.ndarray] | None = None
-        self.on_z = Design(pooled, pooled.target_rows, pooled.z[:0])
-        self.outcome = Design(pooled, pooled.source_rows, np.r_[pooled.x, pooled.v])
-        self.x = self._fenced_trends()
-        self.curved = self.x.shape[1] == 1 and len(np.unique(self.x[pooled.target][:5000])) > 2
-        z = pooled.dictionary.columns[pooled.source, pooled.z]
-        self.modifiers = pooled.z[choose_modifiers(z, pooled.y, self.x.shape[1])]
-        for design in (self.on_z, self.outcome):
-            design.add_columns(given.of_z, True)
-            design.add_terms(self._spare_terms(design))
-        self.outcome.add_columns(given.others, False)
-        self._choose()
+    pooled: Pooled
+    on_z: OnZ
+    outcome: Outcome
+    search: bool
+    selected: tuple[Term, ...] = ()
+    unbalanced: tuple[Term, ...] = ()
+    exhausted: bool = False
 
-    def _choose(self) -> None:
-        mass = self.weightings[0].mass
-        self._select_on_z(self.x, mass)
-        self._lend_to_outcome(mass)
-        self._settle_outcome()
-        self._settle_centring()
-        self._select_for_balance(self.weightings)
-        self.on_z.borrow(self.outcome, lambda: self.fit(self.y).slopes)
+    @property
+    def is_clipped(self) -> bool:
+        return self.outcome.y is not self.pooled.y
 
-    def _settle_outcome(self) -> None:
-        """Y's terms, and whether to clip it."""
-        self._select_outcome(self.pooled.y)
-        self.y = self._clipped_outcome() if self.clip else self.pooled.y
-        if self.y is not self.pooled.y:
-            self._select_outcome(self.y)
 
-    def _settle_centring(self) -> None:
-        """The terms of Z that μ or X follows, in both regressions."""
-        fit = self.fit(self.y)
-        self.on_z.borrow(self.outcome, lambda: fit.slopes)
-        self._select_for_centring(fit, self.weightings)
-        self._add_splines()
-        self._lend_to_outcome(self.weightings[0].mass)
+def specify(start: Specification, may_clip: bool) -> Specification:
+    """Search for what X follows, then Y, then μ, and last for what the weights leave uneven."""
+    spec = _lend_to_outcome(_search_on_z(start, start.on_z.plan.trends))
+    spec = settle_outcome(spec, may_clip)
+    spec = settle_centring(spec)
+    return _lend_to_centring(_search_for_balance(spec))
 
-    def _lend_to_outcome(self, mass: np.ndarray) -> None:
-        x = self.x[self.pooled.target]
-        self.outcome.borrow(self.on_z, lambda: self.centring(mass).projection.slopes(x))
 
-    def centring(self, mass: np.ndarray) -> Centring:
-        """It is made again only when the design has grown."""
-        last = self._centrings.get(id(mass))
-        if last is None or last.design is not self.on_z.matrix:
-            last = Centring(self.on_z.matrix, mass, self.pooled.target_sample)
-        self._centrings[id(mass)] = last
-        return last
+def unsearched(
+    pooled: Pooled, weightings: tuple[Weighting, Weighting], fixed: FixedColumns, search: bool
+) -> Specification:
+    """What is in the regressions before any search."""
+    tilts = dict(zip(("for_test", "for_effect"), weightings, strict=True))
+    on_z = OnZ.of_lines(
+        pooled, pooled.target_rows, pooled.z[:0], **tilts, plan=Contrasts.of(pooled)
+    )
+    outcome = Outcome.of_lines(pooled, pooled.source_rows, np.r_[pooled.x, pooled.v], y=pooled.y)
+    on_z, outcome = on_z.with_columns(fixed.of_z, True), outcome.with_columns(fixed.of_z, True)
+    outcome = outcome.with_columns(fixed.others, False)
+    return with_spare_terms(Specification(pooled, on_z, outcome, search))
 
-    def fit(self, y: np.ndarray) -> OutcomeFit:
-        last = self._fit
-        if last is None or last.y is not y or last.design is not self.outcome.matrix:
-            last = self._fit = self.pooled.outcome_fit(self.outcome.matrix, y, last)
-        return last
 
-    def contrasts(self, centring: Centring) -> np.ndarray:
-        """The trends, the curve and the interactions, each centred given Z."""
-        if self._contrasts is None or self._contrasts[0] is not centring:
-            self._contrasts = centring, self._make_contrasts(centring)
-        return self._contrasts[1]
+def with_spare_terms(spec: Specification) -> Specification:
+    on_z = spec.on_z.with_terms(_spare_terms(spec.on_z, spec.search))
+    outcome = spec.outcome.with_terms(_spare_terms(spec.outcome, spec.search))
+    return replace(spec, on_z=on_z, outcome=outcome)
 
-    def _make_contrasts(self, centring: Centring) -> np.ndarray:
-        pooled, trend = self.pooled, centring(self.x)
-        if self.curved:  # so that a few far values of X cannot carry the test
-            limit = clipping_limit(trend[pooled.target, 0])
-            trend = centring(trend.clip(-limit, limit))
-        scores = [(pooled.dictionary.score(k),) for k in self.modifiers]
-        modifiers = evaluate(scores, pooled.dictionary.columns)
-        # Centred so, an effect that is the same for all does not show as an interaction.
-        shares = centring.mass * (trend[pooled.target] ** 2).sum(axis=1)
-        modifiers -= shares @ modifiers[pooled.target] / (shares.sum() or 1)
-        curve = trend[:, :0]
-        if self.curved:
-            curve = centring(trend**2)
-            curve -= trend * (centring.mass @ (curve * trend)[pooled.target]) / (shares.sum() or 1)
-        contrasts = centring(stack_contrasts(trend, curve, modifiers))
-        # A contrast that does not vary in the target would be nothing but rounding.
-        sizes = centring.mass @ contrasts[pooled.target] ** 2
-        contrasts[:, sizes <= 1e-14 * sizes.max()] = 0
-        return contrasts
 
-    def _fenced_trends(self) -> np.ndarray:
-        pooled = self.pooled
-        if pooled.trends.shape[1] == 1 and pooled.data.schema.x.numeric:
-            return pooled.dictionary.line_values(slice(None), pooled.x)
-        return pooled.trends
+def _spare_terms(regressors: Regressors, search: bool) -> list[Term]:
+    """Terms of Z that cost next to nothing, and guard against many small curves."""
+    pooled, lines = regressors.pooled, regressors.lines
+    dictionary, z = pooled.dictionary, np.intersect1d(lines, pooled.z)
+    # With its far values apart, a typing error costs only its own row.
+    fenced = [k for k in lines if dictionary.fenced[k]]
+    terms = [term for k in fenced for term in dictionary.beyond_fence(k)]
+    terms += [dictionary.tails(k) for k in fenced if k in z]
+    terms = terms[: len(regressors.rows) // tuning.ROWS_A_TERM]
+    n = min(len(pooled.source_rows), len(pooled.target_rows))
+    room = n // tuning.ROWS_A_SPARE_TERM if search and n < tuning.ENOUGH_ROWS else 0
+    if len(z) <= room:
+        terms += dictionary.smooth_terms(z)
+    if len(z) * (len(z) + 3) // 2 <= room:
+        terms += dictionary.products(z, z)
+    return pooled.affordable(terms)
 
-    def _spare_terms(self, design: Design) -> list[Term]:
-        """Terms of Z that cost next to nothing, and guard against many small curves."""
-        dictionary, z = self.pooled.dictionary, np.intersect1d(design.lines, self.pooled.z)
-        # With its far values apart, a typing error costs only its own row.
-        fenced = [k for k in design.lines if dictionary.fenced[k]]
-        terms = [term for k in fenced for term in dictionary.beyond_fence(k)]
-        terms += [dictionary.tails(k) for k in fenced if k in z]
-        terms = terms[: len(design.rows) // _ROWS_A_SPLINE_TERM]
-        n = min(len(self.pooled.source_rows), len(self.pooled.target_rows))
-        room = n // _ROWS_A_SPARE_TERM if self.search and n < _ENOUGH_ROWS else 0
-        if len(z) <= room:
-            terms += dictionary.smooth_terms(z)
-        if len(z) * (len(z) + 3) // 2 <= room:
-            terms += dictionary.products(z, z)
-        return self.pooled.affordable(terms)
 
-    def _record(self, design: Design, terms: list[Term]) -> None:
-        design.add_terms(terms)
-        self.found += terms
-        self.exhausted |= len(terms) >= max(search_room(len(design.rows)), 5)
+def settle_outcome(spec: Specification, may_clip: bool) -> Specification:
+    """Y's terms, and whether to clip it."""
+    spec = _search_outcome(spec)
+    if may_clip and (clipped := clip_outcome(spec)).is_clipped:
+        return _search_outcome(clipped)
+    return spec
 
-    def _add_splines(self) -> None:
-        """A search stops short of a curve's whole shape, and both regressions miss the rest."""
-        curves = [term for term in self.found if self.on_z.is_of_z(term)]
-        columns = [term[0].column for term in curves if len({c.column for c in term}) == 1]
-        dictionary, rows = self.pooled.dictionary, min(len(self.on_z.rows), len(self.outcome.rows))
-        bent = [k for k in dict.fromkeys(columns) if dictionary.many_valued[k]]
-        for column in bent[: rows // (_ROWS_A_SPLINE_TERM * _SPLINE_TERMS)][:6]:
-            self.on_z.add_terms(self.pooled.affordable(dictionary.spline(column, _SPLINE_TERMS)))
 
-    def _columns(self, design: Design) -> np.ndarray:
-        """The columns whose curves and products a search may try."""
-        if not self.search:
-            return self.pooled.z[:0]
-        return self.pooled.of_z if design is self.on_z else np.arange(len(self.pooled.names))
+def clip_outcome(spec: Specification) -> Specification:
+    """Clip Y if its tails are heavy. Clipping about a function of Z keeps the null."""
+    outcome, y = spec.outcome, spec.pooled.y
+    if ((y == 0) | (y == 1)).all():
+        return spec
+    on_z = outcome.matrix[spec.pooled.source][:, outcome.of_z]
+    centre = on_z @ Projection(on_z).robust_slopes(y)
+    limit = clipping_limit(y - centre)
+    clipped = np.clip(y - centre, -limit, limit)
+    if clipped.var() >= tuning.HEAVY_TAILS * np.var(y - centre):
+        return spec
+    return replace(spec, outcome=outcome.with_outcome(centre + clipped))
 
-    def _select_on_z(
-        self, responses: np.ndarray, mass: np.ndarray, noise: np.ndarray | None = None
-    ) -> None:
-        design, rows = self.on_z, self.pooled.target
-        terms = select_terms(
-            self.pooled.dictionary,
-            design.rows,
-            responses[rows],
-            design.matrix[rows],
-            self._columns(design),
-            weights=mass,
-            chosen=design.terms,
-            free_lines=design.free_lines,
-            noise=noise,
-        )
-        self._record(design, terms)
 
-    def _select_outcome(self, y: np.ndarray) -> None:
-        design, pooled = self.outcome, self.pooled
-        logistic = suits_logistic(y, design.width)
-        terms = (select_logistic if logistic else select_terms)(
-            pooled.dictionary,
-            design.rows,
-            y if logistic else y[:, None],
-            design.matrix[pooled.source],
-            self._columns(design),
-            weights=pooled.source_sample.weights,
-            chosen=design.terms,
-            free_lines=design.free_lines,
-        )
-        self._record(design, terms)
+def settle_centring(spec: Specification) -> Specification:
+    """The terms of Z that μ, X or X's spread follows, under either tilt, in both regressions."""
+    spec = _lend_to_centring(spec)
+    on_z, fit = spec.on_z, spec.outcome.fit
+    responses = [fit.mean[:, None], on_z.plan.trends]
+    if on_z.plan.curved:
+        responses.append(on_z.contrasts[:, 1:2])
+    # Under the test's masses, these have the totals that the residuals have under the effect's.
+    rest = on_z.effect_centring(on_z.plan.trends)
+    rest[spec.pooled.target] *= (on_z.for_effect.mass / on_z.for_test.mass)[:, None]
+    stacked = side_by_side(*responses, rest)
+    # A term of μ matters only if it shows above Y's own noise.
+    noise = np.r_[fit.residuals.var() / 2, np.zeros(stacked.shape[1] - 1)]
+    return _lend_to_outcome(_with_splines(_search_on_z(spec, stacked, noise)))
 
-    def _clipped_outcome(self) -> np.ndarray:
-        """Y, clipped if its tails are heavy. Clipping about a function of Z keeps the null."""
-        pooled, y = self.pooled, self.pooled.y
-        if ((y == 0) | (y == 1)).all():
-            return y
-        on_z = self.outcome.matrix[pooled.source][:, self.outcome.of_z]
-        centre = on_z @ Projection(on_z).robust_slopes(y)
-        limit = clipping_limit(y - centre)
-        clipped = np.clip(y - centre, -limit, limit)
-        return centre + clipped if clipped.var() < _HEAVY * np.var(y - centre) else y
 
-    def _select_for_centring(self, fit: OutcomeFit, weightings: list[Weighting]) -> None:
-        """Terms of Z for μ and for X's spread, and for X under each other tilt."""
-        mass, target = weightings[0].mass, self.pooled.target
-        responses = [fit.mean[:, None], self.x]
-        if self.curved:
-            responses.append(self.contrasts(self.centring(mass))[:, 1:2])
-        for other in weightings[1:]:
-            # Weighed by `mass`, these have the totals that the residuals have under the other tilt.
-            rest = self.centring(other.mass)(self.x)
-            rest[target] *= (other.mass / mass)[:, None]
-            responses.append(rest)
-        stacked = side_by_side(*responses)
-        # A term of μ matters only if it shows above Y's own noise.
-        noise = np.r_[fit.residuals.var() / 2, np.zeros(stacked.shape[1] - 1)]
-        self._select_on_z(stacked, mass, noise)
+def _with_splines(spec: Specification) -> Specification:
+    """A search stops short of a curve's whole shape, and both regressions miss the rest."""
+    pooled, on_z, dictionary = spec.pooled, spec.on_z, spec.pooled.dictionary
+    curves = [term for term in spec.selected if pooled.is_of_z(term)]
+    columns = [term[0].column for term in curves if len({c.column for c in term}) == 1]
+    bent = [k for k in dict.fromkeys(columns) if dictionary.many_valued[k]]
+    room = min(len(on_z.rows), len(spec.outcome.rows)) // tuning.ROWS_A_TERM
+    for column in bent[: min(room, tuning.MOST_TERMS) // tuning.SPLINE_TERMS]:
+        on_z = on_z.with_terms(pooled.affordable(dictionary.spline(column, tuning.SPLINE_TERMS)))
+    return replace(spec, on_z=on_z)
 
-    def _imbalances(self, fit: OutcomeFit, weightings: list[Weighting]) -> np.ndarray:
-        """What each row's error in μ adds to T: for the test's contrasts, then the other trends."""
-        source, target = self.pooled.source, self.pooled.target
-        first, *others = (self.centring(weighting.mass) for weighting in weightings)
-        signed = side_by_side(self.contrasts(first), *(centring(self.x) for centring in others))
-        ends = signed.shape[1] - self.x.shape[1] * np.arange(len(others), 0, -1)
-        for part, weighting in zip(np.split(signed, ends, axis=1), weightings, strict=True):
-            alpha = first_guess(part, weighting.weights)
-            part[target] *= weighting.mass[:, None]
-            np.negative(fit.balanced(alpha, part[target]), out=part[source])
-        signed *= fit.gradient[:, None]
-        return signed
 
-    def _select_for_balance(self, weightings: list[Weighting]) -> None:
-        """Give μ the terms that α leaves unbalanced. Y may follow them too faintly to be seen."""
-        if not self.search:
-            return
-        pooled, fit = self.pooled, self.fit(self.y)
-        responses = self._imbalances(fit, weightings)
-        terms = select_terms(
-            pooled.dictionary,
-            np.arange(len(pooled.data)),
-            responses,
-            fit.design,
-            self._columns(self.outcome),
-            chosen=self.outcome.terms,
-        )
-        if not terms:
-            return
-        values = evaluate(terms, pooled.dictionary.columns)
-        values = values - combine(fit.design, fit.projection.slopes(values[pooled.source]))
-        support = fit.projection.weights @ values[pooled.source] ** 2
-        trend = responses[:, 0]
-        budget = _DEAREST_BALANCE * np.sum(trend[pooled.source] ** 2 / fit.projection.weights)
-        affordable = (trend @ values) ** 2 < budget * support
-        room = search_room(len(pooled.source_rows))
-        self.outcome.add_terms([t for t, ok in zip(terms, affordable, strict=True) if ok][:room])
-        self.unbalanced = [term for term in terms if term not in self.outcome.terms]
+def _lend_to_outcome(spec: Specification) -> Specification:
+    on_z, x = spec.on_z, spec.on_z.plan.trends[spec.pooled.target]
+    outcome = spec.outcome.borrowing(on_z, lambda: on_z.centring.projection.slopes(x))
+    return replace(spec, outcome=outcome)
+
+
+def _lend_to_centring(spec: Specification) -> Specification:
+    return replace(spec, on_z=spec.on_z.borrowing(spec.outcome, lambda: spec.outcome.fit.slopes))
+
+
+def _search_on_z(
+    spec: Specification, responses: np.ndarray, noise: np.ndarray | None = None
+) -> Specification:
+    pooled, on_z = spec.pooled, spec.on_z
+    terms = select_terms(
+        pooled.dictionary,
+        on_z.rows,
+        responses[pooled.target],
+        on_z.matrix[pooled.target],
+        pooled.of_z if spec.search else pooled.z[:0],
+        weights=on_z.for_test.mass,
+        chosen=on_z.terms,
+        free_lines=on_z.free_lines,
+        noise=noise,
+    )
+    return _recorded(replace(spec, on_z=on_z.with_terms(terms)), terms, len(on_z.rows))
+
+
+def _search_outcome(spec: Specification) -> Specification:
+    pooled, outcome = spec.pooled, spec.outcome
+    logistic = suits_logistic(outcome.y, outcome.width)
+    terms = (select_logistic if logistic else select_terms)(
+        pooled.dictionary,
+        outcome.rows,
+        outcome.y if logistic else outcome.y[:, None],
+        outcome.matrix[pooled.source],
+        np.arange(len(pooled.names)) if spec.search else pooled.z[:0],
+        weights=pooled.source_sample.weights,
+        chosen=outcome.terms,
+        free_lines=outcome.free_lines,
+    )
+    return _recorded(replace(spec, outcome=outcome.with_terms(terms)), terms, len(outcome.rows))
+
+
+def _recorded(spec: Specification, terms: list[Term], n_rows: int) -> Specification:
+    exhausted = len(terms) >= max(search_room(n_rows), tuning.FEW_TERMS)
+    return replace(spec, selected=(*spec.selected, *terms), exhausted=spec.exhausted or exhausted)
+
+
+def _search_for_balance(spec: Specification) -> Specification:
+    """Give μ the terms that α leaves unbalanced. Y may follow them too faintly to be seen."""
+    if not spec.search:
+        return spec
+    pooled, outcome, fit = spec.pooled, spec.outcome, spec.outcome.fit
+    responses, rows = _imbalances(spec), np.arange(len(pooled.data))
+    columns = np.arange(len(pooled.names))
+    terms = select_terms(
+        pooled.dictionary, rows, responses, fit.design, columns, chosen=outcome.terms
+    )
+    if not terms:
+        return spec
+
+    # Balancing a term costs its imbalance squared, over what the source's rows show of it.
+    values = evaluate(terms, pooled.dictionary.columns)
+    values = values - combine(fit.design, fit.projection.slopes(values[pooled.source]))
+    support, trend = fit.projection.weights @ values[pooled.source] ** 2, responses[:, 0]
+    variance = np.sum(trend[pooled.source] ** 2 / fit.projection.weights)
+    cheap = (trend @ values) ** 2 < variance * support
+    kept = [term for term, ok in zip(terms, cheap, strict=True) if ok]
+    outcome = outcome.with_terms(kept[: search_room(len(outcome.rows))])
+    unbalanced = tuple(term for term in terms if term not in outcome.terms)
+    return replace(spec, outcome=outcome, unbalanced=unbalanced)
+
+
+def _imbalances(spec: Specification) -> np.ndarray:
+    """What each row's error in μ adds to T: for the test's contrasts, then the effect's trends."""
+    on_z, fit, source, target = spec.on_z, spec.outcome.fit, spec.pooled.source, spec.pooled.target
+    signed = side_by_side(on_z.contrasts, on_z.effect_centring(on_z.plan.trends))
+    parts = np.split(signed, [on_z.contrasts.shape[1]], axis=1)
+    for part, weighting in zip(parts, (on_z.for_test, on_z.for_effect), strict=True):
+        alpha = part[source].clip(part[target].min(axis=0), part[target].max(axis=0))
+        alpha *= weighting.weights[:, None]
+        part[target] *= weighting.mass[:, None]
+        np.negative(fit.balanced(alpha, part[target]), out=part[source])
+    signed *= fit.gradient[:, None]
+    return signed

@@ -11,13 +11,12 @@ from scipy import special
 
 from cspcr_ppl.citest.by_rows.pooled import Pooled
 from cspcr_ppl.citest.setting import Setting
-from cspcr_ppl.learners.membership import classified_log_ratio
+from cspcr_ppl.learners.classifier import classified_log_ratio
 from cspcr_ppl.models.factor import Factor
+from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.effects import effect_tilt
-from cspcr_ppl.stats.sums import LOG_CAP_V, SPREAD_V
 from cspcr_ppl.stats.surveys import log_mean_weight
 
-_LOG_CAP_XZ = np.log(20.0)
 _LOG_BOUND = 30.0
 
 
@@ -99,7 +98,7 @@ class Ratios:
         self.target_v: np.ndarray | None = None
         spread = float(v.clip(-3, 3).var())
         self.signal = 1 - noise / spread if spread > noise else 0.0
-        self.shrinkage = min(self.signal, SPREAD_V / max(spread, 1e-12) ** 0.5)
+        self.shrinkage = min(self.signal, tuning.SPREAD_V / max(spread, 1e-12) ** 0.5)
         self.v = self.shrinkage * v.clip(-_LOG_BOUND, _LOG_BOUND)
 
     def for_test(self, kind: str) -> Weighting:
@@ -108,7 +107,7 @@ class Ratios:
             odds = len(self.pooled.target_rows) / len(self.pooled.source_rows)
             tilt = special.expit(-self.xz - np.log(odds))
         elif kind == "surrogate":
-            tilt = np.exp(np.minimum(-self.xz, _LOG_CAP_XZ))
+            tilt = np.exp(np.minimum(-self.xz, tuning.LOG_CAP_XZ))
         # The source's own weights already count its noisy gaps for less.
         mass = (weighting := self._weighting(tilt)).mass * self.pooled.gap_tilt[self.pooled.target]
         return replace(weighting, mass=mass / mass.sum())
@@ -120,11 +119,13 @@ class Ratios:
         pooled = self.pooled
         mass = pooled.target_sample.weighted(tilt[pooled.target])
         covered = float(mass.mean())
-        xz = np.minimum((np.log(tilt / covered) + self.xz)[pooled.source], _LOG_CAP_XZ)
+        xz = np.minimum((np.log(tilt / covered) + self.xz)[pooled.source], tuning.LOG_CAP_XZ)
         if pooled.source_sample.weights is not None:
             xz += np.log(pooled.source_sample.weights)
         xz = np.where(self.ruled_out, -np.inf, xz)
-        v = np.minimum(self.v - np.log(np.exp(np.minimum(self.v, LOG_CAP_V)).mean()), LOG_CAP_V)
+        v = np.minimum(
+            self.v - np.log(np.exp(np.minimum(self.v, tuning.LOG_CAP_V)).mean()), tuning.LOG_CAP_V
+        )
         weights = np.exp(xz + v)
         parts = {"z": xz - np.log(weights.mean()), "v": v}
         return Weighting(mass / mass.sum(), weights / weights.sum(), parts, covered)
@@ -135,6 +136,4 @@ def _noise(factor: Factor) -> float:
     posterior = factor.posterior
     if posterior is None or not posterior.report.n_rows:
         return 0.0
-    fixed = ("levels", "terms")
-    sizes = (np.size(value) for name, value in posterior.point.items() if not name.endswith(fixed))
-    return sum(sizes) / posterior.report.n_rows
+    return posterior.n_parameters / posterior.report.n_rows

@@ -1,11 +1,11 @@
 """Checks of the regressions of the outcome, and of the assumption that they carry over."""
 
 import math
+from dataclasses import dataclass
 
 from scipy import special
 
 from cspcr_ppl.diagnostics.assumption import Assumption
-from cspcr_ppl.diagnostics.robustness import Movement
 from cspcr_ppl.diagnostics.verdict import Check, CheckKind, graded, level_of
 from cspcr_ppl.stats.effects import Effect
 
@@ -14,6 +14,25 @@ MOVE_OVER_NOISE = 2.8, 4.0
 ASSUMPTION_P, ASSUMPTION_SIZE = (0.01, 0.001), (0.05, 0.15)
 AGREEMENT = 0.02
 _NEARLY_WHOLE = 0.9  # of the target, for an effect to be that of all of it
+
+
+@dataclass(frozen=True)
+class Movement:
+    """A trend before and after adding terms, and the sd of their difference, all in its se."""
+
+    before: float
+    after: float
+    noise: float
+    suspects: list[str]
+
+    @property
+    def size(self) -> float:
+        return abs(self.after - self.before)
+
+    def harmless(self, alpha: float) -> float:
+        """A move so small that twice as much would still leave the result clearly significant."""
+        kept = self.before * self.after > 0
+        return float(kept * min(abs(self.before), abs(self.after)) + special.ndtri(alpha / 2))
 
 
 def _exceeds(move: Movement, alpha: float) -> list[bool]:

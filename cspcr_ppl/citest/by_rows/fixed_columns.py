@@ -1,12 +1,12 @@
 """What the models and the user add to the regressions: fitted values, formulas and a learner."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from cspcr_ppl.citest.by_rows.pooled import Pooled
 from cspcr_ppl.citest.nodes import regressor_names, regressors
+from cspcr_ppl.citest.options import Options
 from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.learners.crossfit import N_FOLDS, cross_fit
 from cspcr_ppl.learners.formulas import TermChoice, evaluate_formula
@@ -18,26 +18,17 @@ Columns = list[tuple[np.ndarray, set[str]]]  # values, and the names that they a
 
 
 @dataclass(frozen=True)
-class Choices:
-    """The user's choices for the regressions."""
-
-    terms: TermChoice
-    learner: Any = None
-    repeats: int = 1
-
-
-@dataclass(frozen=True)
-class Given:
+class FixedColumns:
     """Columns (all rows, k) that go into the regressions unsearched."""
 
     of_z: np.ndarray
     others: np.ndarray
 
 
-def given_columns(pooled: Pooled, setting: Setting, choices: Choices, seed: int) -> Given:
-    columns = [(_fitted_x(pooled, setting), set[str]()), *formula_columns(pooled, choices.terms)]
-    if choices.learner is not None:
-        learned = _learned(pooled, setting, choices, seed)[:, None]
+def fixed_columns(pooled: Pooled, setting: Setting, options: Options, seed: int) -> FixedColumns:
+    columns = [(_fitted_x(pooled, setting), set[str]()), *formula_columns(pooled, options.terms)]
+    if options.learner is not None:
+        learned = _learned(pooled, setting, options, seed)[:, None]
         columns.append((learned, set(pooled.data.schema.x.names)))
     return sort_columns(pooled, columns)
 
@@ -53,11 +44,11 @@ def formula_columns(pooled: Pooled, terms: TermChoice) -> Columns:
     return columns
 
 
-def sort_columns(pooled: Pooled, columns: Columns) -> Given:
+def sort_columns(pooled: Pooled, columns: Columns) -> FixedColumns:
     of_z, others = [np.empty((len(pooled.data), 0))], [np.empty((len(pooled.data), 0))]
     for values, names in columns:
         (of_z if names <= set(pooled.data.schema.z.names) else others).append(values)
-    return Given(np.hstack(of_z), np.hstack(others))
+    return FixedColumns(np.hstack(of_z), np.hstack(others))
 
 
 def _fitted_x(pooled: Pooled, setting: Setting) -> np.ndarray:
@@ -79,16 +70,16 @@ def _fitted_x(pooled: Pooled, setting: Setting) -> np.ndarray:
     return values.clip(values[pooled.target].min(axis=0), values[pooled.target].max(axis=0))
 
 
-def _learned(pooled: Pooled, setting: Setting, choices: Choices, seed: int) -> np.ndarray:
+def _learned(pooled: Pooled, setting: Setting, options: Options, seed: int) -> np.ndarray:
     """The learner's predictions, each from a fit that never saw the row's Y."""
     data, y, total = pooled.data, setting.data.y, np.zeros(len(pooled.data))
     assert y is not None
     z, others = data.z, regressors(data.schema, data.x, data.codes["v"])
     own = None if pooled.clusters is None else pooled.clusters.numbers[pooled.source]
-    for repeat in range(choices.repeats):
+    for repeat in range(options.repeats):
         rng, names = stream(seed, Stream.LEARNER, repeat), regressor_names(data.schema)
         fitted = cross_fit(
-            z[pooled.source], others[pooled.source], y, choices.learner, rng, names, own
+            z[pooled.source], others[pooled.source], y, options.learner, rng, names, own
         )
         folds = np.r_[fitted.folds, rng.permutation(len(pooled.target_rows)) % N_FOLDS]
         if pooled.clusters is not None:  # The target's part of a cluster goes with the source's.
@@ -96,4 +87,4 @@ def _learned(pooled: Pooled, setting: Setting, choices: Choices, seed: int) -> n
             by_cluster[own] = fitted.folds
             folds = by_cluster[pooled.clusters.numbers]
         total += fitted.predict(z, others[None], folds).mean[0]
-    return total / choices.repeats
+    return total / options.repeats

@@ -1,0 +1,64 @@
+"""The contrasts of X on both tables' rows: its trends, its curve and its interactions with Z."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cspcr_ppl.citest.by_rows.pooled import Pooled
+from cspcr_ppl.citest.naming import trend_names
+from cspcr_ppl.learners.terms import evaluate
+from cspcr_ppl.stats.contrasts import Contrast, choose_modifiers, plan_contrasts, stack_contrasts
+from cspcr_ppl.stats.nuisance import Centring
+from cspcr_ppl.stats.projection import clipping_limit
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """`trends` are at all rows, and not yet centred. `modifiers` are places among the columns."""
+
+    pooled: Pooled
+    trends: np.ndarray
+    curved: bool
+    modifiers: np.ndarray
+
+    @classmethod
+    def of(cls, pooled: Pooled) -> "Contrasts":
+        trends = pooled.trends
+        if trends.shape[1] == 1 and pooled.data.schema.x.numeric:  # The line has X's fence.
+            trends = pooled.dictionary.line_values(slice(None), pooled.x)
+        curved = trends.shape[1] == 1 and len(np.unique(trends[pooled.target][:5000])) > 2
+        z = pooled.dictionary.columns[pooled.source, pooled.z]
+        return cls(pooled, trends, curved, pooled.z[choose_modifiers(z, pooled.y, trends.shape[1])])
+
+    @property
+    def n_trends(self) -> int:
+        return int(self.trends.shape[1])
+
+    def described(self) -> list[Contrast]:
+        pooled = self.pooled
+        modifiers = [pooled.names[k] for k in self.modifiers]
+        return plan_contrasts(trend_names(pooled.data, pooled.categories), self.curved, modifiers)
+
+    def centred(self, centring: Centring) -> np.ndarray:
+        """All of them (all rows, K), each with mean zero given Z."""
+        dictionary, target, mass = self.pooled.dictionary, self.pooled.target, centring.mass
+        trend = centring(self.trends)
+        if self.curved:  # Clipped, a few far values of X cannot carry the test.
+            limit = clipping_limit(trend[target, 0])
+            trend = centring(trend.clip(-limit, limit))
+
+        # A trend that is the same for all must show in neither the interactions nor the curve.
+        shares = mass * (trend[target] ** 2).sum(axis=1)
+        spread = shares.sum() or 1
+        modifiers = evaluate([(dictionary.score(k),) for k in self.modifiers], dictionary.columns)
+        modifiers -= shares @ modifiers[target] / spread
+        curve = trend[:, :0]
+        if self.curved:
+            curve = centring(trend**2)
+            curve -= trend * (mass @ (curve * trend)[target]) / spread
+
+        contrasts = centring(stack_contrasts(trend, curve, modifiers))
+        # A contrast that does not vary in the target would be nothing but rounding.
+        sizes = mass @ contrasts[target] ** 2
+        contrasts[:, sizes <= 1e-14 * sizes.max()] = 0
+        return contrasts

@@ -1,0 +1,191 @@
+"""The diagnostics of a run on both tables' rows.
+
+The covariate models only guide the weights here, so their misfit is a note. The verdict rests on
+what could change the p-value: overlap, the terms, and how much X varies given Z.
+"""
+
+import numpy as np
+
+from cspcr_ppl.citest import assess
+from cspcr_ppl.citest.assess import Computed, Description
+from cspcr_ppl.citest.by_rows.robustness import check_testable, term_facts, unexplained_x
+from cspcr_ppl.citest.by_rows.specification import Specification
+from cspcr_ppl.citest.by_rows.statistic import RowsRun, effects_on_rows, run_on_rows, sums_on_rows
+from cspcr_ppl.citest.checks import Facts, WeightFacts, judge
+from cspcr_ppl.citest.naming import trend_names
+from cspcr_ppl.citest.options import Options
+from cspcr_ppl.citest.scores import upward_labels
+from cspcr_ppl.citest.sensitivity import points_of, sensitivity
+from cspcr_ppl.citest.setting import Setting
+from cspcr_ppl.diagnostics.direction import Direction, describe_direction
+from cspcr_ppl.diagnostics.fit import ModelFit
+from cspcr_ppl.diagnostics.posterior import ess_interval
+from cspcr_ppl.diagnostics.record import Control, Diagnostics, Extras
+from cspcr_ppl.diagnostics.sensitivity import Sensitivity
+from cspcr_ppl.diagnostics.verdict.of_models import misfitted_columns
+from cspcr_ppl.diagnostics.weights import Overlap, balance, describe_weights, overlap_of
+from cspcr_ppl.results.notes import (
+    Note,
+    clipped_note,
+    rough_fit_note,
+    searched_terms_note,
+    target_sample_note,
+)
+from cspcr_ppl.runtime.arrays import row_chunks, spread_rows
+from cspcr_ppl.runtime.deferred import Deferred
+from cspcr_ppl.runtime.seeds import Stream, stream
+from cspcr_ppl.runtime.threads import one_thread
+from cspcr_ppl.stats import tuning
+from cspcr_ppl.stats.labels import Labelling
+from cspcr_ppl.stats.moments import Moments
+
+_MOST_PROBES = 20_000
+
+
+def compute_by_rows(setting: Setting, options: Options, seed: int) -> Computed:
+    assert setting.target_rows is not None
+    run = run_on_rows(setting, setting.target_rows, options, seed)
+    check_testable(run.spec)
+    return Computed(run.moments, run.moments, lambda: _describe(run, setting, options, seed))
+
+
+def _describe(run: RowsRun, setting: Setting, options: Options, seed: int) -> Description:
+    spec, trends = run.spec, slice(run.spec.on_z.plan.n_trends)
+    source, target = (
+        (run.influence.parts[side].values[:, trends] ** 2).sum(axis=1)
+        for side in ("correction", "target")
+    )
+    weights = describe_weights(spec.on_z.for_test.log_parts, np.ones(len(source)), source)
+    overlap, fits = _overlap(run, setting), assess.model_fits(setting, seed)
+    facts = Facts(
+        source=setting.data,
+        target=setting.target_rows,
+        alpha=options.alpha,
+        weights=WeightFacts(kind=setting.kind, weights=weights, overlap=overlap),
+        ranges=True,
+        covered=spec.on_z.for_effect.covered,
+        freedom=float(run.influence.freedom[trends].max()),
+        terms=term_facts(run),
+        counted=setting.data[setting.weights > 0],
+        sampling=True,
+        follow_up=setting.follow_up,
+        derived=True,
+        unexplained=unexplained_x(spec),
+        assumption=assess.assumption(setting, seed),
+    )
+    factors = assess.factors_of(setting, {"source": "v", "target": "xv"})
+    total = source.sum() + target.sum()
+    diagnostics = Diagnostics(
+        checks=judge(facts),
+        weights=weights,
+        overlap=overlap,
+        model_fit=fits,
+        convergence=assess.convergence_of(factors),
+        variance_shares={
+            "sampling": float(source.sum() / total),
+            "target rows": float(target.sum() / total),
+        },
+        control=_control(spec, total),
+        label_shares=Deferred(lambda: _direction(spec, setting, options.labelling, seed)),
+        assumption=facts.assumption,
+        extras=Deferred(lambda: _extras(run, setting, options.alpha, seed)),
+    )
+    return Description(diagnostics, effects_on_rows(spec), _notes(spec, setting, fits))
+
+
+def _overlap(run: RowsRun, setting: Setting) -> Overlap | None:
+    """How much of the target's V lies where the source has no rows, at equal X and Z."""
+    if setting.source is None or setting.target is None or "v" not in setting.terms:
+        return None
+    pooled, mass = run.spec.pooled, run.spec.on_z.for_test.mass
+    count = min(len(mass), _MOST_PROBES)
+    picked = np.searchsorted(np.cumsum(mass), (np.arange(count) + 0.5) / count)
+    rows = pooled.data[pooled.target_rows[picked]]
+    with np.errstate(invalid="ignore"):
+        ratio = setting.target.log_prob("v", rows) - setting.source.log_prob("v", rows)
+    ratio = run.ratios.signal * np.nan_to_num(ratio).clip(-50, 50)
+    return overlap_of({"v": ratio}, len(pooled.source_rows))
+
+
+def _control(spec: Specification, variance: float) -> Control:
+    """Against weighting alone, with no regression of Y on X and V."""
+    on_z, fit, source = spec.on_z, spec.outcome.fit, spec.pooled.source
+    given_z = fit.residuals + on_z.centring(fit.mean)[source]
+    plain = (
+        on_z.contrasts[source, : on_z.plan.n_trends] * (on_z.for_test.weights * given_z)[:, None]
+    )
+    left_out = fit.residuals / (1 - np.minimum(fit.projection.leverage, tuning.MOST_LEVERAGE))
+    return Control(
+        float(1 - variance / max(np.sum(plain**2), 1e-300)),
+        float(1 - np.mean(left_out**2) / fit.y.var()),
+    )
+
+
+@one_thread
+def _direction(
+    spec: Specification, setting: Setting, labelling: Labelling, seed: int
+) -> list[Direction]:
+    """The labels' shares under the score (y − m(z)) · x, in the law that the effect describes."""
+    assert setting.target is not None
+    pooled, centring, fit = spec.pooled, spec.on_z.effect_centring, spec.outcome.fit
+    factor, rng, blocks = setting.target.factors["x"], stream(seed, Stream.NODES), []
+    # Only the part that is odd in the labels counts, and half of the labels settle it.
+    identity = np.eye(labelling.n_labels)
+    folding = (identity - identity[::-1])[:, : labelling.n_labels // 2] / 2
+    for rows in row_chunks(len(pooled.data)):
+        law = factor.given(pooled.data.z[rows])
+        labels = upward_labels(labelling, law, pooled.categories, pooled.data.x[rows], rng)
+        blocks.append(labels.reshape(-1, labelling.n_labels) @ folding)
+    sides = np.sign(fit.y - (fit.mean - centring(fit.mean))[pooled.source])
+    contrasts = centring(np.vstack(blocks).reshape(len(pooled.data), -1))
+    fit, weights = spec.outcome.with_outcome(sides).fit, spec.on_z.for_effect.weights
+    sums = sums_on_rows(fit, centring, contrasts, 0, weights)
+    unfolding = np.kron(np.eye(pooled.trends.shape[1]), 2 * folding)
+    moments = Moments(unfolding @ sums.total, unfolding @ sums.covariance @ unfolding.T)
+    return describe_direction(moments, trend_names(setting.data, pooled.categories), 1.0)
+
+
+@one_thread
+def _extras(run: RowsRun, setting: Setting, alpha: float, seed: int) -> Extras:
+    weighting, target = run.spec.on_z.for_test, setting.target_rows
+    assert target is not None
+    signs = {"source": -run.ratios.shrinkage, "target": run.ratios.shrinkage}
+    factors = assess.factors_of(setting, dict.fromkeys(signs, "v" if "v" in setting.terms else ""))
+    logs = weighting.log_parts["z"] + weighting.log_parts["v"]
+    return Extras(
+        balance(setting.data, weighting.weights, target, target, weighting.mass),
+        ess_interval(
+            setting.data, logs, [(f, signs[name]) for name, f in factors], seed, bound=1.0
+        ),
+        _sensitivity(run, setting, alpha, seed),
+    )
+
+
+def _sensitivity(run: RowsRun, setting: Setting, alpha: float, seed: int) -> list[Sensitivity]:
+    """A shift reweighs the first sum alone, since α is balanced. The variance stays as it was."""
+    pooled, centring = run.spec.pooled, run.spec.on_z.centring
+    some = spread_rows(len(pooled.target_rows), _MOST_PROBES)
+    deviations = centring(run.spec.outcome.fit.corrected[0])[pooled.target]
+    summands = run.influence.parts["target"].multipliers[some] * deviations[some, None]
+    points = points_of(pooled.data[pooled.target_rows[some]], summands / centring.mass[some].sum())
+    return sensitivity(setting, run.moments, points, alpha, seed)
+
+
+def _notes(spec: Specification, setting: Setting, model_fits: list[ModelFit]) -> list[Note]:
+    pooled, notes, target = spec.pooled, [], setting.target
+    assert target is not None
+    fits = [
+        factor.posterior.report.n_rows or 0
+        for factor in target.factors.values()
+        if factor.posterior
+    ]
+    if setting.target_data is None and max(fits, default=0) > len(pooled.target_rows):
+        notes.append(target_sample_note(len(pooled.target_rows), max(fits)))
+    if names := spec.outcome.describe(spec.selected):
+        notes.append(searched_terms_note(names))
+    if spec.is_clipped:
+        count = np.count_nonzero(np.abs(spec.outcome.y - pooled.y) > 1e-9)
+        notes.append(clipped_note(int(count)))
+    if columns := misfitted_columns(model_fits):
+        notes.append(rough_fit_note(columns))
+    return notes

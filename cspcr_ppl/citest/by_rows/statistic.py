@@ -1,0 +1,86 @@
+"""From both tables' rows to a p-value and an effect. `run_on_rows` has the steps in order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cspcr_ppl.citest.by_rows.fixed_columns import fixed_columns
+from cspcr_ppl.citest.by_rows.pooled import Pooled
+from cspcr_ppl.citest.by_rows.specification import Specification, specify, unsearched
+from cspcr_ppl.citest.by_rows.weighting import Ratios, modelled_ratios
+from cspcr_ppl.citest.naming import effect_names
+from cspcr_ppl.citest.options import Options
+from cspcr_ppl.citest.setting import Setting
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.stats.contrasts import ContrastMoments
+from cspcr_ppl.stats.effects import Effect, effects_of
+from cspcr_ppl.stats.engine import Correction, TargetRows, two_sums
+from cspcr_ppl.stats.nuisance import Centring, OutcomeFit
+from cspcr_ppl.stats.variance import Influence
+
+
+@dataclass(frozen=True, eq=False)
+class RowsRun:
+    """A finished test. Its p-value is `moments.pvalue()`."""
+
+    ratios: Ratios
+    spec: Specification
+    influence: Influence
+    moments: ContrastMoments
+
+
+def run_on_rows(setting: Setting, target: Data, options: Options, seed: int) -> RowsRun:
+    """Test with the rows of `target` standing for the target."""
+    # 1. Stack the tables, the source's rows first.
+    categories = None if setting.x_categories is None else np.unique(target.x)
+    pooled = Pooled(setting.data, target, categories)
+
+    # 2. Tilt the target to where the test looks, and weigh the source's rows to match it.
+    ratios = modelled_ratios(pooled, setting)
+    weightings = ratios.for_test(setting.kind), ratios.for_effect()
+
+    # 3. Choose the terms of the regression on Z, and of Y's regression on X, V and Z.
+    fixed = fixed_columns(pooled, setting, options, seed)
+    spec = specify(unsearched(pooled, weightings, fixed, options.terms.search), setting.may_clip)
+    return run_specified(ratios, spec)
+
+
+def run_specified(ratios: Ratios, spec: Specification) -> RowsRun:
+    """The rest of the test, which a screen does for each of its candidates."""
+    on_z, plan = spec.on_z, spec.on_z.plan
+
+    # 4. Centre X's contrasts given Z, and take the two sums for each.
+    fit, weights = spec.outcome.fit, on_z.for_test.weights
+    influence = sums_on_rows(fit, on_z.centring, on_z.contrasts, plan.n_trends, weights, null=True)
+
+    # 5. Refer each sum to its standard error, at its contrast's share of the level.
+    described, freedom = plan.described(), influence.freedom
+    moments = ContrastMoments(influence.total, influence.covariance, described, freedom)
+    return RowsRun(ratios, spec, influence, moments)
+
+
+def sums_on_rows(
+    fit: OutcomeFit,
+    centring: Centring,
+    contrasts: np.ndarray,
+    n_trends: int,
+    weights: np.ndarray,
+    null: bool = False,
+) -> Influence:
+    """The engine, with the target's rows standing for it and the source's rows correcting μ."""
+    predictions, residuals = fit.corrected
+    target = TargetRows(centring, contrasts[fit.target], predictions[fit.target], n_trends)
+    correction = Correction(weights, contrasts[fit.source], residuals, fit.sample.clusters, fit)
+    return two_sums(target, correction, null)
+
+
+def effects_on_rows(spec: Specification) -> list[Effect]:
+    """Each trend's slope, with Y unclipped and the tilt that is nearest to none."""
+    pooled, centring, weighting = spec.pooled, spec.on_z.effect_centring, spec.on_z.for_effect
+    fit, trends = spec.outcome.with_outcome(pooled.y).fit, centring(pooled.trends)
+    spreads, effects = centring.mass @ trends[pooled.target] ** 2, []
+    for k, name in enumerate(effect_names(pooled.data[pooled.source], pooled.categories)):
+        if spreads[k] > 1e-12 * pooled.trends[:, k].var():  # Otherwise Z determines it.
+            influence = sums_on_rows(fit, centring, trends[:, [k]], 1, weighting.weights)
+            effects += effects_of(influence, [name], weighting.covered, pooled.y_unit)
+    return effects
