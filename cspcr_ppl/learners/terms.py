@@ -232,13 +232,6 @@ class Dictionary:
         ]
         return [(Curve(column, np.array(k), np.array(v)),) for found, k, v in sides if found]
 
-    def tails(self, column: int) -> Term:
-        """What the fence cuts off a column, scaled to at most 1."""
-        low, high = self.low[column], self.high[column]
-        knots = np.unique([self.least[column], low, high, self.most[column]])
-        beyond = knots - np.clip(knots, low, high)
-        return (Curve(column, knots, beyond / np.abs(beyond).max()),)
-
     def spline(self, column: int, count: int) -> list[Term]:
         """Ramps between quantiles, which with the line can follow any gentle curve."""
         knots = self.cuts[column, np.linspace(0, N_BINS - 2, count + 1).round().astype(int)]

@@ -122,9 +122,7 @@ def _held_out(correction: Correction, null: bool) -> Part:
 
 def _balanced(correction: Correction, fit: OutcomeFit, target: TargetRows, null: bool) -> Part:
     """The second sum, with α moved so that an error in μ's slopes cancels between the two."""
-    # Far beyond the target's range, a contrast would only add noise.
-    alpha = correction.contrasts.clip(target.contrasts.min(axis=0), target.contrasts.max(axis=0))
-    alpha *= correction.weights[:, None]
+    alpha = correction.weights[:, None] * correction.contrasts
     alpha = fit.balanced(alpha, target.centring.mass[:, None] * target.contrasts)
     if null:
         alpha = fit.trimmed(alpha, slack_for(len(alpha)))

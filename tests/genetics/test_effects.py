@@ -75,7 +75,7 @@ def test_estimates_equal_the_engines():
         scaled = weights[k] * spread / (weights[k] @ unexplained[k] ** 2)
         correction = Correction(scaled, unexplained[k, :, None], outcome.residuals, fit=outcome)
         influence = two_sums(TargetRows(centring, trend, outcome.mean[900:], 1), correction, True)
-        assert found["effect"][k] == pytest.approx(influence.total[0] / spread, rel=0.01)
+        assert found["effect"][k] == pytest.approx(influence.total[0] / spread, rel=1e-6)
         # The scan takes the larger of two variances, where the engine floors one at 0.9 of another.
         assert found["error"][k] == pytest.approx(influence.errors[0] / spread, rel=0.06)
 

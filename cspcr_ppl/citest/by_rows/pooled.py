@@ -88,7 +88,7 @@ class Pooled:
             precision, self.gap_tilt = self.imputations.precisions(self.y)
             weights = normalised(self.source_sample.weighted(precision))
             self.source_sample = replace(self.source_sample, weights=weights)
-        self._add_indexes(self._indexes_of_z() + self._indexes_of_all())
+        self._add_indexes([*self._indexes_of_z(), self._index_of_v()])
 
     def _imputations(self, source: Data, target: Data, width: int) -> Imputations | None:
         gaps = []
@@ -137,12 +137,8 @@ class Pooled:
             ("an index of Z for Y", self.source_rows, self.y, self.z, self.z),
         ]
 
-    def _indexes_of_all(self) -> list[_Index]:
-        everything = np.r_[self.z, self.x, self.v]
-        return [
-            ("an index of V", self.source_rows, self.y, everything, self.v),
-            ("an index of X, V and Z", self.source_rows, self.y, everything, everything),
-        ]
+    def _index_of_v(self) -> _Index:
+        return "an index of V", self.source_rows, self.y, np.r_[self.z, self.x, self.v], self.v
 
     def _add_indexes(self, wanted: list[_Index]) -> None:
         indexes = []

@@ -50,9 +50,8 @@ class Specification:
 
 
 def specify(start: Specification, may_clip: bool) -> Specification:
-    """Search for what X follows, then Y, then μ, and last for what the weights leave uneven."""
-    spec = _lend_to_outcome(_search_on_z(start, start.on_z.plan.trends))
-    spec = settle_outcome(spec, may_clip)
+    """Search for what Y follows, then X and μ, and last for what the weights leave uneven."""
+    spec = settle_outcome(start, may_clip)
     spec = settle_centring(spec)
     return _lend_to_centring(_search_for_balance(spec))
 
@@ -82,9 +81,7 @@ def _spare_terms(regressors: Regressors, search: bool) -> list[Term]:
     pooled, lines = regressors.pooled, regressors.lines
     dictionary, z = pooled.dictionary, np.intersect1d(lines, pooled.z)
     # With its far values apart, a typing error costs only its own row.
-    fenced = [k for k in lines if dictionary.fenced[k]]
-    terms = [term for k in fenced for term in dictionary.beyond_fence(k)]
-    terms += [dictionary.tails(k) for k in fenced if k in z]
+    terms = [term for k in lines for term in dictionary.beyond_fence(k)]
     terms = terms[: len(regressors.rows) // tuning.ROWS_A_TERM]
     n = min(len(pooled.source_rows), len(pooled.target_rows))
     room = n // tuning.ROWS_A_SPARE_TERM if search and n < tuning.ENOUGH_ROWS else 0
@@ -96,7 +93,7 @@ def _spare_terms(regressors: Regressors, search: bool) -> list[Term]:
 
 
 def settle_outcome(spec: Specification, may_clip: bool) -> Specification:
-    """Y's terms, and whether to clip it."""
+    """Y's terms, and whether to clip it. Heavy tails hide terms, so a clipped Y is searched too."""
     spec = _search_outcome(spec)
     if may_clip and (clipped := clip_outcome(spec)).is_clipped:
         return _search_outcome(clipped)
@@ -118,19 +115,23 @@ def clip_outcome(spec: Specification) -> Specification:
 
 
 def settle_centring(spec: Specification) -> Specification:
-    """The terms of Z that μ, X or X's spread follows, under either tilt, in both regressions."""
+    """The terms of Z that μ or X follows in the target, in both regressions."""
     spec = _lend_to_centring(spec)
-    on_z, fit = spec.on_z, spec.outcome.fit
-    responses = [fit.mean[:, None], on_z.plan.trends]
-    if on_z.plan.curved:
-        responses.append(on_z.contrasts[:, 1:2])
-    # Under the test's masses, these have the totals that the residuals have under the effect's.
-    rest = on_z.effect_centring(on_z.plan.trends)
-    rest[spec.pooled.target] *= (on_z.for_effect.mass / on_z.for_test.mass)[:, None]
-    stacked = side_by_side(*responses, rest)
-    # A term of μ matters only if it shows above Y's own noise.
-    noise = np.r_[fit.residuals.var() / 2, np.zeros(stacked.shape[1] - 1)]
-    return _lend_to_outcome(_with_splines(_search_on_z(spec, stacked, noise)))
+    pooled, on_z, fit = spec.pooled, spec.on_z, spec.outcome.fit
+    terms = select_terms(
+        pooled.dictionary,
+        on_z.rows,
+        side_by_side(fit.mean[pooled.target, None], on_z.plan.trends[pooled.target]),
+        on_z.matrix[pooled.target],
+        pooled.of_z if spec.search else pooled.z[:0],
+        weights=on_z.for_test.mass,
+        chosen=on_z.terms,
+        free_lines=on_z.free_lines,
+        # μ has no noise, so without Y's a search would chase every ripple in it.
+        noise=np.r_[fit.residuals.var() / 2, np.zeros(on_z.plan.n_trends)],
+    )
+    spec = _recorded(replace(spec, on_z=on_z.with_terms(terms)), terms, len(on_z.rows))
+    return _lend_to_outcome(_with_splines(spec))
 
 
 def _with_splines(spec: Specification) -> Specification:
@@ -153,24 +154,6 @@ def _lend_to_outcome(spec: Specification) -> Specification:
 
 def _lend_to_centring(spec: Specification) -> Specification:
     return replace(spec, on_z=spec.on_z.borrowing(spec.outcome, lambda: spec.outcome.fit.slopes))
-
-
-def _search_on_z(
-    spec: Specification, responses: np.ndarray, noise: np.ndarray | None = None
-) -> Specification:
-    pooled, on_z = spec.pooled, spec.on_z
-    terms = select_terms(
-        pooled.dictionary,
-        on_z.rows,
-        responses[pooled.target],
-        on_z.matrix[pooled.target],
-        pooled.of_z if spec.search else pooled.z[:0],
-        weights=on_z.for_test.mass,
-        chosen=on_z.terms,
-        free_lines=on_z.free_lines,
-        noise=noise,
-    )
-    return _recorded(replace(spec, on_z=on_z.with_terms(terms)), terms, len(on_z.rows))
 
 
 def _search_outcome(spec: Specification) -> Specification:
@@ -225,8 +208,7 @@ def _imbalances(spec: Specification) -> np.ndarray:
     signed = side_by_side(on_z.contrasts, on_z.effect_centring(on_z.plan.trends))
     parts = np.split(signed, [on_z.contrasts.shape[1]], axis=1)
     for part, weighting in zip(parts, (on_z.for_test, on_z.for_effect), strict=True):
-        alpha = part[source].clip(part[target].min(axis=0), part[target].max(axis=0))
-        alpha *= weighting.weights[:, None]
+        alpha = weighting.weights[:, None] * part[source]
         part[target] *= weighting.mass[:, None]
         np.negative(fit.balanced(alpha, part[target]), out=part[source])
     signed *= fit.gradient[:, None]

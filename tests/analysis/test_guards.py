@@ -1,0 +1,194 @@
+"""Each special case of the default test, on a design where the test does worse without it.
+
+`pytest -m slow -s tests/analysis/test_guards.py` prints the harm of removing each, on the same
+tables with and without it. `cspcr_ppl/stats/tuning.py` names these designs.
+"""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cspcr_ppl as cs
+from cspcr_ppl.citest.by_rows import fixed_columns, specification
+from cspcr_ppl.learners.terms import Dictionary
+from cspcr_ppl.stats import nuisance, tuning
+from tests.analysis import designs
+from tests.analysis.designs import coin
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::cspcr_ppl.ReliabilityWarning")]
+
+
+def design(draw, effect=0.0, width=4, shift=0.4, **options):
+    """`draw` is as in `designs.py`. X's slope is 0.5 in the source, and `effect` in the target."""
+
+    def make(rng):
+        tables, names = [], [f"z{k}" for k in range(width)]
+        for in_target in (False, True):
+            z = rng.normal(size=(1000, width))
+            z[:, :2] += shift * in_target
+            x, v, y = draw(rng, z, effect if in_target else 0.5, in_target)
+            v = pd.DataFrame(v).add_prefix("v")
+            tables.append(pd.DataFrame(z, columns=names).join(v).assign(x=x, y=y))
+        roles = {"x": "x", "y": "y", "z": names, "v": list(v)}
+        return tables[0], tables[1].drop(columns="y"), roles | options
+
+    return make
+
+
+def table_design(name):
+    return lambda rng: cs.studies.table_designs(name, alternative=True)[name].simulate(rng=rng)
+
+
+def many_curves(rng, z, slope, in_target):
+    curves = 0.06 * (z**2 - 1).sum(axis=1)
+    x = rng.normal(curves)
+    v = rng.normal(slope * x + curves)
+    return x, v, rng.normal(v)
+
+
+def sum_of_v(rng, z, slope, in_target):
+    x = coin(rng, 0.5 * z[:, 0])
+    v = rng.normal(slope * x[:, None], size=(len(x), 6))
+    return x, v, rng.normal(np.abs(v.sum(axis=1)) / 2 + z[:, 0], 0.5)
+
+
+def steep_link(rng, z, slope, in_target):
+    """With over 100 columns there is no room for an index, and only X's model knows the link."""
+    total = z[:, :8].sum(axis=1) / 2.3
+    x = coin(rng, 2.5 * total)
+    v = rng.normal(slope * x)
+    return x, v, rng.normal(v + 1.5 * np.tanh(2 * total))
+
+
+def waves(rng, z, slope, in_target):
+    x = rng.normal(wave := np.sin(3 * z[:, 0]))
+    v = rng.normal(slope * x + wave)
+    return x, v, rng.normal(v)
+
+
+def faint_square(rng, z, slope, in_target):
+    """Y bends in V too faintly to be found, and the populations' V lie apart."""
+    x = rng.normal(0.5 * z[:, 0])
+    v = rng.normal(2 * slope * x + in_target)
+    return x, v, rng.normal(v + 0.04 * v**2)
+
+
+def hidden_bend(rng, z, slope, in_target):
+    """Y's tails hide its bend in V until they are clipped."""
+    x = coin(rng, 0.5 * z[:, 0])
+    v = rng.normal(3 * slope * x)
+    return x, v, 1.5 * np.abs(v) + rng.standard_t(1.2, len(x))
+
+
+def x_typos(rng, z, slope, in_target):
+    x, v, y = designs.plain(rng, z, slope, in_target)
+    x[rng.integers(len(x), size=2)] *= 1000
+    return x, v, y
+
+
+def v_codes(rng, z, slope, in_target):
+    """A few of the treated rows have a code in place of V."""
+    x = coin(rng, 0.5 * z[:, 0])
+    v = rng.normal(slope * x)
+    y = rng.normal(2 * v, 0.3)
+    v[rng.choice(np.flatnonzero(x), 6)] = 999
+    return x, v, y
+
+
+def far_apart(rng, z, slope, in_target):
+    x = rng.normal(0.5 * z[:, 0])
+    v = rng.normal(slope * x + np.sin(z[:, 1]))
+    return x, v, rng.normal(0.6 * v + z[:, 0])
+
+
+def steep_binary(rng, z, slope, in_target):
+    x = coin(rng, 0.5 * z[:, 0])
+    v = rng.normal((slope if in_target else 1.2) * x + 0.5 * z[:, 1])
+    return x, v, coin(rng, 2 * v + 2 * z[:, 0] - 2)
+
+
+def one_search(spec, may_clip):
+    return specification.clip_outcome(specification._search_outcome(spec))
+
+
+def unchanged(spec):
+    return spec
+
+
+def no_columns(pooled, setting):
+    return np.empty((len(pooled.data), 0))
+
+
+def never(y, n_terms):
+    return False
+
+
+def no_terms(dictionary, column):
+    return []
+
+
+def trend(result):
+    return result.components[0].statistic
+
+
+def bias(kept, removed):
+    """How much further from zero the trend's t is pushed, under a null."""
+    before, after = (np.array([trend(result) for result in side]) for side in (kept, removed))
+    return (after - before) * np.sign(after.mean())
+
+
+def excess(kept, removed):
+    """How much larger the statistic is, under a null."""
+    return np.array([b.statistic - a.statistic for a, b in zip(kept, removed, strict=True)])
+
+
+def loss(kept, removed):
+    """How much smaller the statistic's root is, under an alternative."""
+    return np.array(
+        [a.statistic**0.5 - b.statistic**0.5 for a, b in zip(kept, removed, strict=True)]
+    )
+
+
+FAR_APART = design(far_apart, 0.3, shift=1.4, weights="full")
+# What is replaced and by what, and then the design, the harm and the number of tables.
+GUARDS = {
+    "cap on X and Z": ((tuning, "LOG_CAP_XZ", 99), FAR_APART, loss, 200),
+    "spread of V": ((tuning, "SPREAD_V", 99), table_design("crossing"), loss, 60),
+    "cap on V": ((tuning, "LOG_CAP_V", 99), table_design("u_shape"), loss, 60),
+    "slack": ((tuning, "SLACK", 0), table_design("crossing"), loss, 30),
+    "clipped Y": ((tuning, "HEAVY_TAILS", 0), table_design("heavy"), loss, 20),
+    "clipped X": ((tuning, "CLIP_SD", 1e9), design(x_typos, 0.17), loss, 30),
+    "logistic Y": ((nuisance, "suits_logistic", never), design(steep_binary, 0.3), loss, 150),
+    "spare terms": ((tuning, "ENOUGH_ROWS", 0), design(many_curves, width=10), bias, 30),
+    "indexes of Z": ((tuning, "SAME_COLUMN", 0), design(designs.risk_score), bias, 20),
+    "index of V": ((tuning, "SAME_COLUMN", 0), design(sum_of_v), bias, 80),
+    "variance floor": ((tuning, "LEAST_VARIANCE_SHARE", 0), design(designs.rare), excess, 100),
+    "fitted X": ((fixed_columns, "_fitted_x", no_columns), design(steep_link, width=110), bias, 10),
+    "splines": ((specification, "_with_splines", unchanged), design(waves, shift=1.0), bias, 80),
+    "balance": (
+        (specification, "_search_for_balance", unchanged),
+        design(faint_square),
+        excess,
+        300,
+    ),
+    "second search": ((specification, "settle_outcome", one_search), design(hidden_bend), bias, 40),
+    "far values": ((Dictionary, "beyond_fence", no_terms), design(v_codes), bias, 60),
+}
+
+
+@pytest.mark.parametrize("name", GUARDS)
+def test_the_test_does_worse_without(name, monkeypatch):
+    replacement, make, harm, replicates = GUARDS[name]
+
+    def results():
+        tables = (make(np.random.default_rng([2, k])) for k in range(replicates))
+        return [
+            cs.shifted_ci_test(source, target, **roles, rng=0) for source, target, roles in tables
+        ]
+
+    kept = results()
+    monkeypatch.setattr(*replacement)
+    harms = harm(kept, results())
+    error = harms.std(ddof=1) / np.sqrt(replicates)
+    print(f"\nHARM {name}: {harm.__name__} {harms.mean():.2f} ± {error:.2f} ({replicates})", end="")
+    assert harms.mean() > 2 * error > 0
