@@ -185,10 +185,10 @@ def account_for_rows(result: Result, pair: Pair, rows: Rows, notes: list[Note]) 
         notes.append(target_outcomes_note(checked, enough=enough, compared=compared))
     result = renumber_rows(result, pair.numbers[pair.has_y & ~pair.in_target])
     result = with_uncovered(result, pair.uncovered)
-    found, background = result.diagnostics, result.background
+    diagnostics, background = result.diagnostics, result.background
     return replace(
         result.with_notes(notes, table_notes(pair)),
-        diagnostics=replace(found, checks=found.checks + row_checks(pair)),
+        diagnostics=replace(diagnostics, checks=diagnostics.checks + row_checks(pair)),
         columns=result.columns | pair.given_roles,
         options=result.options | ({"missing": "indicate"} if pair.filled.shape[1] else {}),
         rows=row_counts(pair) | result.rows,

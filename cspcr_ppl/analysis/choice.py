@@ -16,7 +16,7 @@ import pandas as pd
 from cspcr_ppl.citest.options import Options
 from cspcr_ppl.data.frames import frame_of, plain_numbers
 from cspcr_ppl.data.pair import Pair
-from cspcr_ppl.learners.terms import normal_score
+from cspcr_ppl.learners.terms import normal_score_curve
 from cspcr_ppl.models.declared import Declared
 from cspcr_ppl.models.model import CovariateModel, ModelParts, model_from
 from cspcr_ppl.models.regression.families import (
@@ -96,7 +96,7 @@ def _model(
 ) -> CovariateModel:
     maps = {
         role: tuple(
-            normal_score(k, np.sort(table[name].to_numpy()))
+            normal_score_curve(k, np.sort(table[name].to_numpy()))
             for k, name in enumerate(roles[role])
             if name in scored
         )

@@ -111,8 +111,8 @@ def screen(
     >>> rng = np.random.default_rng(0)
     >>> frame = pd.DataFrame(rng.normal(size=(1000, 4)), columns=["a", "b", "c", "age"])
     >>> frame["score"] = frame.b + frame.age + rng.normal(size=1000)
-    >>> found = screen(frame[:500], frame[500:], x=["a", "b", "c"], y="score", z="age").table
-    >>> found.name[found.qvalue < 0.01].tolist()
+    >>> table = screen(frame[:500], frame[500:], x=["a", "b", "c"], y="score", z="age").table
+    >>> table.name[table.qvalue < 0.01].tolist()
     ['b']
     """
     options = table_options("default", weights, "rows", terms, {})

@@ -113,11 +113,11 @@ def measure_overlap(setting: Setting, seed: int) -> Overlap | None:
     source, target = source.without_z(), target.without_z()
     if setting.kind == "surrogate" and source.factors["x"].key != target.factors["x"].key:
         log_ratios(source, target, target.draw(rows.codes["z"], rng), drawn=True)
-    terms = log_ratios(source, setting.working, rows, drawn=True)
+    log_parts = log_ratios(source, setting.working, rows, drawn=True)
     if setting.ratio is not None and setting.kind == "full":
         level = np.log(setting.z_weights.mean())
-        terms["z"] = custom_log_ratio(setting.ratio, rows, "z_ratio") - level
-    return overlap_of(terms, n)
+        log_parts["z"] = custom_log_ratio(setting.ratio, rows, "z_ratio") - level
+    return overlap_of(log_parts, n)
 
 
 def _target_overlap(source: Population, target: Population, n: int) -> Overlap:
@@ -139,7 +139,7 @@ def assess(setting: Setting, evidence: Evidence, alpha: float, seed: int) -> Dia
     overlap = measure_overlap(setting, seed)
     data, relative = setting.data, evidence.counts_posterior
     baseline = setting.z_weights if relative else np.ones(len(data))
-    weights = describe_weights(setting.terms, baseline, evidence.influence)
+    weights = describe_weights(setting.log_parts, baseline, evidence.influence)
     fits, shared = model_fits(setting, seed, slope=True), assumption(setting, seed)
     convergence = convergence_of(_factors_used(setting, relative))
     omitted = _omitted_errors(setting, convergence, relative and setting.kind != "custom")
@@ -168,7 +168,9 @@ def assess(setting: Setting, evidence: Evidence, alpha: float, seed: int) -> Dia
     def extras() -> Extras:
         signs = {"source": -1.0, "target": 1.0}
         moving = [
-            (f, signs[name]) for name, f in _factors_used(setting, False) if f.role in setting.terms
+            (f, signs[name])
+            for name, f in _factors_used(setting, False)
+            if f.role in setting.log_parts
         ]
         return Extras(
             _balance(setting, seed),

@@ -219,7 +219,7 @@ def _counts(setting: Setting) -> dict[str, int]:
 
 def _notes(setting: Setting) -> list[Note]:
     data, outcome = setting.data, setting.data.outcome
-    unseen = setting.target.unseen_z(data) if setting.target and "z" in setting.terms else {}
+    unseen = setting.target.unseen_z(data) if setting.target and "z" in setting.log_parts else {}
     notes = [unmatched_rows_note(name, int(rows.sum())) for name, rows in unseen.items()]
     if setting.follow_up:
         notes.append(horizon_note(setting.follow_up.horizon, chosen=setting.follow_up.chosen))

@@ -137,7 +137,7 @@ def _labels(
 
 def _is_paired(setting: Setting) -> bool:
     """Whether the target's Z is that of the tested rows, so that draws are given those."""
-    return setting.kind == "full" and "z" not in setting.terms
+    return setting.kind == "full" and "z" not in setting.log_parts
 
 
 def _reference_rows(setting: Setting, rng: np.random.Generator) -> Data:

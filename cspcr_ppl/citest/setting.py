@@ -1,4 +1,4 @@
-"""Step 1: check the input, choose the working law, and weigh the source's rows."""
+"""The rows of a test: check them, choose the working law, and weigh the source's rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,8 +9,7 @@ import numpy as np
 from scipy import special
 
 from cspcr_ppl.citest.callbacks import call_user
-from cspcr_ppl.citest.target_rows import Covered, covered_part
-from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.data import Data, aligned
 from cspcr_ppl.diagnostics.sampling import FollowUp
 from cspcr_ppl.models.estimators import EstimatedRatio
 from cspcr_ppl.models.model import CovariateModel, bind, check_data
@@ -25,15 +24,25 @@ _LARGEST_LOG_WEIGHT = 150.0  # fourth powers, which the diagnostics take, stay f
 
 
 @dataclass(frozen=True)
+class Covered:
+    """The target's usable `rows`, coded as the source's are, and the count and share of the others."""
+
+    rows: Data
+    weightless: int
+    uncovered: int
+    share: float
+
+
+@dataclass(frozen=True)
 class Setting:
-    """`working` draws the counterfeits and (X, V) given Z. `terms` are log weights by factor."""
+    """`working` draws the counterfeits and (X, V) given Z. `log_parts` are log weights by factor."""
 
     data: Data
     kind: str  # "full", "overlap", "surrogate", "custom" or "none"
     source: Population | None
     target: Population | None
     working: Population
-    terms: dict[str, np.ndarray]
+    log_parts: dict[str, np.ndarray]
     given_target: Data | None = None
     target_outcomes: Data | None = None  # only ever for the assumption check
     ratio: Ratio | None = None  # the user's, of the whole row or of Z
@@ -46,7 +55,7 @@ class Setting:
 
     @cached_property
     def log_weights(self) -> np.ndarray:
-        return sum(self.terms.values(), np.zeros(len(self.data)))
+        return sum(self.log_parts.values(), np.zeros(len(self.data)))
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -56,7 +65,7 @@ class Setting:
     @cached_property
     def z_weights(self) -> np.ndarray:
         """u: the part of w that depends on Z alone."""
-        return np.exp(self.terms["z"]) if "z" in self.terms else np.ones(len(self.data))
+        return np.exp(self.log_parts["z"]) if "z" in self.log_parts else np.ones(len(self.data))
 
     @cached_property
     def covered(self) -> Covered | None:
@@ -85,8 +94,8 @@ class Setting:
     def subset(self, rows: np.ndarray) -> "Setting":
         if rows.all():
             return self
-        terms = {role: term[rows] for role, term in self.terms.items()}
-        return replace(self, data=self.data[rows], terms=terms)
+        log_parts = {role: part[rows] for role, part in self.log_parts.items()}
+        return replace(self, data=self.data[rows], log_parts=log_parts)
 
 
 def unweighted(source: CovariateModel, data: Data) -> Setting:
@@ -114,9 +123,9 @@ def prepare(
     else:
         setting = _from_black_box(source_law, target_law, data, weights)
     if (survey := normalised(data.sampling.row_weights)) is not None:
-        # As a part of Z's factor, a survey weight multiplies all of its row's terms.
-        weighted = setting.terms.get("z", 0.0) + np.log(survey)
-        setting = replace(setting, terms=setting.terms | {"z": weighted})
+        # As a part of Z's factor, a survey weight multiplies all of its row's summands.
+        weighted = setting.log_parts.get("z", 0.0) + np.log(survey)
+        setting = replace(setting, log_parts=setting.log_parts | {"z": weighted})
     setting = _with_target_rows(setting, target_data, target_outcomes)
     _check_weights(setting)
     return setting
@@ -130,14 +139,14 @@ def prepare_rows(
     target_data: Data | None,
     target_outcomes: Data | None,
 ) -> Setting:
-    """The setting of a test on both tables' rows. Its terms hold V's ratio, and rule rows out."""
+    """The setting of a test on both tables' rows. Its log_parts hold V's ratio, and rule rows out."""
     data, source_law, target_law = _bound(source, target, data)
     if isinstance(weights, str):
         assert source_law is not None
-        terms = _checked_ratios(source_law, target_law, data, "xv")
-        allowed = sum((terms.pop(role, 0.0) for role in "zx"), np.zeros(len(data))) > -np.inf
-        terms["z"] = np.where(allowed, 0.0, -np.inf)
-        setting = Setting(data, weights, source_law, target_law, target_law, terms)
+        log_parts = _checked_ratios(source_law, target_law, data, "xv")
+        allowed = sum((log_parts.pop(role, 0.0) for role in "zx"), np.zeros(len(data))) > -np.inf
+        log_parts["z"] = np.where(allowed, 0.0, -np.inf)
+        setting = Setting(data, weights, source_law, target_law, target_law, log_parts)
     else:
         setting = _from_black_box(source_law, target_law, data, weights)
     setting = _with_target_rows(setting, target_data, target_outcomes)
@@ -161,8 +170,8 @@ def _bound(
 def _from_black_box(
     source: Population | None, target: Population, data: Data, ratio: Ratio
 ) -> Setting:
-    terms = {"ratio": custom_log_ratio(ratio, data, "weights")}
-    return Setting(data, "custom", source, target, target, terms, ratio=ratio)
+    log_parts = {"ratio": custom_log_ratio(ratio, data, "weights")}
+    return Setting(data, "custom", source, target, target, log_parts, ratio=ratio)
 
 
 def _with_target_rows(setting: Setting, rows: Data | None, outcomes: Data | None) -> Setting:
@@ -174,6 +183,33 @@ def _with_target_rows(setting: Setting, rows: Data | None, outcomes: Data | None
             setting.data.schema.v.check_same_columns(given.schema.v, "v")
     outcomes = outcomes and covered_part(outcomes, setting.data, most=1.0).rows
     return replace(setting, given_target=rows, target_outcomes=outcomes or None)
+
+
+def covered_part(target: Data, source: Data, most: float = limits.MAX_UNCOVERED) -> Covered:
+    """Leave out the rows of weight zero, and those in a category of Z that the source lacks."""
+    weights = target.sampling.row_weights
+    weights = np.ones(len(target)) if weights is None else weights
+    unseen, example = np.zeros(len(target), dtype=bool), ""
+    own = {column.name: (k, column) for k, column in enumerate(source.schema.z.columns)}
+    for k, column in enumerate(target.schema.z.columns):
+        place, same = own.get(column.name, (k, None))
+        if column.levels and same is not None and same.levels:
+            seen = np.array(same.levels)[np.unique(source.codes["z"][:, place]).astype(int)]
+            codes = target.codes["z"][:, k]
+            rows = ~np.isin(column.levels, seen)[codes.astype(int)] & (weights > 0)
+            if rows.any():
+                row = int(rows.argmax())
+                example = f"{column.name!r} = {column.show(codes[row])} in row {row}"
+            unseen |= rows
+    share = float(np.average(unseen, weights=weights))
+    if share > most:
+        raise InputError(
+            f"{share:.0%} of the target has a category that the source lacks, such as {example}, "
+            "and no source row can stand for it. Merge that category or drop its rows."
+        )
+    kept = ~unseen & (weights > 0)
+    rows_kept = aligned(target if kept.all() else target[kept], source.schema)
+    return Covered(rows_kept, int((weights == 0).sum()), int(unseen.sum()), share)
 
 
 def _checked_ratios(
@@ -195,21 +231,21 @@ def _from_models(
     source: Population, target: Population, data: Data, kind: str, z_ratio: Ratio | None
 ) -> Setting:
     z_from_models = kind != "surrogate" and z_ratio is None
-    terms = _checked_ratios(source, target, data, "zxv" if z_from_models else "xv")
+    log_parts = _checked_ratios(source, target, data, "zxv" if z_from_models else "xv")
     if kind == "full" and z_from_models:
-        return Setting(data, kind, source, target, target, terms)
-    if "z" in terms and not z_from_models:  # Z's own models then only rule rows out
-        terms["z"] = np.where(terms["z"] > -np.inf, 0.0, -np.inf)
+        return Setting(data, kind, source, target, target, log_parts)
+    if "z" in log_parts and not z_from_models:  # Z's own models then only rule rows out
+        log_parts["z"] = np.where(log_parts["z"] > -np.inf, 0.0, -np.inf)
     if z_ratio is not None:
-        terms["z"] = terms.get("z", 0.0) + custom_log_ratio(z_ratio, data, "z_ratio")
-    if kind == "overlap" and "z" in terms:  # tilted by the chance that a Z is the source's
-        terms["z"] = np.log(2) + special.log_expit(terms["z"])
+        log_parts["z"] = log_parts.get("z", 0.0) + custom_log_ratio(z_ratio, data, "z_ratio")
+    if kind == "overlap" and "z" in log_parts:  # tilted by the chance that a Z is the source's
+        log_parts["z"] = np.log(2) + special.log_expit(log_parts["z"])
     factors = target.without_z().factors
     if kind == "surrogate":
-        _refuse_ruled_out_x(data, terms.pop("x"))
+        _refuse_ruled_out_x(data, log_parts.pop("x"))
         factors["x"] = source.factors["x"]
     working = Population(data.schema, factors)
-    return Setting(data, kind, source, target, working, terms, ratio=z_ratio)
+    return Setting(data, kind, source, target, working, log_parts, ratio=z_ratio)
 
 
 def _refuse_ruled_out_x(data: Data, log_ratio: np.ndarray) -> None:
@@ -266,10 +302,12 @@ def _check_variation(data: Data, among: str) -> None:
 
 def _check_weights(setting: Setting) -> None:
     logs = setting.log_weights
-    for values in (logs, setting.terms.get("z", logs)):
+    for values in (logs, setting.log_parts.get("z", logs)):
         if not values.max() <= _LARGEST_LOG_WEIGHT:
             row = int(np.argmax(~(values <= _LARGEST_LOG_WEIGHT)))
-            parts = ", ".join(f"{role}: {term[row]:.4g}" for role, term in setting.terms.items())
+            parts = ", ".join(
+                f"{role}: {part[row]:.4g}" for role, part in setting.log_parts.items()
+            )
             raise InputError(
                 f"The weights overflow: row {row} has log weight {values[row]:.4g} ({parts}). The "
                 "source's model finds that row all but impossible; check the row and the model."

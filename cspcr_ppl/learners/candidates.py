@@ -110,32 +110,32 @@ class Scan:
         steps = above**2 * self.step_scale  # (responses, columns, cuts)
         bends = ((moments - self.knots * above) ** 2).max(axis=0) * self.bend_scale
         promise = np.maximum(steps.max(axis=(0, 2)), bends.max(axis=1))
-        base, found = 2 * math.log(len(self.bendable) + 1), []
+        bar, candidates = 2 * math.log(len(self.bendable) + 1), []
         promising = np.argsort(-promise)[:_SHORTLIST]
         if len(promising) > 1 and promise.max() > _WORTH_CORNERS * len(self.rows):
             residual = residuals[steps[:, promising[0]].max(axis=1).argmax()]
-            found += [
-                Candidate(term, base + tuning.BAR_CORNER)
+            candidates += [
+                Candidate(term, bar + tuning.BAR_CORNER)
                 for term in self._corner(promising, residual)
             ]
         for k in promising:
-            found += [
-                Candidate(term, base + tuning.BAR_CURVE)
+            candidates += [
+                Candidate(term, bar + tuning.BAR_CURVE)
                 for term in self._smooth(int(self.bendable[k]))
             ]
             if bends[k].max() > 0:
-                found.append(
-                    Candidate((self._bend(k, int(bends[k].argmax())),), base + tuning.BAR_BEND)
+                candidates.append(
+                    Candidate((self._bend(k, int(bends[k].argmax())),), bar + tuning.BAR_BEND)
                 )
             if steps[:, k].max() > _WORTH_A_STEP * len(self.rows):
                 response, cut = divmod(int(steps[:, k].argmax()), N_BINS - 1)
-                found.append(
-                    Candidate((self._step(k, cut, residuals[response]),), base + tuning.BAR_STEP)
+                candidates.append(
+                    Candidate((self._step(k, cut, residuals[response]),), bar + tuning.BAR_STEP)
                 )
-        return found
+        return candidates
 
     def _smooth(self, column: int) -> list[Term]:
-        line, score = self.dictionary.lines[column], self.dictionary.score(column)
+        line, score = self.dictionary.lines[column], self.dictionary.normal_score(column)
         terms = [*self.dictionary.smooth_terms([column]), (score, score, score)]
         if score is not line:
             terms.append((line, line))
@@ -199,7 +199,7 @@ class Scan:
         """Products of two parents, each a column's score or a term that is already chosen."""
         if not len(self.columns):
             return []
-        parents: list[Term] = [(self.dictionary.score(k),) for k in self.columns]
+        parents: list[Term] = [(self.dictionary.normal_score(k),) for k in self.columns]
         parents += [term for term in chosen if len(term) < _MOST_CURVES and term not in parents]
         values = self.values(parents)
         values -= (values @ self.shares)[:, None]
@@ -209,16 +209,19 @@ class Scan:
         spread = np.maximum(squares @ squares.T - (rooted @ rooted.T) ** 2, 1e-6)
         totals = [(values * residual) @ values.T for residual in residuals.astype(np.float32)]
         gains = np.triu(np.max(np.square(totals), axis=0) / (spread * len(self.rows)), 1)
-        bar, found = 2 * math.log(len(parents) * (len(parents) - 1) / 2 + 1) + tuning.BAR_CURVE, []
+        bar, candidates = (
+            2 * math.log(len(parents) * (len(parents) - 1) / 2 + 1) + tuning.BAR_CURVE,
+            [],
+        )
         for place in np.argsort(-gains, axis=None)[: 2 * _SHORTLIST]:
             first, second = divmod(int(place), len(parents))
             term = parents[first] + parents[second]
             if gains[first, second] > _WORTH_A_PRODUCT and len(term) <= _MOST_CURVES:
-                found.append(Candidate(term, bar))
+                candidates.append(Candidate(term, bar))
                 straight = tuple(self.dictionary.lines[curve.column] for curve in term)
                 if second < len(self.columns) and straight != term:
-                    found.append(Candidate(straight, bar))
-        return found
+                    candidates.append(Candidate(straight, bar))
+        return candidates
 
 
 def _quadrants(cells: list[np.ndarray], values: np.ndarray) -> np.ndarray:

@@ -71,9 +71,9 @@ def evaluate_formula(formula: str, frame: pd.DataFrame) -> list[tuple[np.ndarray
         )
     # formulaic reports `a.b` as the attribute b of a, and a column "a.b" the same way.
     used = {term: set(map(str, names)) for term, names in spec.term_variables.items()}
-    found = []
+    columns = []
     for term, places in spec.term_indices.items():
         names = {c for c in frame if any(v == c or v.startswith(f"{c}.") for v in used[term])}
         if names:
-            found.append((values[:, places], names))
-    return found
+            columns.append((values[:, places], names))
+    return columns

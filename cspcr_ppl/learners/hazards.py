@@ -35,13 +35,13 @@ def fit_hazards(
         log_risks = [model.fit(design, ridge, zero) for model in models]
         if last:
             break
-        found: list[Term] = []
+        further: list[Term] = []
         for model, log_risk in zip(models, log_risks, strict=True):
-            given = np.c_[np.ones(len(design)), design, evaluate(found, dictionary.columns)]
-            found += _further_terms(model, log_risk, dictionary, given, terms + found, free)
-        if not found:
+            given = np.c_[np.ones(len(design)), design, evaluate(further, dictionary.columns)]
+            further += _further_terms(model, log_risk, dictionary, given, terms + further, free)
+        if not further:
             break
-        terms += found
+        terms += further
 
     changing = dictionary.line_values(slice(None), leading[:_MOST_CHANGING])
     event, censoring = (

@@ -154,6 +154,6 @@ class _Search:
         score[pairs[:, 0], pairs[:, 1]] = 0
         kept = pairs[strength > 0.8 * low_bar]
         room = min(_MOST_ADDED, min(_MOST_PAIRS, self.n // 8) - len(kept))
-        found = np.argwhere(score > 1)
-        found = found[np.argsort(-score[found[:, 0], found[:, 1]])[:room]]
-        return pairs if len(kept) == len(pairs) and not len(found) else np.vstack([kept, found])
+        strong = np.argwhere(score > 1)
+        strong = strong[np.argsort(-score[strong[:, 0], strong[:, 1]])[:room]]
+        return pairs if len(kept) == len(pairs) and not len(strong) else np.vstack([kept, strong])

@@ -143,13 +143,16 @@ class _Fit:
         """Each row's chance of being the target's."""
         if not len(features):
             return np.empty(0)
-        found = self.classifier(features).astype(float)
-        if found.shape != (len(features), 2) or not ((found >= 0) & (found <= 1 + 1e-6)).all():
+        chances = self.classifier(features).astype(float)
+        if (
+            chances.shape != (len(features), 2)
+            or not ((chances >= 0) & (chances <= 1 + 1e-6)).all()
+        ):
             raise InputError(
                 "The classifier's predict_proba must give two probabilities for each row, got "
-                f"shape {found.shape} with values from {found.min():g} to {found.max():g}."
+                f"shape {chances.shape} with values from {chances.min():g} to {chances.max():g}."
             )
-        return found[:, 1]
+        return chances[:, 1]
 
 
 class _Scorer:

@@ -79,20 +79,20 @@ def select_terms(
     scan = Scan(dictionary, rows, fit.projection.weights, columns)
     lines = dictionary.line_values(rows, free)
     room = search_room(len(rows))
-    found: list[Term] = []
+    selected: list[Term] = []
     for _ in range(_ROUNDS):
         residuals = fit.scaled_residuals()
         if not len(residuals):
             break
-        candidates = scan.shortlist(residuals, (chosen or []) + found)
+        candidates = scan.shortlist(residuals, (chosen or []) + selected)
         promising = free[np.argsort(-np.abs(residuals @ lines).max(axis=0))[: 2 * _MOST_BENT]]
         bar = 2 * math.log(len(free) + 1)
         candidates += [Candidate((dictionary.lines[k],), bar) for k in promising]
-        added = fit.add_best(candidates, scan, room - len(found))
-        found += added
+        added = fit.add_best(candidates, scan, room - len(selected))
+        selected += added
         if not added:
             break
-    return found
+    return selected
 
 
 def select_logistic(
@@ -110,11 +110,11 @@ def select_logistic(
     some = search_rows(rows, given.shape[1])
     rows, labels, given = rows[some], labels[some], pick_rows(given, some)
     weights = None if weights is None else weights[some]
-    found: list[Term] = []
+    selected: list[Term] = []
     design, slopes = given, None
     for _ in range(_LOGISTIC_ROUNDS):
-        if found:
-            design = np.hstack([given, evaluate(found, pick_rows(dictionary.columns, rows))])
+        if selected:
+            design = np.hstack([given, evaluate(selected, pick_rows(dictionary.columns, rows))])
         slopes = shrunken_logistic(design, labels, weights, slopes)
         working, variance = working_response(design @ slopes, labels)
         more = select_terms(
@@ -124,13 +124,13 @@ def select_logistic(
             design,
             columns,
             weights=variance if weights is None else variance * weights,
-            chosen=(chosen or []) + found,
+            chosen=(chosen or []) + selected,
             free_lines=free_lines,
         )
-        found += more
-        if not more or len(found) >= search_room(len(rows)):
+        selected += more
+        if not more or len(selected) >= search_room(len(rows)):
             break
-    return found
+    return selected
 
 
 def searched_regression(

@@ -107,7 +107,7 @@ def from_table(table: np.ndarray) -> tuple[Term, ...]:
     return tuple(terms)
 
 
-def normal_score(column: int, ordered: np.ndarray) -> Curve:
+def normal_score_curve(column: int, ordered: np.ndarray) -> Curve:
     """The monotone map that makes sorted values about normal. Ties get their middle rank."""
     n = len(ordered)
     knots = np.array(sorted(set(ordered[(_SCORE_KNOTS * n).astype(int)].tolist())))
@@ -119,7 +119,7 @@ class Dictionary:
     """The basic curves of each of `columns` (n, p), from which terms are built.
 
     A column's *line* is the column itself, standardised, and held inside a wide fence so that
-    one wild value cannot carry a regression. Its *score* is its normal score. The rows'
+    one wild value cannot carry a regression. The rows'
     `clusters`, if they have any, tell a search how much evidence they hold.
     """
 
@@ -195,21 +195,24 @@ class Dictionary:
         correlations = quantiles @ standardise(some.T)[0] / (quantiles.std() * len(quantiles))
         return (correlations > (1 + _NEARLY_NORMAL) / 2) & ~self.fenced
 
-    def score(self, column: int) -> Curve:
+    def normal_score(self, column: int) -> Curve:
         """The line itself, where the two hardly differ."""
         if self.base and column < len(self.base.low):
-            return self.base.score(column)
+            return self.base.normal_score(column)
         if column not in self._scores:
-            found = line = self.lines[column]
+            chosen = line = self.lines[column]
             if self.many_valued[column] and not self._plainly_normal[column]:
                 ordered = self.ordered[column]
-                score, some = normal_score(column, ordered), ordered[:: len(ordered) // 2000 + 1]
+                score, some = (
+                    normal_score_curve(column, ordered),
+                    ordered[:: len(ordered) // 2000 + 1],
+                )
                 first, second = (
                     part - part.sum() / len(some) for part in (line(some), score(some))
                 )
                 if first @ second < _NEARLY_NORMAL * np.sqrt((first @ first) * (second @ second)):
-                    found = score
-            self._scores[column] = found
+                    chosen = score
+            self._scores[column] = chosen
         return self._scores[column]
 
     def bins(self, column: int, values: np.ndarray) -> np.ndarray:
@@ -230,7 +233,7 @@ class Dictionary:
             (self.least[column] < low, [low - margin, low], [1.0, 0.0]),
             (self.most[column] > high, [high, high + margin], [0.0, 1.0]),
         ]
-        return [(Curve(column, np.array(k), np.array(v)),) for found, k, v in sides if found]
+        return [(Curve(column, np.array(k), np.array(v)),) for has_rows, k, v in sides if has_rows]
 
     def spline(self, column: int, count: int) -> list[Term]:
         """Ramps between quantiles, which with the line can follow any gentle curve."""
@@ -240,7 +243,7 @@ class Dictionary:
 
     def smooth_terms(self, columns: Iterable[int]) -> list[Term]:
         """Each column's score, where that is not its line, and the score's square."""
-        scores = [self.score(k) for k in columns if self.many_valued[k]]
+        scores = [self.normal_score(k) for k in columns if self.many_valued[k]]
         bent: list[Term] = [(score,) for score in scores if score.shape != "line"]
         return bent + [(score, score) for score in scores]
 
@@ -248,4 +251,4 @@ class Dictionary:
         """The product of the scores of each pair of different columns, once."""
         others = list(second)
         pairs = {(min(i, j), max(i, j)) for i in first for j in others if i != j}
-        return [(self.score(i), self.score(j)) for i, j in sorted(pairs)]
+        return [(self.normal_score(i), self.normal_score(j)) for i, j in sorted(pairs)]

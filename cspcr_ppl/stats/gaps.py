@@ -59,7 +59,7 @@ class Imputations:
 
     def _impute(self, gap: Gap, gaps: list[Gap]) -> list[_Imputation]:
         """For each population that has such gaps; or none, if either has too few known rows."""
-        found, in_target = [], np.arange(len(gap.rows)) >= self.source.stop
+        imputations, in_target = [], np.arange(len(gap.rows)) >= self.source.stop
         for side in (False, True):
             missing, known = (
                 np.flatnonzero(r & (in_target == side)) for r in (gap.rows, ~gap.rows)
@@ -75,8 +75,8 @@ class Imputations:
             values = self.design[np.ix_(known, gap.places)]
             used = _strongest(self.design[known], values, used)
             fit = Projection(self.design[known] * used, self.weights[known])
-            found.append(_Imputation(gap, missing, known, fit.root, fit.slopes(values), side))
-        return found
+            imputations.append(_Imputation(gap, missing, known, fit.root, fit.slopes(values), side))
+        return imputations
 
     def hidden(self, y: np.ndarray) -> "Hidden":
         """The hidden values' linear effect on the source's `y`."""

@@ -95,8 +95,8 @@ class FiniteLaw(Law):
     def log_prob(self, value: np.ndarray) -> np.ndarray:
         # Products and einsum are much faster than NumPy's reductions over a short last axis.
         matches = value == self.values
-        found = np.einsum("...c->...", np.where(matches, self.log_probs, 0.0))
-        return np.where(np.einsum("...c->...", matches), found, -np.inf)
+        matched = np.einsum("...c->...", np.where(matches, self.log_probs, 0.0))
+        return np.where(np.einsum("...c->...", matches), matched, -np.inf)
 
     def draw(self, rng: np.random.Generator, size: int, balanced: bool = False) -> np.ndarray:
         uniforms = _uniforms(rng, size, self.probs.shape[-2], balanced)

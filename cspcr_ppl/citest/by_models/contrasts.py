@@ -29,7 +29,7 @@ class ExactContrasts:
         assert data.y is not None
         self.picked = choose_modifiers(data.z, data.y, len(names))
         dictionary = Dictionary(data.z[:, self.picked])
-        self.modifiers = [(dictionary.score(k),) for k in range(len(self.picked))]
+        self.modifiers = [(dictionary.normal_score(k),) for k in range(len(self.picked))]
         self.centre = weights @ evaluate(self.modifiers, dictionary.columns) / weights.sum()
         self.plan = plan_contrasts(names, self.curved, [data.z_names[k] for k in self.picked])
 

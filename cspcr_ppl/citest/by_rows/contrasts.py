@@ -50,7 +50,9 @@ class Contrasts:
         # A trend that is the same for all must show in neither the interactions nor the curve.
         shares = mass * (trend[target] ** 2).sum(axis=1)
         spread = shares.sum() or 1
-        modifiers = evaluate([(dictionary.score(k),) for k in self.modifiers], dictionary.columns)
+        modifiers = evaluate(
+            [(dictionary.normal_score(k),) for k in self.modifiers], dictionary.columns
+        )
         modifiers -= shares @ modifiers[target] / spread
         curve = trend[:, :0]
         if self.curved:

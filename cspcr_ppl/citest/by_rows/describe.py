@@ -95,7 +95,7 @@ def _describe(run: RowsRun, setting: Setting, options: Options, seed: int) -> De
 
 def _overlap(run: RowsRun, setting: Setting) -> Overlap | None:
     """How much of the target's V lies where the source has no rows, at equal X and Z."""
-    if setting.source is None or setting.target is None or "v" not in setting.terms:
+    if setting.source is None or setting.target is None or "v" not in setting.log_parts:
         return None
     pooled, mass = run.spec.pooled, run.spec.on_z.for_test.mass
     count = min(len(mass), _MOST_PROBES)
@@ -150,7 +150,9 @@ def _extras(run: RowsRun, setting: Setting, alpha: float, seed: int) -> Extras:
     weighting, target = run.spec.on_z.for_test, setting.target_rows
     assert target is not None
     signs = {"source": -run.ratios.shrinkage, "target": run.ratios.shrinkage}
-    factors = assess.factors_of(setting, dict.fromkeys(signs, "v" if "v" in setting.terms else ""))
+    factors = assess.factors_of(
+        setting, dict.fromkeys(signs, "v" if "v" in setting.log_parts else "")
+    )
     logs = weighting.log_parts["z"] + weighting.log_parts["v"]
     return Extras(
         balance(setting.data, weighting.weights, target, target, weighting.mass),

@@ -41,9 +41,9 @@ def modelled_ratios(pooled: Pooled, setting: Setting) -> "Ratios":
     """The ratio of X and Z comes from a classifier, and V's from the models or the user's ratio."""
     xz, ruled_out = _classified(pooled, np.r_[pooled.z, pooled.x]), setting.log_weights == -np.inf
     if setting.kind == "custom":
-        return Ratios(pooled, xz, setting.terms["ratio"] - xz[pooled.source], ruled_out)
-    xz, v = _of_population(pooled, xz, setting.terms.get("v", np.zeros(len(ruled_out))))
-    if "v" not in setting.terms:
+        return Ratios(pooled, xz, setting.log_parts["ratio"] - xz[pooled.source], ruled_out)
+    xz, v = _of_population(pooled, xz, setting.log_parts.get("v", np.zeros(len(ruled_out))))
+    if "v" not in setting.log_parts:
         return Ratios(pooled, xz, v, ruled_out)
     assert setting.source is not None and setting.target is not None
     noise = _noise(setting.source.factors["v"]) + _noise(setting.target.factors["v"])
