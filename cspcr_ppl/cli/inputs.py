@@ -53,16 +53,16 @@ def _matching(patterns: list[str], frame: pd.DataFrame, taken: list[str | None])
     """The names, with each pattern replaced by the columns that it matches and that are free."""
     free = {fold(label): str(label) for label in frame.columns}
     free = {key: label for key, label in free.items() if key not in map(fold, filter(None, taken))}
-    found = []
+    columns = []
     for pattern in patterns:
         if "*" not in pattern or fold(pattern) in free:
-            found.append(free.get(fold(pattern), pattern))
+            columns.append(free.get(fold(pattern), pattern))
             continue
         shape = re.compile(".*".join(map(re.escape, fold(pattern).split("*"))))
         if not (matches := [label for key, label in free.items() if shape.fullmatch(key)]):
             raise InputError(f"--x {pattern!r} matches no column that has no other role.")
-        found += matches
-    return list(dict.fromkeys(found))
+        columns += matches
+    return list(dict.fromkeys(columns))
 
 
 def column_names(values: list[str] | None, frame: pd.DataFrame) -> list[str]:
@@ -127,17 +127,17 @@ def load_models(path: Path) -> dict[str, Any]:
         raise InputError(f"The models file {path} does not exist.")
     try:
         with contextlib.redirect_stdout(sys.stderr):  # Standard output is for the result.
-            found = runpy.run_path(str(path))
+            defined = runpy.run_path(str(path))
     except Exception as error:
         raise InputError(f"Running {path} failed: {type(error).__name__}: {error}") from error
     factors = {
-        role: found[name]
+        role: defined[name]
         for role, options in _FACTOR_NAMES.items()
         for name in options
-        if callable(found.get(name))
+        if callable(defined.get(name))
     }
-    shared = found.get("model", CovariateModel(**factors) if "x" in factors else None)
-    models = {f"{name}_model": found.get(name, shared) for name in ("source", "target")}
+    shared = defined.get("model", CovariateModel(**factors) if "x" in factors else None)
+    models = {f"{name}_model": defined.get(name, shared) for name in ("source", "target")}
     if not all(isinstance(model, CovariateModel) for model in models.values()):
         raise InputError(
             f"{path} must define CovariateModels named `source` and `target`, or one `model`, "

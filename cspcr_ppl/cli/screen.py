@@ -62,7 +62,7 @@ def screen(
         frames, arguments = inputs.read_populations(
             tables, form, named | sampling, population, target, na
         )
-    found = run_screen(
+    result = run_screen(
         *frames,
         **arguments,
         rng=seed,
@@ -76,11 +76,11 @@ def screen(
     )
     if out is not None:
         separator = "," if out.suffix.lower() == ".csv" else "\t"
-        write_csv(found.table, out, sep=separator, na_rep="NA")
+        write_csv(result.table, out, sep=separator, na_rep="NA")
     if json:
-        rows = found.table.astype(object).where(found.table.notna(), None).to_dict("records")
+        rows = result.table.astype(object).where(result.table.notna(), None).to_dict("records")
         say(dumps(rows, indent=1))
-    say(found.summary(), error=json)
+    say(result.summary(), error=json)
     if plot is not None:
         with atomic_path(plot) as scratch:
-            found.plot().savefig(scratch, dpi=200)
+            result.plot().savefig(scratch, dpi=200)

@@ -102,8 +102,8 @@ class Data:
             raise InputError(f"missing must be 'raise' or 'indicate' in Data, got {missing!r}.")
         gaps: dict[str, np.ndarray] = {}
         for role in "zv" if missing == "indicate" else "":
-            given[role], found = _with_gaps_marked(given[role], role)
-            gaps |= found
+            given[role], marked = _with_gaps_marked(given[role], role)
+            gaps |= marked
         blocks, codes = {}, {}
         for role, values in given.items():
             if values is not None:

@@ -53,8 +53,8 @@ def restore_numbers(values: pd.Series, notes: list[str]) -> pd.Series:
 
 def _stated_bound(label: object, others: list[float]) -> float | None:
     """The number in a label such as "80 or older", if it lies beyond the others."""
-    found = _BOUND.fullmatch(fold(label))
-    if found is None or not others:
+    bound = _BOUND.fullmatch(fold(label))
+    if bound is None or not others:
         return None
-    number = float(next(group for group in found.groups() if group))
+    number = float(next(group for group in bound.groups() if group))
     return None if min(others) <= number <= max(others) else number

@@ -93,8 +93,8 @@ class Pair:
 
     @cached_property
     def has_y(self) -> np.ndarray:
-        found: np.ndarray = self.table[self.roles["y"][0]].notna().to_numpy()
-        return found
+        observed: np.ndarray = self.table[self.roles["y"][0]].notna().to_numpy()
+        return observed
 
     @property
     def row_weights(self) -> np.ndarray:
@@ -120,8 +120,8 @@ def pair_tables(source: Any, target: Any, roles: dict[str, Names], reading: Read
     if reading.missing not in ("drop", "indicate"):
         raise InputError(f"missing must be 'drop' or 'indicate', got {reading.missing!r}.")
     source, target = as_frame(source, "the source table"), as_frame(target, "the target table")
-    pair, found = _joined(source, target, roles, reading)
-    pair = _with_sampling(_complete_rows(pair, reading.missing), found)
+    pair, sampling_labels = _joined(source, target, roles, reading)
+    pair = _with_sampling(_complete_rows(pair, reading.missing), sampling_labels)
     count = (pair.has_y & ~pair.in_target).sum()
     if count < limits.MIN_ROWS:
         could_keep = reading.missing == "drop" and pair.rows["source rows left out"] > 0
@@ -143,9 +143,9 @@ def _joined(
     source_labels = resolve_roles(source, roles, "the source table")
     target_labels = resolve_roles(target, {**roles, "y": None}, "the target table")
     target_labels["y"] = [find_optional(target, source_labels["y"][0], table="the target table")]
-    found = find_sampling(source, target, reading.sampling)
-    if "event" in found:  # It is part of the outcome, so it can have no other role.
-        resolve_roles(source, {**roles, "event": [found["event"][0]]}, "the source table")
+    sampling_labels = find_sampling(source, target, reading.sampling)
+    if "event" in sampling_labels:  # It is part of the outcome, so it can have no other role.
+        resolve_roles(source, {**roles, "event": [sampling_labels["event"][0]]}, "the source table")
     _check_sizes(source, target, source_labels)
 
     joiner = Joiner(source, target, reading)
@@ -158,7 +158,7 @@ def _joined(
     )
     sampling = {
         role: clean_sampling(role, joiner.stacked(labels, as_codes=role == "cluster")).array
-        for role, labels in found.items()
+        for role, labels in sampling_labels.items()
     }
     index = joiner.index
     pair = Pair(
@@ -167,12 +167,12 @@ def _joined(
         numbers=np.concatenate([_row_numbers(source), _row_numbers(target)]),
         in_target=np.repeat([False, True], [len(source), len(target)]),
         sampling=pd.DataFrame(sampling, index=index),
-        sampling_names={role: column_name(labels) for role, labels in found.items()},
+        sampling_names={role: column_name(labels) for role, labels in sampling_labels.items()},
         filled=pd.DataFrame(index=index),
         notes=joiner.notes,
         words=joiner.words,
     )
-    return pair, found
+    return pair, sampling_labels
 
 
 def _check_sizes(source: pd.DataFrame, target: pd.DataFrame, labels: dict[str, list[Any]]) -> None:
@@ -215,19 +215,19 @@ def _complete_rows(pair: Pair, missing: str) -> Pair:
     return pair.take(~incomplete) if incomplete.any() else pair
 
 
-def _with_sampling(pair: Pair, found: dict[str, Labels]) -> Pair:
+def _with_sampling(pair: Pair, labels: dict[str, Labels]) -> Pair:
     """Check the sampling's columns, and leave out the rows of weight zero."""
-    if not found:
+    if not labels:
         return pair
     (y,) = pair.roles["y"]
-    columns = {role: pair.sampling[role].rename(pair.sampling_names[role]) for role in found}
-    pair = replace(pair, sampling=check_sampling(columns, found, pair.table[y], pair.in_target))
-    if "event" in found:
+    columns = {role: pair.sampling[role].rename(pair.sampling_names[role]) for role in labels}
+    pair = replace(pair, sampling=check_sampling(columns, labels, pair.table[y], pair.in_target))
+    if "event" in labels:
         times = pair.table[y].where(pair.sampling["event"].notna().to_numpy())
         pair = replace(pair, table=pair.table.assign(**{y: times.array}))
     weightless = pair.row_weights == 0
     for side, (population, rows) in enumerate(pair.sides()):
-        if "row_weights" in found and found["row_weights"][side] is None:
+        if "row_weights" in labels and labels["row_weights"][side] is None:
             name = pair.sampling_names["row_weights"]
             pair = pair.reporting({}, f"The {population} has no {name!r}, so its rows count alike.")
         if count := int(weightless[rows].sum()):

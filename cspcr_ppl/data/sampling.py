@@ -94,7 +94,7 @@ def find_sampling(
     source: pd.DataFrame, target: pd.DataFrame, names: Mapping[str, Any]
 ) -> dict[str, Labels]:
     """By role. Clusters and weights may be in either table, and only the source needs events."""
-    found = {}
+    labels = {}
     for role, name in names.items():
         if name is None:
             continue
@@ -103,18 +103,18 @@ def find_sampling(
         in_source, in_target = find_optional(source, name), find_optional(target, name)
         if in_source is None and (in_target is None or role == "event"):
             find_column(source, name, table="the source table")  # This raises the error.
-        found[role] = in_source, in_target
-    return found
+        labels[role] = in_source, in_target
+    return labels
 
 
 def check_sampling(
-    columns: dict[str, pd.Series], found: dict[str, Labels], y: pd.Series, in_target: np.ndarray
+    columns: dict[str, pd.Series], labels: dict[str, Labels], y: pd.Series, in_target: np.ndarray
 ) -> pd.DataFrame:
     """The checked values by role, over the rows in use. They are missing where a table has none."""
     checked = pd.DataFrame(index=y.index)
     sides = (~in_target, in_target)
     for role, values in columns.items():
-        given = [rows for rows, label in zip(sides, found[role], strict=True) if label is not None]
+        given = [rows for rows, label in zip(sides, labels[role], strict=True) if label is not None]
         if role == "cluster":
             present = np.any(given, axis=0)
             clusters, codes = _read_clusters(values[present]), np.full(len(values), -1)

@@ -20,9 +20,9 @@ def align(
     `SWAPPED` says that the target counts the source's REF, and `REASON` why a match is of no use.
     """
     panel = _Panel(target, same_strand)
-    found = [panel.find(site, alleles) for site, alleles in _sites(source)]
+    matches = [panel.find(site, alleles) for site, alleles in _sites(source)]
     notes.append(panel.note())
-    return pd.DataFrame(found, source.index, ["ROW", "SWAPPED", "REASON"])
+    return pd.DataFrame(matches, source.index, ["ROW", "SWAPPED", "REASON"])
 
 
 class _Panel:

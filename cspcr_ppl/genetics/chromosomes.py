@@ -84,10 +84,10 @@ class Region:
 
     @classmethod
     def parse(cls, text: str) -> "Region":
-        found = re.fullmatch(r"([^\s:]+)(?::(\d+)-(\d+))?", str(text).strip().replace(",", ""))
-        if not found or (found[2] and int(found[2]) > int(found[3])):
+        match = re.fullmatch(r"([^\s:]+)(?::(\d+)-(\d+))?", str(text).strip().replace(",", ""))
+        if not match or (match[2] and int(match[2]) > int(match[3])):
             raise InputError(f"region must look like '22' or '22:41000000-41500000', got {text!r}.")
-        return cls(_bare(found[1]), *(int(at) for at in found.groups()[1:] if at))
+        return cls(_bare(match[1]), *(int(at) for at in match.groups()[1:] if at))
 
     def is_on(self, chromosome: str) -> bool:
         return chromosome_key(chromosome) == chromosome_key(self.chromosome)

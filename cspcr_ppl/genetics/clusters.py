@@ -87,11 +87,11 @@ def find_leaders(
         description="Clustering chromosomes",
         uses_jax=False,
     )
-    found = [
+    by_chromosome = [
         pd.DataFrame(pieces[name] | {"LEADER": chosen[pieces[name]["LEADER"]]}, chosen)
         for name, chosen in rows.items()
     ]
-    return pd.concat(found).reindex(variants.index, fill_value=-1)
+    return pd.concat(by_chromosome).reindex(variants.index, fill_value=-1)
 
 
 def _cluster_chromosome(r2: float, n_source: int, dosages: Dosages) -> dict[str, np.ndarray]:

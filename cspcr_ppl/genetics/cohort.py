@@ -231,8 +231,8 @@ def _unlisted(files: Sequence[Names], places: np.ndarray) -> dict[str, None]:
     """The names of the genotyped people whom the table lacks, as an ordered set."""
     return {
         name: None
-        for file, found in zip(files, places, strict=False)
-        for name in np.delete(file.labels(), found[found >= 0]).tolist()
+        for file, listed in zip(files, places, strict=False)
+        for name in np.delete(file.labels(), listed[listed >= 0]).tolist()
     }
 
 

@@ -148,8 +148,8 @@ def estimate(
     """
     sums, step = _Sums(fits, risk_snps), max(1, _MOST_CELLS // len(fits.snps))
     groups = [slice(start, start + step) for start in range(0, len(tested), step)]
-    found = [sums(tested[g], None if contrasts is None else contrasts[g]) for g in groups]
-    return {name: np.concatenate([part[name] for part in found]) for name in found[0]}
+    by_group = [sums(tested[g], None if contrasts is None else contrasts[g]) for g in groups]
+    return {name: np.concatenate([part[name] for part in by_group]) for name in by_group[0]}
 
 
 class _Sums:
@@ -179,13 +179,13 @@ class _Sums:
             parts.append(_ErrorShare(fits.target.slope_weights(tested), self.in_target))
         effect, guess = combination @ fits.slopes, None
 
-        found = {"ess": np.full(len(tested), float(n)), "far": np.zeros(len(tested))}
+        estimates = {"ess": np.full(len(tested), float(n)), "far": np.zeros(len(tested))}
         if fits.target is not None or contrasts is not None:
             unexplained = fits.source.unexplained(tested)
             guess = unexplained if contrasts is None else contrasts.astype(unexplained.dtype)
             if fits.target is not None:
-                weights, found["ess"] = self.shift.weights(tested, unexplained)
-                found["far"] = self.shift.far(tested)
+                weights, estimates["ess"] = self.shift.weights(tested, unexplained)
+                estimates["far"] = self.shift.far(tested)
                 guess = np.multiply(weights, guess, out=weights)
             scale = _row_products(guess, unexplained)
             testable &= scale > 1e-3
@@ -196,8 +196,8 @@ class _Sums:
         if guess is not None:
             alpha += guess
         parts.append(_ErrorShare(alpha, self.in_source))
-        found |= {"effect": effect, **_calibrate(effect, parts, testable)}
-        return {name: np.where(testable, values, np.nan) for name, values in found.items()}
+        estimates |= {"effect": effect, **_calibrate(effect, parts, testable)}
+        return {name: np.where(testable, values, np.nan) for name, values in estimates.items()}
 
     def _shorten(self, guess: np.ndarray, combination: np.ndarray) -> np.ndarray:
         """Scale α's first guess in place, by the share of its rest that is kept.

@@ -59,9 +59,9 @@ def index_genome(
         parts, unmatched = _parts(files, variants, np.c_[source, target]), variants[:0]
     else:
         others = _merge(target_files)
-        found = align(variants, others, same_strand, notes)
-        variants["REASON"] = variants["REASON"].where(variants["REASON"] != "", found["REASON"])
-        matches = found[found["ROW"] >= 0].join(others[["FILE", "RECORD"]], on="ROW")
+        aligned = align(variants, others, same_strand, notes)
+        variants["REASON"] = variants["REASON"].where(variants["REASON"] != "", aligned["REASON"])
+        matches = aligned[aligned["ROW"] >= 0].join(others[["FILE", "RECORD"]], on="ROW")
         # Each population is absent from the other's files, even where the files list it.
         in_source = np.pad(source, [(0, 0), (0, target.shape[1])], constant_values=-1)
         in_target = np.pad(target, [(0, 0), (source.shape[1], 0)], constant_values=-1)

@@ -79,22 +79,25 @@ def first_pass(cohort: Cohort, run: BlockRun) -> Arrays:
         best = int(np.where(block.usable, np.abs(z), -1).argmax())
         leads.append((block.rows[best], effects[best], np.sqrt(variances[best]), z[best]))
         signals |= _strong_variants(marginals, rows, given, parts)
-    found = dict(zip(("lead", "effect", "error", "z"), np.array(leads).T, strict=True))
-    return found | {"signal": run.rows[list(signals)], "strength": np.array([*signals.values()])}
+    estimates = dict(zip(("lead", "effect", "error", "z"), np.array(leads).T, strict=True))
+    return estimates | {
+        "signal": run.rows[list(signals)],
+        "strength": np.array([*signals.values()]),
+    }
 
 
 def _strong_variants(
     marginals: Marginals, rows: np.ndarray, given: list[int], parts: list[Partial]
 ) -> dict[int, float]:
     """Forward selection of the variants that Y follows in the source, or V in the target."""
-    found: dict[int, float] = {}
-    while len(found) < _MOST_STRONG:
+    strong: dict[int, float] = {}
+    while len(strong) < _MOST_STRONG:
         strengths = np.max([np.abs(deviates([part])) for part in parts], axis=0)
         if strengths.max() < _STRONG_T:
             break
-        found[int(rows[strengths.argmax()])] = float(strengths.max())
-        parts = marginals.parts(rows, [*given, *found])
-    return found
+        strong[int(rows[strengths.argmax()])] = float(strengths.max())
+        parts = marginals.parts(rows, [*given, *strong])
+    return strong
 
 
 def log_pvalues(z: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -133,19 +136,19 @@ def second_pass(cohort: Cohort, run: BlockRun) -> Arrays:
     marginals = Marginals(cohort, calls, given)
     plain = np.abs(deviates(marginals.parts(rows, given))) * block.usable
     best = np.flatnonzero(block.usable)[plain[block.usable].argmax()]
-    found: Arrays = {}
+    strongest: Arrays = {}
     # The full variance is at least about the plain one, so a weaker variant seldom wins.
     for place in [best, *np.argsort(-plain, kind="stable")[1:_SHORTLIST]]:
-        if found and plain[place] <= 1.1 * abs(np.nan_to_num(found["z"][0])):
+        if strongest and plain[place] <= 1.1 * abs(np.nan_to_num(strongest["z"][0])):
             break
         fits = Fits.build(cohort, calls[np.r_[rows[place], given].astype(int)])
         own = estimate(fits, np.array([0]), strong_snps(fits, skipped=1))
-        if not found or abs(own["z"][0]) > np.nan_to_num(abs(found["z"][0])):
-            best, found = place, own
+        if not strongest or abs(own["z"][0]) > np.nan_to_num(abs(strongest["z"][0])):
+            best, strongest = place, own
 
     low, high = 0, len(rows) - 1
-    if log_pvalues(np.nan_to_num(found["z"]), block.usable.sum()) < np.log(_NARROWED):
-        scale = min(1.0, abs(found["z"][0]) / plain[best])
+    if log_pvalues(np.nan_to_num(strongest["z"]), block.usable.sum()) < np.log(_NARROWED):
+        scale = min(1.0, abs(strongest["z"][0]) / plain[best])
         low, high = narrow(marginals, rows, given, int(best), scale)
     places = {"lead": best, "low": low, "high": high}
-    return found | {name: block.rows[[place]] for name, place in places.items()}
+    return strongest | {name: block.rows[[place]] for name, place in places.items()}

@@ -48,8 +48,8 @@ def finish_loci(
         uses_jax=False,
     )
     if tested:
-        found = pd.concat(map(pd.DataFrame, tested.values())).set_axis(promising)
-        table.loc[promising, list(found)] = found
+        estimates = pd.concat(map(pd.DataFrame, tested.values())).set_axis(promising)
+        table.loc[promising, list(estimates)] = estimates
     # A block that the variants beside it determine has no test.
     z = table["z"].where(np.isfinite(table["error"])).to_numpy()
     return table.assign(log_p=log_pvalues(z, counts)).astype({"lead": int})

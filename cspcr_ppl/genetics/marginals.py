@@ -131,15 +131,15 @@ class Marginals:
             np.vstack([side.centred(picked), *[side.fixed.T] * first], dtype=np.float32)
             for side in self.sides
         ]
-        found = [np.empty((len(self.calls), len(other))) for other in others]
+        by_side = [np.empty((len(self.calls), len(other))) for other in others]
         for rows in row_chunks(len(self.calls), max(1, _MOST_CELLS // self.calls.shape[1])):
             calls = self.calls[np.arange(rows.start, rows.stop)]
-            for side, other, products in zip(self.sides, others, found, strict=True):
+            for side, other, products in zip(self.sides, others, by_side, strict=True):
                 values = side.centred(calls)
                 products[rows] = values @ other.T
                 if first:
                     side.squares[rows] = np.einsum("ij,ij->i", values, values)
-        for side, products in zip(self.sides, found, strict=True):
+        for side, products in zip(self.sides, by_side, strict=True):
             side.with_variant |= dict(zip(wanted, products.T, strict=False))
             if first:
                 side.with_fixed = products[:, len(wanted) :]
@@ -149,11 +149,13 @@ class Marginals:
         source, *targets = self.sides
         on_y = source.regress(rows, given, slice(-1), np.eye(len(source.gram))[-1])
         through_v = on_y.slopes[self.n_z :]
-        found = [on_y]
+        regressions = [on_y]
         for target in targets:
             n_z = len(target.gram) - len(through_v)
-            found.append(target.regress(rows, given, slice(n_z), np.r_[np.zeros(n_z), through_v]))
-        return found
+            regressions.append(
+                target.regress(rows, given, slice(n_z), np.r_[np.zeros(n_z), through_v])
+            )
+        return regressions
 
     def parts(self, rows: np.ndarray, given: Sequence[int]) -> list[Partial]:
         """The variants' direct effects in the source, and any through V in the target."""
@@ -163,7 +165,9 @@ class Marginals:
         """The deviate of `rows[lead]`, with each of the `rows` in turn among those given."""
         self._cross([int(rows[lead])])
         parts = []
-        for side, found in zip(self.sides, self._regressions(rows, given), strict=True):
-            crossed = side.with_variant[int(rows[lead])][rows] - found.axes @ found.axes[lead]
-            parts.append(found.partial.given_each(lead, crossed))
+        for side, regression in zip(self.sides, self._regressions(rows, given), strict=True):
+            crossed = (
+                side.with_variant[int(rows[lead])][rows] - regression.axes @ regression.axes[lead]
+            )
+            parts.append(regression.partial.given_each(lead, crossed))
         return deviates(parts)

@@ -15,14 +15,14 @@ def narrow(
 ) -> tuple[int, int]:
     """The first and last place in `rows` of the run. `scale` corrects the plain deviates."""
     low, high = _run_about(marginals, rows, given, lead, scale)
-    bar, found = -special.ndtri(_FURTHER_LEVEL / 2 / len(rows)), [int(rows[lead])]
-    while len(found) < _MOST_SIGNALS and high - low + 1 < len(rows):
-        rest = scale * np.abs(deviates(marginals.parts(rows, given + found)))
+    bar, signals = -special.ndtri(_FURTHER_LEVEL / 2 / len(rows)), [int(rows[lead])]
+    while len(signals) < _MOST_SIGNALS and high - low + 1 < len(rows):
+        rest = scale * np.abs(deviates(marginals.parts(rows, given + signals)))
         if rest.max() < bar:
             break
-        first, last = _run_about(marginals, rows, given + found, int(rest.argmax()), scale)
+        first, last = _run_about(marginals, rows, given + signals, int(rest.argmax()), scale)
         low, high = min(low, first), max(high, last)
-        found.append(int(rows[rest.argmax()]))
+        signals.append(int(rows[rest.argmax()]))
     return low, high
 
 
@@ -39,12 +39,12 @@ def _run_about(
     low, high = int(inside.min()), int(inside.max())
     rivals: list[int] = []
     while len(rivals) < _MOST_RIVALS:
-        found = scale * np.abs(deviates(marginals.parts(rows, given + rows[rivals].tolist())))
-        if rivals and found[lead] < _TOLD_APART:
+        strengths = scale * np.abs(deviates(marginals.parts(rows, given + rows[rivals].tolist())))
+        if rivals and strengths[lead] < _TOLD_APART:
             low, high, rivals = min(low, *rivals), max(high, *rivals), []
             continue
-        found[low : high + 1] = 0
-        if found.max() < _TOLD_APART:
+        strengths[low : high + 1] = 0
+        if strengths.max() < _TOLD_APART:
             break
-        rivals.append(int(found.argmax()))
+        rivals.append(int(strengths.argmax()))
     return low, high

@@ -67,8 +67,8 @@ def gather(
         raise InputError(f"Column {quoted(again[0])} is given twice; each has one role.")
 
     rows = {table: locate(main.people, table.people, notes) for table in others}
-    for table, found in rows.items():
-        if len(unused := np.delete(table.people.labels(), found[found >= 0])):
+    for table, places in rows.items():
+        if len(unused := np.delete(table.people.labels(), places[places >= 0])):
             notes.append(
                 f"Ignored {len(unused):,} in {table.name} with no phenotypes: {first_few(unused)}."
             )

@@ -61,7 +61,7 @@ class _Genome:
 
 
 def _loci(axes: Axes, loci: pd.DataFrame, genome: _Genome) -> None:
-    height, found = loci["LOG10P"].to_numpy(float), (loci["Q"] < 0.05).to_numpy()
+    height, significant = loci["LOG10P"].to_numpy(float), (loci["Q"] < 0.05).to_numpy()
     (first, last), (low, high) = (
         [genome.place(loci, k + end) for end in ("START", "END")] for k in ("BLOCK_", "")
     )
@@ -69,19 +69,26 @@ def _loci(axes: Axes, loci: pd.DataFrame, genome: _Genome) -> None:
     shades = np.array(["0.55", "0.75"])[genome.shades(loci)]
     axes.hlines(height, first, last, colors=shades.tolist(), label="block tested", rasterized=many)
     axes.hlines(
-        height[found],
-        low[found],
-        high[found],
+        height[significant],
+        low[significant],
+        high[significant],
         colors=_SHADES[0],
         lw=4,
         label="interval, if Q < 0.05",
     )
     ok = (loci["VERDICT"] == "ok").to_numpy()
-    axes.plot(lead[found & ok], height[found & ok], "o", ms=6, c=_SHADES[0], label="lead variant")
-    if (doubted := found & ~ok).any():
+    axes.plot(
+        lead[significant & ok],
+        height[significant & ok],
+        "o",
+        ms=6,
+        c=_SHADES[0],
+        label="lead variant",
+    )
+    if (doubted := significant & ~ok).any():
         label = "caution or unreliable"
         axes.plot(lead[doubted], height[doubted], "X", ms=7, c=_DOUBTFUL_COLOUR, label=label)
-    for k in np.argsort(-height)[: min(_MOST_LABELS, found.sum())]:
+    for k in np.argsort(-height)[: min(_MOST_LABELS, significant.sum())]:
         offset: dict[str, Any] = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center"}
         axes.annotate(
             loci["LEAD"].iloc[k], (lead[k], height[k]), fontsize=8, parse_math=False, **offset

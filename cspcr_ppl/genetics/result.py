@@ -192,8 +192,8 @@ def assemble(
     notes: list[str],
 ) -> ScanResult:
     """Join the representatives' estimates to all the variants."""
-    found = estimates.reindex(index=variants.index, columns=_ESTIMATES).astype(float)
-    z = found["z"].to_numpy()
+    by_variant = estimates.reindex(index=variants.index, columns=_ESTIMATES).astype(float)
+    z = by_variant["z"].to_numpy()
     if not (tested := ~np.isnan(z)).any():
         raise nothing_tested(variants["REASON"].replace("", _DETERMINED), notes)
     log_p = np.log(2) + special.log_ndtr(-np.abs(z))
@@ -209,10 +209,10 @@ def assemble(
         P=p,
         Q=q,
         LOG10P=np.abs(log_p) / np.log(10),
-        DIRECTION=np.select([found["effect"] > 0, found["effect"] < 0], ["+", "-"], ""),
-        BETA=found["effect"] * cohort.y_scale,
-        SE=found["error"] * cohort.y_scale,
-        ESS=found["ess"],
+        DIRECTION=np.select([by_variant["effect"] > 0, by_variant["effect"] < 0], ["+", "-"], ""),
+        BETA=by_variant["effect"] * cohort.y_scale,
+        SE=by_variant["error"] * cohort.y_scale,
+        ESS=by_variant["ess"],
         CLUSTER=clusters,
         MEMBERS=names[member].groupby(leaders[member]).agg(",".join),
     ).fillna({"MEMBERS": ""})
@@ -220,7 +220,7 @@ def assemble(
         (member, "clustered", "represented by " + table["CLUSTER"]),
         (leaders < 0, "skipped", variants["REASON"]),
         (~tested, "skipped", _DETERMINED),
-        *_concerns(found, variants["DOUBT"], len(cohort.y)),
+        *_concerns(by_variant, variants["DOUBT"], len(cohort.y)),
     ]
     flags, verdicts, reasons = zip(*cases, strict=True)
     table["VERDICT"] = np.select(flags, verdicts, "ok")
@@ -310,18 +310,18 @@ def _unique_names(variants: pd.DataFrame) -> pd.Series:
 
 
 def _concerns(
-    found: pd.DataFrame, doubts: pd.Series, n_source: int
+    estimates: pd.DataFrame, doubts: pd.Series, n_source: int
 ) -> list[tuple[pd.Series, str, str]]:
     """When a p-value is in doubt, how much, and why; the gravest first."""
     few_weights, few_people = "the effective sample size is small", "a few people decide the result"
     caution_ess, unreliable_ess = ESS
     concerns = [
         *((doubts == reason, verdict, reason) for reason, verdict in mislabels.VERDICTS.items()),
-        (found["ess"] < unreliable_ess, "unreliable", few_weights),
-        (found["people"] < 3, "unreliable", few_people),
-        (found["ess"] < max(caution_ess, n_source / 10), "caution", few_weights),
-        (found["people"] < 10, "caution", few_people),
-        (found["far"] > 0.5, "caution", "the target's V lies far from the source's"),
+        (estimates["ess"] < unreliable_ess, "unreliable", few_weights),
+        (estimates["people"] < 3, "unreliable", few_people),
+        (estimates["ess"] < max(caution_ess, n_source / 10), "caution", few_weights),
+        (estimates["people"] < 10, "caution", few_people),
+        (estimates["far"] > 0.5, "caution", "the target's V lies far from the source's"),
     ]
     return sorted(concerns, key=lambda concern: concern[1] != "unreliable")
 
@@ -336,14 +336,14 @@ def _mislabelled(flagged: list[str]) -> str:
 
 def _warnings(table: pd.DataFrame, inflation: float) -> tuple[str, ...]:
     tested = table[table["P"].notna()]
-    found = []
+    messages = []
     # The median of a few dozen SNPs is often high by chance.
     below_half = stats.binomtest(int((tested["P"] < 0.5).sum()), len(tested), alternative="greater")
     if inflation > _HIGH_INFLATION and below_half.pvalue < 0.001:
-        found.append(
+        messages.append(
             f"The genomic inflation factor is {inflation:.2f}. Unless many SNPs have real effects, "
             "the p-values are too small: add ancestry components to Z, and remove relatives."
         )
     if count := int(((tested["Q"] < 0.1) & (tested["VERDICT"] == "unreliable")).sum()):
-        found.append(f"The p-value is unreliable for {count:,} of the SNPs with Q below 0.1.")
-    return tuple(found)
+        messages.append(f"The p-value is unreliable for {count:,} of the SNPs with Q below 0.1.")
+    return tuple(messages)

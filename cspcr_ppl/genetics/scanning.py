@@ -212,9 +212,11 @@ def _test_piece(test: WindowTest, task: _Task | BlockRun) -> dict[str, np.ndarra
     if isinstance(task, BlockRun):
         return first_pass(test.cohort, task)
     window, labels = task
-    found, scale = test(window), test.cohort.y_scale
-    named = {name: values[found["row"]] for name, values in labels.items()}
-    return named | {"BETA": found["effect"] * scale, "SE": found["error"] * scale} | found
+    estimates, scale = test(window), test.cohort.y_scale
+    named = {name: values[estimates["row"]] for name, values in labels.items()}
+    return (
+        named | {"BETA": estimates["effect"] * scale, "SE": estimates["error"] * scale} | estimates
+    )
 
 
 def _check_options(

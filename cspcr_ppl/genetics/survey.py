@@ -48,16 +48,16 @@ def survey(
         description="Reading the variants",
         uses_jax=False,
     )
-    found = pd.concat(map(pd.DataFrame, pieces.values()), ignore_index=True)
-    variants = genome.variants.join(found[["AF_SOURCE", "AF_TARGET", "CHECKSUM"]])
+    measures = pd.concat(map(pd.DataFrame, pieces.values()), ignore_index=True)
+    variants = genome.variants.join(measures[["AF_SOURCE", "AF_TARGET", "CHECKSUM"]])
     poor = np.where(
         variants["QUALITY"] < filters.min_info, f"imputation quality below {filters.min_info:g}", ""
     )
-    for reasons in (found["fault"], poor, found["filtered"]):
+    for reasons in (measures["fault"], poor, measures["filtered"]):
         variants["REASON"] = variants["REASON"].where(variants["REASON"] != "", reasons)
     usable, placed = variants["REASON"] == "", variants["REASON"] != UNPLACED
-    variants["INFORMATIVE"] = usable | (found["common"] & placed)
-    variants["DOUBT"] = flag_mislabels(variants, found["votes"].to_numpy()) if two_files else ""
+    variants["INFORMATIVE"] = usable | (measures["common"] & placed)
+    variants["DOUBT"] = flag_mislabels(variants, measures["votes"].to_numpy()) if two_files else ""
     return variants
 
 
@@ -89,15 +89,15 @@ class _BlockSurvey:
     def __call__(self, block: Dosages) -> dict[str, np.ndarray]:
         dosages, reasons = block.read_with_reasons()
         source, target = np.split(dosages, [self.n_source], axis=1)
-        found = {"fault": np.array(reasons), "common": np.zeros(len(block), bool)}
+        measures = {"fault": np.array(reasons), "common": np.zeros(len(block), bool)}
         faults, limits = {}, self.filters
         for name, part in (("source", source), ("target", target)):
             missing = np.array([np.count_nonzero(row < 0) for row in part])
             # Each missing call has added −1 to the sum.
             alleles, alt = 2 * (part.shape[1] - missing), part.sum(1, dtype=float) + missing
             minor = np.minimum(alt, alleles - alt)
-            found[f"AF_{name.upper()}"] = alt / np.where(alleles, alleles, np.nan)
-            found["common"] |= minor >= _MIN_COPIES
+            measures[f"AF_{name.upper()}"] = alt / np.where(alleles, alleles, np.nan)
+            measures["common"] |= minor >= _MIN_COPIES
             too_many = missing > limits.max_missing * part.shape[1]
             faults[f"too many missing calls in the {name}"] = too_many
             faults[f"monomorphic in the {name}"] = minor == 0
@@ -105,12 +105,12 @@ class _BlockSurvey:
             faults[f"MAF below {limits.maf:g} in the {name}"] = rare
             poor = _quality(part) < limits.min_info
             faults[f"imputation quality below {limits.min_info:g} in the {name}"] = poor
-        found["filtered"] = np.select(list(faults.values()), list(faults), "")
-        found["CHECKSUM"] = np.array([zlib.crc32(row) for row in dosages], np.uint32)
-        found["votes"] = np.zeros(len(block), int)
-        if self.two_files and (usable := found["filtered"] == "").any():
-            found["votes"][usable] = linkage_votes(source[usable], target[usable])
-        return found
+        measures["filtered"] = np.select(list(faults.values()), list(faults), "")
+        measures["CHECKSUM"] = np.array([zlib.crc32(row) for row in dosages], np.uint32)
+        measures["votes"] = np.zeros(len(block), int)
+        if self.two_files and (usable := measures["filtered"] == "").any():
+            measures["votes"][usable] = linkage_votes(source[usable], target[usable])
+        return measures
 
 
 def _quality(dosages: np.ndarray) -> np.ndarray:

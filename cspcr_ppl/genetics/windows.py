@@ -60,8 +60,10 @@ class WindowTest:
     def __call__(self, window: Window) -> dict[str, np.ndarray]:
         """The estimates, the `row` that each is for, and the untested rows `added` to Z."""
         window = replace(window, calls=held(window.calls))
-        found, added = self._test(window)
-        found["z"] = _bonferroni(found["z"], np.where(window.members, 1 / (1 - _MEMBERS_SHARE), 1))
+        estimates, added = self._test(window)
+        estimates["z"] = _bonferroni(
+            estimates["z"], np.where(window.members, 1 / (1 - _MEMBERS_SHARE), 1)
+        )
         rows = window.leaders[window.tested]
         # A representative may tag a strong member poorly. The member then takes its place, if
         # it is still the stronger after paying for having been chosen.
@@ -70,25 +72,25 @@ class WindowTest:
             leaders[window.tested[place]] = row
             member, _ = self._test(replace(window, leaders=leaders, tested=window.tested[[place]]))
             member["z"] = _bonferroni(member["z"], window.members[place] / _MEMBERS_SHARE)
-            if abs(member["z"][0]) > np.nan_to_num(abs(found["z"][place])):
+            if abs(member["z"][0]) > np.nan_to_num(abs(estimates["z"][place])):
                 rows[place] = row
                 for name, values in member.items():
-                    found[name][place] = values[0]
-        return found | {"row": rows, "added": added}
+                    estimates[name][place] = values[0]
+        return estimates | {"row": rows, "added": added}
 
     def _test(self, window: Window) -> tuple[dict[str, np.ndarray], np.ndarray]:
         cohort, tested = self.cohort, window.tested
         leaders = window.calls[window.leaders]
         fits = Fits.build(cohort, leaders)
         contrasts = self._contrasts(window, leaders[:, : len(cohort.y)].T)
-        found = estimate(fits, tested, tested[:0], contrasts)
+        estimates = estimate(fits, tested, tested[:0], contrasts)
 
         # Real LD follows no model of X | Z exactly, so a strong effect that the outcome model
         # lacks would leak into its neighbours. They are tested again with that effect added.
         strong = strong_snps(fits).tolist()
         terms, owners, rows = self._missed_terms(window, leaders, fits, strong)
         if not len(terms) and not (cohort.binary and strong):
-            return found, rows
+            return estimates, rows
         # A SNP's own terms are functions of X, or stand in for it, so they are not part of Z.
         special = np.isin(tested, [*strong, *(snp for own in owners for snp in own)])
         # Each SNP that is strong or has terms is tested alone, and all the others together.
@@ -102,11 +104,11 @@ class WindowTest:
                 own = None if contrasts is None else contrasts[places]
                 again = estimate(wider, tested[places], np.array(risk_snps), own)
                 # The terms were chosen by looking at Y, so they may only weaken the evidence.
-                weaker = np.abs(again["z"]) < np.abs(found["z"][places])
+                weaker = np.abs(again["z"]) < np.abs(estimates["z"][places])
                 weaker |= np.isnan(again["z"])
                 for name, values in again.items():
-                    found[name][places[weaker]] = values[weaker]
-        return found, rows
+                    estimates[name][places[weaker]] = values[weaker]
+        return estimates, rows
 
     def _contrasts(self, window: Window, calls: np.ndarray) -> np.ndarray | None:
         """Each tested SNP less its mean under the HMM, or None where the regression gives it."""

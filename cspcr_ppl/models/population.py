@@ -61,13 +61,13 @@ class Population:
 
     def unseen_z(self, data: Data) -> dict[str, np.ndarray]:
         """By column, the rows in a category of Z that this population's own rows never showed."""
-        found = {}
+        unseen = {}
         seen = self.seen_in("z")
         for k, column in enumerate(data.schema.z.columns if seen else ()):
             if column.levels and column.name in seen:
                 known = np.isin(column.levels, seen[column.name])
-                found[column.name] = ~known[data.codes["z"][:, k].astype(int)]
-        return {name: rows for name, rows in found.items() if rows.any()}
+                unseen[column.name] = ~known[data.codes["z"][:, k].astype(int)]
+        return {name: rows for name, rows in unseen.items() if rows.any()}
 
     def draw_z(self, n: int, rng: np.random.Generator) -> np.ndarray:
         return self.factors["z"].given(np.empty((n, 0))).draw(rng, 1)[0]

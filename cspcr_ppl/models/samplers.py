@@ -74,8 +74,8 @@ def svi(
     potential: Potential, args: Any, frame: Approximation, rng: np.random.Generator
 ) -> tuple[Approximation, bool]:
     """The best full-rank Gaussian, starting from `frame`, and whether the ELBO levelled off."""
-    found = _optimise(potential, args, frame.mean, frame.root, new_keys(rng, 1)[0])
-    loc, tril, losses = (np.asarray(part, dtype=float) for part in found)
+    optimum = _optimise(potential, args, frame.mean, frame.root, new_keys(rng, 1)[0])
+    loc, tril, losses = (np.asarray(part, dtype=float) for part in optimum)
     earlier, later = np.split(losses[_SVI_STEPS // 2 :], 2)
     if not np.isfinite(later).all():
         raise ModelError("SVI met a log density that is not finite. Fit with method='nuts'.")

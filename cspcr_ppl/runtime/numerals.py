@@ -113,9 +113,9 @@ def marks_missing(texts: pa.Array) -> np.ndarray:
 def _without_lookalikes(texts: pa.Array) -> pa.Array:
     if pc.all(pc.string_is_ascii(texts)).as_py():
         return texts
-    found = pc.match_substring_regex(texts, f"[{''.join(map(chr, _LOOKALIKES))}]")
-    plain = [text.translate(_LOOKALIKES) for text in texts.filter(found).to_pylist()]
-    return pc.replace_with_mask(texts, found, pa.array(plain, texts.type))
+    affected = pc.match_substring_regex(texts, f"[{''.join(map(chr, _LOOKALIKES))}]")
+    plain = [text.translate(_LOOKALIKES) for text in texts.filter(affected).to_pylist()]
+    return pc.replace_with_mask(texts, affected, pa.array(plain, texts.type))
 
 
 def integers_if_whole(values: np.ndarray) -> np.ndarray:
@@ -137,11 +137,11 @@ def _read(texts: pa.Array, mark: str, group: str) -> np.ndarray:
     values = np.full(len(texts), np.nan)
     for pattern, separators in ((plain, ""), (grouped, f"{group} '")):
         matches = pc.match_substring_regex(texts, pattern)
-        found = texts.filter(matches)
+        numerals = texts.filter(matches)
         for separator in separators:
-            found = pc.replace_substring(found, separator, "")
+            numerals = pc.replace_substring(numerals, separator, "")
         if mark == ",":
-            found = pc.replace_substring(found, ",", ".")
+            numerals = pc.replace_substring(numerals, ",", ".")
         # Arrow rounds correctly; pandas' default parser can be off in the last place.
-        values[as_mask(matches)] = found.cast(pa.float64()).to_numpy()
+        values[as_mask(matches)] = numerals.cast(pa.float64()).to_numpy()
     return values

@@ -111,23 +111,25 @@ def piece_files(folder: Path) -> list[str]:
 def read_manifest(folder: Path) -> Manifest:
     """The manifest of a checkpoint in any format up to this release's."""
     try:
-        found = json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))
+        manifest = json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))
     except OSError as error:
         raise InputError(
             f"Cannot read {folder / _MANIFEST}: {error.strerror}. Give the folder that a study or "
             "a scan had as its `checkpoint`."
         ) from error
     except ValueError:
-        found = None
-    if isinstance(found, dict) and found.get("format") == _FORMAT:
-        version = found.get("version")
+        manifest = None
+    if isinstance(manifest, dict) and manifest.get("format") == _FORMAT:
+        version = manifest.get("version")
         if isinstance(version, int) and version > _VERSION:
             raise InputError(
                 f"The checkpoint {folder} has format version {version}, and this release reads up "
                 f"to {_VERSION}. Upgrade cspcr-ppl, or give another folder."
             )
-        if found.get("checksum") == _checksum(found) or (version == 1 and "checksum" not in found):
-            return found
+        if manifest.get("checksum") == _checksum(manifest) or (
+            version == 1 and "checksum" not in manifest
+        ):
+            return manifest
     raise InputError(
         f"The checkpoint {folder} has a {_MANIFEST} that is damaged or belongs to another program. "
         "Restore that file, or give another folder."
@@ -136,7 +138,7 @@ def read_manifest(folder: Path) -> Manifest:
 
 def read_pieces(folder: Path, manifest: Manifest) -> dict[str, Arrays]:
     """By key, the pieces whose seal is sound."""
-    found = {}
+    pieces = {}
     for key in manifest["keys"]:
         try:
             content = (folder / file_name(key)).read_bytes()
@@ -144,8 +146,8 @@ def read_pieces(folder: Path, manifest: Manifest) -> dict[str, Arrays]:
             continue
         body, seal = content[:-_SEAL_BYTES], content[-_SEAL_BYTES:]
         if seal == _seal(manifest, key, body):
-            found[key] = _unpack(body)
-    return found
+            pieces[key] = _unpack(body)
+    return pieces
 
 
 def read_unsealed(path: Path) -> Arrays | None:

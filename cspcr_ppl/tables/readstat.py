@@ -102,7 +102,7 @@ def _parse(
 
 def _count_xport_rows(content: bytes, row_bytes: int) -> int:
     """A transport file does not state its length, so its rows are counted from its bytes."""
-    starts = [found.start() for found in re.finditer(rb"HEADER RECORD\*{7}OBS", content)]
+    starts = [match.start() for match in re.finditer(rb"HEADER RECORD\*{7}OBS", content)]
     if len(starts) > 1:
         raise InputError(f"it holds {len(starts)} data sets. Save the one that you need alone.")
     if not starts or not row_bytes:
@@ -123,8 +123,8 @@ def _catalog_labels(
     if catalog is None or not formats:
         return {}
     check_size(size=catalog.stat().st_size)
-    _, found = _parse(pyreadstat.read_sas7bcat, catalog.read_bytes(), encoding, notes)
-    known = {_format_name(name): labels for name, labels in found.value_labels.items()}
+    _, contents = _parse(pyreadstat.read_sas7bcat, catalog.read_bytes(), encoding, notes)
+    known = {_format_name(name): labels for name, labels in contents.value_labels.items()}
     labels = {name: known.get(label, {}) for name, label in formats.items()}
     if any(labels.values()):
         notes.append(f"Read value labels from {catalog.name!r}.")

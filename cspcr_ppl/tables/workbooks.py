@@ -99,12 +99,12 @@ def _sheet_members(archive: zipfile.ZipFile) -> dict[str, str]:
         return {}
     book, links = (ElementTree.fromstring(archive.read(part)) for part in parts if part)
     targets = {link.get("Id"): link.get("Target", "").lower() for link in links}
-    found = {}
+    paths = {}
     for sheet in book.iterfind(".//{*}sheet"):
         link = next((value for key, value in sheet.items() if key.endswith("}id")), None)
         target = targets.get(link, "").removeprefix("/").removeprefix("xl/")
-        found[sheet.get("name", "")] = members.get(f"xl/{target}", "")
-    return found
+        paths[sheet.get("name", "")] = members.get(f"xl/{target}", "")
+    return paths
 
 
 def _check_extent(stream: IO[bytes], name: str) -> None:

@@ -54,11 +54,11 @@ class Dosages:
             raise IndexError(f"Rows must be from 0 to {len(self) - 1}.")
         for part in self.parts:
             at = part.rows.searchsorted(rows).clip(max=len(part.rows) - 1)
-            found, columns = np.flatnonzero(part.rows[at] == rows), part.people[people]
-            if len(found) and (columns >= 0).any():
-                records, swapped = part.records.take(at[found]), part.swapped[at[found]]
+            in_part, columns = np.flatnonzero(part.rows[at] == rows), part.people[people]
+            if len(in_part) and (columns >= 0).any():
+                records, swapped = part.records.take(at[in_part]), part.swapped[at[in_part]]
                 parts.append(
-                    replace(part, records=records, rows=found, swapped=swapped, people=columns)
+                    replace(part, records=records, rows=in_part, swapped=swapped, people=columns)
                 )
         return Dosages(tuple(parts), (len(rows), len(np.arange(self.shape[1])[people])))
 

@@ -53,8 +53,8 @@ def _first_present(prefix: str, ends: tuple[str, ...]) -> Path | None:
 
 def _member(path: Path, ends: tuple[str, ...]) -> Path:
     prefix = str(path.with_suffix(""))
-    if found := _first_present(prefix, ends):
-        return found
+    if present := _first_present(prefix, ends):
+        return present
     variants, people = _COMPANIONS[path.suffix]
     raise InputError(
         f"{prefix}{ends[0]} does not exist; PLINK data need a {path.suffix}, a {variants[0]} and "

@@ -41,13 +41,13 @@ def open_vcf(path: Path, region: Region | None) -> GenotypeFile:
         samples = htslib.parse([file.header], lambda reader: reader.samples, problem)
         if not samples:
             raise InputError(f"{path} has sites but no samples; give a file with genotypes.")
-        found = list(file.sites() if region is None else _sites_in(file, region))
+        sites = list(file.sites() if region is None else _sites_in(file, region))
     people = Names(str(path), np.array(samples, dtype=str))
     dosages, calls = (
-        StoredRecords.at(path, [place for place, _ in found], partial(_decode, len(people), prefer))
+        StoredRecords.at(path, [place for place, _ in sites], partial(_decode, len(people), prefer))
         for prefer in (False, True)
     )
-    variants = site_table(site for _, site in found)
+    variants = site_table(site for _, site in sites)
     return GenotypeFile(str(path), people, variants, dosages, hard_calls=calls)
 
 
@@ -176,8 +176,8 @@ def _batches(raws: Iterable[_Raw]) -> Iterator[list[_Raw]]:
 
 def _sites_in(file: _RawFile, region: Region) -> Iterator[tuple[Place, Site]]:
     starts = indexed_starts(file.path, region.start) if file.content.is_blocked else None
-    found = file.sites() if starts is None else _near(file, starts, region)
-    return ((place, site) for place, site in found if region.holds(site.chromosome, site.position))
+    sites = file.sites() if starts is None else _near(file, starts, region)
+    return ((place, site) for place, site in sites if region.holds(site.chromosome, site.position))
 
 
 def _near(file: _RawFile, starts: list[Place], region: Region) -> Iterator[tuple[Place, Site]]:

@@ -27,8 +27,8 @@ def audit_rows(law: ProgramLaw, value: np.ndarray) -> None:
     def terms(selections: list[np.ndarray], exit_state: int) -> list[dict[str, np.ndarray]]:
         row_sets = [(law.z[rows], law.x[rows], value[rows]) for rows in selections]
         with naming_faults(program, law.z, law.x[None]), np.errstate(all="ignore"):
-            found = program.terms(law.params, row_sets, exit_state)
-            return [{name: np.asarray(term) for name, term in one.items()} for one in found]
+            per_set = program.terms(law.params, row_sets, exit_state)
+            return [{name: np.asarray(term) for name, term in one.items()} for one in per_set]
 
     # Every trial has two sets of rows, of the same two sizes, so that one kernel serves them all.
     shuffled = (7 * in_order + 3) % (AUDIT_ROWS // 2)
@@ -39,9 +39,9 @@ def audit_rows(law: ProgramLaw, value: np.ndarray) -> None:
     trials.append((as_given, -1, _AFTER_SCAN))
     expected = terms(as_given, 0)[0]
     for selections, exit_state, problem in trials:
-        for rows, found in zip(selections, terms(selections, exit_state), strict=True):
-            for name in filter(found.__contains__, program.layout.sites):
-                if not _agree(expected[name][rows], found[name]):
+        for rows, actual in zip(selections, terms(selections, exit_state), strict=True):
+            for name in filter(actual.__contains__, program.layout.sites):
+                if not _agree(expected[name][rows], actual[name]):
                     raise ModelError(f"Site {name!r} in the model of {program.role!r} {problem}")
 
 
@@ -57,11 +57,11 @@ def _contrasting_rows(table: np.ndarray) -> list[int]:
     return rows
 
 
-def _agree(expected: np.ndarray, found: np.ndarray) -> bool:
-    eps = float(np.finfo(found.dtype).eps)
+def _agree(expected: np.ndarray, actual: np.ndarray) -> bool:
+    eps = float(np.finfo(actual.dtype).eps)
     # With another number of rows, JAX may add up a product of matrices in another order.
-    tolerance = 1000 * eps if len(found) == AUDIT_ROWS else 10 * eps**0.5
-    return bool(np.allclose(expected, found, tolerance, tolerance, equal_nan=True))
+    tolerance = 1000 * eps if len(actual) == AUDIT_ROWS else 10 * eps**0.5
+    return bool(np.allclose(expected, actual, tolerance, tolerance, equal_nan=True))
 
 
 def audit_cdf(law: ProgramLaw) -> None:

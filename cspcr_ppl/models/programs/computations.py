@@ -82,11 +82,11 @@ class Computations:
 
     def terms(self, params: Any, row_sets: list[Rows], exit_state: Any) -> list[dict[str, Any]]:
         """Each site's log densities, for each set of rows."""
-        found = []
+        per_set = []
         for z, x, data in row_sets:
             score = self._score(params, *self._anchored(z, x, data), exit_state=exit_state)
-            found.append({name: term[: len(z)] for name, term in score.terms.items()})
-        return found
+            per_set.append({name: term[: len(z)] for name, term in score.terms.items()})
+        return per_set
 
     def sample(self, params: Any, z: Any, x: Any, key: Any) -> tuple[Any, Any]:
         sampler = Sampler(self.layout, params, as_key(key))

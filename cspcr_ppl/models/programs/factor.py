@@ -165,7 +165,9 @@ def constrained(program: Program, coordinates: np.ndarray, prior_rows: Rows) -> 
     draws: list[Parameters] = []
     for block in np.split(coordinates, range(step, len(coordinates), step)):
         with as_model_error(program.subject):
-            found = program.constrain(block, prior_rows)
-        stacked = {name: np.asarray(found[name], dtype=float) for name in program.layout.parameters}
+            params = program.constrain(block, prior_rows)
+        stacked = {
+            name: np.asarray(params[name], dtype=float) for name in program.layout.parameters
+        }
         draws += [{name: values[k] for name, values in stacked.items()} for k in range(len(block))]
     return draws

@@ -32,10 +32,10 @@ class Formulas:
 
 
 def read_formulas(traced: Trace) -> Formulas:
-    found = Formulas()
-    digests = _results(traced.jaxpr, traced.constants, found)
-    found.digests = jax.tree.unflatten(traced.result_tree, digests)
-    return found
+    formulas = Formulas()
+    digests = _results(traced.jaxpr, traced.constants, formulas)
+    formulas.digests = jax.tree.unflatten(traced.result_tree, digests)
+    return formulas
 
 
 def hashed(*parts: Any) -> str:
@@ -43,7 +43,7 @@ def hashed(*parts: Any) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def _results(jaxpr: Any, constants: list[Any], found: Formulas) -> list[str]:
+def _results(jaxpr: Any, constants: list[Any], formulas: Formulas) -> list[str]:
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     known = dict(zip(inputs, map(array_digest, constants), strict=False))
     for position, var in enumerate(inputs[len(constants) :]):
@@ -56,9 +56,9 @@ def _results(jaxpr: Any, constants: list[Any], found: Formulas) -> list[str]:
         name, options = equation.primitive.name, equation.params
         if name in CALLS_WITH_DERIVATIVE:
             options = {"call_jaxpr": options["call_jaxpr"]}
-        found.operations.add(name)
+        formulas.operations.add(name)
         if equation.outvars:
-            settings = [(key, _option(value, found)) for key, value in options.items()]
+            settings = [(key, _option(value, formulas)) for key, value in options.items()]
             step = hashed(name, settings, list(map(read, equation.invars)))
             known.update((var, f"{step}.{k}") for k, var in enumerate(equation.outvars))
     return list(map(read, jaxpr.outvars))
@@ -81,20 +81,20 @@ def array_digest(value: Any) -> str:
     return f"{array.shape}{array.dtype.str}{hashlib.sha256(array.tobytes()).hexdigest()}"
 
 
-def _option(value: Any, found: Formulas) -> Any:
+def _option(value: Any, formulas: Formulas) -> Any:
     if value is None or type(value) in (bool, int, str):
         return repr(value)
     if isinstance(value, ClosedJaxpr):
-        return _results(value.jaxpr, value.consts, found)
+        return _results(value.jaxpr, value.consts, formulas)
     if isinstance(value, Jaxpr):
-        return _results(value, [], found)
+        return _results(value, [], formulas)
     if isinstance(value, np.dtype) or is_described_by_text(value):
         return _text(value)
     if isinstance(value, tuple | list):
-        return [_option(item, found) for item in value]
+        return [_option(item, formulas) for item in value]
     if isinstance(value, np.ndarray | jax.Array):
         return array_digest(value)
     if callable(value) and not isinstance(value, type):
-        found.opaque = True
+        formulas.opaque = True
         return None
     return repr(value)

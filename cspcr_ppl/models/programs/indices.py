@@ -40,16 +40,16 @@ def misread(traced: Trace, args: Any, n_rows: int) -> jax.Array:
 
 def describe_bad_index(traced: Trace, args: Any, n_rows: int) -> str | None:
     """The first index out of bounds that the trace meets, in words."""
-    found: list[tuple[int, int]] = []
+    out_of_bounds: list[tuple[int, int]] = []
 
     def report(index: Any, bad: Any, size: Any) -> None:
-        found.extend((int(k), int(size)) for k in np.asarray(index)[np.asarray(bad)][:1])
+        out_of_bounds.extend((int(k), int(size)) for k in np.asarray(index)[np.asarray(bad)][:1])
 
     jax.block_until_ready(_Replay(0.0, n_rows, report).first_result(traced, args))
     jax.effects_barrier()
-    if not found:
+    if not out_of_bounds:
         return None
-    return "index {} is out of bounds for an axis of size {}".format(*found[0])
+    return "index {} is out of bounds for an axis of size {}".format(*out_of_bounds[0])
 
 
 @dataclass

@@ -182,12 +182,12 @@ class Program:
         try:
             if self.eager:
                 self.check_unchanged()
-            found: dict[str, Any] = self._constrain(coordinates, prior_rows)
+            params: dict[str, Any] = self._constrain(coordinates, prior_rows)
         except ChangedModelError:
             if self._saved_constrain is None or len(prior_rows[0]) != FEWEST_ROWS:
                 raise
-            found = self._saved_constrain(coordinates, prior_rows)
-        return found
+            params = self._saved_constrain(coordinates, prior_rows)
+        return params
 
     def fit_kernels(self, chunk: Any) -> FitKernels:
         if not self.eager:
