@@ -238,8 +238,8 @@ def _calibrate(
     size = np.abs(effect) / error
     for k in np.flatnonzero(size > _NORMAL_WITHIN):
         unit = 1 / np.sqrt(variance[k])
-        terms = [(p.weights[k].astype(float) * (p.scale[k] * unit), p.noise.law) for p in parts]
-        size[k] = normal_equivalent(size[k], terms)
+        summands = [(p.weights[k].astype(float) * (p.scale[k] * unit), p.noise.law) for p in parts]
+        size[k] = normal_equivalent(size[k], summands)
     # The variances are estimates: Student's law with Satterthwaite's degrees of freedom,
     # by Wallace's formula, which cannot underflow.
     df = variance**2 / sum(part.variance**2 / part.noise.df for part in parts)

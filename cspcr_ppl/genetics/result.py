@@ -204,7 +204,7 @@ def assemble(
     leaders = variants["LEADER"].map(successors | {-1: -1}).to_numpy(int)
     names = _unique_names(variants)
     member = (leaders >= 0) & (leaders != variants.index)
-    clusters = np.where(leaders >= 0, names.to_numpy()[leaders], "")
+    leader_names = np.where(leaders >= 0, names.to_numpy()[leaders], "")
     table = variants.assign(
         P=p,
         Q=q,
@@ -213,7 +213,7 @@ def assemble(
         BETA=by_variant["effect"] * cohort.y_scale,
         SE=by_variant["error"] * cohort.y_scale,
         ESS=by_variant["ess"],
-        CLUSTER=clusters,
+        CLUSTER=leader_names,
         MEMBERS=names[member].groupby(leaders[member]).agg(",".join),
     ).fillna({"MEMBERS": ""})
     cases = [

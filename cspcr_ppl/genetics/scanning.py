@@ -12,16 +12,16 @@ import pandas as pd
 
 from cspcr_ppl.data.frames import as_pandas
 from cspcr_ppl.genetics.blocks import cut_blocks
-from cspcr_ppl.genetics.clusters import find_leaders
 from cspcr_ppl.genetics.cohort import Cohort, join
 from cspcr_ppl.genetics.files.dosages import Dosages
 from cspcr_ppl.genetics.files.opening import GenotypeSource, Opener
 from cspcr_ppl.genetics.genome import index_genome
+from cspcr_ppl.genetics.leaders import find_leaders
 from cspcr_ppl.genetics.loci import BlockRun, BlockRuns, first_pass
 from cspcr_ppl.genetics.locus_table import finish_loci
 from cspcr_ppl.genetics.phenotypes import TableSource, gather
+from cspcr_ppl.genetics.quality_control import Filters, check_variants
 from cspcr_ppl.genetics.result import CORRECTIONS, ScanResult, assemble, nothing_tested
-from cspcr_ppl.genetics.survey import Filters, survey
 from cspcr_ppl.genetics.windows import Window, WindowTest
 from cspcr_ppl.runtime.checkpoints import run_pieces
 from cspcr_ppl.runtime.digest import digest
@@ -169,7 +169,7 @@ def scan(
     # A callable counts only the blocks that are tested, which a checkpoint keeps.
     n_source, bar = len(cohort.y), bool(progress) and not callable(progress)
     filters = Filters(maf, max_missing, min_info)
-    variants = survey(
+    variants = check_variants(
         genome, n_source, filters, two_files=bool(target_files), n_jobs=n_jobs, progress=bar
     )
     if (variants["REASON"] != "").all():
@@ -302,8 +302,8 @@ class _Windows(Mapping[str, _Task]):
         start, stop, leaders, tested = self._plans[key]
         rows = self._rows[start + leaders[tested]]
         calls = self._dosages.select(self._rows[start:stop])
-        clusters = pd.Index(rows).get_indexer(self._leaders[start:stop])
-        window = Window(int(key), calls, leaders, tested, clusters, self._sizes[rows] - 1)
+        leader_of = pd.Index(rows).get_indexer(self._leaders[start:stop])
+        window = Window(int(key), calls, leaders, tested, leader_of, self._sizes[rows] - 1)
         labels = self._labels.iloc[start:stop]
         return window, {name: np.array(labels[name].tolist(), to) for name, to in _LABELS.items()}
 

@@ -33,9 +33,9 @@ class SurrogateShift:
                 + target_variance / target.unexplained_squares[:, None]
             )
             shrunk = change * np.fmax(0, 1 - _LEAST_T**2 * error / change**2)
-        gap = target.means - source.means[shared]
-        level = v_target.mean(0) - v_source.mean(0) - gap @ slopes
-        shift = (level - gap @ shrunk + source.fitted(shrunk)).T
+        difference = target.means - source.means[shared]
+        level = v_target.mean(0) - v_source.mean(0) - difference @ slopes
+        shift = (level - difference @ shrunk + source.fitted(shrunk)).T
         noise = (noise @ whiten).clip(-_MAX_RESIDUAL, _MAX_RESIDUAL).T
 
         self._change = change

@@ -7,17 +7,17 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.genetics.clusters import squared_correlations
 from cspcr_ppl.genetics.cohort import MIN_SPARE_PEOPLE, Cohort
 from cspcr_ppl.genetics.effects import MAX_STRONG, STRONG_T, Fits, estimate, strong_snps
 from cspcr_ppl.genetics.files.dosages import Dosages, held
 from cspcr_ppl.genetics.genotypes import MISSING, nearest_calls
 from cspcr_ppl.genetics.haplotypes import CLUSTERS, EM_STEPS, conditionals, fit_chain
+from cspcr_ppl.genetics.leaders import squared_correlations
 from cspcr_ppl.genetics.regression import LeastSquares, mean_filled
 from cspcr_ppl.runtime.seeds import stream
 
 _CHUNK = 256
-_MEMBERS_SHARE = 0.01  # A cluster's members get this share of its error rate.
+_MEMBERS_SHARE = 0.01  # The variants that a leader represents get this share of its error rate.
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Window:
         The rows of `calls` that are representatives.
     tested
         The positions in `leaders` of those to test. The others are only conditioned on.
-    clusters
+    leader_of
         For each row, its representative's position in `tested`, or −1.
     members
         For each of `tested`, how many other variants it represents.
@@ -44,7 +44,7 @@ class Window:
     calls: np.ndarray | Dosages
     leaders: np.ndarray
     tested: np.ndarray
-    clusters: np.ndarray
+    leader_of: np.ndarray
     members: np.ndarray
 
 
@@ -67,8 +67,8 @@ class WindowTest:
         rows = window.leaders[window.tested]
         # A representative may tag a strong member poorly. The member then takes its place, if
         # it is still the stronger after paying for having been chosen.
-        for row in added[window.clusters[added] >= 0]:
-            place, leaders = window.clusters[row], window.leaders.copy()
+        for row in added[window.leader_of[added] >= 0]:
+            place, leaders = window.leader_of[row], window.leaders.copy()
             leaders[window.tested[place]] = row
             member, _ = self._test(replace(window, leaders=leaders, tested=window.tested[[place]]))
             member["z"] = _bonferroni(member["z"], window.members[place] / _MEMBERS_SHARE)

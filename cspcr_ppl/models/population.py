@@ -1,4 +1,4 @@
-"""A model bound to columns: its factors, ready to score and to draw."""
+"""A model bound to columns: its factors, ready to give densities and draws."""
 
 from dataclasses import dataclass, field, replace
 

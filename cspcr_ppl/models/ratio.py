@@ -59,8 +59,8 @@ def log_density_ratio(
     """
     data, (bound_source, bound_target) = bind(data, source, target)
     check_pair(bound_source, bound_target, roles="zxv")
-    terms = log_ratios(bound_source, bound_target, data)
-    return terms if by_factor else np.sum(list(terms.values()), axis=0)
+    ratios = log_ratios(bound_source, bound_target, data)
+    return ratios if by_factor else np.sum(list(ratios.values()), axis=0)
 
 
 def check_pair(source: Population, target: Population, roles: str) -> None:
@@ -100,7 +100,7 @@ def _log_ratios(
     differing = [role for role, factor in target.factors.items() if keys.get(role) != factor.key]
     in_source = {role: source.start_log_prob(role, data) for role in keys}
     in_target = {role: target.start_log_prob(role, data) for role in differing}
-    terms = {role: np.zeros(len(data)) for role in target.factors}
+    ratios = {role: np.zeros(len(data)) for role in target.factors}
     alive = np.ones(len(data), dtype=bool)
     for role in "zxv":
         denominator = in_source[role]() if role in in_source else None
@@ -112,15 +112,15 @@ def _log_ratios(
             else:
                 numerator = target.log_prob_at(role, data, np.flatnonzero(alive))
             if denominator is None:  # A factor that only the target has can still rule rows out.
-                terms[role][alive] = np.where(numerator > -np.inf, 0, numerator)
+                ratios[role][alive] = np.where(numerator > -np.inf, 0, numerator)
             else:
-                terms[role][alive] = numerator - denominator[alive]
-            alive &= terms[role] > -np.inf
+                ratios[role][alive] = numerator - denominator[alive]
+            alive &= ratios[role] > -np.inf
         if role == "z":
             for unseen in target.unseen_z(data).values():
-                terms["z"] = np.where(unseen, -np.inf, terms.get("z", 0.0))
+                ratios["z"] = np.where(unseen, -np.inf, ratios.get("z", 0.0))
                 alive &= ~unseen
-    return terms
+    return ratios
 
 
 def _ruled_out(factor: Factor, data: Data, row: int, drawn: bool) -> InputError:

@@ -14,7 +14,7 @@ _FIELDS = {
 }
 _LONGEST_PIECE = 500  # in replicates
 _MOST_SHORT_PIECES = 16  # a group had more only if its pieces were as long as they could be
-_LONGEST_GAP = 1000  # of absent pieces in a row, before the search gives up
+_MOST_ABSENT_PIECES = 1000  # in a row, before the search gives up
 _MOST_ABSENT_GROUPS = 64
 
 
@@ -31,29 +31,34 @@ def read_old(folder: Path, manifest: Manifest) -> tuple[str, dict[str, Arrays], 
     pieces = {name: arrays for name, arrays in pieces.items() if set(arrays) == _FIELDS[kind]}
     keys: dict[str, str] = {}
     if kind == "scan":
-        _follow(set(files), keys, "{}", 1, 100 * _LONGEST_GAP)
+        _follow(set(files), keys, "{}", 1, 100 * _MOST_ABSENT_PIECES)
     else:
         lengths = {len(arrays["pvalue"]) for arrays in pieces.values()}
-        _find_study_keys(set(files), keys, lengths, _LONGEST_GAP)
+        _find_study_keys(set(files), keys, lengths, _MOST_ABSENT_PIECES)
         # A group's last piece may be shorter than its key says, and may be its only one here.
         _find_study_keys(set(files), keys, range(1, _LONGEST_PIECE + 1), _MOST_SHORT_PIECES)
     return kind, pieces, keys
 
 
-def _find_study_keys(files: set[str], keys: dict[str, str], sizes: Iterable[int], gap: int) -> None:
+def _find_study_keys(
+    files: set[str], keys: dict[str, str], sizes: Iterable[int], patience: int
+) -> None:
     """A study's keys are "group:first replicate:replicates in each piece"."""
     group, last_seen = 0, 0
     while len(keys) < len(files) and group <= last_seen + _MOST_ABSENT_GROUPS:
         for size in sizes:
-            if _follow(files, keys, f"{group}:{{}}:{size}", size, gap):
+            if _follow(files, keys, f"{group}:{{}}:{size}", size, patience):
                 last_seen = group
         group += 1
 
 
-def _follow(files: set[str], keys: dict[str, str], pattern: str, step: int, gap: int) -> bool:
-    """Add to `keys` the files that `pattern` names with 0, `step`, …; say whether there are any."""
+def _follow(files: set[str], keys: dict[str, str], pattern: str, step: int, patience: int) -> bool:
+    """Add to `keys` the files that `pattern` names with 0, `step`, …; say whether there are any.
+
+    It gives up after `patience` absent files in a row.
+    """
     number, last_seen = 0, -1
-    while len(keys) < len(files) and number <= last_seen + gap:
+    while len(keys) < len(files) and number <= last_seen + patience:
         key = pattern.format(number * step)
         if file_name(key) in files:
             keys[file_name(key)], last_seen = key, number

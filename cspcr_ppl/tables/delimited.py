@@ -73,9 +73,9 @@ def _sniff(text: str) -> str:
     lines = _lines(_chunks(text[: 8 * _CHUNK_SIZE]))
     content = (line for line in lines if line.strip() and not line.startswith("#"))
     sample = list(islice(content, 200))
-    scores = {delimiter: _rows_of_usual_width(sample, delimiter) for delimiter in "\t;|,"}
-    best = max(scores, key=lambda delimiter: scores[delimiter])
-    if scores[best] and (best != "," or not _only_decimal_commas(sample)):
+    regular_rows = {delimiter: _rows_of_usual_width(sample, delimiter) for delimiter in "\t;|,"}
+    best = max(regular_rows, key=lambda delimiter: regular_rows[delimiter])
+    if regular_rows[best] and (best != "," or not _only_decimal_commas(sample)):
         return best
     return " " if _rows_of_usual_width(sample, " ") else ","
 

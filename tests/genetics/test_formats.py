@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from cspcr_ppl import InputError, ReliabilityWarning
-from cspcr_ppl.genetics import Genotypes, clusters, read_genotypes, survey, windows
+from cspcr_ppl.genetics import Genotypes, leaders, quality_control, read_genotypes, windows
 from cspcr_ppl.genetics.cohort import join
 from cspcr_ppl.genetics.files.dosages import Dosages
 from cspcr_ppl.genetics.files.opening import Opener
@@ -207,8 +207,8 @@ def test_a_large_window_is_read_in_chunks_with_the_same_result(tmp_path, monkeyp
     assert "snp108" in expected.summary()
     monkeypatch.setattr("cspcr_ppl.genetics.files.dosages._HELD_CALLS", 0)
     monkeypatch.setattr(windows, "_CHUNK", 32)
-    monkeypatch.setattr(survey, "_BLOCK_VARIANTS", 200)
-    monkeypatch.setattr(clusters, "_PEOPLE", 100)
+    monkeypatch.setattr(quality_control, "_BLOCK_VARIANTS", 200)
+    monkeypatch.setattr(leaders, "_PEOPLE", 100)
     monkeypatch.setattr("cspcr_ppl.genetics.marginals._MOST_CELLS", 150 * 1300)
     sizes, read = [], Dosages.read_with_reasons
     monkeypatch.setattr(Dosages, "read_with_reasons", lambda d: sizes.append(len(d)) or read(d))

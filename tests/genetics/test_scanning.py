@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from cspcr_ppl import InputError, ReliabilityWarning, genetics
-from cspcr_ppl.genetics import Genotypes, clusters, windows
+from cspcr_ppl.genetics import Genotypes, leaders, windows
 from tests.genetics.support import linked_calls, run, study
 from tests.support import public_data
 
@@ -90,7 +90,7 @@ def test_every_variant_has_a_row_and_a_reason():
 
 
 def test_clusters_are_tight_and_representatives_are_apart(monkeypatch):
-    monkeypatch.setattr(clusters, "_BATCH", 16)
+    monkeypatch.setattr(leaders, "_BATCH", 16)
     rng = np.random.default_rng(0)
     calls = linked_calls(rng, 1300, np.full(60, 0.4), correlation=0.98)
     calls[rng.random(calls.shape) < 0.03] = -1
@@ -98,9 +98,9 @@ def test_clusters_are_tight_and_representatives_are_apart(monkeypatch):
     table = run(with_calls(calls, CHROM=chromosomes), FRAME).table
     ld = pd.DataFrame(np.where(calls < 0, np.nan, calls)[~IN_TARGET]).corr().to_numpy() ** 2
     ld *= chromosomes[:, None] == chromosomes
-    leaders = pd.Index(table["ID"]).get_indexer(table["CLUSTER"])
-    assert ld[leaders, range(60)].min() >= 0.5
-    assert np.triu(ld[np.ix_(*[np.unique(leaders)] * 2)], 1).max() < 0.5
+    chosen = pd.Index(table["ID"]).get_indexer(table["CLUSTER"])
+    assert ld[chosen, range(60)].min() >= 0.5
+    assert np.triu(ld[np.ix_(*[np.unique(chosen)] * 2)], 1).max() < 0.5
 
 
 @pytest.mark.parametrize("kind", ["dominance", "filtered out"])

@@ -24,11 +24,11 @@ def audit_rows(law: ProgramLaw, value: np.ndarray) -> None:
     """A row's density must stay the same in another place and in other company."""
     program, in_order = law.program, np.arange(AUDIT_ROWS)
 
-    def terms(selections: list[np.ndarray], exit_state: int) -> list[dict[str, np.ndarray]]:
+    def by_site(selections: list[np.ndarray], exit_state: int) -> list[dict[str, np.ndarray]]:
         row_sets = [(law.z[rows], law.x[rows], value[rows]) for rows in selections]
         with naming_faults(program, law.z, law.x[None]), np.errstate(all="ignore"):
-            per_set = program.terms(law.params, row_sets, exit_state)
-            return [{name: np.asarray(term) for name, term in one.items()} for one in per_set]
+            per_set = program.by_site(law.params, row_sets, exit_state)
+            return [{name: np.asarray(part) for name, part in one.items()} for one in per_set]
 
     # Every trial has two sets of rows, of the same two sizes, so that one kernel serves them all.
     shuffled = (7 * in_order + 3) % (AUDIT_ROWS // 2)
@@ -37,9 +37,9 @@ def audit_rows(law: ProgramLaw, value: np.ndarray) -> None:
     for row in _contrasting_rows(np.column_stack([law.z, law.x, value])):
         trials.append(([np.full(AUDIT_ROWS, row), np.full(_FEWER_ROWS, row)], 0, _COUPLED))
     trials.append((as_given, -1, _AFTER_SCAN))
-    expected = terms(as_given, 0)[0]
+    expected = by_site(as_given, 0)[0]
     for selections, exit_state, problem in trials:
-        for rows, actual in zip(selections, terms(selections, exit_state), strict=True):
+        for rows, actual in zip(selections, by_site(selections, exit_state), strict=True):
             for name in filter(actual.__contains__, program.layout.sites):
                 if not _agree(expected[name][rows], actual[name]):
                     raise ModelError(f"Site {name!r} in the model of {program.role!r} {problem}")

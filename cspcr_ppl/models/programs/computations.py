@@ -25,9 +25,9 @@ Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # z (n, p), x (n,) and the val
 MOST_NUMBERS = 2**24  # that the derivatives of one chunk may hold at once
 
 
-class _Score(NamedTuple):
+class _LogDensity(NamedTuple):
     density: Any  # (n,)
-    terms: dict[str, Any]  # each site's part of the density
+    by_site: dict[str, Any]  # each site's part of the density
     log_prior: Any
     valid: dict[tuple[str, str], Any]  # by site and argument
 
@@ -60,32 +60,33 @@ class Computations:
             return z, x, jnp.asarray(data)
         return z, x, jnp.pad(data, ((0, len(z) - len(data)), (0, 0)), mode="edge")
 
-    def _score(self, params: Any, z: Any, x: Any, data: Any, **options: Any) -> _Score:
-        """Score the rows, with the latents outside scans summed out. `options` go to `Density`."""
+    def _evaluate(self, params: Any, z: Any, x: Any, data: Any, **options: Any) -> _LogDensity:
+        """The rows' density, summed over the latents outside scans. `options` go to `Density`."""
 
-        def at(state: dict[str, Any]) -> _Score:
+        def at(state: dict[str, Any]) -> _LogDensity:
             walk = self.function.run(Density(self.layout, params, data, state, **options), z, x)
-            return _Score(
-                sum(walk.terms.values()), walk.terms, jnp.asarray(walk.log_prior), walk.valid
+            return _LogDensity(
+                sum(walk.by_site.values()), walk.by_site, jnp.asarray(walk.log_prior), walk.valid
             )
 
         states = self.layout.joint_states(None)
         if not states:
             return at({})
         each = jax.vmap(at)(states)
-        density, terms = jax.tree.map(lambda t: logsumexp(t, axis=0), (each.density, each.terms))
-        return _Score(density, terms, each.log_prior[0], jax.tree.map(jnp.all, each.valid))
+        by_state = each.density, each.by_site
+        density, by_site = jax.tree.map(lambda part: logsumexp(part, axis=0), by_state)
+        return _LogDensity(density, by_site, each.log_prior[0], jax.tree.map(jnp.all, each.valid))
 
     def density(self, params: Any, z: Any, x: Any, data: Any) -> tuple[Any, Any]:
-        score = self._score(params, *self._anchored(z, x, data))
-        return score.density[: len(z)], score.valid
+        evaluated = self._evaluate(params, *self._anchored(z, x, data))
+        return evaluated.density[: len(z)], evaluated.valid
 
-    def terms(self, params: Any, row_sets: list[Rows], exit_state: Any) -> list[dict[str, Any]]:
+    def by_site(self, params: Any, row_sets: list[Rows], exit_state: Any) -> list[dict[str, Any]]:
         """Each site's log densities, for each set of rows."""
         per_set = []
         for z, x, data in row_sets:
-            score = self._score(params, *self._anchored(z, x, data), exit_state=exit_state)
-            per_set.append({name: term[: len(z)] for name, term in score.terms.items()})
+            evaluated = self._evaluate(params, *self._anchored(z, x, data), exit_state=exit_state)
+            per_set.append({name: part[: len(z)] for name, part in evaluated.by_site.items()})
         return per_set
 
     def sample(self, params: Any, z: Any, x: Any, key: Any) -> tuple[Any, Any]:
@@ -135,17 +136,19 @@ class Computations:
 
         return jax.vmap(jax.vjp(densities, flat)[1])(cotangents)[0]
 
-    def _free_score(self, flat: Any, z: Any, x: Any, data: Any) -> _Score:
-        return self._score(self.layout.unflatten(flat), z, x, jnp.asarray(data), unconstrained=True)
+    def _evaluate_free(self, flat: Any, z: Any, x: Any, data: Any) -> _LogDensity:
+        params = self.layout.unflatten(flat)
+        return self._evaluate(params, z, x, jnp.asarray(data), unconstrained=True)
 
     def log_prior(self, flat: Any, prior_rows: Rows) -> Any:
-        return self._free_score(flat, *prior_rows).log_prior
+        return self._evaluate_free(flat, *prior_rows).log_prior
 
     def potential(self, flat: Any, chunk: Any) -> Any:
         """Minus the log posterior: of the chunk's real rows, and of the prior if it is counted."""
         z, x, data, is_real, count_prior = chunk
-        score = self._free_score(flat, z, x, data)
-        return -jnp.sum(jnp.where(is_real, score.density, 0)) - count_prior * score.log_prior
+        evaluated = self._evaluate_free(flat, z, x, data)
+        log_likelihood = jnp.sum(jnp.where(is_real, evaluated.density, 0))
+        return -log_likelihood - count_prior * evaluated.log_prior
 
     def derivatives(self, flat: Any, chunk: Any) -> tuple[Any, Any]:
         """The potential's gradient and Hessian."""

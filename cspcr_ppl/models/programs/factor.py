@@ -155,12 +155,12 @@ class ProgramFactor(Factor):
                 pairs += [(point[name], self.params[name], 0.0) for name in point]
         except InputError:
             return False
-        return all(np.allclose(now, then, _SAME / 10, gap) for now, then, gap in pairs)
+        return all(np.allclose(now, then, _SAME / 10, atol) for now, then, atol in pairs)
 
 
 def constrained(program: Program, coordinates: np.ndarray, prior_rows: Rows) -> list[Parameters]:
     """Rows of unconstrained coordinates as parameters."""
-    # An uncompiled model scores all the prior's rows for each draw, so it takes few at a time.
+    # An uncompiled model evaluates all the prior's rows for each draw, so it takes few at a time.
     step = max(1, MOST_NUMBERS // len(prior_rows[0])) if program.eager else len(coordinates)
     draws: list[Parameters] = []
     for block in np.split(coordinates, range(step, len(coordinates), step)):

@@ -14,9 +14,9 @@ from numpyro.primitives import Messenger
 from cspcr_ppl.data.schema import Block
 from cspcr_ppl.models.guards import LOCK, as_model_error
 from cspcr_ppl.models.programs.formulas import Formulas, array_digest, hashed, read_formulas
+from cspcr_ppl.models.programs.inspector import Inspector
 from cspcr_ppl.models.programs.layout import Parameter, Site
 from cspcr_ppl.models.programs.recorder import Recorder
-from cspcr_ppl.models.programs.survey import Survey
 from cspcr_ppl.models.programs.tracing import blank, trace
 from cspcr_ppl.models.programs.walk import Handler
 from cspcr_ppl.runtime import limits
@@ -100,9 +100,9 @@ class ModelFunction:
         role, width = self.signature.role, self.signature.z_width
         z, x = self.trial or (blank(TRIAL_ROWS, width), blank(TRIAL_ROWS))
         (n,) = x.shape
-        survey = Survey(role, n)
+        inspector = Inspector(role, n)
         try:
-            formulas = self._record(survey, z, x)
+            formulas = self._record(inspector, z, x)
         except ModelError as error:
             cause = error.__cause__
             if not isinstance(cause, TypeError | IndexError) and str(n) not in str(cause):
@@ -111,15 +111,15 @@ class ModelFunction:
                 f"{error}\nIt was tried on {n} rows with {width} columns of z. It must accept "
                 "any number of rows, and use jax.numpy on sampled values."
             ) from cause
-        survey.check_modules()
-        sites, parameters = survey.sites, survey.parameters
-        digest = hashed(dict(survey.settings), formulas.digests, sites, parameters)
+        inspector.check_modules()
+        sites, parameters = inspector.sites, inspector.parameters
+        digest = hashed(dict(inspector.settings), formulas.digests, sites, parameters)
         return Behaviour(
             digest=digest,
             sites=sites,
             parameters=parameters,
-            prior_sites=[name for name in survey.shapes if name not in sites],
-            custom_sites=survey.custom,
+            prior_sites=[name for name in inspector.shapes if name not in sites],
+            custom_sites=inspector.custom,
             operations=formulas.operations,
             opaque=formulas.opaque,
         )
@@ -183,7 +183,7 @@ def examine(
     try:
         behaviour = function.behaviour()
     except ModelError as error:
-        if error.__cause__ is None:  # The survey refused it, and values would change nothing.
+        if error.__cause__ is None:  # The inspector refused it, and values would change nothing.
             raise
         if isinstance(error.__cause__, NEEDS_VALUES):
             return _examine_at(function, rows())

@@ -93,7 +93,7 @@ class Program:
             "cdf": compute.cdf,
         }
         self.live = RowKernels(compute, sources, self._compiled)
-        self.terms = self._compiled(compute.terms)
+        self.by_site = self._compiled(compute.by_site)
         self.gradient = self._compiled(compute.gradient)
         self.prior_misread = self._compiled(self._prior_misread)
         self._potential = Kernel(compute.potential, self.unchanged)

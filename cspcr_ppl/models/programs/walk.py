@@ -1,4 +1,4 @@
-"""Effect handlers that run a model: to sample it, to score it, or to read its distributions.
+"""Effect handlers that run a model: to sample it, to find its density, or to read its laws.
 
 They interpret `scan` themselves, so that a chain's latents are summed out by a forward pass.
 """
@@ -149,7 +149,7 @@ class Sampler(Walk):
 
 
 class Density(Walk):
-    """Scores `data` (n, columns), with the latents outside scans held at `state`.
+    """The density of `data` (n, columns), with the latents outside scans held at `state`.
 
     A scan's latents have no single value, so after a scan the model goes on with what it would
     have returned in the joint state number `exit_state`. The audit compares two of these, to
@@ -169,7 +169,7 @@ class Density(Walk):
         self.n, self.exit_state = len(data), exit_state
         self.values = {site.name: _from_columns(site, data) for site in layout.observed}
         self.values |= self._spread(state)
-        self.terms: dict[str, Any] = {}
+        self.by_site: dict[str, Any] = {}
         self.distributions: dict[str, Any] = {}
 
     def _spread(self, state: dict[str, Any]) -> dict[str, Any]:
@@ -180,19 +180,20 @@ class Density(Walk):
         self.distributions[site.name] = fn
         density = jnp.moveaxis(sites.log_density(fn, value), site.row_axis, 0)
         density = density.reshape(self.n, -1)
-        self.terms[site.name] = density @ jnp.ones(density.shape[1])  # `sum` takes twice as long.
+        # `sum` takes twice as long as this product.
+        self.by_site[site.name] = density @ jnp.ones(density.shape[1])
         return value.astype(int) if site.discrete else value
 
     def scan(self, index: int, body: Step, init: Any, xs: Any, length: int, reverse: bool) -> Any:
-        values, terms, valid = self.values, self.terms, self.valid
+        values, by_site, valid = self.values, self.by_site, self.valid
         names = [name for name, site in self.layout.sites.items() if site.scan == index]
         states, count = self.layout.joint_states(index), self.layout.n_states(index)
 
         def step(forward: Any, inputs: Any) -> tuple[Any, Any]:
             def transition(carry: Any, state: Any) -> tuple[Any, ...]:
-                self.values, self.terms, self.valid = inputs[1] | self._spread(state), {}, {}
+                self.values, self.by_site, self.valid = inputs[1] | self._spread(state), {}, {}
                 carry, y = body(carry, inputs[0])
-                return carry, y, sum(self.terms.values(), jnp.zeros(self.n)), self.valid
+                return carry, y, sum(self.by_site.values(), jnp.zeros(self.n)), self.valid
 
             # For each previous state: its carry, and the log density (n,) of the path to it.
             carries, alpha = forward
@@ -211,6 +212,7 @@ class Density(Walk):
         start = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], init), jnp.zeros((1, self.n))
         observed = {name: values[name] for name in names if name in values}
         (carries, alpha), (ys, checks) = unrolled_scan(step, start, (xs, observed), length, reverse)
-        self.values, self.terms = values, terms | {k: logsumexp(alpha, axis=0) for k in names[-1:]}
+        self.values = values
+        self.by_site = by_site | {k: logsumexp(alpha, axis=0) for k in names[-1:]}
         self.valid = valid | jax.tree.map(jnp.all, checks)
         return jax.tree.map(lambda leaf: leaf[self.exit_state], carries), ys

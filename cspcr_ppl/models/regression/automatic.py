@@ -28,10 +28,9 @@ def response_terms(
     rows, columns = np.arange(len(y)), np.arange(dictionary.columns.shape[1])
     given, free = _start(dictionary, z.shape[1], known)
     if likelihood.finite and y.max() <= 1:
-        selected = select_logistic(
+        return known + select_logistic(
             dictionary, rows, y, given, columns, chosen=known, free_lines=free
         )
-        return known + selected
     # The other links are searched on a scale where they are nearly linear.
     responses = np.log(y + 0.5)[:, None] if isinstance(likelihood, CountLikelihood) else y[:, None]
     if likelihood.nominal:

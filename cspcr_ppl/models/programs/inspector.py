@@ -22,7 +22,7 @@ _CENSORED = (
 )
 
 
-class Survey(Recorder):
+class Inspector(Recorder):
     """Tells the row plate from others by its size, `n_rows`."""
 
     def __init__(self, role: str, n_rows: int) -> None:

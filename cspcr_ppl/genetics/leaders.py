@@ -1,6 +1,6 @@
-"""Clustering the usable variants by LD, and picking each cluster's representative.
+"""Grouping the usable variants by LD, and picking each group's representative, its leader.
 
-The same pass measures the linkage across each gap between variants, at which a block might end.
+The same pass measures the linkage across each cut between variants, at which a block might end.
 """
 
 from functools import partial
@@ -14,7 +14,7 @@ from cspcr_ppl.genetics.files.dosages import Dosages
 from cspcr_ppl.runtime.arrays import spread_rows
 from cspcr_ppl.runtime.checkpoints import run_pieces
 
-_BATCH = 512  # This many variants are clustered together.
+_BATCH = 512  # This many variants are grouped together.
 _REACH = 100  # They may also join this many representatives of earlier batches.
 _MOST_PEOPLE = 3000  # of each population; more would hardly change an r²
 _CHANCE = 16  # Among n people, unlinked variants seldom have an r² above this over n.
@@ -69,7 +69,7 @@ def find_leaders(
 ) -> pd.DataFrame:
     """The row of each variant's `LEADER`, or −1 if it has a `REASON` not to be tested.
 
-    For the gap before it, `LINK` is the largest r² across, and `TAGGED` sums the squares of each
+    For the cut before it, `LINK` is the largest r² across, and `TAGGED` sums the squares of each
     later variant's largest. Both take the population in which linkage is stronger.
     """
     usable = variants.loc[variants["REASON"] == "", "CHROMOSOME"]
@@ -79,7 +79,7 @@ def find_leaders(
         for people in np.split(np.arange(dosages.shape[1]), [n_source])
     )
     pieces = run_pieces(
-        partial(_cluster_chromosome, r2, len(source)),
+        partial(_group_chromosome, r2, len(source)),
         {name: dosages.select(chosen, np.r_[source, target]) for name, chosen in rows.items()},
         identity="",
         n_jobs=n_jobs,
@@ -94,7 +94,7 @@ def find_leaders(
     return pd.concat(by_chromosome).reindex(variants.index, fill_value=-1)
 
 
-def _cluster_chromosome(r2: float, n_source: int, dosages: Dosages) -> dict[str, np.ndarray]:
+def _group_chromosome(r2: float, n_source: int, dosages: Dosages) -> dict[str, np.ndarray]:
     """Give each variant a representative, from its batch or a recent one."""
     leaders, earlier = np.empty(len(dosages), int), np.empty(0, int)
     link, tagged = np.zeros((2, len(dosages)))
@@ -104,16 +104,16 @@ def _cluster_chromosome(r2: float, n_source: int, dosages: Dosages) -> dict[str,
         sides = np.split(dosages[pool], [n_source], axis=1)
         lds = [squared_correlations(calls, calls[len(earlier) :]) for calls in sides]
         beyond = [ld - _CHANCE / calls.shape[1] for ld, calls in zip(lds, sides, strict=True)]
-        across, gaps = _across(np.maximum(*beyond)), slice(pool[0] + 1, pool[-1] + 1)
-        link[gaps] = np.maximum(link[gaps], np.repeat(across.max(axis=1), np.diff(pool)))
-        tagged[gaps] += np.repeat((across**2).sum(axis=1), np.diff(pool))
+        across, cuts = _across(np.maximum(*beyond)), slice(pool[0] + 1, pool[-1] + 1)
+        link[cuts] = np.maximum(link[cuts], np.repeat(across.max(axis=1), np.diff(pool)))
+        tagged[cuts] += np.repeat((across**2).sum(axis=1), np.diff(pool))
         chosen, tightest = _choose(lds[0], len(earlier), r2)
         leaders[batch], earlier = pool[tightest], pool[chosen[-_REACH:]]
     return {"LEADER": leaders, "LINK": link, "TAGGED": tagged}
 
 
 def _across(ld: np.ndarray) -> np.ndarray:
-    """For each gap in the pool and each new variant after it, its largest r² across that gap."""
+    """For each cut in the pool and each new variant after it, its largest r² across that cut."""
     later = 1 + ld.shape[1] - len(ld)
     return np.triu(np.maximum.accumulate(np.triu(ld.clip(0), later), axis=0), later)[:-1]
 

@@ -25,7 +25,7 @@ class Filters:
     min_info: float
 
 
-def survey(
+def check_variants(
     genome: Genome,
     n_source: int,
     filters: Filters,
@@ -40,7 +40,7 @@ def survey(
     `DOUBT`, any sign of mislabelled alleles; and `CHECKSUM`, which stands for its dosages.
     """
     pieces = run_pieces(
-        _BlockSurvey(n_source, filters, two_files),
+        _CheckBlock(n_source, filters, two_files),
         _Blocks(genome.dosages),
         identity="",
         n_jobs=n_jobs,
@@ -81,7 +81,7 @@ class _Blocks(Mapping[str, Dosages]):
 
 
 @dataclass(frozen=True)
-class _BlockSurvey:
+class _CheckBlock:
     n_source: int
     filters: Filters
     two_files: bool
