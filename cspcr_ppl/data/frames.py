@@ -8,8 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from cspcr_ppl.runtime.columns import from_arrow
-from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.runtime.panics import RustPanic, panics_as_errors
+from cspcr_ppl.runtime.errors import InputError, RustPanic, panics_as_errors
 
 _WIDE = 20
 

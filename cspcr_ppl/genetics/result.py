@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import special, stats
 
 from cspcr_ppl.diagnostics.verdict import ESS
-from cspcr_ppl.genetics import mislabels
 from cspcr_ppl.genetics.chromosomes import genome_order
 from cspcr_ppl.genetics.cohort import Cohort
+from cspcr_ppl.genetics.quality_control import MISLABEL_VERDICTS
 from cspcr_ppl.genetics.writing import gwas_ssf, write_table
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.imports import prepare_matplotlib
@@ -316,7 +316,7 @@ def _concerns(
     few_weights, few_people = "the effective sample size is small", "a few people decide the result"
     caution_ess, unreliable_ess = ESS
     concerns = [
-        *((doubts == reason, verdict, reason) for reason, verdict in mislabels.VERDICTS.items()),
+        *((doubts == reason, verdict, reason) for reason, verdict in MISLABEL_VERDICTS.items()),
         (estimates["ess"] < unreliable_ess, "unreliable", few_weights),
         (estimates["people"] < 3, "unreliable", few_people),
         (estimates["ess"] < max(caution_ess, n_source / 10), "caution", few_weights),

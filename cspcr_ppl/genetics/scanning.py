@@ -17,8 +17,7 @@ from cspcr_ppl.genetics.files.dosages import Dosages
 from cspcr_ppl.genetics.files.opening import GenotypeSource, Opener
 from cspcr_ppl.genetics.genome import index_genome
 from cspcr_ppl.genetics.leaders import find_leaders
-from cspcr_ppl.genetics.loci import BlockRun, BlockRuns, first_pass
-from cspcr_ppl.genetics.locus_table import finish_loci
+from cspcr_ppl.genetics.loci import BlockRun, BlockRuns, finish_loci, first_pass
 from cspcr_ppl.genetics.phenotypes import TableSource, gather
 from cspcr_ppl.genetics.quality_control import Filters, check_variants
 from cspcr_ppl.genetics.result import CORRECTIONS, ScanResult, assemble, nothing_tested

@@ -24,6 +24,10 @@ class PrecisionWarning(UserWarning):
     """Single precision would distort the data that a model sees."""
 
 
+class RustPanic(RuntimeError):
+    """A panic in a library written in Rust, as an error that `except Exception` catches."""
+
+
 def warn_unreliable(message: str, stacklevel: int) -> None:
     """`stacklevel` counts from the caller, as it would in `warnings.warn`."""
     if not _VERDICTS_ARE_RECORDED.get():
@@ -38,3 +42,14 @@ def recording_verdicts() -> Iterator[None]:
         yield
     finally:
         _VERDICTS_ARE_RECORDED.reset(token)
+
+
+@contextmanager
+def panics_as_errors() -> Iterator[None]:
+    """Each library has its own class for a panic, which is no `Exception` and has only a name."""
+    try:
+        yield
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":
+            raise
+        raise RustPanic(str(error)) from None

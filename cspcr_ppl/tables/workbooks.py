@@ -11,8 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pyarrow as pa
 
-from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.runtime.panics import RustPanic, panics_as_errors
+from cspcr_ppl.runtime.errors import InputError, RustPanic, panics_as_errors
 from cspcr_ppl.tables.grid import Grid, build_grid, check_size
 
 _BLOCK_BYTES = 1 << 22

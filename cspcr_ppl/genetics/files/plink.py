@@ -20,8 +20,7 @@ from cspcr_ppl.genetics.files.records import (
     site_table,
 )
 from cspcr_ppl.genetics.genotypes import MISSING, compact, other_allele
-from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.runtime.panics import RustPanic, panics_as_errors
+from cspcr_ppl.runtime.errors import InputError, RustPanic, panics_as_errors
 
 # For each kind of genotype file, the endings of its lists of variants and of people, best first.
 _COMPANIONS = {
