@@ -25,7 +25,7 @@ _LARGEST_LOG_WEIGHT = 150.0  # fourth powers, which the diagnostics take, stay f
 
 @dataclass(frozen=True)
 class Covered:
-    """The target's usable `rows`, coded as the source's are, and the count and share of the others."""
+    """The target's usable `rows`, in the source's codes, and the count and share of the others."""
 
     rows: Data
     weightless: int
@@ -35,7 +35,7 @@ class Covered:
 
 @dataclass(frozen=True)
 class Setting:
-    """`working` draws the counterfeits and (X, V) given Z. `log_parts` are log weights by factor."""
+    """`working` draws counterfeits and (X, V) given Z. `log_parts` are log weights by factor."""
 
     data: Data
     kind: str  # "full", "overlap", "surrogate", "custom" or "none"
@@ -139,7 +139,7 @@ def prepare_rows(
     target_data: Data | None,
     target_outcomes: Data | None,
 ) -> Setting:
-    """The setting of a test on both tables' rows. Its log_parts hold V's ratio, and rule rows out."""
+    """The setting of a test on both tables' rows. Its weights are V's ratio, or rule rows out."""
     data, source_law, target_law = _bound(source, target, data)
     if isinstance(weights, str):
         assert source_law is not None

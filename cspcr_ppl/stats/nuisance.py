@@ -117,4 +117,4 @@ def kept_share(rest: np.ndarray, whole: np.ndarray, slack: float) -> np.ndarray:
 
 def suits_logistic(y: np.ndarray, n_terms: int) -> bool:
     counts = np.count_nonzero(y == 0), np.count_nonzero(y == 1)
-    return bool(min(counts) >= tuning.LEAST_ROWS_A_TERM * n_terms and sum(counts) == len(y))
+    return bool(min(counts) >= tuning.EVENTS_A_TERM * n_terms and sum(counts) == len(y))

@@ -11,7 +11,7 @@ import pytest
 import cspcr_ppl as cs
 from cspcr_ppl.citest.by_rows import fixed_columns, specification
 from cspcr_ppl.learners.terms import Dictionary
-from cspcr_ppl.stats import nuisance, tuning
+from cspcr_ppl.stats import tuning
 from tests.analysis import designs
 from tests.analysis.designs import coin
 
@@ -119,10 +119,6 @@ def no_columns(pooled, setting):
     return np.empty((len(pooled.data), 0))
 
 
-def never(y, n_terms):
-    return False
-
-
 def no_terms(dictionary, column):
     return []
 
@@ -158,7 +154,7 @@ GUARDS = {
     "slack": ((tuning, "SLACK", 0), table_design("crossing"), loss, 30),
     "clipped Y": ((tuning, "HEAVY_TAILS", 0), table_design("heavy"), loss, 20),
     "clipped X": ((tuning, "CLIP_SD", 1e9), design(x_typos, 0.17), loss, 30),
-    "logistic Y": ((nuisance, "suits_logistic", never), design(steep_binary, 0.3), loss, 150),
+    "logistic Y": ((tuning, "EVENTS_A_TERM", 1e9), design(steep_binary, 0.3), loss, 150),
     "spare terms": ((tuning, "ENOUGH_ROWS", 0), design(many_curves, width=10), bias, 30),
     "indexes of Z": ((tuning, "SAME_COLUMN", 0), design(designs.risk_score), bias, 20),
     "index of V": ((tuning, "SAME_COLUMN", 0), design(sum_of_v), bias, 80),

@@ -5,7 +5,7 @@ from typer.testing import CliRunner
 
 from cspcr_ppl import InputError
 from cspcr_ppl.cli.main import app
-from cspcr_ppl.studies import table_methods
+from cspcr_ppl.studies import methods
 
 
 def reproduce(*arguments):
@@ -72,7 +72,7 @@ def test_the_table_designs_give_markdown_rates_and_a_picture(tmp_path):
 )
 def test_failures_are_counted_and_shown(failures, entry, tmp_path, monkeypatch):
     pvalues = iter([None] * failures + [0.01] * 4)
-    monkeypatch.setattr(table_methods, "surrogate_index_pvalue", lambda _: next(pvalues) + 0)
+    monkeypatch.setattr(methods, "surrogate_index_pvalue", lambda _: next(pvalues) + 0)
     chosen = "--designs", "step", "--methods", "surrogate_index"
     output = tables(tmp_path, *chosen, "--replicates", 4)
     assert f"| `step` | {entry} |" in output

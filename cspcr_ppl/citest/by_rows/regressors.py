@@ -86,7 +86,7 @@ class Regressors:
     def borrowing(self, other: "Regressors", slopes: Callable[[], np.ndarray]) -> Self:
         """With the terms of Z that matter to another regression, or failing room, their sum."""
         terms = [t for t in other.terms if self.pooled.is_of_z(t) and t not in self.terms]
-        room = (len(self.rows) - len(self.lines)) // tuning.LEAST_ROWS_A_TERM
+        room = (len(self.rows) - len(self.lines)) // tuning.ROWS_A_BORROWED_TERM
         roomy = len(self.terms + terms) <= room
         grown = self.with_terms(terms) if roomy else self
         if roomy and not len(self.free_lines):
