@@ -207,7 +207,7 @@ def _read_weights(values: pd.Series) -> np.ndarray:
 
 def _read_clusters(values: pd.Series) -> pd.Categorical:
     """Clusters under keys that both populations share, however each spells them."""
-    codes, labels = pd.factorize(values)
+    codes, labels = factorize(values)
     keys = np.array([*map(cluster_key, labels), ""], dtype=object)  # −1, for missing, picks ""
     refuse_rows(
         values,

@@ -22,7 +22,7 @@ import numpy as np
 
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.clusters import Clusters
-from cspcr_ppl.stats.nuisance import Centring, OutcomeFit, slack_for
+from cspcr_ppl.stats.nuisance import Centring, OutcomeFit, first_guess, slack_for
 from cspcr_ppl.stats.projection import Projection
 from cspcr_ppl.stats.variance import Influence, Part
 
@@ -114,15 +114,14 @@ def _held_out(correction: Correction, null: bool) -> Part:
     """The second sum, where no row's μ has seen its y."""
     alpha = correction.weights[:, None] * correction.contrasts
     residuals = correction.residuals.reshape(len(alpha), -1)
-    part = Part(
-        np.einsum("nk,nk->k", alpha, residuals), alpha, residuals, None, correction.clusters
-    )
+    total = np.einsum("nk,nk->k", alpha, residuals)
+    part = Part(total, alpha, residuals, None, correction.clusters)
     return part.with_variances(np.mean(residuals**2, axis=0)) if null else part
 
 
 def _balanced(correction: Correction, fit: OutcomeFit, target: TargetRows, null: bool) -> Part:
     """The second sum, with α moved so that an error in μ's slopes cancels between the two."""
-    alpha = correction.weights[:, None] * correction.contrasts
+    alpha = first_guess(correction.weights, correction.contrasts, target.contrasts)
     alpha = fit.balanced(alpha, target.centring.mass[:, None] * target.contrasts)
     if null:
         alpha = fit.trimmed(alpha, slack_for(len(alpha)))

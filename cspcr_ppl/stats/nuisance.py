@@ -105,6 +105,16 @@ class OutcomeFit:
         return alpha - rest * (1 - kept_share(variances @ rest**2, variances @ alpha**2, slack))
 
 
+def first_guess(weights: np.ndarray, in_source: np.ndarray, in_target: np.ndarray) -> np.ndarray:
+    """α before it is balanced: the weights times the contrasts, held to their range in the target.
+
+    Terms that are nearly collinear in the target can give a source row beyond it any contrast.
+    """
+    alpha = in_source.clip(in_target.min(axis=0), in_target.max(axis=0))
+    alpha *= weights[:, None]
+    return alpha
+
+
 def slack_for(n_rows: int) -> float:
     """It falls with the rows, so that the bias that it allows stays the same size."""
     return tuning.SLACK * min(1, math.sqrt(tuning.SLACK_ROWS / n_rows))

@@ -52,8 +52,8 @@ HEAVY_TAILS = 0.85
 ROWS_A_LINE = 2
 # One regression takes the other's terms if they would add at most a quarter, and else their sum.
 ROWS_A_BORROWED_TERM = 5
-# A binary Y gets a logistic fit, which gains power in `steep_binary`. With fewer events than this
-# for each term, that fit would follow its own rows too closely.
+# A binary Y gets a logistic fit, which `steep_binary` needs for its level. With fewer events than
+# this for each term, that fit would follow its own rows too closely.
 EVENTS_A_TERM = 5
 # A fit that only helps another, such as an index, a row's variance or a hazard, is left out if it
 # would add over a tenth of noise.

@@ -11,7 +11,7 @@ import pytest
 import cspcr_ppl as cs
 from cspcr_ppl.citest.by_rows import fixed_columns, specification
 from cspcr_ppl.learners.terms import Dictionary
-from cspcr_ppl.stats import tuning
+from cspcr_ppl.stats import engine, tuning
 from tests.analysis import designs
 from tests.analysis.designs import coin
 
@@ -66,11 +66,11 @@ def waves(rng, z, slope, in_target):
     return x, v, rng.normal(v)
 
 
-def faint_square(rng, z, slope, in_target):
-    """Y bends in V too faintly to be found, and the populations' V lie apart."""
-    x = rng.normal(0.5 * z[:, 0])
-    v = rng.normal(2 * slope * x + in_target)
-    return x, v, rng.normal(v + 0.04 * v**2)
+def faint_product(rng, z, slope, in_target):
+    """Y follows V times a column too faintly to be found, and only the source ties that to X."""
+    x = coin(rng, 0.5 * z[:, 0])
+    v = rng.normal(slope * x * (1 + 3 * z[:, 2]))
+    return x, v, rng.normal(v + 0.06 * v * z[:, 2])
 
 
 def hidden_bend(rng, z, slope, in_target):
@@ -87,7 +87,7 @@ def x_typos(rng, z, slope, in_target):
 
 
 def v_codes(rng, z, slope, in_target):
-    """A few of the treated rows have a code in place of V."""
+    """A few treated rows have a code in place of V, which only a search would otherwise find."""
     x = coin(rng, 0.5 * z[:, 0])
     v = rng.normal(slope * x)
     y = rng.normal(2 * v, 0.3)
@@ -103,8 +103,19 @@ def far_apart(rng, z, slope, in_target):
 
 def steep_binary(rng, z, slope, in_target):
     x = coin(rng, 0.5 * z[:, 0])
-    v = rng.normal((slope if in_target else 1.2) * x + 0.5 * z[:, 1])
-    return x, v, coin(rng, 2 * v + 2 * z[:, 0] - 2)
+    v = rng.normal(4 * slope * x)
+    return x, v, coin(rng, 2 * v + z.sum(axis=1) - 2)
+
+
+def trial(rng, z, slope, in_target):
+    """X is randomised, so its fitted mean is all but a line in Z, except beyond the target."""
+    x = coin(rng, np.zeros(len(z)))
+    v = rng.normal(slope * x)
+    return x, v, rng.normal(v + z[:, 0])
+
+
+def unheld(weights, in_source, in_target):
+    return weights[:, None] * in_source
 
 
 def one_search(spec, may_clip):
@@ -154,7 +165,8 @@ GUARDS = {
     "slack": ((tuning, "SLACK", 0), table_design("crossing"), loss, 30),
     "clipped Y": ((tuning, "HEAVY_TAILS", 0), table_design("heavy"), loss, 20),
     "clipped X": ((tuning, "CLIP_SD", 1e9), design(x_typos, 0.17), loss, 30),
-    "logistic Y": ((tuning, "EVENTS_A_TERM", 1e9), design(steep_binary, 0.3), loss, 150),
+    "logistic Y": ((tuning, "EVENTS_A_TERM", 1e9), design(steep_binary), excess, 200),
+    "range of α": ((engine, "first_guess", unheld), design(trial, 0.3, 2, shift=1.0), loss, 100),
     "spare terms": ((tuning, "ENOUGH_ROWS", 0), design(many_curves, width=10), bias, 30),
     "indexes of Z": ((tuning, "SAME_COLUMN", 0), design(designs.risk_score), bias, 20),
     "index of V": ((tuning, "SAME_COLUMN", 0), design(sum_of_v), bias, 80),
@@ -163,12 +175,17 @@ GUARDS = {
     "splines": ((specification, "_with_splines", unchanged), design(waves, shift=1.0), bias, 80),
     "balance": (
         (specification, "_search_for_balance", unchanged),
-        design(faint_square),
-        excess,
-        300,
+        design(faint_product),
+        bias,
+        40,
     ),
     "second search": ((specification, "settle_outcome", one_search), design(hidden_bend), bias, 40),
-    "far values": ((Dictionary, "beyond_fence", no_terms), design(v_codes), bias, 60),
+    "far values": (
+        (Dictionary, "beyond_fence", no_terms),
+        design(v_codes, terms="linear"),
+        bias,
+        60,
+    ),
 }
 
 

@@ -43,12 +43,19 @@ def test_copies_of_a_row_count_as_that_row():
         table.assign(person=table.index + 1000 * k).loc[table.index.repeat(4)]
         for k, table in enumerate((source, target))
     ]
-    naive, clustered = (
-        run((*copies, roles), terms="linear", cluster=name) for name in (None, "person")
-    )
-    assert naive.effect.se == pytest.approx(once.effect.se / 2, rel=0.15)
+    clustered = run((*copies, roles), terms="linear", cluster="person")
     assert clustered.effect.se == pytest.approx(once.effect.se, rel=0.08)
     assert clustered.rows["source clusters"] == len(source)
+
+    # The weights' search would find false shapes in unmarked copies, so this Z has none to find.
+    once, naive = (
+        run(
+            (*(table.assign(high=table.z1 > 0) for table in tables), roles | {"z": "high"}),
+            terms="linear",
+        )
+        for tables in ((source, target), copies)
+    )
+    assert naive.effect.se == pytest.approx(once.effect.se / 2, rel=0.15)
 
 
 def test_a_cluster_is_one_however_each_table_spells_it():

@@ -73,7 +73,11 @@ def test_estimates_equal_the_engines():
         # The scan centres the source's contrast in the source, and scales it to one allele.
         spread = np.mean(trend**2)
         scaled = weights[k] * spread / (weights[k] @ unexplained[k] ** 2)
-        correction = Correction(scaled, unexplained[k, :, None], outcome.residuals, fit=outcome)
+        # It does not hold that contrast to the target's range, so its size goes in the weights.
+        signs = np.sign(unexplained[k, :, None]) * 0.1
+        correction = Correction(
+            scaled * np.abs(unexplained[k]) * 10, signs, outcome.residuals, fit=outcome
+        )
         influence = two_sums(TargetRows(centring, trend, outcome.mean[900:], 1), correction, True)
         assert found["effect"][k] == pytest.approx(influence.total[0] / spread, rel=1e-6)
         # The scan takes the larger of two variances, where the engine floors one at 0.9 of another.

@@ -16,7 +16,7 @@ from cspcr_ppl.learners.selection import search_room, select_logistic, select_te
 from cspcr_ppl.learners.terms import Term, evaluate
 from cspcr_ppl.runtime.arrays import combine, side_by_side
 from cspcr_ppl.stats import tuning
-from cspcr_ppl.stats.nuisance import suits_logistic
+from cspcr_ppl.stats.nuisance import first_guess, suits_logistic
 from cspcr_ppl.stats.projection import Projection, clipping_limit
 
 
@@ -80,7 +80,7 @@ def _spare_terms(regressors: Regressors, search: bool) -> list[Term]:
     """Terms of Z that cost next to nothing, and guard against many small curves."""
     pooled, lines = regressors.pooled, regressors.lines
     dictionary, z = pooled.dictionary, np.intersect1d(lines, pooled.z)
-    # With its far values apart, a typing error costs only its own row.
+    # With its far values apart, a typing error costs only its own row, even without a search.
     terms = [term for k in lines for term in dictionary.beyond_fence(k)]
     terms = terms[: len(regressors.rows) // tuning.ROWS_A_TERM]
     n = min(len(pooled.source_rows), len(pooled.target_rows))
@@ -208,7 +208,7 @@ def _imbalances(spec: Specification) -> np.ndarray:
     signed = side_by_side(on_z.contrasts, on_z.effect_centring(on_z.plan.trends))
     parts = np.split(signed, [on_z.contrasts.shape[1]], axis=1)
     for part, weighting in zip(parts, (on_z.for_test, on_z.for_effect), strict=True):
-        alpha = weighting.weights[:, None] * part[source]
+        alpha = first_guess(weighting.weights, part[source], part[target])
         part[target] *= weighting.mass[:, None]
         np.negative(fit.balanced(alpha, part[target]), out=part[source])
     signed *= fit.gradient[:, None]
