@@ -110,7 +110,8 @@ def estimate(summands: Summands, n: int, reference: Data | None) -> Estimate:
         gamma, leverage = _coefficient(summands.tested, plain, controls)
     else:
         gamma, leverage = _calibration(s[alive], a[alive]), np.zeros(1)
-    gamma = np.broadcast_to(gamma, summands.width)
+    gamma, n_controls = np.broadcast_to(gamma, summands.width), a.shape[1]
+    del s, a  # With a million rows, each is hundreds of megabytes.
 
     clusters = Clusters.numbered(summands.outcomes.clusters)
     influence = two_sums(
@@ -121,7 +122,7 @@ def estimate(summands: Summands, n: int, reference: Data | None) -> Estimate:
 
     # A heavy row pulls γ towards itself and so hides its own variance; the jackknife restores it.
     hidden = rows * np.sqrt((1 - leverage) ** -2 - 1)
-    added = _floor(summands, sums.swapped, gamma, a.shape[1]) + hidden.T @ hidden
+    added = _floor(summands, sums.swapped, gamma, n_controls) + hidden.T @ hidden
     added += np.outer(gamma, gamma) * noise
     moments = Moments(np.sqrt(scale) * influence.total, scale * (influence.covariance + added))
 
