@@ -7,8 +7,8 @@ import numpy as np
 from cspcr_ppl.data.schema import Schema
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.stats.laws import Law
+from cspcr_ppl.stats.tuning import N_DRAWS
 
-_DRAWS = 16
 _MOST_ENUMERATED = 32
 
 
@@ -30,9 +30,9 @@ def x_nodes(law: Law, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]
     if table is not None and len(table.values) <= _MOST_ENUMERATED:
         weight = table.probs.T[:, None]
         return np.broadcast_to(table.values[:, None, None], weight.shape), weight
-    draws = np.sort(law.draw(rng, _DRAWS, balanced=True)[..., 0], axis=0)
-    x = np.stack([draws[: _DRAWS // 2], draws[: _DRAWS // 2 - 1 : -1]])
-    return x, np.full(x.shape, 1 / _DRAWS)
+    draws = np.sort(law.draw(rng, N_DRAWS, balanced=True)[..., 0], axis=0)
+    x = np.stack([draws[: N_DRAWS // 2], draws[: N_DRAWS // 2 - 1 : -1]])
+    return x, np.full(x.shape, 1 / N_DRAWS)
 
 
 def draw_nodes(x_law: Law, v: Factor | None, z: np.ndarray, rng: np.random.Generator) -> Nodes:
@@ -50,7 +50,7 @@ def draw_nodes(x_law: Law, v: Factor | None, z: np.ndarray, rng: np.random.Gener
             weight = weight * np.moveaxis(table.probs, -1, 0)
             values = np.broadcast_to(table.values.reshape(-1, 1, 1, 1, 1), (*weight.shape, 1))
         else:
-            size = x.shape[1] if x.shape[1] > 1 else 2 * max(1, _DRAWS // (2 * len(x)))
+            size = x.shape[1] if x.shape[1] > 1 else 2 * max(1, N_DRAWS // (2 * len(x)))
             values = law.draw(rng, size, balanced=True)
             weight = weight * x.shape[1] / size
     shape, count = values.shape[:-1], int(np.prod(values.shape[:-2]))

@@ -11,8 +11,8 @@ from cspcr_ppl.learners.estimators import fit_estimator
 from cspcr_ppl.learners.quadratic import fit_quadratic
 from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.stats.tuning import N_FOLDS
 
-N_FOLDS = 5
 _MOST_ROWS = 25_000  # more would cost time and add next to no power
 _MOST_CLASSES = 20
 _LEVELS = np.linspace(0, 1, 101)

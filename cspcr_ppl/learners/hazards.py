@@ -61,8 +61,7 @@ def _further_terms(
 ) -> list[Term]:
     """By score tests: each row's exits less those expected, as in a Poisson regression."""
     expected = model.expected(relative_risk(log_risk))
-    # An early exit had next to no time at risk, and would otherwise swamp the other residuals.
-    variance = np.maximum(expected, 0.2 * expected.mean())
+    variance = np.maximum(expected, tuning.LEAST_EXPECTED_EXITS * expected.mean())
     working = ((model.ended > 0) - expected) / variance
     rows, columns = np.arange(len(given)), np.arange(dictionary.columns.shape[1])
     return select_terms(

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.learners.crossfit import N_FOLDS
 from cspcr_ppl.learners.estimators import Fitted, fit_estimator
 from cspcr_ppl.runtime.arrays import spread_rows, standardise
 from cspcr_ppl.runtime.errors import InputError
@@ -17,6 +16,7 @@ from cspcr_ppl.stats.likelihoods import CategoricalLikelihood
 from cspcr_ppl.stats.logistic import fit_logistic
 from cspcr_ppl.stats.projection import Projection
 from cspcr_ppl.stats.regression import Problem
+from cspcr_ppl.stats.tuning import N_FOLDS
 
 _CELL_ROWS = 10  # With this many equal rows, no one of them decides their ratio.
 _CELL_SHARE = 0.01

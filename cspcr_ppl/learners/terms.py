@@ -10,13 +10,13 @@ import numpy as np
 from scipy import special
 
 from cspcr_ppl.runtime.arrays import pick_rows, side_by_side, spread_rows, standardise
+from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.clusters import Clusters
 
 N_BINS = 32
 _SCORE_KNOTS = special.ndtr(np.linspace(-4, 4, 25))  # as quantiles
 _CUTS = special.ndtr(np.linspace(-2.3, 2.3, N_BINS - 1))
 _MOST_ROWS = 100_000  # that place the knots
-_NEARLY_NORMAL = 0.99  # a column this correlated with its normal score stands for it
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +141,7 @@ class Dictionary:
         self.many_valued = inside.any(axis=1)
         self.varies = self.most - self.least > 1e-13 * np.abs(self.most)
 
-        skipped = max(1, self.ordered.shape[1] // 100)
+        skipped = max(1, self.ordered.shape[1] // round(1 / tuning.FENCED_SHARE))
         low, high = self.ordered[:, skipped], self.ordered[:, -1 - skipped]
         reach = np.where(self.many_valued & (high > low), high - low, np.inf)
         self.low, self.high = (
@@ -193,7 +193,7 @@ class Dictionary:
         some = self.ordered[:, :: self.ordered.shape[1] // 2000 + 1]
         quantiles = special.ndtri((np.arange(some.shape[1]) + 0.5) / some.shape[1])
         correlations = quantiles @ standardise(some.T)[0] / (quantiles.std() * len(quantiles))
-        return (correlations > (1 + _NEARLY_NORMAL) / 2) & ~self.fenced
+        return (correlations > (1 + tuning.NEARLY_NORMAL) / 2) & ~self.fenced
 
     def normal_score(self, column: int) -> Curve:
         """The line itself, where the two hardly differ."""
@@ -210,7 +210,8 @@ class Dictionary:
                 first, second = (
                     part - part.sum() / len(some) for part in (line(some), score(some))
                 )
-                if first @ second < _NEARLY_NORMAL * np.sqrt((first @ first) * (second @ second)):
+                sizes = np.sqrt((first @ first) * (second @ second))
+                if first @ second < tuning.NEARLY_NORMAL * sizes:
                     chosen = score
             self._scores[column] = chosen
         return self._scores[column]

@@ -1,9 +1,12 @@
-"""Every number that steers the default test's p-value or effect, each with its reason.
+"""The numbers that steer the default test's p-value and effect, each with its reason.
 
 A name in backticks is a design on which the test does worse without that number. The table designs
 are in `studies/design_laws.py`. The others are in `tests/analysis/test_guards.py`, which removes
-each guard in turn and measures the harm. Bounds on time and memory, and on rounding, stand beside
-the code that they bound, and the verdict's thresholds are in `diagnostics/verdict/`.
+each guard in turn and measures the harm.
+
+Bounds on time, memory and rounding stand beside the code that they bound, and the verdict's
+thresholds are in `diagnostics/verdict/`. The default learner of declared models keeps its own
+numbers, since the ranked scores' p-values rest on them.
 """
 
 import math
@@ -13,7 +16,7 @@ import math
 # The curve has this share of it, and so have the interactions together. With both, the trend's
 # critical value rises from 1.96 to 2.05, which costs about three points of power at 0.8.
 SIDE_SHARE = 0.1
-# With more interactions than this, each would need a t of over 3.8.
+# With more interactions than this, each would need a t of over 3.7.
 MOST_INTERACTIONS = 30
 # A modifier needs this many rows away from its usual value, as a normal limit does.
 ROWS_A_MODIFIER = 20
@@ -25,10 +28,12 @@ LOG_CAP_XZ = math.log(20)
 # The most that the sd of V's log weights may be. Normal log weights then keep exp(−0.35²), or 88%,
 # of the effective sample size. Without it `u_shape` and `crossing` lose power.
 SPREAD_V = 0.35
+# V's log ratio is held within this while its sd is measured, so that a few rows cannot set that.
+BULK_V = 3
 # The cap on V's part is three of those sd, so it cuts only a heavy tail, as in `u_shape`.
 LOG_CAP_V = math.log(3)
-# The effect describes the target up to where it is this many times as dense as the source. There a
-# row's weight is at most 5, so the effective sample size is about a fifth of the rows or more.
+# The effect describes the target up to where it is this many times as dense as the source. The
+# effective sample size is then at least a fifth of the rows, times the share that is covered.
 EFFECT_RATIO = 5.0
 
 # The test shortens the part of α that μ's terms do not need, which `crossing` and `far` need for
@@ -39,6 +44,9 @@ SLACK, SLACK_ROWS = 0.17, 1000
 
 # Outliers
 
+# A column's line is flat beyond a fence, which is as far outside its central 98% as that is wide.
+# That is 7 sd for a normal column, so only wild values lie beyond it, as in `x_typos`.
+FENCED_SHARE = 0.01
 # Values are clipped at this many robust sd, where normal noise loses under 1% of its variance.
 # `heavy` needs it for Y, and `x_typos` for X.
 CLIP_SD = 3.0
@@ -60,11 +68,12 @@ EVENTS_A_TERM = 5
 ROWS_A_HELPER_TERM = 10
 # One search may add 7% to the variance, and never more than MOST_TERMS terms.
 ROWS_A_TERM, MOST_TERMS = 15, 60
-# A search that fills less room than this was not cut short by many shapes, but by few rows.
+# A search that fills its room gets a finding only if it chose this many terms. One or two can be
+# chance, and would fill the room of a small table.
 FEW_TERMS = 5
 # Squares and products that no search asked for may add under 2%. They catch curves that are each
-# too faint to find, as in `many_curves`. Past ENOUGH_ROWS they cost more memory than all the rest,
-# and a search sees far fainter curves.
+# too faint to find, as in `many_curves`. Past ENOUGH_ROWS a search sees curves a fifth of the
+# size that it can in 1,000 rows, so they are not worth their memory.
 ROWS_A_SPARE_TERM, ENOUGH_ROWS = 60, 20_000
 # Such a term costs a whole cluster if it describes clusters, and they may cost 5% of those.
 CLUSTERS_A_TERM = 20
@@ -72,6 +81,8 @@ CLUSTERS_A_TERM = 20
 COARSE_CORRELATION = 0.5
 # A column that is found to be curved gets this many ramps, enough for the turns of `waves`.
 SPLINE_TERMS = 8
+# A column this correlated with its normal score stands for it, which saves a term.
+NEARLY_NORMAL = 0.99
 # An index this correlated with one column shares 94% of its variance, and adds nothing to it.
 # `risk_score` needs the indexes of Z, and `sum_of_v` that of V.
 SAME_COLUMN = 0.97
@@ -80,11 +91,15 @@ LOGISTIC_RIDGE = 0.2
 
 # The search. The best of m useless candidates has a squared t of about 2 log m, and a term must
 # beat that. Its bar is 2 log(columns, or pairs), plus one of these: 2 log(distinct shapes of each).
-# Neighbouring cuts are alike, so they count for fewer than their number.
+# Neighbouring cuts are alike, so they count for fewer than their number. Counting every one of them
+# changes neither size nor power in the table designs.
 BAR_CURVE = 2  # 3 smooth shapes of a column, or forms of a product
 BAR_BEND = 5  # 12 distinct bends
 BAR_STEP = 9  # 90 distinct steps, as a step is placed between any two rows
 BAR_CORNER = 16  # 3,000 distinct quadrants of two columns
+# μ has no noise, so a search for its terms of Z would chase every ripple: 15 terms in place of 2
+# with a binary Y and no V. This share of Y's noise is added, so only terms that could matter pass.
+NOISE_OF_MEAN = 0.5
 # A step or a bend needs this many rows on each side, or it would only fit an outlier.
 ROWS_BESIDE_A_CUT = 8
 
@@ -98,6 +113,11 @@ LEAST_VARIANCE_SHARE = 0.9
 
 # Declared models
 
+# Each fit lacks one fold, so it has 1.25 times the variance of a fit to all rows.
+N_FOLDS = 5
+# The first sum averages this many draws at each row. Even if they were independent, they would add
+# only a sixteenth of the control's variance.
+N_DRAWS = 16
 # γ is 1 for a learner that is right on average, and a little more for one that shrinks. A larger
 # estimate comes from a learner that predicts next to nothing, and is noise.
 LARGEST_GAMMA = 1.2
@@ -115,6 +135,9 @@ HAZARD_RIDGE = 2.0
 # Hazards are seldom proportional, so slopes may change between periods. Each period has the exits
 # for about six slopes.
 EXITS_A_PERIOD, MOST_PERIODS = 60, 4
+# An early exit had next to no time at risk. In a search, its variance is held to this share of the
+# mean one, or its residual would swamp the others.
+LEAST_EXPECTED_EXITS = 0.2
 # An imputation's own error is in the variance, so it may use more predictors than other fits.
 ROWS_A_PREDICTOR = 4
 # A column that is missing this much more often in another's gaps would fill them with its fills.

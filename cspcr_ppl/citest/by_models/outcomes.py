@@ -10,10 +10,11 @@ from cspcr_ppl.citest.nodes import draw_nodes, regressor_names, regressors
 from cspcr_ppl.citest.scores import Feature
 from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.data.data import Data, cluster_numbers
-from cspcr_ppl.learners.crossfit import N_FOLDS, CrossFit, Prediction, assign_folds, cross_fit
+from cspcr_ppl.learners.crossfit import CrossFit, Prediction, assign_folds, cross_fit
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.laws import Law
+from cspcr_ppl.stats.tuning import N_FOLDS
 
 
 @dataclass(frozen=True)

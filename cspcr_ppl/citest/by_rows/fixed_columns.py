@@ -8,11 +8,12 @@ from cspcr_ppl.citest.by_rows.pooled import Pooled
 from cspcr_ppl.citest.nodes import regressor_names, regressors
 from cspcr_ppl.citest.options import Options
 from cspcr_ppl.citest.setting import Setting
-from cspcr_ppl.learners.crossfit import N_FOLDS, cross_fit
+from cspcr_ppl.learners.crossfit import cross_fit
 from cspcr_ppl.learners.formulas import TermChoice, evaluate_formula
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.seeds import Stream, stream
+from cspcr_ppl.stats.tuning import N_FOLDS
 
 Columns = list[tuple[np.ndarray, set[str]]]  # values, and the names that they are made from
 

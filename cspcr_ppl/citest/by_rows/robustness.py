@@ -14,6 +14,7 @@ from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.spelling import listing
 from cspcr_ppl.stats.projection import Projection
 
+# The richer regressions may add 9% to the variance, within these bounds on memory and time.
 _ROWS_A_TERM = 12
 _MOST_CELLS = 10_000_000
 _MOST_TERMS = 150

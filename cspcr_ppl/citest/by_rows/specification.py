@@ -127,8 +127,7 @@ def settle_centring(spec: Specification) -> Specification:
         weights=on_z.for_test.mass,
         chosen=on_z.terms,
         free_lines=on_z.free_lines,
-        # μ has no noise, so without Y's a search would chase every ripple in it.
-        noise=np.r_[fit.residuals.var() / 2, np.zeros(on_z.plan.n_trends)],
+        noise=np.r_[tuning.NOISE_OF_MEAN * fit.residuals.var(), np.zeros(on_z.plan.n_trends)],
     )
     spec = _recorded(replace(spec, on_z=on_z.with_terms(terms)), terms, len(on_z.rows))
     return _lend_to_outcome(_with_splines(spec))

@@ -1,4 +1,4 @@
-"""Step 1: tilt the target, and weigh the source's rows to match it.
+"""Tilt the target, and weigh the source's rows to match it.
 
 Multiplying the target's law by any positive t(x, z) keeps the null. The weights need only be
 roughly right, since the outcome's regression protects the level too. So they are shrunk and capped.
@@ -17,7 +17,7 @@ from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.effects import effect_tilt
 from cspcr_ppl.stats.surveys import log_mean_weight
 
-_LOG_BOUND = 30.0
+_LOG_BOUND = 30.0  # It only keeps the logs finite.
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Ratios:
     ) -> None:
         self.pooled, self.xz, self.ruled_out = pooled, xz, ruled_out
         self.target_v: np.ndarray | None = None
-        spread = float(v.clip(-3, 3).var())
+        spread = float(v.clip(-tuning.BULK_V, tuning.BULK_V).var())
         self.signal = 1 - noise / spread if spread > noise else 0.0
         self.shrinkage = min(self.signal, tuning.SPREAD_V / max(spread, 1e-12) ** 0.5)
         self.v = self.shrinkage * v.clip(-_LOG_BOUND, _LOG_BOUND)
