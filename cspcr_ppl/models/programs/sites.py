@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, xlog1py
 from numpyro.distributions import constraints
 
 from cspcr_ppl.models.programs.jax_internals import Tracer
@@ -18,6 +18,8 @@ IMPOSSIBLE = -1e30
 LARGEST_IN_FLOAT32 = 5000
 # These two checks are reported beside those of a site's arguments.
 PRECISE, FORGETFUL = "<precise>", "<forgetful>"
+# A formula replaces only these exact types', since a subclass may have a density of its own.
+_GAMMA_POISSONS = (dist.GammaPoisson, dist.NegativeBinomial2, dist.NegativeBinomialProbs)
 _COUNT_ARGUMENTS = ("total_count", "concentration", "concentration0", "concentration1", "df")
 
 
@@ -110,10 +112,10 @@ def _log_prob(fn: Any, value: jax.Array) -> jax.Array:
     if density.dtype != jnp.float64:
         return density
     # JAX's `betaln` has only six digits, so in double precision `gammaln` replaces it.
-    if isinstance(fn, dist.GammaPoisson):
+    if type(fn) in _GAMMA_POISSONS:
         shape, rate = fn.concentration, fn.rate
         ways = -_log_beta(shape, value + 1.0) - jnp.log(shape + value)
-        return ways - shape * jnp.log1p(1 / rate) - value * jnp.log1p(rate)
+        return ways - shape * jnp.log1p(1 / rate) - xlog1py(1.0 * value, rate)
     if type(fn) is dist.BetaBinomial:
         a, b, rest = fn.concentration1, fn.concentration0, fn.total_count - value
         ways = -_log_beta(value + 1.0, rest + 1.0) - jnp.log1p(fn.total_count)
