@@ -9,7 +9,8 @@ import numpy as np
 from cspcr_ppl.runtime.store import Arrays
 from cspcr_ppl.studies.keys import sharing_key
 from cspcr_ppl.studies.methods import Method, Record, apply, failure
-from cspcr_ppl.studies.world import Replicate, Shared, World
+from cspcr_ppl.studies.replicate import Replicate
+from cspcr_ppl.studies.world import Shared, World
 
 Place = tuple[int, int]  # a group's number, and a column of it
 

@@ -4,9 +4,8 @@ import math
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from cspcr_ppl.data.data import Data
@@ -14,7 +13,8 @@ from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
 from cspcr_ppl.studies.design_laws import LAWS, DesignLaw, Draw
-from cspcr_ppl.studies.world import Replicate, Shared, World, check_rows
+from cspcr_ppl.studies.replicate import Replicate, Tables
+from cspcr_ppl.studies.world import Shared, World, check_rows
 
 
 @dataclass(frozen=True)
@@ -165,24 +165,3 @@ class DesignWorld(World):
         # A column's name starts with its role.
         z, v, y = (table.filter(regex=f"^{role}") for role in "zvy")
         return Data(x=table["x"], z=z, v=v, y=None if draw.in_target else y)
-
-
-class Tables(NamedTuple):
-    """A design's replicate as a user would have it. The target has no Y."""
-
-    source: pd.DataFrame
-    target: pd.DataFrame
-    roles: dict[str, Any]
-
-    @staticmethod
-    def of(replicate: Replicate) -> "Tables":
-        """Each call makes new tables, so no method can alter what the next one sees."""
-        source, target = replicate.data, replicate.target_rows
-        assert target is not None
-        z, v = list(source.schema.z.names), list(source.schema.v.names)
-        source_table, target_table = (
-            pd.DataFrame(np.hstack([rows.codes[role] for role in "zvx"]), columns=[*z, *v, "x"])
-            for rows in (source, target)
-        )
-        roles = {"x": "x", "y": "y", "z": z, "v": v}
-        return Tables(source_table.assign(y=source.y), target_table, roles)

@@ -13,9 +13,8 @@ from cspcr_ppl.analysis.one_call import shifted_ci_test
 from cspcr_ppl.citest.shifted import ShiftedCITest, Test, procedure_of
 from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime.errors import InputError, recording_verdicts
-from cspcr_ppl.studies.designs import Tables
+from cspcr_ppl.studies.replicate import Replicate, Tables
 from cspcr_ppl.studies.surrogate_index import surrogate_index_pvalue
-from cspcr_ppl.studies.world import Replicate
 
 Methods = str | Iterable[str] | Mapping[str, str | Callable[..., Any]]
 

@@ -22,7 +22,8 @@ from cspcr_ppl.studies.keys import sharing_key
 from cspcr_ppl.studies.methods import Method, run_test
 from cspcr_ppl.studies.no_effect import with_fit, without_x_effect
 from cspcr_ppl.studies.outcome import LearnedOutcome, Outcome, OutcomeModel, with_outcome
-from cspcr_ppl.studies.world import SOURCE, TARGET, Replicate, Shared, World
+from cspcr_ppl.studies.replicate import Replicate
+from cspcr_ppl.studies.world import SOURCE, TARGET, Shared, World
 
 _POSTERIOR_DRAWS = 400  # Only one is used, but another count would move seeded results.
 

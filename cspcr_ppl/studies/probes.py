@@ -21,7 +21,8 @@ from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.studies.cells import Group, Runner
 from cspcr_ppl.studies.methods import Method, Record, apply, failure
 from cspcr_ppl.studies.outcome import Outcome, with_outcome
-from cspcr_ppl.studies.world import Replicate, World
+from cspcr_ppl.studies.replicate import Replicate
+from cspcr_ppl.studies.world import World
 
 # By what was read: text, or the three numbers of `_summary`. It is stored as JSON.
 Readings = dict[str, Any]

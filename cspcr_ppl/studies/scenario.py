@@ -16,7 +16,8 @@ from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
 from cspcr_ppl.studies.flaws import Flaw, TruePopulation
 from cspcr_ppl.studies.keys import sharing_key
 from cspcr_ppl.studies.outcome import OutcomeModel, outcome_arguments, with_outcome
-from cspcr_ppl.studies.world import SOURCE, TARGET, Replicate, Shared, World, check_rows
+from cspcr_ppl.studies.replicate import Replicate
+from cspcr_ppl.studies.world import SOURCE, TARGET, Shared, World, check_rows
 
 
 @dataclass(frozen=True, eq=False)

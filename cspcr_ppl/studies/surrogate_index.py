@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, special
 
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.studies.designs import Tables
+from cspcr_ppl.studies.replicate import Tables
 
 
 def surrogate_index(tables: Tables) -> tuple[float, float]:

@@ -25,7 +25,8 @@ from cspcr_ppl.studies.cells import Cell
 from cspcr_ppl.studies.methods import Method, run_test
 from cspcr_ppl.studies.model_pilot import ModelPilot
 from cspcr_ppl.studies.outcome import OutcomeModel, outcome_arguments
-from cspcr_ppl.studies.world import Replicate, Shared, World
+from cspcr_ppl.studies.replicate import Replicate
+from cspcr_ppl.studies.world import Shared, World
 
 
 def pilot_of_result(result: Result, fit_method: str | None) -> "TablePilot | ModelPilot":

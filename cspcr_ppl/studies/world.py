@@ -1,4 +1,4 @@
-"""A world is a known truth, and a replicate is one data set drawn from it.
+"""A world is a known truth, from which replicates are drawn.
 
 There are four kinds of truth: a `Scenario`, a `TableDesign`, the models of a user's test
 (`model_pilot.py`) and the tables of a user's one call (`table_pilot.py`).
@@ -9,26 +9,14 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
-from cspcr_ppl.data.data import Data
 from cspcr_ppl.models.model import CovariateModel
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.studies.outcome import Outcome
+from cspcr_ppl.studies.replicate import Replicate
 
 T = TypeVar("T")
 
 SOURCE, TARGET = 0, 1  # the sides, which also number their random streams
-
-
-@dataclass(frozen=True)
-class Replicate:
-    """All that the analyst has: labelled rows, any models, and any other rows."""
-
-    data: Data
-    source: CovariateModel | None = None
-    target: CovariateModel | None = None
-    source_rows: Data | None = None
-    target_rows: Data | None = None
-    target_outcomes: Data | None = None
 
 
 class Shared:

@@ -30,7 +30,7 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 import cspcr_ppl as cs
-from cspcr_ppl.studies.designs import Tables
+from cspcr_ppl.studies.replicate import Tables
 from cspcr_ppl.studies.surrogate_index import surrogate_index_pvalue
 
 numpyro.enable_x64()

@@ -12,7 +12,7 @@ import statsmodels.api as sm
 import cspcr_ppl as cs
 from cspcr_ppl.studies import TableDesign, run_study, table_designs
 from cspcr_ppl.studies.design_laws import LAWS, Draw
-from cspcr_ppl.studies.designs import Tables
+from cspcr_ppl.studies.replicate import Tables
 from cspcr_ppl.studies.surrogate_index import surrogate_index
 from tests.studies.support import small
 from tests.support import ROOT
