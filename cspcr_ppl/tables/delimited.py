@@ -112,7 +112,7 @@ def split_fields(chunks: Iterable[str]) -> Iterator[_NumberedRows]:
     """
     for _, lines, numbers in _numbered_lines(chunks, " "):
         filled = as_mask(pc.not_equal(lines, ""))
-        yield _split(lines.filter(filled), " "), numbers[filled]
+        yield _split(lines.filter(pa.array(filled)), " "), numbers[filled]
 
 
 def _numbered_lines(
