@@ -76,13 +76,19 @@ class _MeanAndNoise(Prediction):
 
 @dataclass
 class CrossFit:
-    """`fit` is the out-of-fold R²: the share of Y's variance that the learner explains."""
+    """`fit` is the out-of-fold R²: the share of Y's variance that the learner explains.
+
+    The default learner `clips` wild residuals of a numeric Y, and `pairs` are the columns of
+    [t, z] whose products it chose in any fold.
+    """
 
     folds: np.ndarray
     predictors: list[Predictor]
     observed: np.ndarray
     discrete: bool
     noise: np.ndarray
+    clips: bool
+    pairs: set[tuple[int, int]]
     fit: float = 0.0
 
     @property
@@ -143,13 +149,21 @@ def cross_fit(
         )
     response = np.searchsorted(observed, y) if discrete else y
     n_classes = len(observed) if discrete else 0
-    predictors = [
+    trained = [
         _train(
             learner, z[own != fold], t[own != fold], response[own != fold], n_classes, rng, names
         )
         for fold in range(N_FOLDS)
     ]
-    fitted = CrossFit(folds, predictors, observed, discrete, np.zeros(len(_LEVELS)))
+    fitted = CrossFit(
+        folds,
+        [predictor for predictor, _ in trained],
+        observed,
+        discrete,
+        noise=np.zeros(len(_LEVELS)),
+        clips=learner is None and not discrete,
+        pairs={(i, j) for _, pairs in trained for i, j in pairs},
+    )
     residual = y - fitted.predict(z, t[None], own).mean[0]
     fitted.noise = np.quantile(residual, _LEVELS)
     fitted.fit = float(1 - np.mean((residual / (y.std() or 1.0)) ** 2))
@@ -174,13 +188,15 @@ def _train(
     n_classes: int,
     rng: np.random.Generator,
     names: list[str] | None,
-) -> Predictor:
-    """A function of (z, t) that gives means, or with `n_classes`, class probabilities."""
+) -> tuple[Predictor, list[list[int]]]:
+    """A function of (z, t) that gives means or class probabilities, and the pairs that it chose."""
     if n_classes and np.ptp(y) == 0:
-        return lambda z, t: np.broadcast_to(np.eye(n_classes)[y[0]], (*t.shape[:2], n_classes))
+        return lambda z, t: np.broadcast_to(np.eye(n_classes)[y[0]], (*t.shape[:2], n_classes)), []
     mean: Predictor
+    pairs = []
     if learner is None or not z.shape[1] + t.shape[1]:
-        mean = fit_quadratic(z, t, y.astype(float), logistic=n_classes == 2).predict
+        quadratic = fit_quadratic(z, t, y.astype(float), logistic=n_classes == 2)
+        mean, pairs = quadratic.predict, quadratic.pairs.tolist()
     else:
         # Some estimators need classes numbered without gaps, and a fold may lack a class.
         present, numbered = np.unique(y, return_inverse=True)
@@ -189,18 +205,18 @@ def _train(
         response = numbered if n_classes else y
         fitted = fit_estimator(learner, "learner", method, np.hstack([t, z]), response, names, rng)
         if method == "predict_proba":
-            return _tiled(lambda features: fitted(features) @ classes)
+            return _tiled(lambda features: fitted(features) @ classes), []
         if n_classes > 2:
-            return _tiled(lambda features: classes[fitted(features)])
+            return _tiled(lambda features: classes[fitted(features)]), []
         mean = _tiled(lambda features: np.ravel(fitted(features)))
     if not n_classes:
-        return mean
+        return mean, pairs
 
     def both(z: np.ndarray, t: np.ndarray) -> np.ndarray:
         chance = np.clip(mean(z, t), 0, 1)
         return np.stack([1 - chance, chance], axis=-1)
 
-    return both
+    return both, pairs
 
 
 def _tiled(predict: Callable[[np.ndarray], np.ndarray]) -> Predictor:

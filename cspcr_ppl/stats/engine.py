@@ -57,7 +57,8 @@ class Correction:
     """Rows that have an outcome, and the `weights` that carry them to the target.
 
     `fit` is μ's regression if it was fitted to these very rows. It is None if each row's μ comes
-    from other rows, or is exact.
+    from other rows, or is exact. Then `balancing` may have further summands, which cancel the
+    error in μ's slopes.
     """
 
     weights: np.ndarray  # (n,)
@@ -65,6 +66,7 @@ class Correction:
     residuals: np.ndarray  # y − μ, (n,) or (n, K)
     clusters: Clusters | None = None
     fit: OutcomeFit | None = None
+    balancing: np.ndarray | None = None  # (n, K)
 
 
 def two_sums(
@@ -78,8 +80,10 @@ def two_sums(
     """
     parts: dict[str, Part] = {}
     spread = None
-    if target is not None:
-        parts["target"], spread = _over_target(target, null)
+    if isinstance(target, TargetDraws):
+        parts["target"], spread = _over_draws(target)
+    elif target is not None:
+        parts["target"], spread = _over_rows(target, null)
     if correction is not None and correction.fit is not None:
         assert isinstance(target, TargetRows), "μ's regression spans the target's rows too."
         corrected = _balanced(correction, correction.fit, target, null)
@@ -90,15 +94,17 @@ def two_sums(
     return Influence(parts, spread, paired)
 
 
-def _over_target(target: TargetRows | TargetDraws, null: bool) -> tuple[Part, np.ndarray | None]:
+def _over_draws(target: TargetDraws) -> tuple[Part, np.ndarray | None]:
     """The first sum, and each contrast's mean square. What trends explain of it is not noise."""
-    if isinstance(target, TargetDraws):
-        total, noise, spread = target.mass @ target.products, target.products, None
-        if target.squares is not None:
-            spread = np.maximum(target.mass @ target.squares, 1e-300)
-            noise = noise - total / spread * target.squares
-        return Part(total, target.mass[:, None], noise, None, target.clusters), spread
+    total, noise, spread = target.mass @ target.products, target.products, None
+    if target.squares is not None:
+        spread = np.maximum(target.mass @ target.squares, 1e-300)
+        noise = noise - total / spread * target.squares
+    return Part(total, target.mass[:, None], noise, None, target.clusters), spread
 
+
+def _over_rows(target: TargetRows, null: bool) -> tuple[Part, np.ndarray]:
+    """The same over real rows, where m is a regression on their Z."""
     centring, contrasts = target.centring, target.contrasts
     multipliers = centring.mass[:, None] * contrasts
     deviations = centring.projection.residuals(target.predictions)
@@ -115,7 +121,9 @@ def _held_out(correction: Correction, null: bool) -> Part:
     alpha = correction.weights[:, None] * correction.contrasts
     residuals = correction.residuals.reshape(len(alpha), -1)
     total = np.einsum("nk,nk->k", alpha, residuals)
-    part = Part(total, alpha, residuals, None, correction.clusters)
+    if correction.balancing is not None:
+        total = total + correction.balancing.sum(axis=0)
+    part = Part(total, alpha, residuals, None, correction.clusters, further=correction.balancing)
     return part.with_variances(np.mean(residuals**2, axis=0)) if null else part
 
 

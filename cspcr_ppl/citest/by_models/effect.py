@@ -51,6 +51,10 @@ def model_effects(setting: Setting, outcomes: Outcomes, seed: int) -> list[Effec
     nodes, trends, deviations = _draw_target(setting, outcomes, reference.z, rng)
     products, squares = nodes.average(trends * deviations[..., None]), nodes.average(trends**2)
     correction = _correction(setting, outcomes, reference.source_log_ratio, covered, rng)
+    terms = outcomes.balancing.terms(reference.z, regressors(setting.data.schema, nodes.x, nodes.v))
+    in_target = np.einsum("dnj,dnk->jk", terms, trends * (nodes.weight * mass)[..., None])
+    alpha = correction.weights[:, None] * correction.contrasts
+    correction = replace(correction, balancing=outcomes.balancing.summands(in_target, alpha))
     target, n = TargetDraws(mass, products, squares), len(correction.weights)
     if outcomes.clusters is not None:  # The target's draws each stand alone.
         both = Clusters.numbered(np.r_[outcomes.clusters, n + np.arange(len(mass))])
@@ -67,7 +71,7 @@ def model_effects(setting: Setting, outcomes: Outcomes, seed: int) -> list[Effec
         unexplained = trends * (deviations[..., None] - influence.total / influence.spread * trends)
         cotangent = np.moveaxis(unexplained, -1, 0) * nodes.weight * mass
         moved = v.effects(nodes.v, reference.z, nodes.x, cotangent)
-    posterior = posterior_effects(outcomes.setting, influence.parts["correction"].values, moved)
+    posterior = posterior_effects(outcomes.setting, alpha * correction.residuals[:, None], moved)
     added = sum(((part**2).sum(axis=1) for part in posterior.values()), np.zeros(1))
 
     names = effect_names(setting.data, setting.x_categories)

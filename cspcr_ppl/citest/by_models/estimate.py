@@ -98,10 +98,11 @@ def estimate(summands: Summands, n: int, reference: Data | None) -> Estimate:
     if np.abs(s[alive][:, summands.tested]).max() <= 1e-9 * (summands.plan is None):
         raise InputError(ALL_TIED)
 
-    noise = np.zeros(1)
+    noise, terms = np.zeros(1), sums.terms
     if reference is not None:
         # Weighing E_T[a] too keeps the mean at zero for a ratio known only up to a constant.
-        in_target = summands.controls_at(reference)
+        in_target, terms = _over_reference(summands, reference)
+        terms = w.sum() * terms
         mass, drawn = w, np.broadcast_to(in_target.mean(axis=0), a.shape)
         noise = np.cov(in_target.T) / len(in_target) * w.sum() ** 2
     plain = w[:, None] * s
@@ -113,10 +114,13 @@ def estimate(summands: Summands, n: int, reference: Data | None) -> Estimate:
     gamma, n_controls = np.broadcast_to(gamma, summands.width), a.shape[1]
     del s, a  # With a million rows, each is hundreds of megabytes.
 
-    clusters = Clusters.numbered(summands.outcomes.clusters)
+    clusters, balancing = Clusters.numbered(summands.outcomes.clusters), None
+    if summands.extrapolates:
+        balancing = gamma * summands.outcomes.balancing.summands(terms, w[:, None] * contrasts)
+    residuals = features - gamma * predictions
     influence = two_sums(
         TargetDraws(mass, gamma * drawn, clusters=clusters, paired=True),
-        Correction(w, contrasts, features - gamma * predictions, clusters),
+        Correction(w, contrasts, residuals, clusters, balancing=balancing),
     )
     rows = influence.parts["target"].values + influence.parts["correction"].values
 
@@ -126,12 +130,21 @@ def estimate(summands: Summands, n: int, reference: Data | None) -> Estimate:
     added += np.outer(gamma, gamma) * noise
     moments = Moments(np.sqrt(scale) * influence.total, scale * (influence.covariance + added))
 
-    cotangent = _signed(influence.parts["correction"].values, signs)
+    cotangent = _signed(w[:, None] * contrasts * residuals, signs)
     inner = np.tile(gamma, signs.shape[1])[:, None] * sums.inner
     effects = posterior_effects(setting, cotangent, inner)
     by_pattern = {k: e.reshape(signs.shape[1], summands.width, -1) for k, e in effects.items()}
     posterior = {k: scale * part for k, part in _posterior_covariances(by_pattern).items()}
     return Estimate(summands, rows, plain, gamma, scale, moments, influence.freedom, posterior)
+
+
+def _over_reference(summands: Summands, reference: Data) -> tuple[np.ndarray, np.ndarray]:
+    """At rows from the target: each one's control a, and the mean of their terms."""
+    controls, terms = [], np.zeros(1)
+    for chunk in summands.chunks_of(reference):
+        controls.append(chunk.controls[0])
+        terms = terms + chunk.terms.sum(axis=0)
+    return np.concatenate(controls), terms / len(reference)
 
 
 def _signs(summands: Summands) -> np.ndarray:
@@ -213,6 +226,7 @@ class _Sums:
         self.pieces: list[list[np.ndarray]] = [[], [], [], []]
         self.swapped = np.zeros(1)  # Σ w² [s, a] [s, a]ᵀ with X redrawn, less that at the real X
         self.inner = np.zeros((1, 1))  # the posterior's effects on Σ u ā
+        self.terms = np.zeros((1, 1))  # the first sum of the learner's terms
 
     def take_rows(self) -> list[np.ndarray]:
         """All rows' contrasts, features, predictions and mean controls. Pieces are then freed."""
@@ -228,6 +242,8 @@ class _Sums:
         own = chunk.contrasts[0], chunk.features[0], chunk.predictions[0], drawn
         for pieces, values in zip(self.pieces, own, strict=True):
             pieces.append(values.copy())
+
+        self.terms = self.terms + np.tensordot(setting.z_weights[chunk.rows], chunk.terms, 1)
 
         both = np.concatenate([chunk.scores, controls], axis=-1)
         shares = np.vstack([np.full(len(drawn), -float(len(both) > 1)), chunk.swap_weights])

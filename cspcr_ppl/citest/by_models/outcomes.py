@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cspcr_ppl.citest.by_models.balancing import Balancing
 from cspcr_ppl.citest.nodes import draw_nodes, regressor_names, regressors
 from cspcr_ppl.citest.scores import Feature
 from cspcr_ppl.citest.setting import Setting
@@ -57,6 +58,13 @@ class Outcomes:
     def fits(self) -> list[CrossFit]:
         data = self.setting.data
         return self._learn(regressors(data.schema, data.x, data.codes["v"]), self.learner)
+
+    @cached_property
+    def balancing(self) -> Balancing:
+        data = self.setting.data
+        assert data.y is not None
+        points = regressors(data.schema, data.x, data.codes["v"])
+        return Balancing(self.fits, data.z, points, data.y)
 
     @cached_property
     def _fits_on_z(self) -> list[CrossFit]:

@@ -38,6 +38,7 @@ class Chunk:
     swap_weights: np.ndarray  # (swaps, n)
     nodes: Nodes | None  # None without a control variate, or with a black-box ratio
     node_controls: np.ndarray  # a at the nodes, (D, n, 1 or K)
+    terms: np.ndarray  # φξ for the learner's terms φ, at the nodes or the row, (n, terms, K)
 
     @property
     def scores(self) -> np.ndarray:
@@ -85,10 +86,14 @@ class Summands:
     def chunks(self) -> Iterator[Chunk]:
         return self._chunks(self.setting.data, stream(self.seed, Stream.NODES), is_source=True)
 
-    def controls_at(self, reference: Data) -> np.ndarray:
-        """a at rows from the target, shared evenly among the folds."""
-        chunks = self._chunks(reference, stream(self.seed, Stream.REFERENCE_NODES), is_source=False)
-        return np.concatenate([chunk.controls[0] for chunk in chunks])
+    @property
+    def extrapolates(self) -> bool:
+        """Whether the learner stands in for the part of the target that the weights miss."""
+        return self.plan is not None and self.options.control_variate == "learned"
+
+    def chunks_of(self, reference: Data) -> Iterator[Chunk]:
+        """Of rows from the target, which are shared evenly among the folds."""
+        return self._chunks(reference, stream(self.seed, Stream.REFERENCE_NODES), is_source=False)
 
     def _chunks(self, data: Data, rng: np.random.Generator, is_source: bool) -> Iterator[Chunk]:
         most = min(2048, 2**21 // max(self.options.labelling.n_counterfeits, 64 * self.width))
@@ -131,9 +136,13 @@ class Summands:
         if self.contrasts is not None:
             contrasts = self.contrasts.at(law, xs, data.z, rng)
         own, at_nodes = slice(n_own), contrasts[n_own:] * predictions[n_own:]
-        return Chunk(
-            rows, x, contrasts[own], features, predictions[own], swap_weights, nodes, at_nodes
-        )
+        terms = np.empty((len(data), 0, self.width))
+        if self.extrapolates:
+            used, chances = (slice(n_own, None), nodes.weight[..., None]) if nodes else (slice(1), 1)
+            values = self.outcomes.balancing.terms(data.z, regressors(data.schema, xs[used], vs[used]))
+            terms = np.moveaxis(chances * values, 0, -1) @ np.moveaxis(contrasts[used], 0, 1)
+        own_values = contrasts[own], features, predictions[own]
+        return Chunk(rows, x, *own_values, swap_weights, nodes, at_nodes, terms)
 
     def _swaps(
         self, law: Law, n: int, rng: np.random.Generator, is_source: bool
