@@ -12,7 +12,7 @@ if _typing.TYPE_CHECKING:
     from cspcr_ppl.citest.shifted import ShiftedCITest
     from cspcr_ppl.data.data import Data
     from cspcr_ppl.diagnostics.arviz_bridge import to_arviz
-    from cspcr_ppl.models.model import CovariateModel
+    from cspcr_ppl.models.model import CovariateModel, fit_together
     from cspcr_ppl.models.ratio import log_density_ratio
     from cspcr_ppl.results.result import Result
     from cspcr_ppl.results.screen import ScreenResult
@@ -37,6 +37,7 @@ __all__ = [
     "Result",
     "ScreenResult",
     "ShiftedCITest",
+    "fit_together",
     "genetics",
     "log_density_ratio",
     "models",
@@ -60,6 +61,7 @@ _HOMES = {
     "Result": "results.result",
     "ScreenResult": "results.screen",
     "ShiftedCITest": "citest.shifted",
+    "fit_together": "models.model",
     "log_density_ratio": "models.ratio",
     "read_checkpoint": "runtime.stored_results",
     "read_table": "tables.reading",

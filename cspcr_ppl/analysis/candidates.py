@@ -77,6 +77,6 @@ class Candidates:
             terms=term_facts(run, richer=pvalue < _PROMISING),
             counted=source,
             derived=pvalue < _PROMISING,
-            unexplained=unexplained_x(run.spec),
+            unexplained=[unexplained_x(run.spec)],
         )
         return judge(facts)

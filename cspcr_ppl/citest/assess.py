@@ -14,6 +14,7 @@ from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES, Assumption, check_assumption
 from cspcr_ppl.diagnostics.direction import Direction
 from cspcr_ppl.diagnostics.fit import ModelFit, check_fit
+from cspcr_ppl.diagnostics.pooling import Pooling, measure_pooling
 from cspcr_ppl.diagnostics.posterior import Convergence, describe_convergence, ess_interval
 from cspcr_ppl.diagnostics.record import Control, Diagnostics, Extras
 from cspcr_ppl.diagnostics.sampling import independent_rows
@@ -154,12 +155,13 @@ def assess(setting: Setting, evidence: Evidence, alpha: float, seed: int) -> Dia
         sampling=True,
         follow_up=setting.follow_up,
         derived=relative,
-        unexplained=_unexplained_x(setting, seed) if relative else None,
+        unexplained=_unexplained_x(setting, seed) if relative else [],
         models=ModelFacts(
             fits=fits,
             convergence=convergence,
             omitted=omitted,
             variance_shares=evidence.variance_shares,
+            pooling=_pooling(setting, seed),
         ),
         assumption=shared,
     )
@@ -190,6 +192,13 @@ def assess(setting: Setting, evidence: Evidence, alpha: float, seed: int) -> Dia
         assumption=shared,
         extras=Deferred(extras),
     )
+
+
+def _pooling(setting: Setting, seed: int) -> list[Pooling]:
+    if setting.source is None or setting.target is None:
+        return []
+    rows, rng = setting.data[setting.z_weights > 0], stream(seed, Stream.POOLING_CHECK)
+    return measure_pooling(setting.source, setting.target, rows, rng)
 
 
 def _factors_used(setting: Setting, default_test: bool) -> list[tuple[str, Factor]]:
@@ -255,19 +264,19 @@ def compare_outcomes(
     return check_assumption(source, target, stream(seed, Stream.ASSUMPTION_CHECK), spreads)
 
 
-def _unexplained_x(setting: Setting, seed: int) -> float:
-    """The share of X's variance that Z leaves, under the working law of X."""
+def _unexplained_x(setting: Setting, seed: int) -> list[float]:
+    """For each column of X, the share of its variance that Z leaves, under the working law."""
     rows = setting.data[spread_rows(len(setting.data), 2048)]
     law = setting.working.factors["x"].given(rows.z)
     values, chances = x_nodes(law, stream(seed, Stream.NODES))
-    values, chances = (part.reshape(-1, len(rows)) for part in (values, chances))
+    chances = chances.reshape(-1, len(rows))
     if setting.x_categories is not None and law.finite() is not None:
-        return float(
-            (1 - (chances**2).sum(axis=0)).mean() / (1 - np.sum(chances.mean(axis=1) ** 2))
-        )
+        within = (1 - (chances**2).sum(axis=0)).mean()
+        return [float(within / (1 - np.sum(chances.mean(axis=1) ** 2)))]
+    values, chances = values.reshape(*chances.shape, -1), chances[..., None]
     means = (chances * values).sum(axis=0)
-    within = (chances * (values - means) ** 2).sum(axis=0).mean()
-    return float(within / max(within + means.var(), 1e-300))
+    within = (chances * (values - means) ** 2).sum(axis=0).mean(axis=0)
+    return [float(share) for share in within / np.maximum(within + means.var(axis=0), 1e-300)]
 
 
 def _balance(setting: Setting, seed: int) -> list[Balance]:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.data import Data, by_x_column
 from cspcr_ppl.diagnostics.assumption import Assumption
 from cspcr_ppl.diagnostics.fit import ModelFit
+from cspcr_ppl.diagnostics.pooling import Pooling
 from cspcr_ppl.diagnostics.posterior import Convergence
 from cspcr_ppl.diagnostics.sampling import FollowUp, clusters_of
 from cspcr_ppl.diagnostics.verdict import (
@@ -52,6 +53,7 @@ class ModelFacts:
     convergence: list[Convergence]
     omitted: list[str]
     variance_shares: dict[str, float]
+    pooling: list[Pooling]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,9 +67,10 @@ class Facts:
         to look for a column of Z that is made from X.
     counted : Data or None
         The source's rows that have any weight, in which rare values are counted.
-    covered, freedom, unexplained : float or None
-        The share of the target that the effect describes, the trends' degrees of freedom, and the
-        share of X's variance that Z leaves.
+    covered, freedom : float or None
+        The share of the target that the effect describes, and the trends' degrees of freedom.
+    unexplained : list of float
+        For each column of X, the share of its variance that Z leaves.
     """
 
     source: Data
@@ -82,7 +85,7 @@ class Facts:
     sampling: bool = False
     follow_up: FollowUp | None = None
     derived: bool = False
-    unexplained: float | None = None
+    unexplained: list[float] = field(default_factory=list)
     models: ModelFacts | None = None
     assumption: Assumption | None = None
 
@@ -129,17 +132,18 @@ def _of_rows(facts: Facts) -> Iterator[Check]:
         yield from of_sampling.rarer_cluster_checks(source, target)
     if facts.follow_up:
         yield from of_sampling.follow_up_checks(facts.follow_up)
-    if facts.derived and len(source.schema.z):
-        yield from of_columns.derived_checks(source)
-    if facts.unexplained is not None and len(source.schema.z):
-        yield of_columns.variation_check(source, facts.unexplained)
+    for k, rows in enumerate(by_x_column(source) if len(source.schema.z) else []):
+        if facts.derived:
+            yield from of_columns.derived_checks(rows)
+        if facts.unexplained:
+            yield of_columns.variation_check(rows, facts.unexplained[k])
 
 
 def _of_rare_values(rows: Data) -> Iterator[Check]:
     """Of X and of Y, if the rows have them."""
-    columns = [("x", column) for column in rows.schema.x.columns]
-    for role, column in columns + ([("y", rows.outcome)] if rows.outcome else []):
-        values = rows.codes[role][:, 0]
+    columns = [("x", k, column) for k, column in enumerate(rows.schema.x.columns)]
+    for role, k, column in columns + ([("y", 0, rows.outcome)] if rows.outcome else []):
+        values = rows.codes[role][:, k]
         usual = np.partition(values, len(values) // 2)[len(values) // 2]
         if (count := int(np.count_nonzero(values != usual))) < RAREST[0]:
             yield of_columns.rarity_check(column.name, count)
@@ -149,6 +153,8 @@ def _of_models(facts: Facts) -> Iterator[Check]:
     if models := facts.models:
         yield from of_models.fit_checks(models.fits)
         yield from of_models.convergence_checks(models.convergence)
+        if models.pooling:
+            yield of_models.pooling_check(models.pooling)
         if models.omitted:
             yield of_models.omitted_uncertainty_check(models.omitted)
         if len(models.variance_shares) > 1:

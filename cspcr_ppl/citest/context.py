@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.citest.naming import effect_names
+from cspcr_ppl.citest.naming import effect_names, trend_values
 from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES
@@ -15,7 +15,7 @@ from cspcr_ppl.learners.selection import searched_regression
 from cspcr_ppl.learners.terms import Dictionary
 from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.stats.clusters import Sample
-from cspcr_ppl.stats.effects import Effect, effects_of
+from cspcr_ppl.stats.effects import Effect, effects_of, holding_others
 from cspcr_ppl.stats.engine import TargetRows, two_sums
 from cspcr_ppl.stats.nuisance import Centring
 
@@ -45,13 +45,16 @@ def agreement_checks(setting: Setting, effects: list[Effect]) -> list[Check]:
 def own_effects(rows: Data, categories: np.ndarray | None, names: list[str]) -> list[Effect]:
     """The slope of Y on X less its mean given Z, with terms of Z that either of them follows."""
     assert rows.y is not None
-    trends = rows.x[:, None] if categories is None else 1.0 * (rows.x[:, None] == categories)
+    trends = trend_values(rows.schema.x, rows.codes["x"], categories)
     clusters, weights, y = clusters_of(rows), _weights(rows), rows.y - rows.y.mean()
     dictionary, z = Dictionary(np.c_[rows.z, trends], clusters), np.arange(rows.z.shape[1])
     on_z = searched_regression(dictionary, np.c_[trends, y], z, weights)
 
     centring, effects = Centring(on_z.design, weights / weights.sum(), Sample(clusters)), []
-    for name, trend, rest in zip(names, trends.T, centring(trends).T, strict=True):
+    rests = centring(trends)
+    if len(rows.schema.x) > 1:
+        rests = rests @ holding_others(rests.T @ (weights[:, None] * rests))
+    for name, trend, rest in zip(names, trends.T, rests.T, strict=True):
         if np.ptp(trend) > 0 and rest.var() > 1e-12 * trend.var():
             # The rows have their own outcomes, so y stands for μ and nothing is left to correct.
             influence = two_sums(TargetRows(centring, rest[:, None], y, 1), None)

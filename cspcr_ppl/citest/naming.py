@@ -1,24 +1,55 @@
-"""Words for a change in X."""
+"""X's trends, and words for a change in X."""
 
 import numpy as np
 
-from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.data import Data, by_x_column
+from cspcr_ppl.data.schema import Block
+
+
+def trend_values(block: Block, x: np.ndarray, categories: np.ndarray | None = None) -> np.ndarray:
+    """The trends (..., trends) at x (..., columns), before they are centred.
+
+    One column with `categories` has a trend for each. Among several columns, one with unordered
+    categories has a trend for each but its first.
+    """
+    if categories is not None:
+        return 1.0 * (x == categories)
+    pieces = [
+        Block((column,)).design(x[..., [k]]) if column.nominal else x[..., [k]]
+        for k, column in enumerate(block.columns)
+    ]
+    return np.concatenate(pieces, axis=-1)
 
 
 def trend_names(data: Data, categories: np.ndarray | None = None) -> list[str]:
     """What counts as a larger X in each trend or score."""
-    column = data.schema.x.columns[0]
-    if categories is None and len(column.levels or ()) != 2:
-        return [f"larger {column.name!r}"]
-    codes = [1] if categories is None else categories
-    return [f"{column.name!r} = {column.show(code)}" for code in codes]
+    names = []
+    for column in data.schema.x.columns:
+        if categories is None and not (column.nominal or len(column.levels or ()) == 2):
+            names.append(f"larger {column.name!r}")
+        else:
+            codes = range(1, len(column.levels or ())) if categories is None else categories
+            names += [f"{column.name!r} = {column.show(code)}" for code in codes]
+    return names
 
 
 def effect_names(data: Data, categories: np.ndarray | None = None) -> list[str]:
     """The change in X that each effect is for."""
-    column = data.schema.x.columns[0]
     if categories is not None:
         return [f"{name} against the rest" for name in trend_names(data, categories)]
-    if len(column.levels or ()) == 2 or (column.levels is None and np.isin(data.x, (0, 1)).all()):
-        return [f"{column.name!r} = {column.show(1)} against {column.show(0)}"]
-    return [f"one {'unit' if column.levels is None else 'category'} more of {column.name!r}"]
+    names = []
+    for rows in by_x_column(data):
+        (column,) = rows.schema.x.columns
+        if column.nominal or is_two_valued(rows):
+            changes = [column.show(code) for code in range(1, max(len(column.levels or ()), 2))]
+            names += [f"{column.name!r} = {shown} against {column.show(0)}" for shown in changes]
+        else:
+            step = "unit" if column.levels is None else "category"
+            names.append(f"one {step} more of {column.name!r}")
+    return names
+
+
+def is_two_valued(data: Data) -> bool:
+    """Whether X's one column holds two categories, or only 0 and 1."""
+    levels = data.schema.x.columns[0].levels
+    return bool(np.isin(data.x, (0, 1)).all()) if levels is None else len(levels) == 2

@@ -14,7 +14,7 @@ _MOST_ENUMERATED = 32
 
 @dataclass(frozen=True)
 class Nodes:
-    """x (D, n), v (D, n, columns), and weights (D, n) that sum to 1 for each row."""
+    """x and v (D, n, columns), and weights (D, n) that sum to 1 for each row."""
 
     x: np.ndarray
     v: np.ndarray
@@ -25,14 +25,18 @@ class Nodes:
 
 
 def x_nodes(law: Law, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """X and its weights, (G, H, n): all its values if few, else mirrored pairs of draws."""
+    """X (G, H, n, columns) and weights (G, H, n): its values if few, or mirrored pairs of draws."""
     table = law.finite()
     if table is not None and len(table.values) <= _MOST_ENUMERATED:
         weight = table.probs.T[:, None]
-        return np.broadcast_to(table.values[:, None, None], weight.shape), weight
-    draws = np.sort(law.draw(rng, N_DRAWS, balanced=True)[..., 0], axis=0)
+        return np.broadcast_to(table.values[:, None, None], weight.shape)[..., None], weight
+    draws = law.draw(rng, N_DRAWS, balanced=True)
+    if draws.shape[-1] == 1:
+        draws = np.sort(draws, axis=0)
+    else:
+        draws = np.take_along_axis(draws, draws[..., :1].argsort(axis=0), axis=0)
     x = np.stack([draws[: N_DRAWS // 2], draws[: N_DRAWS // 2 - 1 : -1]])
-    return x, np.full(x.shape, 1 / N_DRAWS)
+    return x, np.full(x.shape[:-1], 1 / N_DRAWS)
 
 
 def draw_nodes(x_law: Law, v: Factor | None, z: np.ndarray, rng: np.random.Generator) -> Nodes:
@@ -42,11 +46,11 @@ def draw_nodes(x_law: Law, v: Factor | None, z: np.ndarray, rng: np.random.Gener
     noise then cancels.
     """
     x, weight = x_nodes(x_law, rng)
-    values = np.empty((*x.shape, 0))
+    values = np.empty((*weight.shape, 0))
     if v is not None:
         law = v.given(z, x)
         table = law.finite()
-        if table is not None and len(table.values) * x[..., 0].size <= 2 * _MOST_ENUMERATED:
+        if table is not None and len(table.values) * weight[..., 0].size <= 2 * _MOST_ENUMERATED:
             weight = weight * np.moveaxis(table.probs, -1, 0)
             values = np.broadcast_to(table.values.reshape(-1, 1, 1, 1, 1), (*weight.shape, 1))
         else:
@@ -54,13 +58,14 @@ def draw_nodes(x_law: Law, v: Factor | None, z: np.ndarray, rng: np.random.Gener
             values = law.draw(rng, size, balanced=True)
             weight = weight * x.shape[1] / size
     shape, count = values.shape[:-1], int(np.prod(values.shape[:-2]))
-    x, weight = (np.broadcast_to(part, shape).reshape(count, len(z)) for part in (x, weight))
+    x = np.broadcast_to(x, (*shape, x.shape[-1])).reshape(count, len(z), -1)
+    weight = np.broadcast_to(weight, shape).reshape(count, len(z))
     return Nodes(x, values.reshape(count, len(z), values.shape[-1]), weight)
 
 
 def regressors(schema: Schema, x: np.ndarray, v: np.ndarray) -> np.ndarray:
     """X and V as the learner sees them."""
-    return np.concatenate([schema.x.design(x[..., None]), schema.v.design(v)], axis=-1)
+    return np.concatenate([schema.x.design(x), schema.v.design(v)], axis=-1)
 
 
 def regressor_names(schema: Schema) -> list[str] | None:

@@ -11,10 +11,11 @@ from cspcr_ppl.citest.by_models.statistic import compute_by_models
 from cspcr_ppl.citest.by_rows.describe import compute_by_rows
 from cspcr_ppl.citest.context import agreement_checks, describe_context
 from cspcr_ppl.citest.follow_up import restricted, restricted_like
+from cspcr_ppl.citest.naming import is_two_valued
 from cspcr_ppl.citest.options import Options, for_sampling
 from cspcr_ppl.citest.published import compute_published
 from cspcr_ppl.citest.setting import Setting, prepare, prepare_rows, unweighted
-from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.data import Data, by_x_column, check_one_x
 from cspcr_ppl.diagnostics.sampling import clusters_of
 from cspcr_ppl.diagnostics.verdict.of_overlap import uncovered_check
 from cspcr_ppl.models.model import CovariateModel, check_data, check_model, parts_of
@@ -92,7 +93,14 @@ class Procedure:
         """A `ShiftedCITest` meets its rows only when it is run, so they have their say here."""
         source, target = (bool(m and parts_of(m).rows) for m in (self.source, self.target))
         roles = self.sampling_roles(data, target_data)
-        return for_sampling(self.options, roles, target or target_data is not None, source)
+        options = for_sampling(self.options, roles, target or target_data is not None, source)
+        if options.method != "default":
+            check_one_x(data, f"Method {options.method!r}")
+        elif options.score is not None:
+            check_one_x(data, "A ranked score")
+        elif options.reference == "rows":
+            check_one_x(data, f"A test of rows with `{roles[0]}`" if roles else "reference='rows'")
+        return options
 
     def _setting(
         self, options: Options, data: Data, target_data: Data | None, outcomes: Data | None
@@ -190,8 +198,7 @@ def _sampling_columns(setting: Setting) -> dict[str, list[str]]:
 
 
 def _setup(setting: Setting, options: Options, models: dict[str, CovariateModel]) -> Setup:
-    levels = setting.data.schema.x.columns[0].levels
-    two_valued = np.isin(setting.data.x, (0, 1)).all() if levels is None else len(levels) == 2
+    two_valued = all(map(is_two_valued, by_x_column(setting.data)))
     declared = {name: parts_of(model).declared for name, model in models.items()}
     return Setup(
         sampling=_sampling_names(setting),

@@ -37,7 +37,9 @@ def points_of(
     """One point for each row."""
     for some in row_chunks(len(rows)):
         part, own = rows[some], None if influence is None else influence[some]
-        yield Points(part.z, part.x[None], part.codes["v"][None], summands[None, some], own)
+        yield Points(
+            part.z, part.codes["x"][None], part.codes["v"][None], summands[None, some], own
+        )
 
 
 def sensitivity(
@@ -70,11 +72,11 @@ def sensitivity(
 
 
 def _shiftable_columns(setting: Setting) -> list[int]:
-    """V's columns that have an up and a down. There are none unless X has them too."""
+    """V's columns that have an up and a down. There are none unless X is one such column."""
     schema, factors = setting.data.schema, setting.working.factors
     if setting.kind == "custom" or "v" not in factors:
         return []
-    if factors["x"].nominal or schema.x.columns[0].nominal:
+    if len(schema.x) > 1 or factors["x"].nominal or schema.x.columns[0].nominal:
         return []
     return [k for k, column in enumerate(schema.v.columns) if not column.nominal]
 

@@ -84,9 +84,10 @@ class Setting:
 
     @cached_property
     def x_categories(self) -> np.ndarray | None:
-        """X's values if they have no order, and otherwise None."""
+        """X's values if it is one column and they have no order, and otherwise None."""
         factor = self.working.factors["x"]
-        if not (self.data.schema.x.columns[0].nominal or factor.nominal):
+        columns = self.data.schema.x.columns
+        if len(columns) > 1 or not (columns[0].nominal or factor.nominal):
             return None
         table = factor.given(self.data.z[:1]).finite()
         return np.unique(self.data.x) if table is None else table.values
@@ -251,9 +252,11 @@ def _from_models(
 def _refuse_ruled_out_x(data: Data, log_ratio: np.ndarray) -> None:
     if log_ratio.min() == -np.inf:
         row = log_ratio.argmin()
+        values = zip(data.schema.x.columns, data.codes["x"][row], strict=True)
+        shown = ", ".join(column.show(code) for column, code in values)
         raise InputError(
-            f"The target rules out the X of row {row} ({data.schema.x.columns[0].show(data.x[row])}"
-            "), so surrogate weights would test another null. Use weights='full'."
+            f"The target rules out the X of row {row} ({shown}), so surrogate weights would test "
+            "another null. Use weights='full'."
         )
 
 
@@ -292,8 +295,9 @@ def _check_rows(data: Data) -> None:
 
 
 def _check_variation(data: Data, among: str) -> None:
-    for role, column in (("x", data.schema.x.columns[0]), ("y", data.outcome)):
-        if column is not None and np.ptp(data.codes[role]) == 0:
+    columns = [("x", k, column) for k, column in enumerate(data.schema.x.columns)]
+    for role, k, column in [*columns, ("y", 0, data.outcome)]:
+        if column is not None and np.ptp(data.codes[role][:, k]) == 0:
             raise InputError(
                 f"{role.upper()} (column {column.name!r}) is constant{among}, so there is nothing "
                 "to test."

@@ -25,8 +25,8 @@ class Data:
 
     Parameters
     ----------
-    x : array or Series
-        The treatment: one column.
+    x : array, Series, DataFrame or dict of columns
+        The treatment. Several columns are tested together.
     z, v : array, DataFrame or dict of columns, optional
         The confounders and the surrogates.
     y : array or Series, optional
@@ -48,7 +48,8 @@ class Data:
     Attributes
     ----------
     x, y : (n,) arrays
-        Categories are coded 0, 1, … in sorted order, or in a pandas Categorical's order.
+        Categories are coded 0, 1, … in sorted order, or in a pandas Categorical's order. With
+        several columns, `x` is (n, k).
     z : (n, p) array
         What models receive: a text column becomes an indicator for each category but the first.
     v : (n,) or (n, d) array, or None
@@ -134,7 +135,7 @@ class Data:
         cls,
         frame: Any,
         *,
-        x: str,
+        x: str | Sequence[str],
         z: Names = None,
         v: Names = None,
         y: str | None = None,
@@ -152,8 +153,8 @@ class Data:
         ----------
         frame : DataFrame
             One population's rows, as a pandas, polars or Arrow table.
-        x : str
-            The column of the treatment.
+        x : str or sequence of str
+            The column of the treatment, or several to test together.
         z, v : str or sequence of str, optional
             The columns of the confounders and of the surrogates.
         y : str, optional
@@ -205,7 +206,8 @@ class Data:
 
     @cached_property
     def x(self) -> np.ndarray:
-        return self.codes["x"][:, 0]
+        codes = self.codes["x"]
+        return codes[:, 0] if codes.shape[1] == 1 else codes
 
     @cached_property
     def z(self) -> np.ndarray:
@@ -238,6 +240,31 @@ def from_codes(
     data = object.__new__(Data)
     _fill(data, schema, codes, outcome, sampling)
     return data
+
+
+def by_x_column(data: Data) -> list[Data]:
+    """The rows once for each column of X, with that column as their only one."""
+    if len(data.schema.x) <= 1:
+        return [data]
+    return [
+        from_codes(
+            replace(data.schema, x=Block((column,))),
+            data.codes | {"x": data.codes["x"][:, [k]]},
+            data.outcome,
+            data.sampling,
+        )
+        for k, column in enumerate(data.schema.x.columns)
+    ]
+
+
+def check_one_x(data: Data, what: str) -> None:
+    """Refuse an X of several columns for `what`, which takes only one."""
+    if len(data.schema.x) > 1:
+        raise InputError(
+            f"{what} takes one column of X, got {list(data.schema.x.names)}. For a joint test, "
+            "declare their law and run ShiftedCITest(source, target) with its default score and "
+            "reference='models'. To test one column, put the others in Z."
+        )
 
 
 def cluster_numbers(*tables: Data) -> np.ndarray | None:

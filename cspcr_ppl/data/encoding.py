@@ -82,8 +82,9 @@ def as_series(values: Any, name: str) -> pd.Series:
 
 
 def check_size(role: str, rows: int, width: int) -> None:
-    widest = {"z": limits.MAX_Z_COLUMNS, "v": limits.MAX_V_COLUMNS}.get(role)
-    if widest is None and width != 1:
+    most = {"z": limits.MAX_Z_COLUMNS, "x": limits.MAX_X_COLUMNS, "v": limits.MAX_V_COLUMNS}
+    widest = most.get(role)
+    if (widest is None and width != 1) or (role == "x" and not width):
         raise InputError(f"{role} must be one column, got shape {(rows, width)}.")
     what = f"The number of columns in {role.upper()}, with one for each category,"
     limits.check_limit(what, width, widest or 1, "Select or combine columns.")

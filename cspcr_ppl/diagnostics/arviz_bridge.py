@@ -4,10 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.models.model import CovariateModel, check_model, own_population, parts_of
-from cspcr_ppl.models.posterior import Parameters, stack_draws
+from cspcr_ppl.data.data import Data, aligned
+from cspcr_ppl.models.declared import arguments
+from cspcr_ppl.models.factor import Factor
+from cspcr_ppl.models.guards import renumbered
+from cspcr_ppl.models.model import CovariateModel, check_data, check_model, own_population, parts_of
+from cspcr_ppl.models.posterior import Parameters, pooled, stack_draws
 from cspcr_ppl.models.supplied import ATTRIBUTE, describe, exported_names
-from cspcr_ppl.runtime.errors import ModelError
+from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.errors import InputError, ModelError
 from cspcr_ppl.runtime.imports import import_arviz
 from cspcr_ppl.runtime.seeds import as_seed, stream
 
@@ -52,13 +57,20 @@ def mixing(draws: Parameters) -> tuple[float | None, float | None]:
     return float(np.nan_to_num(rhat, nan=1.0, posinf=1e6).max()), float(np.nanmin(ess))
 
 
-def _from_draws(posterior: Parameters) -> Any:
+def _from_draws(posterior: Parameters, **groups: Parameters) -> Any:
     if _is_legacy():
-        return import_arviz().from_dict(posterior=posterior)
-    return import_arviz().from_dict({"posterior": posterior})
+        return import_arviz().from_dict(posterior=posterior, **groups)
+    return import_arviz().from_dict({"posterior": posterior, **groups})
 
 
-def to_arviz(model: CovariateModel, factor: str, *, rng: Any = 0) -> Any:
+def to_arviz(
+    model: CovariateModel,
+    factor: str | None = None,
+    *,
+    rng: Any = 0,
+    log_likelihood: bool = False,
+    data: Data | None = None,
+) -> Any:
     """Export the posterior of one factor for ArviZ.
 
     A Laplace or SVI posterior is exported as 2,000 draws. The object also records the columns and
@@ -68,16 +80,25 @@ def to_arviz(model: CovariateModel, factor: str, *, rng: Any = 0) -> Any:
     ----------
     model : CovariateModel
         A model that was fitted, or given a posterior.
-    factor : {"z", "x", "v"}
-        The factor whose parameters to export.
+    factor : {"z", "x", "v"}, optional
+        The factor whose parameters to export; by default the last. The factors of one function
+        all have its parameters.
     rng : int or Generator, default 0
         Seeds the draws from a Laplace or SVI posterior. Stored draws are exported as they are.
+    log_likelihood : bool
+        Whether to add each row's log density under that factor, for `arviz.loo`. A row's latent
+        variables are integrated out of it.
+    data : Data, optional
+        The rows for the log likelihood and for deterministic sites. By default, those of the fit,
+        which a model keeps if they are at most 5,000.
 
     Returns
     -------
     arviz.InferenceData or xarray.DataTree
         The first with ArviZ 0.23, and the second with 1.x. Its group `posterior` has a variable
-        for each parameter, led by the axes `chain` and `draw`. Save it with `to_netcdf`.
+        for each parameter and deterministic site, led by the axes `chain` and `draw`. Save it with
+        `to_netcdf`. A deterministic site is left out if it reads a row's latent variable, is inside
+        a scan, or reads rows that are not at hand.
 
     Raises
     ------
@@ -86,22 +107,50 @@ def to_arviz(model: CovariateModel, factor: str, *, rng: Any = 0) -> Any:
     """
     check_model(model)
     parts = parts_of(model)
+    factor = factor or list(parts.declared)[-1]
     known = parts.declared[factor].known if factor in parts.declared else None
     if known is None:
         raise ModelError(f"The model has no posterior for {factor!r}; fit it first.")
     if parts.origin is None and "z" not in parts.declared:
         raise ModelError("Only a fitted model knows its parameters' shapes; fit it first.")
-    with_parents = {"z": "z", "x": "zx", "v": "zxv"}[factor]
-    bound = own_population(model, roles=with_parents).factors[factor]
+    # Deterministic sites may read any role that their function draws.
+    last = (parts.declared[factor].roles or factor)[-1]
+    population = own_population(model, roles="zxv"[: "zxv".index(last) + 1])
+    if factor not in population.factors:
+        raise ModelError(f"The model's function does not draw {factor!r}.")
+    bound, widest = population.factors[factor], list(population.factors.values())[-1]
     posterior = bound.posterior
     assert posterior is not None
     draws = posterior.draws or stack_draws([posterior.point], 1)
     if posterior.gaussian is not None:
         count = _EXPORTED_CHAINS * _EXPORTED_DRAWS
         draws = stack_draws(bound.parameter_draws(count, stream(as_seed(rng))), _EXPORTED_CHAINS)
+
+    if data is not None:
+        check_data(data, model)
+    rows = aligned(data, population.schema) if data else parts.rows if parts.has_all_rows else None
+    groups = (
+        {"log_likelihood": {factor: _log_likelihood(bound, draws, rows)}} if log_likelihood else {}
+    )
+    draws = widest.derived(draws, rows) | draws
     names = exported_names(draws)
     if _is_legacy():  # It can hold a slash, so programs may read a network's weights by that name.
         names |= {site: site for site in draws if "/" in site}
-    exported = _from_draws({names[site]: np.array(values) for site, values in draws.items()})
-    exported.posterior.attrs[ATTRIBUTE] = describe(posterior.report, parts.origin)
+    exported = _from_draws({names[site]: np.array(v) for site, v in draws.items()}, **groups)
+    side = parts.declared[factor].population
+    exported.posterior.attrs[ATTRIBUTE] = describe(posterior.report, parts.origin, side)
     return exported
+
+
+def _log_likelihood(factor: Factor, draws: Parameters, rows: Data | None) -> np.ndarray:
+    """(chain, draw, n)."""
+    if rows is None:
+        raise InputError("The model does not hold all the rows of its fit. Pass them as `data=`.")
+    lead, flat = next(iter(draws.values())).shape[:2], pooled(draws)
+    count, (value, z, x) = lead[0] * lead[1], arguments(rows, factor.role)
+    advice = "Pass fewer rows as `data=`."
+    limits.check_limit("Draws times rows", count * len(rows), limits.MAX_CELLS, advice)
+    with renumbered():
+        points = ({name: values[k] for name, values in flat.items()} for k in range(count))
+        table = [factor.at(params).given(z, x).log_prob(value) for params in points]
+    return np.reshape(table, (*lead, len(rows)))

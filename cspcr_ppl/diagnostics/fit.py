@@ -32,13 +32,29 @@ class Misfit:
 
 
 @dataclass(frozen=True)
+class Profile:
+    """Mean residuals and their errors, in groups of rows along the `term` that they follow most.
+
+    A group's place is the share of the rows that come before its middle.
+    """
+
+    term: str
+    places: list[float]
+    means: list[float]
+    errors: list[float]
+
+
+@dataclass(frozen=True)
 class ModelFit:
+    """`profile` is None in a result that was stored without one."""
+
     population: str
     factor: str
     column: str
     n_rows: int
     misfits: list[Misfit]
     histogram: list[int]
+    profile: Profile | None
 
 
 def pit_bounds(law: Law, value: np.ndarray, rng: np.random.Generator) -> Bounds:
@@ -81,15 +97,17 @@ def check_fit(
         slopes = _slopes(factor, data, scores) if slope and factor.role == "v" else []
         for k, name in enumerate(data.schema[factor.role].names):
             tests = _marginal(uniforms[:, k], randomised[:, k])
-            tests += parents.related(
+            related, profile = parents.related(
                 factor.role, scores[:, k], randomised[:, k], np.concatenate(centres)
             )
+            tests += related
             misfits = [
                 Misfit(kind, size, min(1.0, p * len(tests)), on) for kind, size, p, on in tests
             ] + slopes[k : k + 1]
             bins = np.minimum(uniforms[:, k] * PIT_BINS, PIT_BINS - 1).astype(int)
             histogram = np.bincount(bins, minlength=PIT_BINS).tolist()
-            fits.append(ModelFit(population, factor.role, name, len(data), misfits, histogram))
+            found = misfits, histogram, profile
+            fits.append(ModelFit(population, factor.role, name, len(data), *found))
     return fits
 
 
@@ -172,8 +190,8 @@ class _Parents:
 
     def related(
         self, role: str, scores: np.ndarray, randomised: np.ndarray, centre: np.ndarray
-    ) -> _Tests:
-        """The strongest trend in the residuals, and in their spread."""
+    ) -> tuple[_Tests, Profile]:
+        """The strongest trend in the residuals and in their spread, and the former's shape."""
         xs = self.x if role == "v" else self.x[:0]
         rows = _standard_rows(np.vstack([scores, np.abs(randomised), centre, xs]))
         own, names = rows[2:], ["the fitted value", *self.x_names][: 1 + len(xs)]
@@ -192,7 +210,21 @@ class _Parents:
         trends.append((by_bend[:, 0], _POWERS[1], self.z_names))
         trends += [(by_z[:, 2 + k], f"{self.x_names[k]} × ", self.z_names) for k in range(len(xs))]
         spreads = [(by_z[:, 1], "", self.z_names), (by_extra[:, 1], "", names)]
-        return [_strongest("trend", trends), _strongest("spread", spreads)]
+        trend, (scan, k) = _strongest("trend", trends)
+        term = (self.z, extra, self.bends, *[self.z] * len(xs))[scan][:, k]
+        term = term * own[scan - 2] if scan > 2 else term
+        return [trend, _strongest("spread", spreads)[0]], _profile(trend[-1], term, scores)
+
+
+def _profile(name: str, term: np.ndarray, residuals: np.ndarray) -> Profile:
+    """Rows that tie in the term share a group, so a category is never split."""
+    ordered = np.sort(term)
+    ranks = np.searchsorted(ordered, term) + np.searchsorted(ordered, term, side="right")
+    groups = np.unique(ranks * PIT_BINS // (2 * len(term)), return_inverse=True)[1]
+    counts = np.bincount(groups)
+    places = (np.cumsum(counts) - counts / 2) / len(term)
+    means, errors = np.bincount(groups, residuals) / counts, residuals.std() / np.sqrt(counts)
+    return Profile(name, places.tolist(), means.tolist(), errors.tolist())
 
 
 _POWERS = ("", "the square of ", "the cube of ")
@@ -218,10 +250,12 @@ def _correlations(
 
 def _strongest(
     kind: str, scans: list[tuple[np.ndarray, str, list[str]]]
-) -> tuple[str, float, float, str]:
+) -> tuple[tuple[str, float, float, str], tuple[int, int]]:
+    """Its test, and which column of which scan it is."""
     z, correlation = np.hstack([scan[0] for scan in scans])
     best = k = int(np.abs(z).argmax())
-    while k >= len(scans[0][2]):
-        k, scans = k - len(scans[0][2]), scans[1:]
+    scan = 0
+    while k >= len(scans[scan][2]):
+        k, scan = k - len(scans[scan][2]), scan + 1
     pvalue = float(2 * special.ndtr(-abs(z[best])) * len(z))
-    return kind, float(correlation[best]), pvalue, scans[0][1] + scans[0][2][k]
+    return (kind, float(correlation[best]), pvalue, scans[scan][1] + scans[scan][2][k]), (scan, k)

@@ -10,16 +10,19 @@ from cspcr_ppl.diagnostics.arviz_bridge import mixing
 from cspcr_ppl.diagnostics.weights import effective_size
 from cspcr_ppl.models.declared import arguments
 from cspcr_ppl.models.factor import Factor
+from cspcr_ppl.models.posterior import Parameters
 from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.seeds import Stream, stream
 
 _DRAWS = 100
+MIXED_RHAT, ENOUGH_DRAWS = 1.05, 100
 
 
 @dataclass(frozen=True)
 class Convergence:
     """R-hat, ESS and divergences are for draws. `curvature` is for Laplace and SVI, and is 1 where
-    the log posterior falls as a Gaussian's does."""
+    the log posterior falls as a Gaussian's does. `centred` names the parameters whose priors read
+    other parameters."""
 
     population: str
     factor: str
@@ -32,18 +35,19 @@ class Convergence:
     ess: float | None
     divergences: int | None
     curvature: float | None
+    centred: list[str]
 
 
 def describe_convergence(population: str, factor: Factor) -> Convergence | None:
     posterior = factor.posterior
     if posterior is None:
         return None
-    report, n_draws = posterior.report, None
+    report, n_draws, rhat, ess = posterior.report, None, None, None
     if posterior.draws is not None:
         n_draws = int(np.prod(next(iter(posterior.draws.values())).shape[:2]))
-        if "mixing" not in posterior.notes:
-            posterior.notes["mixing"] = mixing(posterior.draws)
-    rhat, ess = posterior.notes.get("mixing", (None, None))
+        if (key := f"mixing of {population} {factor.role}") not in posterior.notes:
+            posterior.notes[key] = _mixing(posterior.draws, factor.core)
+        rhat, ess = posterior.notes[key]
     return Convergence(
         population=population,
         factor=factor.role,
@@ -56,7 +60,17 @@ def describe_convergence(population: str, factor: Factor) -> Convergence | None:
         ess=ess,
         divergences=report.divergences,
         curvature=report.curvature,
+        centred=list(factor.core.centred),
     )
+
+
+def _mixing(draws: Parameters, factor: Factor) -> tuple[float | None, float | None]:
+    """Of the parameters, or if those disagree, of what they predict: the test uses nothing else."""
+    rhat, ess = mixing(draws)
+    if (rhat or 1) <= MIXED_RHAT and (ess or np.inf) >= ENOUGH_DRAWS:
+        return rhat, ess
+    predicted = factor.predicted_draws()
+    return (rhat, ess) if predicted is None else mixing({"predicted": predicted})
 
 
 def ess_interval(

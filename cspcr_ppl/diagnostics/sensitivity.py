@@ -31,7 +31,7 @@ class Sensitivity:
 
 
 class SlopeShift:
-    """The shifted law's density over the target's, at x (D, n) and v (D, n, columns)."""
+    """The shifted law's density over the target's, at x (D, n, 1) and v (D, n, columns)."""
 
     def __init__(
         self,
@@ -44,11 +44,11 @@ class SlopeShift:
     ) -> None:
         table = x_law.finite()
         if table is None:
-            self.x = normal_scores(*pit_bounds(x_law, x[:, None, :, None], rng))[:, 0, :, 0]
+            self.x = normal_scores(*pit_bounds(x_law, x[:, None], rng))[:, 0, :, 0]
         else:
             mean = table.probs @ table.values
             variance = (table.probs * (table.values - mean[:, None]) ** 2).sum(axis=-1)
-            self.x = (x - mean) / np.sqrt(np.maximum(variance, 1e-12))
+            self.x = (x[..., 0] - mean) / np.sqrt(np.maximum(variance, 1e-12))
         self.x = np.clip(self.x, -4, 4)
         lo, hi = (end[:, 0] for end in pit_bounds(factor.given(z, x[:, None]), v[:, None], rng))
         self.scores, self.width = normal_scores(lo, hi), hi - lo

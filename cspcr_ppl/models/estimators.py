@@ -34,7 +34,7 @@ class EstimatedRatio:
 
     def __call__(self, *columns: Any) -> np.ndarray:
         if len(columns) == 1:  # A ratio of Z alone never reads X, but `Data` must have one.
-            columns = np.zeros(len(columns[0])), columns[0], None
+            columns = np.zeros((len(columns[0]), len(self.schema.x))), columns[0], None
         x, z, v = map(as_pandas, columns)
         names = self.schema.z.design_names
         if isinstance(z, pd.DataFrame) and set(z.columns) == set(names):
@@ -45,7 +45,7 @@ class EstimatedRatio:
                 f"z must have a column for each of {listing(names)}, as `Data.z` does, "
                 f"got shape {z.shape}."
             )
-        codes = {"x": np.reshape(x, (-1, 1)), "z": self.schema.z.codes(z)}
+        codes = {"x": np.reshape(x, (-1, len(self.schema.x))), "z": self.schema.z.codes(z)}
         if self.surrogates:
             codes["v"] = np.reshape(v, (len(z), -1))
         return np.exp(self.log_ratio(from_codes(self.schema, codes)))

@@ -2,16 +2,18 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from cspcr_ppl.data.data import Data
 from cspcr_ppl.models.posterior import Parameters, Posterior
 from cspcr_ppl.runtime.errors import ModelError
 from cspcr_ppl.stats.laws import Law, Pending
 
 TITLES = {"z": "Z", "x": "X|Z", "v": "V|X,Z"}
+JOINT_TITLE = "X,V|Z"  # for two factors with one posterior
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Support:
 class Factor(ABC):
     """The law of one role given its parents.
 
-    Parents are z (n, p) and, for V, x (..., n). For Z itself, z is (n, 0) and gives only n.
+    Parents are z (n, p) and, for V, x (..., n, k). For Z itself, z is (n, 0) and gives only n.
     """
 
     role: str
@@ -40,6 +42,8 @@ class Factor(ABC):
     support: Support
     key: Hashable  # equal only for factors that are the same law
     nominal: bool = False
+    centred: Sequence[str] = ()  # the parameters whose priors read other parameters
+    inner: "Factor | None" = None  # the factor that this one adapts
 
     @abstractmethod
     def given(self, z: np.ndarray, x: np.ndarray | None = None) -> Law: ...
@@ -51,6 +55,23 @@ class Factor(ABC):
     def audit(self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None) -> None:
         """Refuse a density that these rows show not to be exact. The library's own always are."""
         return
+
+    @property
+    def core(self) -> "Factor":
+        """The factor under any adaptations."""
+        return self.inner.core if self.inner else self
+
+    def limits(self, z: np.ndarray, x: np.ndarray | None) -> np.ndarray | None:
+        """Those of detection (..., n, columns, 2), if any column has one."""
+        return None
+
+    def derived(self, draws: Parameters, rows: Data | None) -> Parameters:
+        """The deterministic sites at (chain, draw, ...) draws, as far as `rows` allow."""
+        return {}
+
+    def predicted_draws(self) -> np.ndarray | None:
+        """What the posterior's draws predict (chain, draw, k), if that is not plain from them."""
+        return None
 
     def gradient(
         self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None, cotangent: np.ndarray
@@ -80,7 +101,7 @@ class Factor(ABC):
     @property
     def is_integer(self) -> bool:
         """Whether its values reach a later model as integers, which can serve as an index."""
-        return bool(self.support.discrete[0])
+        return bool(self.support.discrete.all())
 
     def parameter_draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
         """Up to `count` posterior draws; a Gaussian's come in mirrored halves."""

@@ -1,7 +1,9 @@
 """`CovariateModel`: one population's law of Z, X | Z and V | X, Z."""
 
+import math
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,21 +11,27 @@ import numpy as np
 
 from cspcr_ppl.data.data import Data, aligned, recoded
 from cspcr_ppl.data.encoding import encode
-from cspcr_ppl.data.schema import Block
-from cspcr_ppl.models.declared import Declared, binding_to, warn_if_rounded
+from cspcr_ppl.data.schema import Block, Schema
+from cspcr_ppl.models.binding import Binding, binding_to
+from cspcr_ppl.models.declared import is_function, warn_if_rounded
 from cspcr_ppl.models.factor import Factor
+from cspcr_ppl.models.fitting import check_rows, fit_options, fit_parts
 from cspcr_ppl.models.guards import renumbered
-from cspcr_ppl.models.parts import ModelParts, audit_factors, bind_to_data, bind_without_data
-from cspcr_ppl.models.population import Population, categories_in
-from cspcr_ppl.models.posterior import FitOptions, PosteriorError
-from cspcr_ppl.models.supplied import Origin, read_supplied
+from cspcr_ppl.models.parts import (
+    ModelParts,
+    audit_factors,
+    bind_to_data,
+    bind_without_data,
+    declare,
+    with_drawn_roles,
+)
+from cspcr_ppl.models.population import Population
+from cspcr_ppl.models.posterior import PosteriorError
+from cspcr_ppl.models.supplied import Supplied, read_supplied
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import row_chunks, spread_rows
 from cspcr_ppl.runtime.errors import InputError, ModelError, PrecisionWarning
 from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
-
-_KEPT_ROWS = 5000  # of the fitting data, for the model-fit diagnostics
-_METHODS = ("laplace", "nuts", "svi")
 
 
 class CovariateModel:
@@ -31,6 +39,9 @@ class CovariateModel:
 
     Parameters
     ----------
+    function : callable, optional
+        One NumPyro function that draws X, V if the data has any, and perhaps Z. It takes the place
+        of `z`, `x` and `v`, and its factors may share parameters.
     z : callable or Gaussian, optional
         The confounders: a NumPyro function of `n`, the number of rows. Only full weights and
         `sample(n)` need it.
@@ -57,10 +68,22 @@ class CovariateModel:
 
     _parts: ModelParts
 
-    def __init__(self, *, z: Any = None, x: Any, v: Any = None) -> None:
+    def __init__(
+        self, function: Any = None, *, z: Any = None, x: Any = None, v: Any = None
+    ) -> None:
         specs = {"z": z, "x": x, "v": dict(v) if isinstance(v, Mapping) else v}
-        declared = {k: Declared(k, s) for k, s in specs.items() if s is not None or k == "x"}
-        vars(self).update(_parts=ModelParts(declared))
+        if function is None:
+            parts = ModelParts(
+                declare({k: s for k, s in specs.items() if s is not None or k == "x"})
+            )
+        elif any(spec is not None for spec in specs.values()) or not is_function(function):
+            raise ModelError(
+                "Give either one NumPyro function for all the factors, as in "
+                "CovariateModel(function), or each factor by name, as in CovariateModel(x=...)."
+            )
+        else:
+            parts = ModelParts(declare(dict.fromkeys("zxv", function)), settled=False)
+        vars(self).update(_parts=parts)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("CovariateModel is immutable; `fit` returns a new one.")
@@ -79,6 +102,7 @@ class CovariateModel:
         rng: Any = None,
         chains: int = 4,
         draws: int = 500,
+        **nuts: Any,
     ) -> "CovariateModel":
         """Fit the parameters of every factor.
 
@@ -95,6 +119,9 @@ class CovariateModel:
             For NUTS: the number of chains, and of draws kept from each. There may be up to 10,000
             chains, and 10 million draws in all. Each chain first warms up for `draws` steps, or
             for 500 if that is more.
+        **nuts
+            With `method="nuts"`, NumPyro's `target_accept_prob`, `max_tree_depth`, `dense_mass`,
+            `step_size` and `num_warmup`.
 
         Returns
         -------
@@ -102,48 +129,50 @@ class CovariateModel:
             A new model, which remembers the columns and categories of `data`. A factor whose
             posterior came from `with_posterior` keeps it.
         """
-        if method not in _METHODS:
-            raise InputError(f"method must be one of {_METHODS}, got {method!r}.")
-        chains = limits.check_count("chains", chains, 1)
-        draws = limits.check_count("draws", draws, 20)
+        options = fit_options(method, chains, draws, nuts)
+        check_data(data)
+        check_rows(data)
+        parts = settle(self, data.schema, binding_to(data))
         check_data(data, self)
-        if len(data) < limits.MIN_FIT_ROWS:
-            raise InputError(
-                f"Too few rows to fit: {len(data)}, of at least {limits.MIN_FIT_ROWS}."
-            )
-        if np.ptp(data.x) == 0:
-            raise InputError(f"X (column {data.schema.x.names[0]!r}) is constant; it must vary.")
-        kept = [part.known for part in self._parts.declared.values()]
-        if self._parts.origin and any(getattr(known, "origin", None) for known in kept):
-            data = aligned(data, self._parts.origin.schema)
-        if self._parts.has_programs:
-            warn_if_rounded(data)
-        seed, options = as_seed(rng), FitOptions(method, chains, draws)
-        declared, binding, integer_x = {}, binding_to(data), False
-        for k, (role, part) in enumerate(self._parts.declared.items()):
-            declared[role] = part.fit(data, integer_x, options, stream(seed, Stream.MODEL_FIT, k))
-            integer_x = declared[role].within(binding).bind(data.schema, integer_x).is_integer
-            options = replace(options, confounding=declared[role].confounding_terms(data.schema))
-        schema = data.schema if "v" in declared else replace(data.schema, v=Block())
-        rows = data[spread_rows(len(data), _KEPT_ROWS)]
-        return model_from(ModelParts(declared, Origin(schema, categories_in(data)), rows))
+        (fitted,) = fit_parts(parts, [data], options, as_seed(rng))
+        return model_from(fitted)
 
-    def with_posterior(self, *, z: Any = None, x: Any = None, v: Any = None) -> "CovariateModel":
+    def with_posterior(
+        self,
+        posterior: Any = None,
+        *,
+        z: Any = None,
+        x: Any = None,
+        v: Any = None,
+        population: int | None = None,
+    ) -> "CovariateModel":
         """Return a model with the given parameters for some factors.
 
         Parameters
         ----------
+        posterior : dict, MCMC or ArviZ object, optional
+            The parameters of a model that is one function.
         z, x, v : dict, MCMC or ArviZ object, optional
-            That factor's parameters. A dict's arrays may lead with a draw axis, or with chain and
-            draw axes; without either, the values are taken as known exactly.
+            That factor's parameters, and those of any other that has the same function. A dict's
+            arrays may lead with a draw axis, or with chain and draw axes; without either, the
+            values are taken as known exactly.
+        population : {0, 1}, optional
+            For a posterior of both populations, which one this model is: 0 for the source.
 
         Returns
         -------
         CovariateModel
-            A new model. The factors that were not named stay as they were.
+            A new model. The other factors stay as they were.
         """
         declared, origin = dict(self._parts.declared), self._parts.origin
-        for role, source in {"z": z, "x": x, "v": v}.items():
+        if population not in (None, 0, 1):
+            raise InputError(f"population must be 0 for the source or 1, got {population!r}.")
+        if posterior is not None and (x is not None or len(declared["x"].roles) < len(declared)):
+            raise ModelError(
+                "Name the factor that the posterior is for, as in with_posterior(v=...)."
+            )
+        given = {"z": z, "x": x if posterior is None else posterior, "v": v}
+        for role, source in given.items():
             if source is None:
                 continue
             if role not in declared:
@@ -154,9 +183,16 @@ class CovariateModel:
                     f"The posterior for {role!r} was fitted with other columns or categories than "
                     "the rest of the model."
                 )
-            declared[role], origin = replace(declared[role], known=known), origin or known.origin
+            side, origin = (
+                known.population if population is None else population,
+                origin or known.origin,
+            )
+            for other in declared[role].roles or role:
+                if other == role or given[other] is None:
+                    declared[other] = replace(declared[other], known=known, population=side)
         model = model_from(replace(self._parts, declared=declared, origin=origin))
-        if origin or "z" in declared:  # Otherwise only data can give the parameters' shapes.
+        # Otherwise only data can give the parameters' shapes.
+        if origin or ("z" in declared and self._parts.settled):
             try:
                 own_population(model)
             except PosteriorError:
@@ -217,7 +253,7 @@ class CovariateModel:
                 return population.draw(codes, generator)
         n = limits.check_count("n", n, 1)
         limits.check_limit("n", n, limits.MAX_ROWS, "Draw fewer rows.")
-        if "z" not in self._parts.declared:
+        if not draws_z(self):
             raise ModelError("The model has no factor for Z. Declare one, or pass `z=` to sample.")
         population = own_population(self)
         cells = n * len(population.schema.z)
@@ -239,17 +275,18 @@ class CovariateModel:
         Returns
         -------
         ndarray
-            The draws (n, count), coded as `Data.x` is.
+            The draws (n, count), coded as `Data.x` is; or (n, count, k) for k columns.
         """
         count = limits.check_count("count", count, 1)
         population, codes = self._given_z(z, roles="x")
-        limits.check_limit("Rows times count", len(codes) * count, limits.MAX_CELLS, "Draw fewer.")
-        generator, result = stream(as_seed(rng), Stream.COUNTERFEITS), np.empty((len(codes), count))
+        shape = len(codes), count, len(population.schema.x)
+        limits.check_limit("Rows times count", math.prod(shape), limits.MAX_CELLS, "Draw fewer.")
+        generator, result = stream(as_seed(rng), Stream.COUNTERFEITS), np.empty(shape)
         for rows in row_chunks(len(codes)):
             with renumbered(rows):
                 law = population.factors["x"].given(population.schema.z.design(codes[rows]))
-                result[rows] = law.draw(generator, count)[..., 0].T
-        return result
+                result[rows] = law.draw(generator, count).swapaxes(0, 1)
+        return result[..., 0] if shape[2] == 1 else result
 
     def _given_z(self, z: Any, roles: str = "xv") -> tuple[Population, np.ndarray]:
         """The model bound to `z`, which is Z's columns or the array `Data.z`, and Z's codes."""
@@ -264,11 +301,78 @@ class CovariateModel:
                 f"z must have the {len(own.design_names)} columns that the model was fitted with, "
                 f"got shape {codes.shape}."
             )
-        population = bind_without_data(self._parts, block, roles, codes)
+        population = bind_without_data(settle(self, Schema(z=block)), block, roles, codes)
         some = np.arange(len(codes))[spread_rows(len(codes), 64)]
         with renumbered(some):
             audit_factors(population.factors, population.draw(codes[some], stream(0)))
         return population, codes
+
+
+def fit_together(
+    model: CovariateModel,
+    source: Data,
+    target: Data,
+    *,
+    method: str = "laplace",
+    rng: Any = None,
+    chains: int = 4,
+    draws: int = 500,
+    **nuts: Any,
+) -> tuple[CovariateModel, CovariateModel]:
+    """Fit one posterior to both populations, so that a small target borrows from the source.
+
+    Each NumPyro function is fitted once, to the source's rows followed by the target's. It may
+    take an argument `population`, which is 0 or 1 in each row; whatever does not depend on that
+    is the same in both. A ready-made family cannot take it, and is fitted to each on its own.
+
+    Parameters
+    ----------
+    model : CovariateModel
+        The model of both populations.
+    source, target : Data
+        Their rows, with the same columns. Y is not used.
+    method, rng, chains, draws, **nuts
+        As in `CovariateModel.fit`.
+
+    Returns
+    -------
+    source, target : CovariateModel
+        A test of the two carries their shared uncertainty jointly. It gives a finding if the fit
+        pools X's effect on V, since that assumes away the shift that the test corrects.
+
+    Examples
+    --------
+    >>> import numpyro
+    >>> import numpyro.distributions as dist
+    >>> def joint(population, x=None, v=None):
+    ...     effect = numpyro.sample("effect", dist.Normal(0, 2).expand([2]))
+    ...     noise = numpyro.sample("noise", dist.HalfNormal(2))
+    ...     x = numpyro.sample("x", dist.Bernoulli(0.5), obs=x)
+    ...     numpyro.sample("v", dist.Normal(effect[population] * x, noise), obs=v)
+    >>> x, noise = np.arange(400) % 2, np.random.default_rng(0).normal(size=400)
+    >>> rows = Data(x=x, v=noise), Data(x=x[:100], v=2 * x[:100] + noise[:100])
+    >>> source, target = fit_together(CovariateModel(joint), *rows, rng=0)
+    >>> bool((target.log_prob(rows[1]) - source.log_prob(rows[1])).sum() > 50)
+    True
+    """
+    options = fit_options(method, chains, draws, nuts)
+    check_model(model)
+    for rows in (source, target):
+        check_data(rows)
+        check_rows(rows)
+    parts = parts_of(model)
+    declared = {
+        role: replace(part, population=0)
+        if part.is_program and not isinstance(part.known, Supplied)
+        else part
+        for role, part in parts.declared.items()
+    }
+    model = model_from(replace(parts, declared=declared))
+    parts = settle(model, source.schema, binding_to(source))
+    check_data(source, model)
+    check_data(target, model)
+    first, second = fit_parts(parts, [source, target], options, as_seed(rng))
+    return model_from(first), model_from(second)
 
 
 def parts_of(model: CovariateModel) -> ModelParts:
@@ -281,13 +385,37 @@ def model_from(parts: ModelParts) -> CovariateModel:
     return model
 
 
+def settle(model: CovariateModel, schema: Schema, binding: Binding | None = None) -> ModelParts:
+    """The model's parts, once it is known which roles its one function draws.
+
+    That takes a trace, and so some columns. It is a fact about the function, so it is kept.
+    """
+    parts = parts_of(model)
+    if not parts.settled:
+        schema = parts.origin.schema if parts.origin else schema
+        parts = with_drawn_roles(parts, schema, binding or Binding())
+        if len(schema.z) or len(schema.x) or "z" in parts.declared:
+            vars(model).update(_parts=parts)
+    return parts
+
+
+def draws_z(model: CovariateModel) -> bool:
+    with suppress(ModelError):  # A function that fails without columns of Z needs them.
+        return "z" in settle(model, Schema()).declared
+    return False
+
+
 def own_population(model: CovariateModel, z: Block | None = None, roles: str = "zxv") -> Population:
     """Bind a model without data: to the columns that it was fitted with, or that it draws."""
-    return bind_without_data(parts_of(model), z, roles)
+    return bind_without_data(settle(model, Schema(z=z or Block())), z, roles)
 
 
 def bind(data: Data, *models: CovariateModel, roles: str = "zxv") -> tuple[Data, list[Population]]:
     """Bring the data and the models to one encoding: that of the first fitted model."""
+    check_data(data)
+    for model in models:
+        check_model(model)
+        settle(model, data.schema, binding_to(data))
     check_data(data, *models)
     origins = [origin for model in models if (origin := parts_of(model).origin)]
     data = aligned(data, origins[0].schema) if origins else data
@@ -320,6 +448,6 @@ def check_data(data: Data, *models: CovariateModel) -> None:
         )
     for model in models:
         check_model(model)
-        for role in parts_of(model).declared:
+        for role in parts_of(model).declared if parts_of(model).settled else "":
             if not len(data.schema[role]):
                 raise InputError(f"The model declares {role.upper()}, but the data has no {role}.")

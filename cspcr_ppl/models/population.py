@@ -20,13 +20,15 @@ class Population:
     """The factors by role.
 
     For a fitted model, `seen` has the categories in the rows of the fit, as `categories_in` gives
-    them, and `rows` has some of those rows.
+    them, and `rows` has some of those rows. `together` says that V's posterior is of both
+    populations.
     """
 
     schema: Schema
     factors: dict[str, Factor]
     seen: dict[str, list[str]] = field(default_factory=dict)
     rows: Data | None = None
+    together: bool = False
 
     def start_log_prob(self, role: str, data: Data) -> Pending:
         """Small data begins at once, so that several factors share one wait for JAX's thread."""
@@ -81,7 +83,7 @@ class Population:
                 x = self.factors["x"].given(z).draw(rng, 1)[0]
                 pieces["x"].append(x)
                 if "v" in pieces:
-                    pieces["v"].append(self.factors["v"].given(z, x[:, 0]).draw(rng, 1)[0])
+                    pieces["v"].append(self.factors["v"].given(z, x).draw(rng, 1)[0])
         codes = {role: np.concatenate(parts) for role, parts in pieces.items()}
         return from_codes(self.schema, {"z": z_codes, **codes})
 

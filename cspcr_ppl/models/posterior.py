@@ -10,7 +10,6 @@ import numpy as np
 
 from cspcr_ppl.learners.terms import Term
 from cspcr_ppl.runtime import limits
-from cspcr_ppl.runtime.arrays import standardise
 from cspcr_ppl.runtime.digest import digest
 from cspcr_ppl.runtime.errors import ModelError
 from cspcr_ppl.stats.newton import Approximation
@@ -27,11 +26,15 @@ class PosteriorError(ModelError):
 
 @dataclass(frozen=True)
 class FitOptions:
-    """`confounding` has the terms of Z that X follows, once X's own fit has found them."""
+    """`nuts` has NumPyro's own options for its sampler, as pairs of a name and a value.
+
+    `confounding` has the terms of Z that X follows, once X's own fit has found them.
+    """
 
     method: str = "laplace"
     chains: int = 4
     draws: int = 500
+    nuts: tuple[tuple[str, Any], ...] = ()
     confounding: list[Term] | None = None
 
     def check_size(self, n_parameters: int) -> None:
@@ -91,14 +94,14 @@ class Posterior:
         return digest((self.point, self.gaussian, self.draws))
 
     def thinned(self, most: int = _MOST_DRAWS) -> list[Parameters]:
-        flat = _pooled(self.draws or {})
+        flat = pooled(self.draws or {})
         total = len(next(iter(flat.values())))
         picks = np.linspace(0, total - 1, min(most, total)).round().astype(int)
         return [{name: values[k] for name, values in flat.items()} for k in picks]
 
     @classmethod
     def from_draws(cls, draws: Parameters, report: FitReport) -> "Posterior":
-        return cls(_point_estimate(_pooled(draws)), report, draws=draws)
+        return cls(mean_of(pooled(draws)), report, draws=draws)
 
 
 def stack_draws(draws: list[Parameters], chains: int) -> Parameters:
@@ -110,44 +113,16 @@ def stack_draws(draws: list[Parameters], chains: int) -> Parameters:
     }
 
 
-def _pooled(draws: Parameters) -> Parameters:
+def pooled(draws: Parameters) -> Parameters:
     return {k: v.reshape(v.shape[0] * v.shape[1], *v.shape[2:]) for k, v in draws.items()}
 
 
-def _point_estimate(draws: Parameters) -> Parameters:
-    """The mean, unless it lies between modes or off a ridge; then the most crowded draw."""
-    matrix = np.column_stack([values.reshape(len(values), -1) for values in draws.values()])
-    matrix = matrix[:, np.ptp(matrix, axis=0) > 0]
-    matrix = (matrix - matrix.mean(axis=0)) / matrix.std(axis=0)
-    # One mode puts 28% (uniform) or more of its draws within half an sd of the mean.
-    near = (np.abs(matrix) < 0.5).mean(axis=0)
-    hollow = near < 0.28 - 4 * np.sqrt(0.2 / len(matrix))
-    discrete = any(v.dtype.kind != "f" and (v != v[0]).any() for v in draws.values())
-    picks = np.arange(0, len(matrix), len(matrix) // 1000 + 1)
-    points = matrix[picks]
-    if not (hollow.any() or discrete or _is_curved(points[:, :2000])):
-        return {k: v[0] if (v == v[0]).all() else v.mean(axis=0) for k, v in draws.items()}
-    norms = (points**2).sum(axis=1)
-    distances = np.sort(norms[:, None] + norms - 2 * points @ points.T, axis=1)
-    best = picks[distances[:, len(points) // 10].argmin()]
-    return {name: values[best] for name, values in draws.items()}
-
-
-def _is_curved(points: np.ndarray) -> bool:
-    """Whether the draws lie along a bent ridge, as a scale and the values that it multiplies do.
-
-    The product of their means is then far from the mean of their products.
-    """
-    points = standardise(points)[0]
-    squares, n = points**2, len(points)
-    r, skews = points.T @ points / n, squares.T @ points / n
-    np.fill_diagonal(r, 0)
-    # What is left of a·b after a line in a and b. For a Gaussian it is 1 + r².
-    line = (skews**2 + skews.T**2 - 2 * r * skews * skews.T) / np.maximum(1 - r**2, 1e-9)
-    left = squares.T @ squares / n - r**2 - line
-    skewed = np.abs(np.diag(skews))[:, None] > 1
-    related = np.abs(r) > max(0.3, 5 / np.sqrt(n))
-    return bool((related & (skewed | (left < r**2 / 2))).any())
+def mean_of(draws: Parameters) -> Parameters:
+    """Of draws on the first axis. Whole numbers have no mean, so their first draw stands for it."""
+    return {
+        k: v[0] if v.dtype.kind != "f" or (v == v[0]).all() else v.mean(axis=0)
+        for k, v in draws.items()
+    }
 
 
 def shaped_posterior(values: Parameters, shapes: Shapes, report: FitReport, role: str) -> Posterior:
@@ -155,7 +130,7 @@ def shaped_posterior(values: Parameters, shapes: Shapes, report: FitReport, role
     if not shapes:
         raise PosteriorError(
             f"A posterior with {sorted(values)} was given for {role!r}, but that factor has no "
-            "parameters. Parameters are the sample sites outside the row plate."
+            "parameters. Parameters are the sample sites that have no value for each row."
         )
     picked = {}
     for name, shape in shapes.items():

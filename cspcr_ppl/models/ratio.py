@@ -6,6 +6,7 @@ import numpy as np
 
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.schema import Block
+from cspcr_ppl.models.declared import arguments
 from cspcr_ppl.models.factor import TITLES, Factor
 from cspcr_ppl.models.guards import renumbered
 from cspcr_ppl.models.model import CovariateModel, bind
@@ -106,6 +107,8 @@ def _log_ratios(
         denominator = in_source[role]() if role in in_source else None
         if denominator is not None and denominator.min() == -np.inf:
             raise _ruled_out(source.factors[role], data, int(denominator.argmin()), drawn)
+        if role in in_target and denominator is not None and alive.any():
+            _check_limits(source.factors[role], target.factors[role], data[alive])
         if role in in_target and alive.any():
             if alive.all():
                 numerator = in_target[role]()
@@ -121,6 +124,27 @@ def _log_ratios(
                 ratios["z"] = np.where(unseen, -np.inf, ratios.get("z", 0.0))
                 alive &= ~unseen
     return ratios
+
+
+def _check_limits(source: Factor, target: Factor, data: Data) -> None:
+    """A value at a limit has a probability, which has no ratio to a density."""
+    value, z, x = arguments(data, source.role)
+    found = [factor.limits(z, x) for factor in (source, target)]
+    if all(limits is None for limits in found):
+        return
+    none = np.broadcast_to([-np.inf, np.inf], (*value.shape, 2))
+    first, second = (none if limits is None else limits for limits in found)
+    same = np.isclose(first, second, 1e-6, 1e-3 * value.std(axis=0)[:, None])
+    for place in map(tuple, np.argwhere(~same)[:1]):
+        shown = [
+            f"{side[place]:g}" if np.isfinite(side[place]) else "none" for side in (first, second)
+        ]
+        raise ModelError(
+            f"Column {data.schema[source.role].names[place[1]]!r} has different limits of "
+            f"detection in the two models ({shown[0]} in the source, {shown[1]} in the target), so "
+            "there is no density ratio. Censor both populations' values, and both models, at the "
+            "stricter limit."
+        )
 
 
 def _ruled_out(factor: Factor, data: Data, row: int, drawn: bool) -> InputError:
@@ -151,7 +175,7 @@ def check_support(source: Population, target: Population, data: Data, roles: str
         if role in source.factors and role in target.factors:
             _check_ends(source, target, role)
     source_x, target_x = source.factors["x"], target.factors["x"]
-    if source_x.key != target_x.key and source_x.support.discrete[0]:
+    if source_x.key != target_x.key and source_x.support.discrete.all():
         with renumbered():
             _check_tables(source_x, target_x, data)
 

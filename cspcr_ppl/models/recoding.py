@@ -17,6 +17,8 @@ class Recoded(Factor):
     category; such rows get no weight.
     """
 
+    inner: Factor
+
     def __init__(self, inner: Factor, own: Schema, common: Schema) -> None:
         self.inner, self.own, self.common = inner, own, common
         self.role, self.posterior, self.params = inner.role, inner.posterior, inner.params
@@ -42,10 +44,14 @@ class Recoded(Factor):
     def _parents(self, z: np.ndarray, x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
         if self.role != "z":
             z = self.own.z.design(np.nan_to_num(self.inward("z", self.common.z.codes(z))))
-        return z, None if x is None else np.nan_to_num(self.inward("x", x[..., None]))[..., 0]
+        return z, None if x is None else np.nan_to_num(self.inward("x", x))
 
     def given(self, z: np.ndarray, x: np.ndarray | None = None) -> Law:
         return _RecodedLaw(self, self.inner.given(*self._parents(z, x)))
+
+    def limits(self, z: np.ndarray, x: np.ndarray | None) -> np.ndarray | None:
+        limits = self.inner.limits(*self._parents(z, x))
+        return None if limits is None else limits[..., self.order, :]
 
     def gradient(
         self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None, cotangent: np.ndarray

@@ -13,6 +13,7 @@ from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.hmc import hmc
 
 from cspcr_ppl.models.guards import LOCK
+from cspcr_ppl.models.posterior import FitOptions
 from cspcr_ppl.runtime.errors import ModelError
 from cspcr_ppl.stats.newton import Approximation
 
@@ -35,7 +36,7 @@ def nuts(
     args: Any,
     frame: Approximation,
     starts: np.ndarray,
-    draws: int,
+    options: FitOptions,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, int]:
     """Draws (chains, draws, coordinates) and the number of divergences.
@@ -43,7 +44,7 @@ def nuts(
     The chains move, from `starts`, in coordinates that `frame` would make standard normal.
     """
     chains = [
-        _chain(potential, draws, args, frame.mean, frame.root, start, key)
+        _chain(potential, (options.draws, options.nuts), args, frame.mean, frame.root, start, key)
         for start, key in zip(starts, new_keys(rng, len(starts)), strict=True)
     ]
     whitened = np.array([chain for chain, _ in chains], dtype=float)
@@ -52,20 +53,21 @@ def nuts(
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _chain(
-    potential: Potential, draws: int, args: Any, mean: Any, root: Any, start: Any, key: Any
+    potential: Potential, settings: Any, args: Any, mean: Any, root: Any, start: Any, key: Any
 ) -> tuple[jax.Array, jax.Array]:
     def whitened(point: jax.Array) -> jax.Array:
         with LOCK:
             return potential(mean + root @ point, args)
 
     initialise, advance = hmc(whitened, algo="NUTS")
-    warmup = max(draws, 500)
+    draws, options = settings[0], dict(settings[1])
+    warmup = options.pop("num_warmup", max(draws, 500))
 
     def step(state: Any, _: None) -> tuple[Any, Any]:
         state = advance(state)
         return state, (state.z, state.diverging)
 
-    state = initialise(start, warmup, rng_key=as_key(key))
+    state = initialise(start, warmup, rng_key=as_key(key), **options)
     points, diverging = jax.lax.scan(step, state, length=warmup + draws)[1]
     return points[warmup:], diverging[warmup:].sum()
 

@@ -61,6 +61,8 @@ class Scored(Declared):
 
 
 class _ScoredFactor(Factor):
+    inner: Factor
+
     def __init__(self, inner: Factor, maps: Maps) -> None:
         self.inner, self.maps, self.key = inner, maps, inner.key
         self.role, self.support, self.nominal = inner.role, inner.support, inner.nominal
@@ -71,7 +73,7 @@ class _ScoredFactor(Factor):
         return self.inner.is_integer
 
     def _parent(self, x: np.ndarray | None) -> np.ndarray | None:
-        return None if x is None else _to_scores(self.maps["x"], x[..., None])[..., 0]
+        return None if x is None else _to_scores(self.maps["x"], x)
 
     def given(self, z: np.ndarray, x: np.ndarray | None = None) -> Law:
         law, curves = self.inner.given(z, self._parent(x)), self.maps[self.role]

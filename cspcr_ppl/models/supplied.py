@@ -14,7 +14,7 @@ from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import ModelError
 
 ATTRIBUTE = "cspcr_ppl"
-_VERSION = 1
+_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Supplied:
     values: Parameters
     report: FitReport
     origin: Origin | None = None
+    population: int | None = None
     _by_shapes: dict[Any, Posterior] = field(default_factory=dict, compare=False)
 
     def posterior(
@@ -109,13 +110,13 @@ def exported_names(sites: Collection[str]) -> dict[str, str]:
     return names
 
 
-def describe(report: FitReport, origin: Origin | None) -> str:
+def describe(report: FitReport, origin: Origin | None, population: int | None) -> str:
     """The attribute that lets an exported posterior be loaded back whole."""
     record = {"version": _VERSION, "report": asdict(report), "origin": origin and asdict(origin)}
-    return json.dumps(record)
+    return json.dumps(record | {"population": population})
 
 
-def _parse(text: str) -> tuple[FitReport, Origin | None]:
+def _parse(text: str) -> tuple[FitReport, Origin | None, int | None]:
     record = json.loads(text)
     if record["version"] > _VERSION:
         raise ModelError(
@@ -123,10 +124,11 @@ def _parse(text: str) -> tuple[FitReport, Origin | None]:
             f"{_VERSION}. Upgrade cspcr-ppl."
         )
     report, origin = FitReport(**record["report"]), record["origin"]
+    population = record["population"] if record["version"] > 1 else None
     if origin is None:
-        return report, None
+        return report, None, population
     blocks = {role: _block(**block) for role, block in origin["schema"].items()}
-    return report, Origin(Schema(**blocks), origin["seen"])
+    return report, Origin(Schema(**blocks), origin["seen"]), population
 
 
 def _block(columns: list[dict[str, Any]], named: bool, flat: bool) -> Block:

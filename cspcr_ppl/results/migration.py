@@ -80,8 +80,13 @@ def migrated(record: Record) -> Record:
     if record["version"] > 2:
         return record
     diagnostics, (y,) = record["diagnostics"], record["columns"]["y"]
+    added = {
+        "checks": [_check(check) for check in diagnostics["checks"]],
+        "model_fit": [fit | {"profile": None} for fit in diagnostics["model_fit"]],
+        "convergence": [fit | {"centred": []} for fit in diagnostics["convergence"]],
+    }
     return record | {
-        "diagnostics": diagnostics | {"checks": [_check(c) for c in diagnostics["checks"]]},
+        "diagnostics": diagnostics | added,
         "typed_notes": [_note(text, y) for text in record["notes"]],
         "setup": _setup(record),
     }

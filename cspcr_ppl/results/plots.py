@@ -14,7 +14,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from matplotlib.transforms import ScaledTranslation
 
-from cspcr_ppl.diagnostics.fit import PIT_BINS
+from cspcr_ppl.diagnostics.fit import PIT_BINS, ModelFit
+from cspcr_ppl.diagnostics.verdict.of_models import severity, urgency, worst_misfit
 from cspcr_ppl.models.factor import TITLES
 from cspcr_ppl.results import wording
 from cspcr_ppl.results.record import ResultRecord
@@ -27,6 +28,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _GUIDE: dict[str, Any] = {"color": "0.45", "linestyle": "--", "linewidth": 0.9}
 _SIZE = 4.4, 3.7
 _MOST_EFFECTS = 6
+_MOST_PROFILES = 4
 _RELATED, _OTHER = "#1f4e79", "#8c8c8c"
 _LONGEST_NAME = 32
 _MARKS: dict[str, dict[str, Any]] = {
@@ -132,13 +134,46 @@ def balance(result: ResultRecord, ax: Axes) -> None:
 
 
 def fit(result: ResultRecord, ax: Axes) -> None:
-    fits = sorted(
-        result.diagnostics.model_fit, key=lambda part: min(misfit.pvalue for misfit in part.misfits)
-    )
+    """Residuals against the term that they follow most, unless the worst fault is their shape."""
+    fits = sorted(result.diagnostics.model_fit, key=lambda part: urgency(worst_misfit(part)))[::-1]
+    worst = worst_misfit(fits[0])
+    if fits[0].profile is None or (severity(worst) and worst.kind not in ("trend", "slope")):
+        _transforms(fits, ax)
+    else:
+        _profiles(fits, ax)
+
+
+def _fit_name(part: ModelFit) -> str:
+    return f"{part.population} {TITLES[part.factor]}: {_short(part.column)}"
+
+
+def _profiles(fits: list[ModelFit], ax: Axes) -> None:
+    """A model that fits is drawn faintly, so that one that does not stands out."""
+    for part, colour in zip(fits[:_MOST_PROFILES], COLOURS, strict=False):
+        profile, flagged = part.profile, severity(worst_misfit(part)) > 0
+        assert profile is not None
+        ax.errorbar(
+            profile.places,
+            profile.means,
+            1.96 * np.array(profile.errors),
+            fmt="o-" if flagged else ".-",
+            color=colour,
+            alpha=1.0 if flagged else 0.45,
+            linewidth=2.0 if flagged else 1.0,
+            label=f"{_fit_name(part)}, by {_short(profile.term)}",
+        )
+    ax.axhline(0, **_GUIDE)
+    reach = max(0.5, *np.abs(ax.get_ylim()))
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.set(title="Model fit", xlabel="rows, in the order of the term", ylabel="mean residual (sd)")
+    ax.set(xlim=(0, 1), ylim=(-reach, reach))
+
+
+def _transforms(fits: list[ModelFit], ax: Axes) -> None:
+    middles = (np.arange(PIT_BINS) + 0.5) / PIT_BINS
     for part, colour in zip(fits, COLOURS, strict=False):
-        name = f"{part.population} {TITLES[part.factor]}: {_short(part.column)}"
         density = np.array(part.histogram) * PIT_BINS / part.n_rows
-        ax.plot((np.arange(PIT_BINS) + 0.5) / PIT_BINS, density, ".-", color=colour, label=name)
+        ax.plot(middles, density, ".-", color=colour, label=_fit_name(part))
     margin = 1.96 * np.sqrt((PIT_BINS - 1) / min(part.n_rows for part in fits))
     ax.axhspan(1 - margin, 1 + margin, color="0.92", zorder=0)
     ax.set(title="Model fit", xlabel="probability integral transform", ylabel="density")
@@ -185,7 +220,9 @@ PLOTS = {
         lambda result: result.effects,
     ),
     "labels": Plot(
-        labels, "Each label's share, with 95% intervals. Under the null they are equal."
+        labels,
+        "Each label's share, with 95% intervals. Under the null they are equal.",
+        lambda result: len(result.columns["x"]) == 1,
     ),
     "weights": Plot(weights, "How much of the total weight the heaviest rows carry."),
     "balance": Plot(
@@ -195,8 +232,9 @@ PLOTS = {
     ),
     "fit": Plot(
         fit,
-        "Each line is flat if its covariate model fits, and the band is 95% for one point. A test "
-        "on the target's rows does not rest on these models.",
+        "Each line is flat if its covariate model fits. A line that climbs or falls along a term "
+        "shows that the model lacks it. Bars and bands are 95% for one point. A test on the "
+        "target's rows does not rest on these models.",
         lambda result: result.diagnostics.model_fit,
     ),
     "variance": Plot(

@@ -53,8 +53,9 @@ def sentence(text: str) -> str:
 
 
 def name(result: ResultRecord, role: str) -> str:
-    """The one column that has this role, in quotes."""
-    return quoted(result.columns[role][0])
+    """The one column that has this role, in quotes. Several columns of X are named as one set."""
+    columns = result.columns[role]
+    return quoted(columns[0]) if len(columns) == 1 else f"X ({named(columns, 2)})"
 
 
 def outcome(result: ResultRecord) -> str:

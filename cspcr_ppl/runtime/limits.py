@@ -8,6 +8,7 @@ MAX_ROWS = 10_000_000
 MAX_CELLS = 600_000_000
 MAX_Z_COLUMNS = 3_000
 MAX_V_COLUMNS = 50
+MAX_X_COLUMNS = 20
 MAX_CATEGORIES = 500
 MAX_UNCOVERED = 0.2  # the share of the target in categories that the source lacks
 MAX_MODELLED_CATEGORIES = 30

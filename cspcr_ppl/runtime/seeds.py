@@ -25,6 +25,7 @@ class Stream(IntEnum):
     SENSITIVITY = 14
     EFFECT = 15
     SIGNS = 16
+    JOINT_CONTRASTS = 17
 
     OVERLAP_CHECK = 20
     FIT_CHECK = 21
@@ -32,6 +33,7 @@ class Stream(IntEnum):
     BALANCE = 23
     SUPPORT_CHECK = 24
     ESS_INTERVAL = 25
+    POOLING_CHECK = 26
 
     PUBLISHED_LABELS = 30
     PUBLISHED_REFERENCE = 31

@@ -25,12 +25,11 @@ class Contrast:
     share: float
 
 
-def plan_contrasts(trends: list[str], curved: bool, modifiers: list[str]) -> list[Contrast]:
+def plan_contrasts(trends: list[str], curves: list[str], modifiers: list[str]) -> list[Contrast]:
     """The contrasts in the order of `stack_contrasts`, each with its share of the level."""
-    trend_share = 1 - tuning.SIDE_SHARE * (curved + bool(modifiers))
+    trend_share = 1 - tuning.SIDE_SHARE * (bool(curves) + bool(modifiers))
     plan = [Contrast("trend", name, "", trend_share / len(trends)) for name in trends]
-    if curved:
-        plan.append(Contrast("curve", trends[0], "", tuning.SIDE_SHARE))
+    plan += [Contrast("curve", name, "", tuning.SIDE_SHARE / len(curves)) for name in curves]
     share = tuning.SIDE_SHARE / max(len(trends) * len(modifiers), 1)
     return plan + [
         Contrast("interaction", k, column, share) for k in trends for column in modifiers
@@ -38,7 +37,7 @@ def plan_contrasts(trends: list[str], curved: bool, modifiers: list[str]) -> lis
 
 
 def stack_contrasts(trend: np.ndarray, curve: np.ndarray, modifiers: np.ndarray) -> np.ndarray:
-    """From trend (..., n, trends), curve (..., n, 0 or 1) and modifiers (n, columns)."""
+    """From trend (..., n, trends), curve (..., n, curves) and modifiers (n, columns)."""
     products = (trend[..., k, None] * modifiers for k in range(trend.shape[-1]))
     return np.concatenate([trend, curve, *products], axis=-1)
 

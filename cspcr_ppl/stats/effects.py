@@ -53,6 +53,17 @@ def effects_of(
     return [Effect(name, b, se, b - margin, b + margin, covered) for name, b, se, margin in rows]
 
 
+def holding_others(covariance: np.ndarray) -> np.ndarray:
+    """The matrix that takes from each of several trends its regression on the others."""
+    matrix = np.eye(len(covariance))
+    scale = 1 / np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    correlation = covariance * scale * scale[:, None]
+    for k, others in enumerate(matrix == 0):
+        slopes = np.linalg.lstsq(correlation[others][:, others], correlation[others, k], 1e-10)[0]
+        matrix[others, k] = -slopes * scale[others] / scale[k]
+    return matrix
+
+
 def effect_tilt(log_ratio: np.ndarray) -> np.ndarray:
     """1, except where the target is over five times as dense as the source."""
     return np.exp(np.minimum(0, np.log(tuning.EFFECT_RATIO) - log_ratio))

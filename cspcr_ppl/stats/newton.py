@@ -23,10 +23,14 @@ class Approximation:
 
 @dataclass(frozen=True)
 class Objective:
-    """A negative log posterior, and its gradient and Hessian."""
+    """A negative log posterior, and its gradient and Hessian.
+
+    If they come from quadrature, the value is not `exact`ly the gradient's integral.
+    """
 
     value: Callable[[np.ndarray], float]
     derivatives: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    exact: bool = True
 
 
 def laplace(
@@ -59,9 +63,14 @@ def _descend(objective: Objective, point: np.ndarray, tolerance: float) -> Appro
         if convex and distance / 2 < tolerance and np.abs(gradient).max() < tolerance:
             return Approximation(point, root)
         whitened = root.T @ gradient
-        step, distance = -root @ whitened, float(whitened @ whitened)
+        step, before, distance = -root @ whitened, distance, float(whitened @ whitened)
         if convex and distance < _EXACT:
             return Approximation(point + step, root)
+        if convex and not objective.exact and distance < min(1, before / 2):
+            if distance < _ENOUGH**2:
+                return Approximation(point + step, root)
+            point, value = point + step, objective.value(point + step)
+            continue
         for length in 0.5 ** np.arange(4 if convex and distance < _ENOUGH else 40):
             with np.errstate(all="ignore"):
                 trial = objective.value(point + length * step)

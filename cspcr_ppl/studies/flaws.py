@@ -82,11 +82,11 @@ class TruePopulation:
         codes, design = {"z": z}, population.schema.z.design(z)
         index = self.index(design.sum(axis=1))
         for role in (role for role in "xv" if role in population.factors):
-            x = codes["x"][:, 0] if role == "v" else None
+            x = codes["x"] if role == "v" else None
             law = population.factors[role].given(design, x)
             # The target's V must not come to depend on X, or the null would no longer hold.
             by_x = x is not None and not self.is_target
-            driver = self.x(x) if x is not None and by_x else index
+            driver = self.x(x[:, 0]) if x is not None and by_x else index
             bend = math.sqrt(2) * np.sin(2 * driver) if by_x else _square(driver)
             own = [(flaw, hidden) for flaw, hidden in flaws if flaw.factor == role]
             codes[role] = _flawed_column(law, own, driver, bend, rng)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cspcr_ppl.citest.procedure import Procedure
 from cspcr_ppl.citest.shifted import Test, procedure_of
-from cspcr_ppl.data.data import Data, aligned
+from cspcr_ppl.data.data import Data, aligned, check_one_x
 from cspcr_ppl.models.declared import Declared
 from cspcr_ppl.models.model import CovariateModel, bind, model_from, parts_of
 from cspcr_ppl.models.population import Population
@@ -33,10 +33,17 @@ class ModelPilot:
 
     def __init__(self, test: Test, data: Data, fit_method: str | None) -> None:
         self.procedure, self.data, self.fit_method = procedure_of(test), data, fit_method
+        check_one_x(data, "A study of a test")
         if named := self.procedure.sampling_roles(data, None):
             raise InputError(
                 f"No model can draw rows with `{named[0]}`. Pass the result of shifted_ci_test "
                 "instead, with reference='rows'; its simulations keep the real rows."
+            )
+        models = [model for model in (self.procedure.source, self.procedure.target) if model]
+        if any(parts_of(model).together for model in models):
+            raise InputError(
+                "A study refits each population on its own, so it cannot repeat `fit_together`. "
+                "Study the models that `fit` gives, or simulate in a loop of your own."
             )
         self.n = len(data)
 

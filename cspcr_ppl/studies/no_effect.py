@@ -23,7 +23,7 @@ def without_x_effect(model: CovariateModel, data: Data) -> CovariateModel:
     parts = parts_of(model)
     declared, coding = parts.declared["v"], (parts.origin or data).schema.x
     median = np.nanquantile(data.schema.x.translate(data.codes["x"], coding), 0.5, method="lower")
-    fixed = _DeclaredAtFixedX("v", declared.spec, declared.known, x=float(median))
+    fixed = _DeclaredAtFixedX("v", declared.spec, declared.known, declared.roles, x=float(median))
     if isinstance(declared.known, Posterior):
         fixed = replace(fixed, learnable=_is_learnable(parts, fixed))
     return model_from(parts.with_factor(fixed))
@@ -36,7 +36,7 @@ def with_fit(part: Declared, fit: Posterior) -> Declared:
     Otherwise the new fit keeps X fixed, or the analyst's model would be wrong.
     """
     if isinstance(part, _DeclaredAtFixedX) and part.learnable:
-        return Declared(part.role, part.spec, fit)
+        return Declared(part.role, part.spec, fit, part.roles)
     return replace(part, known=fit)
 
 
@@ -45,7 +45,7 @@ def _is_learnable(parts: ModelParts, fixed: Declared) -> bool:
     assert parts.rows is not None
     truth, rng = own_population(model_from(parts.with_factor(fixed))), stream(0)
     rows, integer_x = truth.draw(parts.rows.codes["z"], rng), truth.factors["x"].is_integer
-    fit = Declared("v", fixed.spec).fit(rows, integer_x, FitOptions(), rng)
+    fit = Declared("v", fixed.spec, roles=fixed.roles).fit(rows, integer_x, FitOptions(), rng)
     fitted = Population(rows.schema, {"v": fit.bind(rows.schema, integer_x)})
     return bool(np.sum(truth.log_prob("v", rows) - fitted.log_prob("v", rows)) < _MOST_LOST)
 
@@ -64,6 +64,8 @@ class _DeclaredAtFixedX(Declared):
 class _FactorAtFixedX(Factor):
     """The `inner` factor, given `x` in place of every row's X."""
 
+    inner: Factor
+
     def __init__(self, inner: Factor, x: float) -> None:
         self.inner, self.x, self.key = inner, x, (inner.key, x)
         self.role, self.support, self.nominal = inner.role, inner.support, inner.nominal
@@ -75,6 +77,9 @@ class _FactorAtFixedX(Factor):
 
     def given(self, z: np.ndarray, x: np.ndarray | None = None) -> Law:
         return self.inner.given(z, self._fixed(x))
+
+    def limits(self, z: np.ndarray, x: np.ndarray | None) -> np.ndarray | None:
+        return self.inner.limits(z, self._fixed(x))
 
     def gradient(
         self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None, cotangent: np.ndarray

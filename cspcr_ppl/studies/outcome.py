@@ -16,8 +16,9 @@ from cspcr_ppl.data.schema import Column
 from cspcr_ppl.learners.quadratic import QuadraticFit, fit_quadratic
 from cspcr_ppl.models.guards import LOCK, ChangedModelError, as_model_error, float32_note
 from cspcr_ppl.models.programs import indices
+from cspcr_ppl.models.programs.arguments import named_arguments
 from cspcr_ppl.models.programs.formulas import hashed, read_formulas
-from cspcr_ppl.models.programs.function import NEEDS_VALUES, named_arguments
+from cspcr_ppl.models.programs.function import NEEDS_VALUES
 from cspcr_ppl.models.programs.sites import valid_arguments
 from cspcr_ppl.models.programs.tracing import Trace, trace
 from cspcr_ppl.models.samplers import as_key, new_keys
@@ -210,7 +211,7 @@ class LearnedOutcome:
 
 def _inputs(rows: Data, direct: bool) -> np.ndarray:
     v = rows.codes["v"]
-    return regressors(rows.schema, rows.x, v) if direct else rows.schema.v.design(v)
+    return regressors(rows.schema, rows.codes["x"], v) if direct else rows.schema.v.design(v)
 
 
 Outcome = OutcomeModel | LearnedOutcome

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.data.data import Data, aligned
-from cspcr_ppl.models.model import CovariateModel, check_model, own_population, parts_of
+from cspcr_ppl.models.model import CovariateModel, check_model, draws_z, own_population, parts_of
 from cspcr_ppl.models.supplied import Supplied
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError, ModelError
@@ -68,7 +68,7 @@ class Scenario:
     def __post_init__(self) -> None:
         for model in (self.source, self.target):
             check_model(model)
-            if "z" not in parts_of(model).declared:
+            if not draws_z(model):
                 raise ModelError(
                     "A scenario's true models must declare Z, so that rows can be drawn. To keep "
                     "the Z of your own rows, use check_calibration or estimate_power."

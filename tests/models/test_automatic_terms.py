@@ -41,7 +41,7 @@ def test_an_exported_posterior_keeps_its_terms():
 
 def test_the_gradient_covers_the_terms():
     data, (population,) = bind(rows(1)[0][:50], FITTED)
-    factor, arguments = population.factors["v"], (data.z, data.x)
+    factor, arguments = population.factors["v"], (data.z, data.codes["x"])
     mean = factor.posterior.gaussian.mean
     steps = 1e-6 * np.eye(len(mean))
     ends = [

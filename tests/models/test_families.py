@@ -62,7 +62,7 @@ def test_fit_recovers_the_slopes_and_its_draws_follow_its_density(name):
     slopes = factor.params["slopes"].reshape(3, -1)[:, 0]
     np.testing.assert_allclose(slopes, [0, -0.8, 0.5], atol=0.2)
     drawn = model.sample(z=data.z, rng=0)
-    lo, hi = factor.given(drawn.z, drawn.x).cdf_bounds(drawn.codes["v"])
+    lo, hi = factor.given(drawn.z, drawn.codes["x"]).cdf_bounds(drawn.codes["v"])
     pit = lo + (hi - lo) * np.random.default_rng(0).random(lo.shape)
     assert stats.kstest(pit.ravel(), "uniform").pvalue > 1e-3
 

@@ -106,25 +106,6 @@ def test_bad_posteriors(values, message):
         MODEL.with_posterior(x=values).log_prob(DATA)
 
 
-def test_the_point_estimate_is_never_between_two_modes():
-    rng = np.random.default_rng(0)
-    draws = rng.normal(rng.choice([-2, 2], (1000, 1), p=[0.3, 0.7]), 0.2, (1000, 2))
-    point = posterior_of(MODEL.with_posterior(x={"slopes": draws})).point["slopes"]
-    assert (point == draws).all(axis=1).any()
-    np.testing.assert_allclose(point, 2, atol=0.2)
-
-
-@pytest.mark.parametrize("spread", [0.2, 0.6])
-def test_the_point_estimate_stays_on_a_non_centred_ridge(spread):
-    rng = np.random.default_rng(0)
-    scale, slope = rng.lognormal(0, spread, 1000), rng.normal(0.5, 0.005, 1000)
-    point = posterior_of(MODEL.with_posterior(x={"slopes": np.c_[scale, slope / scale]})).point
-    assert point["slopes"].prod() == pytest.approx(0.5, abs=0.015)
-    straight = rng.normal(size=(1000, 2)) @ [[1, 1], [0, 0.01]]
-    point = posterior_of(MODEL.with_posterior(x={"slopes": straight})).point
-    np.testing.assert_allclose(point["slopes"], straight.mean(axis=0))
-
-
 def named_data():
     rng = np.random.default_rng(0)
     z = {"age": rng.normal(size=200), "site": rng.choice(["a", "b", "c"], 200)}

@@ -31,11 +31,6 @@ def with_factor(z):
     numpyro.factor("tilt", numpyro.sample("x", NORMAL))
 
 
-def unplated_latent(z):
-    noise = numpyro.sample("noise", NORMAL.expand([len(z)]))
-    x_from(lambda z: dist.Normal(noise, 1.0))(z)
-
-
 def latent(name, fn):
     return x_from(lambda z: dist.Normal(jnp.sum(jnp.atleast_2d(numpyro.sample(name, fn).T), 0), 1))
 
@@ -48,11 +43,10 @@ class Clipped(dist.Laplace):
 BAD_X = {
     "'x'.*own `cdf`": x_from(lambda z: Clipped(0.0, 1.0)),
     "'x'.*censored": x_from(lambda z: dist.RightCensoredDistribution(NORMAL, z[:, 0] > 0)),
-    "'frailty'.*continuous": latent("frailty", NORMAL),
+    "'frailties'.*5 continuous.*at most 4": latent("frailties", NORMAL.expand([5]).to_event(1)),
     "'visits'.*finite": latent("visits", dist.Poisson(2.0)),
     "'many'.*limit": latent("many", dist.Bernoulli(0.5).expand([40]).to_event(1)),
     "'tilt'.*factor": in_rows(with_factor),
-    "'noise'.*not in a plate": unplated_latent,
     r"'x'.*\(n, n\)": x_from(lambda z: dist.Normal(z[:, :1], 1.0)),
     "'x'.*other rows": x_from(lambda z: dist.Normal(z[:, 0] - z[:, 0].mean(), 1.0)),
     "'x'.*their number": x_from(lambda z: dist.Normal(z[:, 0], len(z) ** -0.5)),
@@ -62,7 +56,6 @@ BAD_X = {
     "'x'.*obs=": in_rows(lambda z: numpyro.sample("x", NORMAL, obs=DATA.x[:1])),
     "named 'x'.*'ex'": in_rows(lambda z: numpyro.sample("ex", NORMAL)),
     "named 'x'.*plate": x_from(lambda z: NORMAL, size=1),
-    "'x'.*not in a plate": x_from(lambda z: dist.Normal(z[:, 0], 1.0), size=1),
     "'rows'.*subsample": x_from(lambda z: NORMAL, subsample=10),
     "'x'.*`scale`": handlers.scale(x_from(lambda z: NORMAL), 2.0),
     "'x'.*`mask`": handlers.mask(x_from(lambda z: NORMAL), False),
@@ -72,7 +65,6 @@ BAD_X = {
     "out of bounds": x_from(lambda z: dist.Normal(z[:, 3], 1.0)),
     "any number": x_from(lambda z: dist.Normal(z[:, 0], 1.0), size=80),
     "'x' has 3 values": x_from(lambda z: dist.Normal(z, 1.0).to_event(1)),
-    "'slope'.*prior": x_from(lambda z: dist.Normal(numpyro.param("slope", 1.0), 1.0)),
     "parents by name": lambda covariates: None,
     "unfitted.*Linear": cs.models.Linear(),
 }

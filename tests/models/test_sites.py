@@ -43,3 +43,28 @@ def test_a_mean_of_zero_gives_only_zeros():
     law = dist.NegativeBinomial2(jnp.array(0.0), 3.0, validate_args=False)
     found = np.asarray(log_density(law, jnp.array(COUNTS)))
     assert found[0] == pytest.approx(0, abs=1e-12) and (found[1:] == IMPOSSIBLE).all()
+
+
+EDGES = {
+    "no successes": lambda: dist.NegativeBinomialProbs(3.0, jnp.array(0.0)),
+    "nearly Poisson": lambda: dist.NegativeBinomial2(5.0, 1e13),
+    "nearly all zeros": lambda: dist.NegativeBinomial2(5.0, 1e-12),
+    "a tiny mean": lambda: dist.NegativeBinomial2(1e-200, 3.0),
+    "a huge mean": lambda: dist.NegativeBinomial2(1e15, 0.5),
+    "nearly binomial": lambda: dist.BetaBinomial(1e12, 3e12, 40),
+    "at both ends": lambda: dist.BetaBinomial(1e-9, 1e-9, 40),
+    "no trials": lambda: dist.BetaBinomial(2.0, 3.0, 0),
+}
+LIMITS = {
+    "nearly Poisson": stats.poisson(5),
+    "nearly binomial": stats.binom(40, 0.25),
+}
+
+
+@pytest.mark.parametrize("name", EDGES)
+def test_a_formula_holds_at_the_edges(name):
+    law = EDGES[name]()
+    inside = COUNTS[np.asarray(law.support(COUNTS))]
+    expected = LIMITS[name].logpmf(inside) if name in LIMITS else law.log_prob(inside.astype(int))
+    found = log_density(law, jnp.array(inside))
+    np.testing.assert_allclose(found, np.maximum(expected, IMPOSSIBLE), rtol=1e-6, atol=1e-5)

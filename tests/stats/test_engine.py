@@ -153,7 +153,7 @@ def test_trimming_leaves_the_stated_slack(rows):
 
 
 def test_the_joint_pvalue_is_uniform_for_independent_contrasts_and_safe_for_others():
-    plan, rng = plan_contrasts(["x"], True, ["a", "b", "c"]), np.random.default_rng(0)
+    plan, rng = plan_contrasts(["x"], ["x"], ["a", "b", "c"]), np.random.default_rng(0)
     assert [contrast.share for contrast in plan] == pytest.approx([0.8, 0.1, *[0.1 / 3] * 3])
 
     def pvalues(deviations):
@@ -169,7 +169,7 @@ def test_the_joint_pvalue_is_uniform_for_independent_contrasts_and_safe_for_othe
 @pytest.mark.parametrize("size", [0.1, 2.5, 9.0, 30.0])
 def test_one_contrast_gives_students_pvalue_and_a_statistic_that_matches_it(size):
     moments = ContrastMoments(
-        np.array([2 * size]), np.array([[4.0]]), plan_contrasts(["x"], False, []), np.array([50])
+        np.array([2 * size]), np.array([[4.0]]), plan_contrasts(["x"], [], []), np.array([50])
     )
     assert moments.pvalue() == pytest.approx(2 * stats.t.sf(size, 50), rel=1e-9, abs=0)
     assert stats.chi2.sf(moments.statistic, 1) == pytest.approx(moments.pvalue(), rel=1e-8, abs=0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from cspcr_ppl.citest.by_models.estimate import posterior_effects
 from cspcr_ppl.citest.by_models.outcomes import Outcomes
-from cspcr_ppl.citest.naming import effect_names
+from cspcr_ppl.citest.naming import effect_names, trend_values
 from cspcr_ppl.citest.nodes import Nodes, draw_nodes, regressors, x_nodes
 from cspcr_ppl.citest.setting import Setting, custom_log_ratio
 from cspcr_ppl.data.data import from_codes
@@ -20,7 +20,7 @@ from cspcr_ppl.models.ratio import log_ratios
 from cspcr_ppl.runtime.arrays import row_chunks, spread_rows
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.stats.clusters import Clusters
-from cspcr_ppl.stats.effects import Effect, effect_tilt, effects_of
+from cspcr_ppl.stats.effects import Effect, effect_tilt, effects_of, holding_others
 from cspcr_ppl.stats.engine import Correction, TargetDraws, two_sums
 from cspcr_ppl.stats.surveys import log_mean_weight, normalised
 
@@ -49,8 +49,14 @@ def model_effects(setting: Setting, outcomes: Outcomes, seed: int) -> list[Effec
     mass = tilt * reference.weights / (tilt @ reference.weights)
 
     nodes, trends, deviations = _draw_target(setting, outcomes, reference.z, rng)
-    products, squares = nodes.average(trends * deviations[..., None]), nodes.average(trends**2)
     correction = _correction(setting, outcomes, reference.source_log_ratio, covered, rng)
+    if len(setting.data.schema.x) > 1:  # Each effect holds the other columns fixed.
+        held = holding_others(np.einsum("dn,dnj,dnk->jk", nodes.weight * mass, trends, trends))
+        trends, correction = (
+            trends @ held,
+            replace(correction, contrasts=correction.contrasts @ held),
+        )
+    products, squares = nodes.average(trends * deviations[..., None]), nodes.average(trends**2)
     terms = outcomes.balancing.terms(reference.z, regressors(setting.data.schema, nodes.x, nodes.v))
     in_target = np.einsum("dnj,dnk->jk", terms, trends * (nodes.weight * mass)[..., None])
     alpha = correction.weights[:, None] * correction.contrasts
@@ -81,8 +87,7 @@ def model_effects(setting: Setting, outcomes: Outcomes, seed: int) -> list[Effec
 
 
 def _trends(setting: Setting, x: np.ndarray) -> np.ndarray:
-    categories = setting.x_categories
-    return x[..., None] if categories is None else 1.0 * (x[..., None] == categories)
+    return trend_values(setting.data.schema.x, x, setting.x_categories)
 
 
 def _draw_target(
@@ -91,12 +96,17 @@ def _draw_target(
     """The nodes, and at them the centred trends (D, n, trends) and μ − m (D, n)."""
     assert setting.target is not None
     factors = setting.target.factors
-    nodes = draw_nodes(factors["x"].given(z), factors.get("v"), z, rng)
-    points = regressors(setting.data.schema, nodes.x, nodes.v)
-    folds = outcomes.folds(0, slice(0, len(z)), is_source=False)
-    means = np.mean([fit.predict(z, points, folds).mean for fit in outcomes.fits], axis=0)
+    law, folds = factors["x"].given(z), outcomes.folds(0, slice(0, len(z)), is_source=False)
+
+    def draw() -> tuple[Nodes, np.ndarray]:
+        nodes = draw_nodes(law, factors.get("v"), z, rng)
+        points = regressors(setting.data.schema, nodes.x, nodes.v)
+        return nodes, np.mean([fit.predict(z, points, folds).mean for fit in outcomes.fits], axis=0)
+
+    # m has draws of its own. Each node's own share of it would hide part of the posterior's effect.
+    (nodes, means), (others, other_means) = draw(), draw()
     trends = _trends(setting, nodes.x)
-    return nodes, trends - nodes.average(trends), means - nodes.average(means)
+    return nodes, trends - nodes.average(trends), means - others.average(other_means)
 
 
 def _correction(
@@ -120,8 +130,8 @@ def _correction(
         part = data[rows]
         values, chances = x_nodes(setting.target.factors["x"].given(part.z), rng)
         expected = (_trends(setting, values) * chances[..., None]).sum(axis=(0, 1))
-        trends.append(_trends(setting, part.x) - expected)
-        points = regressors(data.schema, part.x, part.codes["v"])[None]
+        trends.append(_trends(setting, part.codes["x"]) - expected)
+        points = regressors(data.schema, part.codes["x"], part.codes["v"])[None]
         predicted = [fit.predict(part.z, points, fit.folds[rows]).mean[0] for fit in outcomes.fits]
         means.append(np.mean(predicted, axis=0))
     return Correction(weights, np.vstack(trends), data.y - np.concatenate(means))
@@ -141,7 +151,9 @@ def _target_z(setting: Setting, rng: np.random.Generator) -> _TargetZ | None:
         codes = target.draw_z(count, rng)
         z = data.schema.z.design(codes)
         if "z" in source.factors:
-            drawn = from_codes(data.schema, {"z": codes, "x": np.zeros((count, 1))})
+            drawn = from_codes(
+                data.schema, {"z": codes, "x": np.zeros((count, len(data.schema.x)))}
+            )
             ratios = (
                 target.log_prob("z", rows) - source.log_prob("z", rows) for rows in (drawn, data)
             )

@@ -15,7 +15,7 @@ from cspcr_ppl.citest.sensitivity import Points
 from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.models.declared import arguments
-from cspcr_ppl.models.factor import TITLES, Factor
+from cspcr_ppl.models.factor import JOINT_TITLE, TITLES, Factor
 from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import Stream, stream
@@ -272,15 +272,22 @@ def posterior_effects(
         ("target", setting.target.factors.get("v"), 1.0),
     ]
     totals: dict[str, np.ndarray] = {}
-    names: dict[str, str] = {}
+    users: dict[str, list[tuple[str, str]]] = {}
     for population, factor, sign in moving:
         if factor is None or factor.posterior is None or not factor.uncertain:
             continue
         effects = sign * _over_rows(factor, data, cotangent) + (inner if sign > 0 else 0)
         key = factor.posterior.identity
-        names[key] = f"{'shared' if key in names else population} {TITLES[factor.role]}"
+        users.setdefault(key, []).append((population, TITLES[factor.role]))
         totals[key] = totals.get(key, 0) + effects
-    return {names[key]: total for key, total in totals.items()}
+    return {_posterior_name(users[key]): total for key, total in totals.items()}
+
+
+def _posterior_name(users: list[tuple[str, str]]) -> str:
+    """From the population and the title of each factor that has it."""
+    populations, titles = map(set, zip(*users, strict=True))
+    population = populations.pop() if len(populations) == 1 else "shared"
+    return f"{population} {titles.pop() if len(titles) == 1 else JOINT_TITLE}"
 
 
 def _over_rows(factor: Factor, data: Data, cotangent: np.ndarray) -> np.ndarray:

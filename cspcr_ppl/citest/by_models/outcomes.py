@@ -57,13 +57,13 @@ class Outcomes:
     @cached_property
     def fits(self) -> list[CrossFit]:
         data = self.setting.data
-        return self._learn(regressors(data.schema, data.x, data.codes["v"]), self.learner)
+        return self._learn(regressors(data.schema, data.codes["x"], data.codes["v"]), self.learner)
 
     @cached_property
     def balancing(self) -> Balancing:
         data = self.setting.data
         assert data.y is not None
-        points = regressors(data.schema, data.x, data.codes["v"])
+        points = regressors(data.schema, data.codes["x"], data.codes["v"])
         return Balancing(self.fits, data.z, points, data.y)
 
     @cached_property

@@ -59,7 +59,7 @@ def _effects(setting: Setting, options: Options, outcomes: Outcomes, seed: int) 
         return model_effects(setting, outcomes, seed)
     # A black box comes with no model of V to draw from, so rows stand for the target.
     rows = setting.target_rows or _black_box_rows(setting, seed)
-    if rows is None:
+    if rows is None or len(setting.data.schema.x) > 1:
         return []
     searched = replace(options, terms=read_terms("auto"), learner=None)
     return effects_on_rows(run_on_rows(setting, rows, searched, seed).spec)
@@ -89,6 +89,8 @@ def _evidence(setting: Setting, result: Estimate, reference: Data | None) -> Evi
 def _direction(setting: Setting, result: Estimate, reference: Data | None) -> list[Direction]:
     """The labels' shares. Contrasts have no labels, so those of the sign score stand in."""
     n, summands = len(setting.data), result.summands
+    if len(setting.data.schema.x) > 1:  # Several columns have no ranks.
+        return []
     if summands.options.score is None:
         signed = replace(summands.options, score="sign")
         summands = Summands(summands.setting, signed, summands.outcomes, summands.seed)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.citest.by_models.contrasts import ExactContrasts
+from cspcr_ppl.citest.by_models.contrasts import contrasts_for
 from cspcr_ppl.citest.by_models.outcomes import Outcomes
 from cspcr_ppl.citest.naming import trend_names
 from cspcr_ppl.citest.nodes import Nodes, draw_nodes, regressors, x_nodes
@@ -68,7 +68,7 @@ class Summands:
         names = trend_names(setting.data, self.categories)
         self.plan: list[Contrast] | None = None
         self.width = len(names) * options.labelling.n_labels
-        self.contrasts = ExactContrasts(setting) if options.score is None else None
+        self.contrasts = contrasts_for(setting, seed) if options.score is None else None
         if self.contrasts is not None:
             self.plan, self.width = self.contrasts.plan, len(self.contrasts.plan)
         limits.check_limit(
@@ -103,13 +103,13 @@ class Summands:
 
     def _chunk(self, data: Data, rows: slice, rng: np.random.Generator, is_source: bool) -> Chunk:
         law = self.setting.working.factors["x"].given(data.z)
-        swaps, swap_weights = self._swaps(law, len(data), rng, is_source)  # each (swaps, n)
+        swaps, swap_weights = self._swaps(law, len(data), rng, is_source)
         nodes = self._nodes(law, data.z, rng)
-        x = self._allowed_x(data.x, law, rows, rng) if is_source else data.x
+        x = self._allowed_x(data.codes["x"], law, rows, rng) if is_source else data.codes["x"]
 
         # The points of each row are its own X and each swap, at its own V, and then the nodes.
         n_own = 1 + len(swaps)
-        xs, vs = np.vstack([x, swaps]), np.tile(data.codes["v"], (n_own, 1, 1))
+        xs, vs = np.vstack([x[None], swaps]), np.tile(data.codes["v"], (n_own, 1, 1))
         if nodes is not None:
             xs, vs = np.vstack([xs, nodes.x]), np.concatenate([vs, nodes.v])
 
@@ -120,26 +120,30 @@ class Summands:
             folds = self.outcomes.folds(repeat, rows, is_source)
             feature = self._feature(data, law, repeat, folds, rng)
             if is_source and data.y is not None:
-                features += feature.observed(xs[:n_own], data.y) / repeats
+                features += feature.observed(xs[:n_own, :, 0], data.y) / repeats
             if control == "learned":
                 # A swap keeps the row's own law of Y, as it would under the null.
                 distinct = np.r_[0, n_own : len(xs)]
                 points = regressors(data.schema, xs[distinct], vs[distinct])
                 learned = self.outcomes.fits[repeat].predict(data.z, points, folds)
                 learned = learned[np.maximum(np.arange(len(xs)) - len(swaps), 0)]
-                predictions += feature.predicted(xs, learned) / repeats
+                predictions += feature.predicted(xs[..., 0], learned) / repeats
         if callable(control):
-            predictions = self._own_controls(control, xs, data.z, vs)
+            predictions = self._own_controls(control, xs[..., 0], data.z, vs)
         features, predictions = self._in_basis(features), self._in_basis(predictions)
 
-        contrasts = np.ones((*xs.shape, 1))
+        contrasts = np.ones((*xs.shape[:2], 1))
         if self.contrasts is not None:
             contrasts = self.contrasts.at(law, xs, data.z, rng)
         own, at_nodes = slice(n_own), contrasts[n_own:] * predictions[n_own:]
         terms = np.empty((len(data), 0, self.width))
         if self.extrapolates:
-            used, chances = (slice(n_own, None), nodes.weight[..., None]) if nodes else (slice(1), 1)
-            values = self.outcomes.balancing.terms(data.z, regressors(data.schema, xs[used], vs[used]))
+            used, chances = (
+                (slice(n_own, None), nodes.weight[..., None]) if nodes else (slice(1), 1)
+            )
+            values = self.outcomes.balancing.terms(
+                data.z, regressors(data.schema, xs[used], vs[used])
+            )
             terms = np.moveaxis(chances * values, 0, -1) @ np.moveaxis(contrasts[used], 0, 1)
         own_values = contrasts[own], features, predictions[own]
         return Chunk(rows, x, *own_values, swap_weights, nodes, at_nodes, terms)
@@ -148,10 +152,11 @@ class Summands:
         self, law: Law, n: int, rng: np.random.Generator, is_source: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Other values of a discrete X, and their chances. They set a floor on the variance."""
-        if not (is_source and self.setting.working.factors["x"].support.discrete[0]):
-            return np.empty((0, n)), np.empty((0, n))
+        discrete = self.setting.working.factors["x"].support.discrete
+        if not (is_source and discrete.any()):
+            return np.empty((0, n, len(discrete))), np.empty((0, n))
         values, chances = x_nodes(law, rng)
-        return values.reshape(-1, n), chances.reshape(-1, n)
+        return values.reshape(-1, n, len(discrete)), chances.reshape(-1, n)
 
     def _nodes(self, law: Law, z: np.ndarray, rng: np.random.Generator) -> Nodes | None:
         if self.options.control_variate is None or self.setting.kind == "custom":
@@ -163,7 +168,7 @@ class Summands:
     ) -> np.ndarray:
         """A ruled-out X has no rank. Its row has no weight, so any allowed value will do."""
         ruled_out = self.setting.log_weights[rows] == -np.inf
-        return np.where(ruled_out, law.draw(rng, 1)[0, :, 0], x) if ruled_out.any() else x
+        return np.where(ruled_out[:, None], law.draw(rng, 1)[0], x) if ruled_out.any() else x
 
     def _own_controls(
         self, control: Callable[..., Any], x: np.ndarray, z: np.ndarray, v: np.ndarray

@@ -37,7 +37,8 @@ class Contrasts:
     def described(self) -> list[Contrast]:
         pooled = self.pooled
         modifiers = [pooled.names[k] for k in self.modifiers]
-        return plan_contrasts(trend_names(pooled.data, pooled.categories), self.curved, modifiers)
+        names = trend_names(pooled.data, pooled.categories)
+        return plan_contrasts(names, names[: self.curved], modifiers)
 
     def centred(self, centring: Centring) -> np.ndarray:
         """All of them (all rows, K), each with mean zero given Z."""

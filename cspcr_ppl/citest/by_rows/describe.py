@@ -70,7 +70,7 @@ def _describe(run: RowsRun, setting: Setting, options: Options, seed: int) -> De
         sampling=True,
         follow_up=setting.follow_up,
         derived=True,
-        unexplained=unexplained_x(spec),
+        unexplained=[unexplained_x(spec)],
         assumption=assess.assumption(setting, seed),
     )
     factors = assess.factors_of(setting, {"source": "v", "target": "xv"})

@@ -75,7 +75,7 @@ def _learned(pooled: Pooled, setting: Setting, options: Options, seed: int) -> n
     """The learner's predictions, each from a fit that never saw the row's Y."""
     data, y, total = pooled.data, setting.data.y, np.zeros(len(pooled.data))
     assert y is not None
-    z, others = data.z, regressors(data.schema, data.x, data.codes["v"])
+    z, others = data.z, regressors(data.schema, data.codes["x"], data.codes["v"])
     own = None if pooled.clusters is None else pooled.clusters.numbers[pooled.source]
     for repeat in range(options.repeats):
         rng, names = stream(seed, Stream.LEARNER, repeat), regressor_names(data.schema)

@@ -35,6 +35,7 @@ class CheckKind(StrEnum):
     DRAWS = auto()
     ESTIMATION_ERROR = auto()
     POSTERIOR_SHARE = auto()
+    POOLED_EFFECT = auto()
     RICHER_TERMS = auto()
     ROOM_FOR_TERMS = auto()
     WIDE_Z = auto()

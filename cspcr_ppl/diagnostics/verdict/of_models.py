@@ -3,11 +3,19 @@
 import math
 
 from cspcr_ppl.diagnostics.fit import Misfit, ModelFit
-from cspcr_ppl.diagnostics.posterior import Convergence
+from cspcr_ppl.diagnostics.pooling import Pooling
+from cspcr_ppl.diagnostics.posterior import ENOUGH_DRAWS, MIXED_RHAT, Convergence
 from cspcr_ppl.diagnostics.verdict import LEVELS, Check, CheckKind, graded, level_of
-from cspcr_ppl.models.factor import TITLES
+from cspcr_ppl.models.factor import JOINT_TITLE, TITLES
+from cspcr_ppl.runtime.spelling import listing
 
 CURVATURE = 0.5, 0.2
+# Effects that share only an intercept have a correlation of 1/3 if half the rows are treated, and
+# of 2/3 if four fifths are. A shared effect has one of 1, or a little less under a curved link.
+POOLED_CORRELATION = 0.8
+# A prior that gives this share pulls the estimated difference a third of the way to its own mean.
+POOLED_PRIOR_SHARE = 1 / 3
+_PARTS = (*TITLES.values(), JOINT_TITLE)
 MISFIT_P = 0.005, 1e-4
 MISFIT_SIZE = {
     "location": (0.1, 0.5),
@@ -20,16 +28,20 @@ MISFIT_SIZE = {
 }
 
 
-def _severity(misfit: Misfit) -> int:
+def severity(misfit: Misfit) -> int:
     """A misfit must be both significant and large, so that big data does not flag trifles."""
     bars = zip(MISFIT_P, MISFIT_SIZE[misfit.kind], strict=True)
     return sum(misfit.pvalue < p and abs(misfit.size) > size for p, size in bars)
 
 
-def _urgency(misfit: Misfit) -> tuple[int, int, float]:
+def urgency(misfit: Misfit) -> tuple[int, int, float]:
     """A wrong slope shows as a trend too, and either upsets the rest, so the cause comes first."""
-    severity = _severity(misfit)
-    return severity, {"slope": 2, "trend": 1}.get(misfit.kind, 0) if severity else 0, -misfit.pvalue
+    level = severity(misfit)
+    return level, {"slope": 2, "trend": 1}.get(misfit.kind, 0) if level else 0, -misfit.pvalue
+
+
+def worst_misfit(fit: ModelFit) -> Misfit:
+    return max(fit.misfits, key=urgency)
 
 
 def _symptom_and_remedy(misfit: Misfit) -> tuple[str, str]:
@@ -71,7 +83,7 @@ def fit_checks(fits: list[ModelFit]) -> list[Check]:
         model = f"{fit.population} {TITLES[fit.factor]}"
         by_model.setdefault(model, []).extend((misfit, fit.column) for misfit in fit.misfits)
     return [
-        _fit_check(model, *max(misfits, key=lambda pair: _urgency(pair[0])))
+        _fit_check(model, *max(misfits, key=lambda pair: urgency(pair[0])))
         for model, misfits in by_model.items()
     ]
 
@@ -83,7 +95,7 @@ def _fit_check(model: str, misfit: Misfit, column: str) -> Check:
         wanted = f"within ±{trifle:.2g} or {wanted}"
     return graded(
         CheckKind.MODEL_FIT,
-        LEVELS[_severity(misfit)],
+        LEVELS[severity(misfit)],
         f"fit of {model}",
         f"{misfit.kind} {misfit.size:+.2f}, p {misfit.pvalue:.1g}",
         wanted,
@@ -98,7 +110,7 @@ def _fit_check(model: str, misfit: Misfit, column: str) -> Check:
 
 def misfitted_columns(fits: list[ModelFit]) -> list[str]:
     """Those that would fail their check."""
-    return list(dict.fromkeys(fit.column for fit in fits if any(map(_severity, fit.misfits))))
+    return list(dict.fromkeys(fit.column for fit in fits if any(map(severity, fit.misfits))))
 
 
 def convergence_checks(fits: list[Convergence]) -> list[Check]:
@@ -129,20 +141,62 @@ def _convergence_check(fit: Convergence) -> Check | None:
     if fit.n_draws is None:
         return None
     rhat, ess, divergences = fit.rhat or 1.0, fit.ess or fit.n_draws, fit.divergences or 0
-    faults = {"have not mixed": rhat > 1.05, "are too few": ess < 100, "diverged": divergences > 0}
+    faults = {
+        "have not mixed": rhat > MIXED_RHAT,
+        "are too few": ess < ENOUGH_DRAWS,
+        "diverged": divergences > 0,
+    }
     symptoms = " and ".join(fault for fault, present in faults.items() if present)
     return graded(
         CheckKind.DRAWS,
         level_of(bool(symptoms), rhat > 1.2 or ess < 15 or divergences > 0.05 * fit.n_draws),
         f"draws for {model}",
         f"R-hat {rhat:.2f}, ESS {ess:.0f}, {divergences} div.",
-        "≤ 1.05, ≥ 100, none",
+        f"≤ {MIXED_RHAT}, ≥ {ENOUGH_DRAWS}, none",
         f"The draws of the {model} model {symptoms}, so its uncertainty may be misjudged.",
-        "Reparameterise it." if divergences else "Draw more.",
+        _sampling_remedy(fit, rhat),
         model=model,
         rhat=rhat,
         ess=ess,
         divergences=divergences,
+    )
+
+
+def _sampling_remedy(fit: Convergence, rhat: float) -> str:
+    if not fit.divergences:
+        if rhat > 1.2:
+            return "Draw more. If the chains stay apart, give priors that rule out the wrong modes."
+        return "Draw more."
+    smaller_steps = "with a higher target_accept_prob, such as 0.99"
+    if fit.centred:
+        return (
+            f"Fit it {smaller_steps}, or reparameterise {listing(fit.centred)} with "
+            "LocScaleReparam(0)."
+        )
+    return f"Fit it {smaller_steps}, or give its scales priors with lighter tails."
+
+
+def pooling_check(pairs: list[Pooling]) -> Check:
+    """For two models of V that were fitted together: of the pair of columns that is most pooled."""
+    pooling = max(
+        pairs,
+        key=lambda p: max(p.correlation / POOLED_CORRELATION, p.prior_share / POOLED_PRIOR_SHARE),
+    )
+    tied = pooling.correlation > POOLED_CORRELATION
+    how = f"the prior gives {pooling.prior_share:.0%} of what is known of their difference"
+    if tied:
+        how = f"their estimates have a correlation of {pooling.correlation:.2f}"
+    return graded(
+        CheckKind.POOLED_EFFECT,
+        level_of(tied or pooling.prior_share > POOLED_PRIOR_SHARE),
+        "pooling of X's effect on V",
+        f"r {pooling.correlation:.2f}, prior {pooling.prior_share:.0%}",
+        f"≤ {POOLED_CORRELATION}, ≤ {POOLED_PRIOR_SHARE:.0%}",
+        f"The fit pools the two populations' effects of {pooling.x!r} on {pooling.v!r}: {how}. "
+        "That assumes away the shift that the test corrects.",
+        "Give each population its own effect and intercept under wide priors, as in "
+        "`effect[population]`, and share the other parameters.",
+        **vars(pooling),
     )
 
 
@@ -164,7 +218,7 @@ def posterior_share_check(shares: dict[str, float]) -> Check:
     """`shares` are of the variance: that of "sampling", and that of each model by its title."""
     fitted = {model: share for model, share in shares.items() if model != "sampling"}
     largest, total = max(fitted, key=lambda model: fitted[model]), sum(fitted.values())
-    fitted_to = {f"{side} {t}": side for side in ("source", "target") for t in TITLES.values()}
+    fitted_to = {f"{side} {t}": side for side in ("source", "target") for t in _PARTS}
     return graded(
         CheckKind.POSTERIOR_SHARE,
         level_of(total > 0.9),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.data import Data, by_x_column
 from cspcr_ppl.diagnostics.sampling import FollowUp, clusters_of
 from cspcr_ppl.diagnostics.verdict import (
     ESS,
@@ -107,7 +107,9 @@ def _survey_check(ess: float, n_rows: int) -> Check:
 
 def rarer_cluster_checks(source: Data, target: Data | None) -> list[Check]:
     """Many rows with a rarer X are no help if they are all in a few clusters."""
-    return _rarity_checks("source", source) + (_rarity_checks("target", target) if target else [])
+    tables = {"source": source} | ({"target": target} if target else {})
+    pairs = [(name, part) for name, rows in tables.items() for part in by_x_column(rows)]
+    return [check for pair in pairs for check in _rarity_checks(*pair)]
 
 
 def _rarity_checks(population: str, rows: Data) -> list[Check]:

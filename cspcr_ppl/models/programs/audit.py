@@ -1,13 +1,16 @@
-"""Faults that only real rows can show: dependence between rows, and a CDF that is wrong."""
+"""Faults that only real rows can show: dependence between rows, a wrong CDF, and wrong limits."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from cspcr_ppl.models.guards import float32_note
+from cspcr_ppl.models.guards import RowError, as_model_error, float32_note, renumbered
 from cspcr_ppl.models.programs.faults import naming_faults
 from cspcr_ppl.models.programs.law import ProgramLaw
 from cspcr_ppl.runtime.errors import ModelError
 
 AUDIT_ROWS = 64
+_MOST_AUDITS = 256  # that a program remembers
 _FEWER_ROWS = 37
 _COUPLED = (
     "depends on other rows, on their number or on a row's position, so rows have no density of "
@@ -18,14 +21,45 @@ _AFTER_SCAN = (
     "reads the latents of a scan after it has ended, so they cannot be summed out. Move the site "
     "into the scan's body."
 )
+_READS_ITSELF = (
+    "has a law that depends on its own value or on a later site's, so it is no law to draw from. "
+    "Give each column a site that reads only the columns before it. For a limit of detection, use "
+    "`LeftCensoredDistribution(law, v <= limit)`."
+)
 
 
-def audit_rows(law: ProgramLaw, value: np.ndarray) -> None:
+def audit(law: ProgramLaw, value: np.ndarray, identity: str) -> None:
+    """Refuse a law that these rows show not to be exact. `identity` names its parameters."""
+    program, layout, n = law.program, law.program.layout, len(value)
+    with renumbered():
+        if any(site.given for site in layout.observed):
+            law.check_given(value)
+        if layout.limited:
+            _audit_limits(law, value)
+    if identity in program.audited or n < 2:
+        return
+    rows = np.linspace(0, n - 1, AUDIT_ROWS).round().astype(int)
+    law = replace(law, z=law.z[rows], x=law.x[rows])
+    closed_form = layout.is_normal or layout.tabulated_states is not None
+    with renumbered(rows), as_model_error(program.subject):
+        _audit_rows(law, value[rows])
+        if program.role == "x" and not closed_form and program.has_cdf:
+            _audit_cdf(law)
+    if len(program.audited) > _MOST_AUDITS:
+        program.audited.clear()
+    # A handful of rows may be too alike to show a fault, so they certify nothing.
+    if n >= AUDIT_ROWS // 2:
+        program.audited.add(identity)
+
+
+def _audit_rows(law: ProgramLaw, value: np.ndarray) -> None:
     """A row's density must stay the same in another place and in other company."""
     program, in_order = law.program, np.arange(AUDIT_ROWS)
 
-    def by_site(selections: list[np.ndarray], exit_state: int) -> list[dict[str, np.ndarray]]:
-        row_sets = [(law.z[rows], law.x[rows], value[rows]) for rows in selections]
+    def by_site(
+        selections: list[np.ndarray], exit_state: int, shown: np.ndarray = value
+    ) -> list[dict[str, np.ndarray]]:
+        row_sets = [(law.z[rows], law.x[rows], value[rows], shown[rows]) for rows in selections]
         with naming_faults(program, law.z, law.x[None]), np.errstate(all="ignore"):
             per_set = program.by_site(law.params, row_sets, exit_state)
             return [{name: np.asarray(part) for name, part in one.items()} for one in per_set]
@@ -43,6 +77,37 @@ def audit_rows(law: ProgramLaw, value: np.ndarray) -> None:
             for name in filter(actual.__contains__, program.layout.sites):
                 if not _agree(expected[name][rows], actual[name]):
                     raise ModelError(f"Site {name!r} in the model of {program.role!r} {problem}")
+
+    shown = value.copy()
+    for site in reversed(program.layout.observed if program.layout.reads_own else []):
+        shown[:, site.columns] = np.roll(value[:, site.columns], 1, axis=0)
+        if site.scan is not None or site.limited:
+            continue
+        if not _agree(expected[site.name], by_site(as_given, 0, shown)[0][site.name]):
+            raise ModelError(f"Site {site.name!r} in the model of {program.role!r} {_READS_ITSELF}")
+
+
+def _audit_limits(law: ProgramLaw, value: np.ndarray) -> None:
+    """Draws stop at a limit, so the data must stop there too."""
+    program, limits = law.program, law.limits()
+    for site in program.layout.limited:
+        if not np.isfinite(limits[:, site.columns]).any():
+            raise ModelError(
+                f"Site {site.name!r} in the model of {program.role!r} is censored, but no limit "
+                f"was found at which its flag changes. Write the flag as `{program.role} <= limit` "
+                f"or `{program.role} >= limit`."
+            )
+    # A flag such as `v < limit + 1e-6` puts the limit a trifle away from the recorded value.
+    slack = 1e-3 * value.std(axis=0) + 1e-6 * np.abs(value)
+    beyond = np.stack([limits[..., 0] - value, value - limits[..., 1]], axis=-1) > slack[..., None]
+    for row, k, side in np.argwhere(beyond)[:1]:
+        (name,) = [site.name for site in program.layout.limited if k in (site.columns or ())]
+        raise RowError(
+            program.subject,
+            f": site {name!r} has the value {value[row, k]:g}, which is beyond its limit of "
+            f"{limits[row, k, side]:g}. Record each censored value as the limit itself.",
+            int(row),
+        )
 
 
 def _contrasting_rows(table: np.ndarray) -> list[int]:
@@ -64,7 +129,7 @@ def _agree(expected: np.ndarray, actual: np.ndarray) -> bool:
     return bool(np.allclose(expected, actual, tolerance, tolerance, equal_nan=True))
 
 
-def audit_cdf(law: ProgramLaw) -> None:
+def _audit_cdf(law: ProgramLaw) -> None:
     """X is ranked through its CDF, so that must describe what its sampler draws."""
     rng = np.random.default_rng(0)
     ends = law.cdf_bounds(law.draw(rng, 64))

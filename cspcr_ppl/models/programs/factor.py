@@ -1,24 +1,35 @@
 """A program at given parameters, as a factor."""
 
+import copy
+import math
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.models.centre import central_point, predictions
+from cspcr_ppl.models.declared import arguments
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.guards import as_model_error, float32_note, renumbered
-from cspcr_ppl.models.posterior import Parameters, Posterior
-from cspcr_ppl.models.programs.audit import AUDIT_ROWS, audit_cdf, audit_rows
-from cspcr_ppl.models.programs.computations import MOST_NUMBERS, Rows
-from cspcr_ppl.models.programs.function import Parents
+from cspcr_ppl.models.posterior import Parameters, Posterior, pooled
+from cspcr_ppl.models.programs.arguments import Rows, Table
+from cspcr_ppl.models.programs.audit import audit
+from cspcr_ppl.models.programs.computations import MOST_NUMBERS
+from cspcr_ppl.models.programs.function import TRIAL_ROWS
+from cspcr_ppl.models.programs.integrated_law import IntegratedLaw
+from cspcr_ppl.models.programs.integration import Rule
 from cspcr_ppl.models.programs.law import ProgramLaw, padded_chunks
 from cspcr_ppl.models.programs.program import Program
+from cspcr_ppl.runtime.arrays import spread_rows
+from cspcr_ppl.runtime.digest import digest
 from cspcr_ppl.runtime.errors import InputError, ModelError
 from cspcr_ppl.stats.laws import FiniteLaw, Law, NormalLaw, Pending
 
-_MOST_AUDITS = 256  # that a program remembers
 _SAME = 1e-3  # the largest change in a log density that a change of precision may explain
+_ROUGH = 1e-3  # the mean error of a log density that serves only for a variance
+_PROBES = 256  # rows at which rules and parameters are compared
 _SATURATING = {"logistic", "exp", "expm1", "erf", "erfc", "tanh"}
 
 
@@ -27,40 +38,113 @@ class FitRecord:
     """What a posterior keeps of the function and the rows that it was fitted with."""
 
     prior_rows: Rows  # all the rows if a prior reads them, and otherwise a few
-    trial: Parents | None  # the rows at which an uncompiled function was traced
+    trial: Table | None  # the rows at which an uncompiled function was traced
     rows: Rows  # a sample of the rows
-    densities: np.ndarray  # of that sample, at the point estimate
+    params: Parameters
+    densities: np.ndarray  # of that sample, at those parameters
     digests: set[str]  # of the functions that are known to give those densities
 
 
-def fit_record(known: object) -> FitRecord | None:
-    return known.notes.get("fit") if isinstance(known, Posterior) else None
+def fit_record(known: object, role: str) -> FitRecord | None:
+    return known.notes.get(f"fit of {role}") if isinstance(known, Posterior) else None
+
+
+def rounding_note(program: Program) -> str:
+    saturates = program.behaviour.formulas.operations & _SATURATING
+    return float32_note() if program.eager or saturates else ""
+
+
+def law_of(
+    program: Program, params: Parameters, z: np.ndarray, x: np.ndarray, rule: Rule | None = None
+) -> ProgramLaw:
+    """At z and x as kernels take them."""
+    if program.stages:
+        return IntegratedLaw(program, params, z, x, rule)
+    return ProgramLaw(program, params, z, x)
 
 
 class ProgramFactor(Factor):
-    """A plain normal column, or one with few values, leaves JAX as a closed-form law."""
+    """A plain normal column, or one with few values, leaves JAX as a closed-form law.
 
-    def __init__(self, program: Program, posterior: Posterior | None) -> None:
+    A function that takes the `population` is given this one for every row.
+    """
+
+    def __init__(
+        self, program: Program, posterior: Posterior | None, population: int | None = None
+    ) -> None:
         self.program, self.posterior, layout = program, posterior, program.layout
         self.role, self.support = program.role, layout.support
+        self.population = population if program.function.signature.by_population else None
         self.params = posterior.point if posterior else {}
-        self.key = program, posterior and posterior.identity
+        self.key = program, posterior and posterior.identity, self.population
+        self.centred = layout.centred
+        self.rule: Rule | None = None
         self._normal, self._states = layout.is_normal, layout.tabulated_states
         self._last: tuple[tuple[Any, ...], Law] | None = None
+        self._probes: tuple[np.ndarray, np.ndarray | None] | None = None
+
+    def centre(self, z: np.ndarray, x: np.ndarray | None) -> None:
+        """Take the point that predicts at these rows what the posterior's draws do."""
+        assert self.posterior is not None
+        some = np.resize(np.arange(len(z))[spread_rows(len(z), _PROBES)], _PROBES)
+        self._probes = z[some], None if x is None else x[some]
+        notes, place = self.posterior.notes, f"centre of {self.role} in {self.population}"
+        question = digest((self.program.behaviour.digest, self._probes))
+        known = notes.get(place)
+        if known is None or known[0] != question:
+            known = notes[place] = question, central_point(self, *self._probes)
+        self.params = known[1]
+        self.key = self.key, digest(self.params)
+
+    def predicted_draws(self) -> np.ndarray | None:
+        return self._probes and predictions(self, *self._probes)
+
+    def derived(self, draws: Parameters, rows: Data | None) -> Parameters:
+        program, signature = self.program, self.program.function.signature
+        if not program.layout.derived:
+            return {}
+        record = fit_record(self.posterior, self.role)
+        stand_ins = program.function.trial or signature.stand_ins(TRIAL_ROWS)
+        given = record.prior_rows if record else signature.rows(stand_ins)
+        if rows is not None:
+            value, z, x = arguments(rows, self.role)
+            law = self.general_law(z, x)
+            given = law.z, law.x, value
+        lead, flat = next(iter(draws.values())).shape[:2], pooled(draws)
+        step = max(1, min(MOST_NUMBERS // len(given[0]), 500))
+        # Without the rows, or with too many, only what the parameters alone give is kept.
+        lacks_rows = rows is None or math.prod(lead) * len(rows) > MOST_NUMBERS
+        names = [
+            k for k, reads_rows in program.layout.derived.items() if not (lacks_rows and reads_rows)
+        ]
+        pieces = []
+        with as_model_error(program.subject):
+            for start in range(0, math.prod(lead), step):
+                found = program.derived(
+                    {k: v[start : start + step] for k, v in flat.items()}, given
+                )
+                pieces.append({name: np.asarray(found[name]) for name in names})
+        joined = {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
+        return {name: values.reshape(*lead, *values.shape[1:]) for name, values in joined.items()}
 
     @property
     def rounding_note(self) -> str:
-        behaviour = self.program.behaviour
-        return float32_note() if self.program.eager or behaviour.operations & _SATURATING else ""
+        return rounding_note(self.program)
 
     def general_law(self, z: np.ndarray, x: np.ndarray | None) -> ProgramLaw:
-        return ProgramLaw(self.program, self.params, z, np.zeros(len(z)) if x is None else x)
+        if self.population is not None:
+            z = np.c_[z, np.full(len(z), float(self.population))]
+        x = np.empty((len(z), 0)) if x is None else x
+        return law_of(self.program, self.params, z, x, self.rule)
+
+    def limits(self, z: np.ndarray, x: np.ndarray | None) -> np.ndarray | None:
+        return self.general_law(z, x).limits() if self.program.layout.limited else None
 
     def given(
         self, z: np.ndarray, x: np.ndarray | None = None, started: Pending | None = None
     ) -> Law:
         """Weights, labels and diagnostics all ask about the same rows, so the answer is kept."""
-        question, last = (z, x, self.params), self._last
+        question, last = (z, x, self.params, self.rule), self._last
         if last is not None and all(map(operator.is_, question, last[0])):
             return last[1]
         general = self.general_law(z, x)
@@ -70,7 +154,7 @@ class ProgramFactor(Factor):
             # The copies are contiguous, which makes drawing faster.
             law = NormalLaw(moments[..., 0].copy(), moments[..., 1].copy())
         elif self._states is not None:
-            table = general.log_prob(self._states.reshape(-1, *(1,) * (general.x.ndim + 1)))
+            table = general.log_prob(self._states.reshape(-1, *(1,) * (general.x.ndim)))
             law = FiniteLaw(self._states, np.moveaxis(table, 0, -1))
         self._last = question, law
         return law
@@ -84,9 +168,29 @@ class ProgramFactor(Factor):
         return lambda: self.given(z, x, started).log_prob(value)
 
     def _prior_rows(self) -> Rows:
-        record = fit_record(self.posterior)
+        record = fit_record(self.posterior, self.role)
         assert record is not None
         return record.prior_rows
+
+    def _with_one_rule(
+        self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None
+    ) -> "ProgramFactor":
+        """This factor with the cheapest quadrature that suits these points on the whole."""
+        law = self.general_law(z, x)
+        if self.rule or not isinstance(law, IntegratedLaw):
+            return self
+        _, xs, values = law.batches(value)
+        rows = np.linspace(0, len(z) - 1, _PROBES).astype(int)
+        items = np.arange(_PROBES) % len(xs)
+        rough, law = copy.copy(self), replace(law, z=law.z[rows], x=xs[items, rows])
+        with renumbered(rows):
+            rough.rule = law.cheapest_rule(values[items, rows], _ROUGH)
+        return rough
+
+    def effects(
+        self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None, cotangent: np.ndarray
+    ) -> np.ndarray:
+        return Factor.effects(self._with_one_rule(value, z, x), value, z, x, cotangent)
 
     def gradient(
         self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None, cotangent: np.ndarray
@@ -95,40 +199,27 @@ class ProgramFactor(Factor):
         if self.program.eager:
             self.program.check_unchanged()
         law, mean = self.general_law(z, x), self.posterior.gaussian.mean
+        rule = self._with_one_rule(value, z, x).rule
         _, xs, values = law.batches(value)
-        cotangent = cotangent.reshape(len(cotangent), *xs.shape)
+        cotangent = cotangent.reshape(len(cotangent), *xs.shape[:2])
         total = np.zeros((len(cotangent), len(mean)))
-        for rows, real in padded_chunks(len(z), law.chunk_size(len(xs) * len(cotangent))):
+        for rows, real in padded_chunks(len(z), law.chunk_size(len(xs) * len(cotangent), rule)):
             part = cotangent[..., rows].copy()
             part[..., real:] = 0
-            inputs = z[rows], xs[:, rows], values[:, rows], part
+            inputs = law.z[rows], xs[:, rows], values[:, rows], part
             with as_model_error(self.program.subject):
-                total += np.asarray(self.program.gradient(mean, self._prior_rows(), *inputs))
+                total += np.asarray(self.program.gradient[rule](mean, self._prior_rows(), *inputs))
         return total
 
     def constrain(self, coordinates: np.ndarray) -> list[Parameters]:
         return constrained(self.program, coordinates, self._prior_rows())
 
     def audit(self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None) -> None:
-        identity, audited = self.posterior.identity if self.posterior else "", self.program.audited
-        if identity in audited or len(z) < 2:
-            return
-        rows = np.linspace(0, len(z) - 1, AUDIT_ROWS).round().astype(int)
-        law = self.general_law(z[rows], None if x is None else x[rows])
-        closed_form = self._normal or self._states is not None
-        with renumbered(rows), as_model_error(self.program.subject):
-            audit_rows(law, value[rows])
-            if self.role == "x" and not closed_form and self.program.has_cdf:
-                audit_cdf(law)
-        if len(audited) > _MOST_AUDITS:
-            audited.clear()
-        # A handful of rows may be too alike to show a fault, so they certify nothing.
-        if len(z) >= AUDIT_ROWS // 2:
-            audited.add(identity)
+        audit(self.general_law(z, x), value, self.posterior.identity if self.posterior else "")
 
     def check_fit_is_current(self) -> None:
         """Refuse a posterior that the function's parameters have lost their meaning for."""
-        record, digest = fit_record(self.posterior), self.program.behaviour.digest
+        record, digest = fit_record(self.posterior, self.role), self.program.behaviour.digest
         if record is None or digest in record.digests:
             return
         if not self._reproduces(record):
@@ -148,8 +239,12 @@ class ProgramFactor(Factor):
         if gaussian is not None and layout.n_coordinates != len(gaussian.mean):
             return False
         z, x, value = record.rows
+        signature = self.program.function.signature
+        if z.shape[1] != signature.rows(signature.stand_ins(1))[0].shape[1]:
+            return False
         try:
-            pairs = [(self.given(z, x).log_prob(value), record.densities, _SAME)]
+            law = law_of(self.program, record.params, z, x)
+            pairs = [(law.log_prob(value), record.densities, _SAME)]
             if gaussian is not None:
                 (point,) = self.constrain(gaussian.mean[None])
                 pairs += [(point[name], self.params[name], 0.0) for name in point]

@@ -31,6 +31,13 @@ def report_checks(failed: list[tuple[str, str]], role: str) -> None:
                 "latents, so they cannot be summed out. Carry only the current state, or merge "
                 "the history into one latent."
             )
+        elif argument == sites.AS_GIVEN:
+            raise ModelError(
+                f"{place} is given other values by `obs=` than the data's own, so its draws would "
+                "not be values of that column. Pass the column as it is. For its log, use a law "
+                "such as `LogNormal` or `TransformedDistribution`, or transform the column before "
+                "you build the Data. Record a censored value as its limit."
+            )
         else:
             raise ModelError(
                 f"{place} has an invalid {argument!r} for some rows: NaN, or outside its range. "
@@ -38,14 +45,15 @@ def report_checks(failed: list[tuple[str, str]], role: str) -> None:
             )
 
 
-def bad_index(program: Program, problem: str, row: int, z: np.ndarray, x: float) -> RowError:
+def bad_index(program: Program, problem: str, row: int, z: np.ndarray, x: np.ndarray) -> RowError:
     """The error for a row, with parents `z` and `x`, at which the model reads out of bounds."""
+    z = z[: len(z) - program.function.signature.by_population]
     values = [f"{value:g}" for value in z[:_SHOWN_COLUMNS]]
     if len(z) > _SHOWN_COLUMNS:
         values.append("...")
     parents = [f"z = [{', '.join(values)}]"] if values else []
     if program.role == "v":
-        parents.append(f"x = {x:g}")
+        parents.append("x = " + ", ".join(f"{value:g}" for value in x))
     where = f" ({', '.join(parents)})" if parents else ""
     return RowError(program.subject, f"{where}: {problem}. {indices.ADVICE}", row)
 
@@ -54,7 +62,7 @@ def bad_index(program: Program, problem: str, row: int, z: np.ndarray, x: float)
 def naming_faults(program: Program, z: np.ndarray, xs: np.ndarray) -> Iterator[None]:
     """Name the factor in any error, and the row if an uncompiled model raises an IndexError.
 
-    `xs` is x with a batch axis, (batch, n).
+    `xs` is x with a batch axis, (batch, n, columns).
     """
     try:
         with as_model_error(program.subject):
@@ -86,7 +94,10 @@ def _index_problem(program: Program, z: np.ndarray, x: np.ndarray) -> str | None
     rows = np.resize(np.arange(len(z)), max(len(z), FEWEST_ROWS))
     try:
         with np.errstate(all="ignore"):
-            shapes = program.function.site_shapes(*program.function.anchored(z[rows], x[rows]))
+            values = np.ones((len(rows), len(program.layout.block)))
+            shapes = program.function.site_shapes(
+                program.function.anchored(z[rows], x[rows], values)
+            )
     except ModelError as error:
         return str(error.__cause__) if isinstance(error.__cause__, IndexError) else None
     for name, parameter in program.layout.parameters.items():

@@ -18,15 +18,28 @@ from cspcr_ppl.models.programs.jax_internals import (
 )
 from cspcr_ppl.models.programs.tracing import Trace
 
+SYMBOL = "cspcr_site_value"  # the operation that stands for a site's value
+_COMPARISONS = ("eq", "isclose")
+
+
+@dataclass(frozen=True)
+class Sources:
+    """What a result reads: symbols by their numbers, and the trace's inputs as −1, −2, …"""
+
+    members: frozenset[int] = frozenset()
+
 
 @dataclass
 class Formulas:
     """`digests` has a digest in the place of each result. It covers only what that result reads.
 
+    `reads` has its `Sources` there. `numbers` are those that the inputs are tested to equal.
     A trace is `opaque` if it calls back into Python, whose behaviour no digest can cover.
     """
 
     digests: Any = None
+    reads: Any = None
+    numbers: set[float] = field(default_factory=set)
     operations: set[str] = field(default_factory=set)
     opaque: bool = False
 
@@ -35,7 +48,34 @@ def read_formulas(traced: Trace) -> Formulas:
     formulas = Formulas()
     digests = _results(traced.jaxpr, traced.constants, formulas)
     formulas.digests = jax.tree.unflatten(traced.result_tree, digests)
+    formulas.reads = jax.tree.unflatten(traced.result_tree, _sources(traced, formulas))
     return formulas
+
+
+def _sources(traced: Trace, formulas: Formulas) -> list[Sources]:
+    """Each result of an operation is taken to read all that the operation does."""
+    jaxpr, nothing = traced.jaxpr, frozenset[int]()
+    inputs = [*jaxpr.constvars, *jaxpr.invars][len(traced.constants) :]
+    known = {var: frozenset([-1 - position]) for position, var in enumerate(inputs)}
+
+    def read(atom: Any) -> frozenset[int]:
+        return nothing if isinstance(atom, Literal) else known.get(atom, nothing)
+
+    for equation in jaxpr.eqns:
+        members = nothing.union(*map(read, equation.invars), _symbols(equation))
+        known.update(dict.fromkeys(equation.outvars, members))
+        if members and equation.params.get("name", equation.primitive.name) in _COMPARISONS:
+            literals = (atom.val for atom in equation.invars if isinstance(atom, Literal))
+            formulas.numbers.update(map(float, literals))
+    return [Sources(read(var)) for var in jaxpr.outvars]
+
+
+def _symbols(equation: Any) -> set[int]:
+    if equation.primitive.name == SYMBOL:
+        return {equation.params["number"]}
+    if equation.primitive.name != "scan":
+        return set()
+    return set().union(*map(_symbols, equation.params["jaxpr"].eqns))
 
 
 def hashed(*parts: Any) -> str:

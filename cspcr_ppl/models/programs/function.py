@@ -1,6 +1,5 @@
 """A user's NumPyro function: how to call it, and what it computes at this moment."""
 
-import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -9,21 +8,19 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 import numpyro
-from numpyro.primitives import Messenger
 
-from cspcr_ppl.data.schema import Block
 from cspcr_ppl.models.guards import LOCK, as_model_error
+from cspcr_ppl.models.programs.arguments import POPULATION, Argument, Rows, Signature, Table
 from cspcr_ppl.models.programs.formulas import Formulas, array_digest, hashed, read_formulas
 from cspcr_ppl.models.programs.inspector import Inspector
 from cspcr_ppl.models.programs.layout import Parameter, Site
 from cspcr_ppl.models.programs.recorder import Recorder
-from cspcr_ppl.models.programs.tracing import blank, trace
+from cspcr_ppl.models.programs.tracing import Trace, blank, trace
 from cspcr_ppl.models.programs.walk import Handler
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import spread_rows
 from cspcr_ppl.runtime.errors import ModelError
 
-Parents = tuple[np.ndarray, np.ndarray]  # z (n, p) and x (n,)
 AnyHandler = TypeVar("AnyHandler", bound=Handler)
 
 # A prime that no other axis is likely to have, so that shapes show where the rows are.
@@ -34,19 +31,7 @@ NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
-_PARENTS = {"z": ("n",), "x": ("z", "n"), "v": ("z", "x", "n")}
-
-
-@dataclass(frozen=True)
-class Signature:
-    """All that a compiled program depends on, besides its function and the number of rows."""
-
-    role: str
-    block: Block | None
-    z_width: int
-    flat_z: bool
-    integer_x: bool
-    x64: bool
+SOURCES = (POPULATION, "v", "x", "z")  # in the order of a traced table's entries
 
 
 @dataclass(frozen=True)
@@ -56,53 +41,68 @@ class Behaviour:
     digest: str
     sites: dict[str, Site]
     parameters: dict[str, Parameter]
-    prior_sites: list[str]  # the parameters, and any other site outside the row plate
+    prior_sites: list[str]  # the parameters, and any other site that has no value for each row
+    held: list[str]  # each `numpyro.param`, which stays at its initial value
     custom_sites: set[str]
-    operations: set[str]
-    opaque: bool
+    formulas: Formulas
+    symbols: list[str]  # the site of each of the trace's symbols
+    scans: dict[str, int]  # by site, the scan that holds it
 
 
 @dataclass(frozen=True, eq=False)
 class ModelFunction:
-    """`fn`, with the way to call it.
+    """`fn`, with the way to call it. It gets the roles in `integers` as integers.
 
-    A function that needs its parents' values, as NumPy does, runs uncompiled and is traced at the
+    A function that needs the rows' values, as NumPy does, runs uncompiled and is traced at the
     rows `trial`. If it also counts groups in them, `anchors` has a row of each group, and goes
     with every chunk of rows so that the count stays the same.
     """
 
     fn: Callable[..., Any]
     signature: Signature
-    arguments: list[str]
+    arguments: list[Argument]
     vector_z: bool = False
-    trial: Parents | None = None
-    anchors: Parents | None = None
+    integers: str = ""
+    trial: Table | None = None
+    anchors: Table | None = None
 
     @property
     def subject(self) -> str:
         return f"The model of {self.signature.role!r}"
 
-    def run(self, handler: AnyHandler, z: Any, x: Any) -> AnyHandler:
-        x = x.astype(int) if self.signature.integer_x else x
-        parents = {"n": len(z), "z": z[:, 0] if self.vector_z else z, "x": x}
-        own = _PARENTS[self.signature.role]
+    def run(self, handler: AnyHandler, z: Any, x: Any, data: Any) -> AnyHandler:
+        """Run it with the factor's own values `data` in view, as NumPyro does to score them."""
+        table = self.signature.table(z, x, data)
+        # The factor reads no later role, so any values will do that give the same shapes.
+        for role in "zxv".partition(self.signature.role)[2]:
+            rows = (self.anchors or self.trial or self.signature.stand_ins(1))[role]
+            table[role] = rows[np.arange(len(z)) % len(rows)]
+        return self.call(handler, table)
+
+    def call(self, handler: AnyHandler, table: Table) -> AnyHandler:
+        handler.table = table
         with LOCK, as_model_error(self.subject), handler:
-            self.fn(**{name: parents[name] if name in own else None for name in self.arguments})
+            how = self.signature, self.vector_z, self.integers
+            self.fn(**{given.name: given.value(table, *how) for given in self.arguments})
         return handler
 
-    def anchored(self, z: Any, x: Any) -> Parents:
+    def anchored(self, z: Any, x: Any, data: Any) -> Rows:
         if self.anchors is None:
-            return z, x
-        return np.concatenate([z, self.anchors[0]]), np.concatenate([x, self.anchors[1]])
+            return z, x, data
+        more = self.signature.rows(self.anchors)
+        z, x, data = (np.concatenate(pair) for pair in zip((z, x, data), more, strict=True))
+        return z, x, data
+
+    def _blank_table(self) -> Table:
+        return {source: blank(TRIAL_ROWS, self.signature.width(source)) for source in SOURCES}
 
     def behaviour(self) -> Behaviour:
         """Trace the function as it is now, and refuse a model that cannot be exact."""
-        role, width = self.signature.role, self.signature.z_width
-        z, x = self.trial or (blank(TRIAL_ROWS, width), blank(TRIAL_ROWS))
-        (n,) = x.shape
-        inspector = Inspector(role, n)
+        table = self.trial or self._blank_table()
+        n, width = table["z"].shape
+        inspector = Inspector(self.signature.role, n)
         try:
-            formulas = self._record(inspector, z, x)
+            formulas = self.formulas(inspector, table)
         except ModelError as error:
             cause = error.__cause__
             if not isinstance(cause, TypeError | IndexError) and str(n) not in str(cause):
@@ -113,73 +113,68 @@ class ModelFunction:
             ) from cause
         inspector.check_modules()
         sites, parameters = inspector.sites, inspector.parameters
-        digest = hashed(dict(inspector.settings), formulas.digests, sites, parameters)
         return Behaviour(
-            digest=digest,
+            digest=hashed(dict(inspector.settings), formulas.digests, sites, parameters),
             sites=sites,
             parameters=parameters,
             prior_sites=[name for name in inspector.shapes if name not in sites],
+            held=inspector.held,
             custom_sites=inspector.custom,
-            operations=formulas.operations,
-            opaque=formulas.opaque,
+            formulas=formulas,
+            symbols=inspector.symbols,
+            scans={name: site.scan for name, site in sites.items() if site.scan is not None},
         )
 
-    def site_digests(self, names: list[str], z: np.ndarray, x: np.ndarray) -> str:
+    def site_digests(self, names: list[str], rows: Rows) -> str:
         """A digest of the distributions of some sites at these rows."""
         recorder = Recorder()
-        formulas = self._record(recorder, z, x)
-        return hashed([(recorder.settings[name], formulas.digests.get(name)) for name in names])
+        digests = self.formulas(recorder, rows).digests
+        return hashed(
+            [(recorder.settings[k], digests["law"].get(k), digests["value"].get(k)) for k in names]
+        )
 
-    def site_shapes(self, z: np.ndarray, x: np.ndarray) -> dict[str, tuple[int, ...]]:
+    def site_shapes(self, rows: Rows) -> dict[str, tuple[int, ...]]:
         recorder = Recorder()
-        self._record(recorder, z, x)
+        self.formulas(recorder, rows)
         return recorder.shapes
 
-    def _record(self, recorder: Recorder, z: Any, x: Any) -> Formulas:
-        def record(*parents: Any) -> dict[str, list[Any]]:
-            self.run(recorder, *(parents or (z, x)))
-            arrays = dict(recorder.arrays)
-            recorder.arrays.clear()  # Its tracers would keep the trace's constants alive.
-            return arrays
-
+    def observed_values(self, table: Table) -> dict[str, np.ndarray]:
+        """What each site outside a scan is given by `obs=`, at these rows."""
         with LOCK, as_model_error(self.subject):
-            if self.trial is None:
-                # NumPyro's checks take a third of the time, and the kernels make them anyway.
-                with numpyro.validation_enabled(False):
-                    return read_formulas(trace(record, z, x))
-            traced = trace(record)
+            traced = self._trace(Recorder(), table, lambda noted: noted["value"]).pruned()
+            values = traced() if self.trial is not None else traced(table)
+        return {name: np.asarray(arrays[0], dtype=float) for name, arrays in values.items()}
+
+    def formulas(self, recorder: Recorder, rows: Table | Rows) -> Formulas:
+        with LOCK, as_model_error(self.subject):
+            traced = self._trace(recorder, rows)
             formulas = read_formulas(traced)
-            if formulas.opaque:  # Only its results can show a change in a callback.
+            if formulas.opaque and self.trial is not None:
+                # Only its results can show a change in a callback.
                 formulas.digests = jax.tree.map(array_digest, traced())
             return formulas
 
+    def _trace(
+        self, recorder: Recorder, rows: Table | Rows, pick: Callable[[Any], Any] = lambda all: all
+    ) -> Trace:
+        def record(rows: Table | Rows = rows) -> Any:
+            if isinstance(rows, dict):
+                self.call(recorder, rows)
+            else:
+                self.run(recorder, *rows)
+            return pick(recorder.take_arrays())
 
-def named_arguments(fn: Callable[..., Any]) -> list[inspect.Parameter]:
-    """A model's arguments, other than `*args` and `**kwargs`."""
-    while isinstance(fn, Messenger) and fn.fn:  # A handler used as a decorator hides them.
-        fn = fn.fn
-    parameters = inspect.signature(fn).parameters.values()
-    return [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-
-
-def argument_names(fn: Callable[..., Any], role: str) -> list[str]:
-    """The names to pass: the parents, and None for any other required argument for data."""
-    with as_model_error(f"The model of {role!r}"):
-        named = named_arguments(fn)
-    names = [p.name for p in named if p.name in _PARENTS[role] or p.default is p.empty]
-    unknown = set(names) - {*_PARENTS[role], role}
-    if unknown or not names:
-        raise ModelError(
-            f"The model of {role!r} must take its parents by name, from {_PARENTS[role]}, got "
-            f"arguments {[p.name for p in named]}. Give any others a default."
-        )
-    return names
+        if self.trial is not None:
+            return trace(record)
+        # NumPyro's checks take a third of the time, and the kernels make them anyway.
+        with numpyro.validation_enabled(False):
+            return trace(record, rows)
 
 
 def examine(
-    function: ModelFunction, rows: Callable[[], Parents | None]
+    function: ModelFunction, rows: Callable[[], Table | None]
 ) -> tuple[ModelFunction, Behaviour]:
-    """Trace a function without its parents' values if it can be, and otherwise at `rows()`."""
+    """Trace a function without the rows' values if it can be, and otherwise at `rows()`."""
     try:
         behaviour = function.behaviour()
     except ModelError as error:
@@ -190,23 +185,26 @@ def examine(
         with suppress(ModelError):  # Libraries such as pandas reject a tracer in their own ways.
             return _examine_at(function, rows())
         raise
-    return _examine_at(function, rows()) if behaviour.opaque else (function, behaviour)
+    return _examine_at(function, rows()) if behaviour.formulas.opaque else (function, behaviour)
 
 
-def _examine_at(function: ModelFunction, rows: Parents | None) -> tuple[ModelFunction, Behaviour]:
+def _examine_at(function: ModelFunction, rows: Table | None) -> tuple[ModelFunction, Behaviour]:
     """Compare real rows with rows of ones, to learn whether the function counts groups."""
-    ones = np.ones((TRIAL_ROWS, function.signature.z_width)), np.ones(TRIAL_ROWS)
-    at_ones = replace(function, trial=ones)
+    signature = function.signature
+    ones = signature.stand_ins(TRIAL_ROWS)
     if rows is None:
+        at_ones = replace(function, trial=ones)
         return at_ones, at_ones.behaviour()
-    trial, anchors = trial_rows(*rows)
-    at_rows, plain = replace(function, trial=trial), None
+    real = {k: v for k, v in rows.items() if v.shape[1] == signature.width(k)}
+    trial, anchors = trial_rows(signature.stand_ins(len(rows["z"])) | real)
+    ones[POPULATION] = np.ones_like(ones[POPULATION])
+    at_ones, at_rows, plain = replace(function, trial=ones), replace(function, trial=trial), None
     with suppress(ModelError), np.errstate(all="ignore"):
         plain = at_ones.behaviour()
     try:
         behaviour = at_rows.behaviour()
-    except ModelError:
-        if plain is None:
+    except ModelError as error:
+        if plain is None or error.__cause__ is None:
             raise
         return at_ones, plain  # Some row is at fault, and will be named if it is ever scored.
     if plain is None or plain.parameters != behaviour.parameters:
@@ -214,11 +212,12 @@ def _examine_at(function: ModelFunction, rows: Parents | None) -> tuple[ModelFun
     return at_rows, behaviour
 
 
-def trial_rows(z: np.ndarray, x: np.ndarray) -> tuple[Parents, Parents]:
-    """Rows to trace a function at, and the first of them, which show every group in the parents."""
-    spread = np.arange(len(z))[spread_rows(len(z), TRIAL_ROWS)]
+def trial_rows(table: Table) -> tuple[Table, Table]:
+    """Rows to trace a function at, and the first of them, which show every group in the table."""
+    n = len(table["z"])
+    spread = np.arange(n)[spread_rows(n, TRIAL_ROWS)]
     picks = [spread[:: len(spread) // 8 + 1]]  # These give continuous columns some spread.
-    for column in (*z.T, x):
+    for column in (column for values in table.values() for column in values.T):
         if (column[spread] % 1 == 0).all():
             firsts = np.unique(column, return_index=True)[1]
             if len(firsts) <= limits.MAX_PARAMETERS:
@@ -226,4 +225,4 @@ def trial_rows(z: np.ndarray, x: np.ndarray) -> tuple[Parents, Parents]:
     anchors = np.unique(np.concatenate(picks))
     count = TRIAL_ROWS * (1 + len(anchors) // TRIAL_ROWS)
     trial = np.resize(np.concatenate([anchors, np.setdiff1d(spread, anchors)]), count)
-    return (z[trial], x[trial]), (z[anchors], x[anchors])
+    return {k: v[trial] for k, v in table.items()}, {k: v[anchors] for k, v in table.items()}

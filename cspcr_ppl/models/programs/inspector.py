@@ -1,35 +1,38 @@
 """Trace a model once, without computing, to learn its sites and refuse what cannot be exact."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import jax
+import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.distribution import Unit
 
 from cspcr_ppl.models.programs import sites
+from cspcr_ppl.models.programs.censoring import CENSORED, Limited
 from cspcr_ppl.models.programs.layout import Parameter, Site
 from cspcr_ppl.models.programs.numpyro_internals import MODULE_WEIGHTS
 from cspcr_ppl.models.programs.recorder import Recorder
 from cspcr_ppl.models.programs.walk import Step
 from cspcr_ppl.runtime.errors import ModelError
 
-_CENSORED = (
-    dist.LeftCensoredDistribution,
-    dist.RightCensoredDistribution,
-    dist.IntervalCensoredDistribution,
+_UNMASKED = (
+    "Give every row a value and a law: use `missing='indicate'` for gaps, `row_weights` for "
+    "weights, and a zero-inflated or censored distribution for a pile at one value."
 )
 
 
 class Inspector(Recorder):
-    """Tells the row plate from others by its size, `n_rows`."""
+    """Tells the rows' axis from others by its size, `n_rows`."""
 
     def __init__(self, role: str, n_rows: int) -> None:
         super().__init__()
         self.role, self.n_rows = role, n_rows
         self.sites: dict[str, Site] = {}
         self.parameters: dict[str, Parameter] = {}
+        self.held: list[str] = []
         self.scan_index: int | None = None
         self.scan_steps = 1
         self.names: set[str] = set()
@@ -50,13 +53,10 @@ class Inspector(Recorder):
                 "normalisation and dropout, or call a trained network directly.",
             )
         if kind == "param" and msg["value"] is None:
-            if not name.endswith(MODULE_WEIGHTS):
-                raise self.refuse(
-                    name,
-                    "is a `numpyro.param`; give it a prior with `numpyro.sample`, or a value with "
-                    "`numpyro.handlers.substitute`.",
-                )
-            self.modules[name] = None
+            if name.endswith(MODULE_WEIGHTS):
+                self.modules[name] = None
+            else:
+                self.held.append(name)
         if kind == "prng_key" and None not in self.modules.values():
             raise ModelError(
                 f"The model of {self.role!r} calls `prng_key`; its density would miss that "
@@ -97,22 +97,25 @@ class Inspector(Recorder):
 
     def site(self, msg: dict[str, Any]) -> Any:
         name, fn = msg["name"], msg["fn"]
-        rows = [frame for frame in msg["cond_indep_stack"] if frame.size == self.n_rows]
-        self._check(msg, in_rows=bool(rows))
-        if rows:
-            self.sites[name] = self._row_site(name, fn, len(fn.batch_shape) + rows[0].dim)
-        elif msg["value"] is None or name == self.role:  # Otherwise a handler has fixed its value.
-            shape = fn.shape(msg["kwargs"].get("sample_shape", ()))
+        shape = self._shape(msg)
+        self._check(msg, in_rows=self.n_rows in shape)
+        if self.n_rows in shape:
+            self.sites[name] = self._row_site(name, fn, shape, msg["value"] is not None)
+        elif msg["value"] is None:  # Otherwise a handler has fixed its value.
             self.parameters[name] = self._parameter(name, fn, shape)
         return super().site(msg)
 
+    def _shape(self, msg: dict[str, Any]) -> tuple[int, ...]:
+        """As NumPyro broadcasts a site against its value, unless a plate has settled it."""
+        shape: tuple[int, ...] = msg["fn"].shape(msg["kwargs"].get("sample_shape", ()))
+        plated = any(frame.size == self.n_rows for frame in msg["cond_indep_stack"])
+        if msg["value"] is None or (plated and np.size(msg["value"]) == np.prod(shape)):
+            return shape
+        with suppress(ValueError):  # The data's width is then reported against the site's.
+            return np.broadcast_shapes(shape, np.shape(msg["value"]))
+        return shape
+
     def _parameter(self, name: str, fn: Any, shape: tuple[int, ...]) -> Parameter:
-        if self.n_rows in shape:
-            raise self.refuse(
-                name,
-                f"has a value for each row (shape {self._shown(shape)}) but is not in a plate of "
-                "that size. Put it inside `numpyro.plate('rows', len(z))`.",
-            )
         if self.scan_index is not None:
             raise self.refuse(
                 name,
@@ -127,41 +130,53 @@ class Inspector(Recorder):
         if name in self.names:
             raise self.refuse(name, "appears twice; give each site its own name.")
         self.names.add(name)
+        masked = any(isinstance(part, dist.MaskedDistribution) for part in sites.parts(fn))
+        if msg["scale"] is not None or (masked and in_rows):
+            raise self.refuse(
+                name, "is under `scale` or `mask`, so its density is not exact. " + _UNMASKED
+            )
+        if not in_rows:
+            return
         if isinstance(sites.unwrap(fn), Unit):
             raise self.refuse(
                 name,
-                "is a `numpyro.factor`, which changes the density but not the sampler. Write "
-                "the term into a distribution.",
+                "is a `numpyro.factor` for each row, which changes the density but not the "
+                "sampler. Write the term into a distribution.",
             )
-        masked = any(isinstance(part, dist.MaskedDistribution) for part in sites.parts(fn))
-        if msg["scale"] is not None or (masked and in_rows):
-            raise self.refuse(name, "is under `scale` or `mask`, so its density is not exact.")
-        if not in_rows:
-            return
-        if msg["value"] is not None:
+        awkward = isinstance(fn, Limited) and (
+            fn.support.is_discrete or self.scan_index is not None
+        )
+        if awkward or any(isinstance(part, CENSORED) for part in sites.parts(fn)):
             raise self.refuse(
                 name,
-                "has its value fixed by `obs=` or `condition`, so its counterfeits would be the "
-                f"observed data. Take an argument `{self.role}=None` and use `obs={self.role}`.",
-            )
-        if any(isinstance(part, _CENSORED) for part in sites.parts(fn)):
-            raise self.refuse(
-                name,
-                "is censored: its sampler does not draw from its density. Model the value seen.",
+                "is censored in a way that cannot be drawn from. Put one of NumPyro's own "
+                "censored distributions outermost, around a continuous law and outside `scan`. "
+                "For both limits, use `IntervalCensoredDistribution` with `obs=jnp.stack([v, v], "
+                "-1)`. For a capped count, use a `Categorical` whose last value has the tail.",
             )
         if isinstance(sites.unwrap(fn), dist.ImproperUniform | dist.Delta):
             raise self.refuse(name, "has no proper density; give it a distribution with one.")
 
-    def _row_site(self, name: str, fn: Any, axis: int) -> Site:
-        rest = fn.shape()[:axis] + fn.shape()[axis + 1 :]
+    def _row_site(self, name: str, fn: Any, shape: tuple[int, ...], given: bool) -> Site:
+        axis = shape.index(self.n_rows)
+        rest = shape[:axis] + shape[axis + 1 :]
         if self.n_rows in rest:
             raise self.refuse(
                 name,
-                f"has shape {self._shown(fn.shape())}, where one value a row, (n,), was expected. "
+                f"has shape {self._shown(shape)}, where one value a row, (n,), was expected. "
                 "An argument of shape (n, 1) does that: drop its last axis, as in `z[:, 0]`.",
             )
         base, ends = sites.unwrap(fn), sites.static_ends(fn)
-        discrete = bool(fn.support.is_discrete)
+        if self.n_rows in base.event_shape:
+            raise self.refuse(
+                name,
+                "is one joint draw for all the rows, so a row has no density of its own. Give each "
+                "row its own law, with any shared part as a parameter.",
+            )
+        discrete, free_shape = bool(fn.support.is_discrete), None
+        if not discrete and not given:
+            with suppress(NotImplementedError):
+                free_shape = biject_to(base.support).inverse_shape(rest)
         return Site(
             name,
             rest,
@@ -174,6 +189,9 @@ class Inspector(Recorder):
             or isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits),
             enumerable=discrete and not base.event_shape and ends[1] - ends[0] < 2**20,
             normal=type(base) is dist.Normal,
+            given=given,
+            limited=isinstance(fn, Limited),
+            free_shape=free_shape,
         )
 
     def _shown(self, shape: tuple[int, ...]) -> str:

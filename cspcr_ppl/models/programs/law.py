@@ -1,6 +1,7 @@
 """A program's law for given rows, evaluated in padded chunks so that few shapes are compiled."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -11,8 +12,9 @@ from cspcr_ppl.models.guards import ChangedModelError, as_model_error, float32_n
 from cspcr_ppl.models.posterior import Parameters
 from cspcr_ppl.models.programs.computations import Checks, RowKernels
 from cspcr_ppl.models.programs.faults import bad_index, naming_faults, report_checks
+from cspcr_ppl.models.programs.integration import Rule
 from cspcr_ppl.models.programs.program import FEWEST_ROWS, Program
-from cspcr_ppl.models.programs.sites import IMPOSSIBLE
+from cspcr_ppl.models.programs.sites import AS_GIVEN, IMPOSSIBLE
 from cspcr_ppl.models.samplers import new_keys
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import take_rows
@@ -62,26 +64,25 @@ class _Running:
 
 @dataclass(frozen=True)
 class ProgramLaw(Law):
-    """The law for z (n, p) and x (..., n). Kernels see x's leading axes as one batch axis."""
+    """The law for z (n, p) and x (..., n, k). Kernels see x's leading axes as one batch axis."""
 
     program: Program
     params: Parameters
     z: np.ndarray
     x: np.ndarray
 
-    def chunk_size(self, batch: int) -> int:
-        most = _BUDGET // (batch * self.program.layout.cost + self.z.shape[1])
+    def chunk_size(self, batch: int, *rules: Rule | None) -> int:
+        most = _BUDGET // (batch * self.program.computations.cost(*rules) + self.z.shape[1])
         return chunk_size(len(self.z), min(_MOST_ROWS, most))
 
     def batches(self, value: np.ndarray) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
-        """The joint batch shape, x as (batch, n) and value as (batch, n, columns)."""
-        if self.x.ndim == value.ndim - 1 == 1 and len(value) == len(self.x):
+        """The joint batch shape, and x and value as (batch, n, columns)."""
+        if self.x.ndim == value.ndim == 2 and len(value) == len(self.x):
             return (), self.x[None], value[None]
-        shape, width = np.broadcast_shapes(self.x.shape, value.shape[:-1]), value.shape[-1]
-        values = np.broadcast_to(value, (*shape, width)).reshape(-1, shape[-1], width)
-        return shape[:-1], np.broadcast_to(self.x, shape).reshape(-1, shape[-1]), values
+        shape = np.broadcast_shapes(self.x.shape[:-1], value.shape[:-1])
+        return shape[:-1], _batched(self.x, shape), _batched(value, shape)
 
-    def _launch(self, name: str, xs: np.ndarray, more: ChunkInput | None = None) -> _Running:
+    def _launch(self, name: Hashable, xs: np.ndarray, more: ChunkInput | None = None) -> _Running:
         """Begin a kernel on every chunk, from the saved traces if the function has changed."""
         program = self.program
         with naming_faults(program, self.z, xs):
@@ -95,14 +96,17 @@ class ProgramLaw(Law):
                 return self._launch_from(program.saved, name, xs, more)
 
     def _launch_from(
-        self, kernels: RowKernels, name: str, xs: np.ndarray, more: ChunkInput | None
+        self, kernels: RowKernels, name: Hashable, xs: np.ndarray, more: ChunkInput | None
     ) -> _Running:
-        chunks = []
-        for rows, real in padded_chunks(len(self.z), kernels.n_rows or self.chunk_size(len(xs))):
+        chunks, size = [], kernels.n_rows or self._rows_for(name, len(xs))
+        for rows, real in padded_chunks(len(self.z), size):
             inputs = [take_rows(self.z, rows), _columns(xs, rows), *([more(rows)] if more else [])]
             result, checks = kernels.by_name[name](self.params, *inputs)
             chunks.append((result, checks, real))
         return _Running(kernels, chunks)
+
+    def _rows_for(self, name: Hashable, batch: int) -> int:
+        return self.chunk_size(batch)
 
     def _finish(self, running: _Running, xs: np.ndarray, values: np.ndarray | None) -> np.ndarray:
         """The result, once its indices and arguments prove valid. Draws are their own `values`."""
@@ -115,7 +119,7 @@ class ProgramLaw(Law):
 
     def check_indices(self, xs: np.ndarray, values: np.ndarray) -> None:
         """Refuse a row whose density depends on an index that is out of bounds."""
-        running = self._launch("misread", xs, _chunks_of(values))
+        running = self._launch("misread", xs, chunks_of(values))
         faults = np.argwhere(running.result().T)
         if not len(faults):
             return
@@ -138,16 +142,35 @@ class ProgramLaw(Law):
 
     def start_moments(self) -> Pending:
         """Begin the mean and sd (..., n, 2) of a model whose only site is normal."""
-        xs = self.x.reshape(-1, len(self.z))
+        shape = self.x.shape[:-1]
+        xs = _batched(self.x, shape)
         running = self._launch("normal", xs)
-        return lambda: self._finish(running, xs, np.zeros((*xs.shape, 1))).reshape(*self.x.shape, 2)
+        return lambda: self._finish(running, xs, np.zeros((*xs.shape[:2], 1))).reshape(*shape, 2)
+
+    def limits(self) -> np.ndarray:
+        """Those of detection (..., n, columns, 2), with ∓inf where there is none."""
+        running = self._launch("limits", _batched(self.x, self.x.shape[:-1]))
+        with as_model_error(self.program.subject):
+            return running.result().reshape(*self.x.shape[:-1], -1, 2)
+
+    def check_given(self, value: np.ndarray) -> None:
+        """Refuse a site whose `obs=` is not the data's own values, in any row."""
+        _, xs, values = self.batches(value)
+        running = self._launch("density", xs, chunks_of(values))
+        with as_model_error(self.program.subject):
+            failed = [check for check in running.failed_checks() if check[1] == AS_GIVEN]
+        report_checks(failed, self.program.role)
+
+    def _start_density(self, xs: np.ndarray, values: np.ndarray) -> Pending:
+        running = self._launch("density", xs, chunks_of(values))
+        return lambda: self._finish(running, xs, values)
 
     def start_log_prob(self, value: np.ndarray) -> Pending:
         batch, xs, values = self.batches(value)
-        running = self._launch("density", xs, _chunks_of(values))
+        pending = self._start_density(xs, values)
 
         def finish() -> np.ndarray:
-            density = self._finish(running, xs, values).reshape(*batch, -1)
+            density = pending().reshape(*batch, -1)
             self._check_finite(density, "log density")
             return np.where(density < IMPOSSIBLE / 2, -np.inf, density)
 
@@ -163,8 +186,8 @@ class ProgramLaw(Law):
             limits.MAX_WORKING_CELLS // FEWEST_ROWS,  # However few the rows, a chunk is padded.
             "Draw fewer in each call.",
         )
-        shape = np.broadcast_shapes(self.x.shape, (size, len(self.z)))
-        xs = np.broadcast_to(self.x, shape).reshape(-1, len(self.z))
+        shape = np.broadcast_shapes(self.x.shape[:-1], (size, len(self.z)))
+        xs = _batched(self.x, shape)
 
         def keys(_: Selection) -> np.ndarray:
             return np.tile(new_keys(rng, size), (len(xs) // size, 1))
@@ -178,13 +201,19 @@ class ProgramLaw(Law):
             if not self.program.has_cdf:
                 return None
         batch, xs, values = self.batches(value)
-        ends = self._finish(self._launch("cdf", xs, _chunks_of(values)), xs, values)
+        ends = self._finish(self._launch("cdf", xs, chunks_of(values)), xs, values)
         self._check_finite(ends, "CDF")
         ends = np.clip(ends, 0, 1).reshape(*batch, *ends.shape[1:])
         return ends[..., 0], ends[..., 1]
 
 
-def _chunks_of(values: np.ndarray) -> ChunkInput:
+def _batched(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """(..., n, columns) at a batch `shape` that ends in n, as (batch, n, columns)."""
+    width = values.shape[-1]
+    return np.broadcast_to(values, (*shape, width)).reshape(math.prod(shape[:-1]), shape[-1], width)
+
+
+def chunks_of(values: np.ndarray) -> ChunkInput:
     if len(values) > 1:
         return lambda rows: values[:, rows]
     return lambda rows: take_rows(values[0], rows)[None]

@@ -1,4 +1,4 @@
-"""A model's sites: which are parameters, which are data and which are summed out."""
+"""A model's sites: which are parameters, which are data and which are latent."""
 
 import itertools
 import math
@@ -8,17 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.data.schema import Block, Column
+from cspcr_ppl.data.schema import Block
 from cspcr_ppl.models.factor import Support
-from cspcr_ppl.runtime import limits
-from cspcr_ppl.runtime.errors import ModelError
 
 _MOST_TABULATED = 256
 
 
 @dataclass(frozen=True)
 class Site:
-    """A site in the row plate. `shape` is one step's, with the row axis left out."""
+    """A site with a value for each row. `shape` is one step's, with the row axis left out."""
 
     name: str
     shape: tuple[int, ...]
@@ -30,7 +28,14 @@ class Site:
     fixed_ends: bool  # whether the kind of distribution sets them, whatever its arguments
     enumerable: bool
     normal: bool
-    columns: tuple[int, ...] | None = None  # None for a latent
+    given: bool  # whether it has `obs=`
+    limited: bool  # whether it is censored
+    free_shape: tuple[int, ...] | None  # of its unconstrained form, if it could be integrated out
+    role: str = ""  # empty for a latent
+    columns: tuple[int, ...] | None = None
+
+    def full_shape(self, n: int) -> tuple[int, ...]:
+        return (*self.shape[: self.row_axis], n, *self.shape[self.row_axis :])
 
     @property
     def width(self) -> int:
@@ -55,9 +60,31 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Layout:
+    """One factor of a function.
+
+    Attributes
+    ----------
+    sites, others : dict of Site
+        The factor's data and the latents that it rests on; and the function's other row sites.
+    drawn : str
+        The roles that the function has sites for.
+    reads_own, limits_read_x : bool
+        Whether a law reads the factor's own values from an argument, and a censoring flag X.
+    centred : list of str
+        The parameters whose priors read other parameters.
+    derived : dict
+        The deterministic sites that read no latent, and whether each reads the rows.
+    """
+
     block: Block
     sites: dict[str, Site]
+    others: dict[str, Site]
     parameters: dict[str, Parameter]
+    drawn: str
+    reads_own: bool
+    limits_read_x: bool
+    centred: list[str]
+    derived: dict[str, bool]
 
     @cached_property
     def observed(self) -> list[Site]:
@@ -66,6 +93,21 @@ class Layout:
     @cached_property
     def latent(self) -> list[Site]:
         return [site for site in self.sites.values() if site.columns is None]
+
+    @cached_property
+    def integrated(self) -> dict[str, slice]:
+        """The continuous latents, each with its place among a row's unconstrained coordinates."""
+        sizes = {s.name: math.prod(s.free_shape or ()) for s in self.latent if not s.discrete}
+        ends = itertools.accumulate(sizes.values())
+        return {k: slice(end - sizes[k], end) for k, end in zip(sizes, ends, strict=True)}
+
+    @cached_property
+    def n_integrated(self) -> int:
+        return max((place.stop for place in self.integrated.values()), default=0)
+
+    @cached_property
+    def limited(self) -> list[Site]:
+        return [site for site in self.observed if site.limited]
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -102,7 +144,7 @@ class Layout:
         return 0 if None in shapes else sum(math.prod(shape or ()) for shape in shapes)
 
     def n_states(self, scan: int | None) -> int:
-        sites = [site for site in self.latent if site.scan == scan]
+        sites = [site for site in self.latent if site.scan == scan and site.discrete]
         return math.prod(len(site.states) ** math.prod(site.shape) for site in sites)
 
     @cached_property
@@ -113,7 +155,7 @@ class Layout:
 
     def joint_states(self, scan: int | None) -> dict[str, np.ndarray]:
         """Every joint value (states, *shape) of the latents outside scans, or in one step."""
-        sites = [site for site in self.latent if site.scan == scan]
+        sites = [site for site in self.latent if site.scan == scan and site.discrete]
         axes = [site.states for site in sites for _ in range(math.prod(site.shape))]
         grid = np.array(list(itertools.product(*axes)))
         ends = np.cumsum([0] + [math.prod(site.shape) for site in sites])
@@ -130,85 +172,3 @@ class Layout:
             pieces[name] = flat[start : start + size].reshape(parameter.free_shape)
             start += size
         return pieces
-
-
-def arrange(
-    role: str, sites: dict[str, Site], parameters: dict[str, Parameter], block: Block | None
-) -> Layout:
-    """Match sites to the data's columns; without `block`, the sites define the columns."""
-    block = _block_from_sites(role, sites) if block is None and sites else block
-    columns = _match(role, sites, block) if block else {}
-    if block is None or not columns:
-        wanted = f"a site named {role!r}"
-        if block and block.named:
-            wanted += f", or one for each column of {list(block.names)},"
-        raise ModelError(
-            f"The model of {role!r} must have {wanted} inside a plate over the rows, such as "
-            f"`numpyro.plate('rows', {'n' if role == 'z' else 'len(z)'})`. Its sites in that "
-            f"plate are {list(sites)}, and outside it {list(parameters)}."
-        )
-    placed = {name: replace(site, columns=columns.get(name)) for name, site in sites.items()}
-    layout = Layout(block, placed, parameters)
-    for site in layout.observed:
-        if site.width != len(site.columns or ()):
-            steps = "" if site.scan is None else f" in each of {site.steps} scan steps"
-            raise ModelError(
-                f"Site {site.name!r} has {site.width} values a row (shape {site.shape}{steps}), "
-                f"but the data has shape (n, {len(site.columns or ())}) for it."
-            )
-    _check_latents(layout)
-    return layout
-
-
-def _block_from_sites(role: str, sites: dict[str, Site]) -> Block:
-    if role in sites:
-        site = sites[role]
-        return Block.unnamed(role, site.width, flat=site.shape == () and site.scan is None)
-    if role == "x":
-        name = next(reversed(sites))
-        return Block((Column(name),)) if len(sites) == 1 else Block.unnamed(role, 1)
-    return Block(tuple(Column(name) for name, site in sites.items() if site.width == 1))
-
-
-def _match(role: str, sites: dict[str, Site], block: Block) -> dict[str, tuple[int, ...]]:
-    """The data's columns by site. Names alone never choose between two readings that both work."""
-    readings: list[dict[str, tuple[int, ...]]] = []
-    if all(name in sites for name in block.names):
-        readings.append({name: (k,) for k, name in enumerate(block.names)})
-    if role in sites and block.names != (role,):
-        readings.append({role: tuple(range(len(block)))})
-    if not readings and not block.named and len(sites) == len(block) > 1:
-        return {name: (k,) for k, name in enumerate(sites)}  # Bare arrays follow the sites' order.
-    exact = [columns for columns in readings if _is_exact(columns, sites)]
-    if len(exact) > 1:
-        raise ModelError(
-            f"The model of {role!r} has a site named {role!r} and also sites named for the columns "
-            f"{list(block.names)}, so either could be the data. Rename the latent ones."
-        )
-    # A reading that is not exact is still returned, so that the error can say what is wrong.
-    return next(iter(exact or readings), {})
-
-
-def _is_exact(columns: dict[str, tuple[int, ...]], sites: dict[str, Site]) -> bool:
-    """Whether each site has as many values as its columns, or has none and can be summed out."""
-    return all(
-        site.width == len(columns[name]) if name in columns else site.enumerable
-        for name, site in sites.items()
-    )
-
-
-def _check_latents(layout: Layout) -> None:
-    for site in layout.latent:
-        if not site.enumerable:
-            kind = "has no fixed finite support" if site.discrete else "is continuous"
-            raise ModelError(
-                f"Site {site.name!r} is a per-row latent (it is not among the data's columns) and "
-                f"{kind}, so it cannot be summed out and the density would not be exact. Use its "
-                "marginal distribution, make it a finite discrete site, or add it to the data."
-            )
-        limits.check_limit(
-            f"The number of joint states of site {site.name!r} and the latents beside it",
-            min(layout.n_states(site.scan), 10**18),
-            limits.MAX_STATES if site.scan is None else limits.MAX_CHAIN_STATES,
-            "Write a chain with `scan`, or use a distribution that sums them out itself.",
-        )

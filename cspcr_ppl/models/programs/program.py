@@ -5,10 +5,10 @@ a new shape is traced only while the function still has that digest.
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,16 +16,11 @@ import numpy as np
 
 from cspcr_ppl.models.guards import LOCK, ChangedModelError, as_model_error
 from cspcr_ppl.models.programs import indices
-from cspcr_ppl.models.programs.computations import Computations, Compute, RowKernels, Rows
-from cspcr_ppl.models.programs.function import (
-    Behaviour,
-    ModelFunction,
-    Parents,
-    Signature,
-    argument_names,
-    examine,
-)
-from cspcr_ppl.models.programs.layout import arrange
+from cspcr_ppl.models.programs.arguments import Rows, Table
+from cspcr_ppl.models.programs.computations import Computations, Compute, RowKernels
+from cspcr_ppl.models.programs.function import Behaviour, ModelFunction, examine
+from cspcr_ppl.models.programs.integration import STAGES, Rule, ladder
+from cspcr_ppl.models.programs.matching import arrange
 from cspcr_ppl.models.programs.tracing import Kernel, Trace, blank, trace
 from cspcr_ppl.runtime.errors import ModelError
 
@@ -38,28 +33,45 @@ class FitKernels(NamedTuple):
     """For one chunk of rows: kernels of the unconstrained parameters and `argument`."""
 
     potential: Kernel
+    slope: Kernel
     derivatives: Kernel
     argument: Any
 
 
-def program_for(
-    fn: Callable[..., Any], signature: Signature, rows: Callable[[], Parents | None]
-) -> "Program":
-    """The program of `fn` as it is now. Only a function that needs real rows asks for `rows`."""
-    function = ModelFunction(fn, signature, argument_names(fn, signature.role))
+def program_for(function: ModelFunction, rows: Callable[[], Table | None]) -> "Program":
+    """The program of a function as it is now. Only one that needs real rows asks for `rows`."""
+    return _find(*examined(function, rows))
+
+
+def examined(
+    function: ModelFunction, rows: Callable[[], Table | None]
+) -> tuple[ModelFunction, Behaviour]:
+    """With the first way to call it that works, or else the error from the plainest way."""
     try:
-        return _find(*examine(function, rows))
+        return examine(function, rows)
     except ModelError:
-        if signature.flat_z:  # A z that was given as a vector may be wanted as one.
+        for other in _other_calls(function):
             with suppress(ModelError):
-                return _find(*examine(replace(function, vector_z=True), rows))
+                return examine(other, rows)
         raise
+
+
+def _other_calls(function: ModelFunction) -> Iterator[ModelFunction]:
+    """A z that was given as a vector may be wanted as one, and observed values as integers."""
+    signature = function.signature
+    taken = {argument.source for argument in function.arguments}
+    own = [role for role in "xv" if role in taken and role not in signature.parents]
+    extras = dict.fromkeys(["", *own, "".join(own)])
+    for vector_z in (False, True)[: 1 + (signature.schema.z.flat and "z" in taken)]:
+        for extra in extras:
+            if vector_z or extra:
+                yield replace(function, vector_z=vector_z, integers=function.integers + extra)
 
 
 def _find(function: ModelFunction, behaviour: Behaviour) -> "Program":
     if function.trial is not None:  # A trace at some rows cannot prove that two functions agree.
         return Program(function, behaviour)
-    key = behaviour.digest, function.signature, function.vector_z
+    key = behaviour.digest, function.signature, function.vector_z, function.integers
     with LOCK:
         program = _PROGRAMS.pop(key, None) or Program(function, behaviour)
         program.computations.function = function
@@ -78,26 +90,32 @@ class Program:
 
     def __init__(self, function: ModelFunction, behaviour: Behaviour) -> None:
         self.role, self.behaviour = function.signature.role, behaviour
-        sites = behaviour.sites
-        if function.trial is not None:  # The parents had values, so ends may only look fixed.
-            sites = {name: site.without_ends() for name, site in sites.items()}
-        self.layout = arrange(self.role, sites, behaviour.parameters, function.signature.block)
-        self.computations = compute = Computations(function, self.layout)
+        self.layout = arrange(function, behaviour)
+        numbers = sorted(behaviour.formulas.numbers)
+        self.computations = compute = Computations(function, self.layout, numbers)
         self.subject, self.eager = function.subject, compute.eager
-        self.has_indexing = indices.has_indexing(behaviour.operations)
+        self.has_indexing = indices.has_indexing(behaviour.formulas.operations)
         self.audited: set[str] = set()
-        sources: dict[str, Compute] = {
+        self.stages = STAGES.get(self.layout.n_integrated, ())
+        self.rules = ladder(self.layout.n_integrated)
+        sources: dict[Hashable, Compute] = {
             "density": compute.density,
             "sample": compute.sample,
             "normal": compute.normal,
             "cdf": compute.cdf,
+            "limits": compute.limits,
         }
+        sources |= {stage: partial(compute.integrals, rules=stage) for stage in self.stages}
+        sources |= {rule: partial(compute.density, rule=rule) for rule in self.rules}
         self.live = RowKernels(compute, sources, self._compiled)
         self.by_site = self._compiled(compute.by_site)
-        self.gradient = self._compiled(compute.gradient)
+        self.derived = self._compiled(jax.vmap(compute.derived, (0, None)))
+        self.gradient = {
+            rule: self._compiled(partial(compute.gradient, rule=rule))
+            for rule in (None, *self.rules)
+        }
         self.prior_misread = self._compiled(self._prior_misread)
-        self._potential = Kernel(compute.potential, self.unchanged)
-        self._derivatives = Kernel(compute.derivatives, self.unchanged)
+        self._fit_kernels: dict[Rule | None, list[Kernel]] = {}
         self._constrain = self._compiled(jax.vmap(compute.constrain, (0, None)))
         self.saved: RowKernels | None = None
         self._saved_constrain: Compute | None = None
@@ -137,19 +155,25 @@ class Program:
         }
 
     def _blank_rows(self, n: int) -> tuple[Any, Any, Any]:
-        return blank(n, self.function.signature.z_width), blank(n), blank(n, len(self.layout.block))
+        signature = self.function.signature
+        z, x, data = (blank(n, part.shape[1]) for part in signature.rows(signature.stand_ins(1)))
+        return z, x, data
 
-    def _save(self, sources: dict[str, Compute]) -> None:
+    def _save(self, sources: dict[Hashable, Compute]) -> None:
         layout = self.layout
-        n = 1024 if layout.cost <= 1024 else FEWEST_ROWS
+        n = 1024 if self.computations.cost(*self.rules[:3]) <= 1024 else FEWEST_ROWS
         params, (z, x, data) = self._blank_params(), self._blank_rows(n)
-        inputs: dict[str, tuple[Any, ...]] = {"density": (data,)}
+        inputs: dict[Hashable, tuple[Any, ...]] = dict.fromkeys(
+            ["density", *self.stages[:1]], (data,)
+        )
+        if layout.limited:
+            inputs["limits"] = ()
         if layout.is_normal:
             inputs["normal"] = ()
         elif layout.tabulated_states is None:
             inputs["sample"] = (blank(2, dtype=np.uint32),)
             inputs |= {"cdf": (data,)} if self.has_cdf else {}
-        traces: dict[str, Trace] = {}
+        traces: dict[Hashable, Trace] = {}
         for name, more in inputs.items():
             with suppress(ModelError):  # A model that cannot be sampled can still be scored.
                 traces[name] = trace(sources[name], params, z, x, *more)
@@ -164,15 +188,12 @@ class Program:
     def has_cdf(self) -> bool:
         if self.layout.latent or any(site.scan is not None for site in self.layout.observed):
             return False
-        trial = self.function.trial
-        z, x, data = self._blank_rows(len(trial[0]) if trial else FEWEST_ROWS)
-
-        def cdf(params: Any, data: Any, *parents: Any) -> Any:
-            z, x = trial or parents
-            return self.computations.cdf(params, z, x, data)
-
+        cdf, params, trial = self.computations.cdf, self._blank_params(), self.function.trial
         try:
-            trace(cdf, self._blank_params(), data, z, x)
+            if trial is None:
+                trace(cdf, params, *self._blank_rows(FEWEST_ROWS))
+            else:
+                trace(lambda params: cdf(params, *self.function.signature.rows(trial)), params)
         except NotImplementedError:
             return False
         return True
@@ -189,16 +210,17 @@ class Program:
             params = self._saved_constrain(coordinates, prior_rows)
         return params
 
-    def fit_kernels(self, chunk: Any) -> FitKernels:
-        if not self.eager:
-            return FitKernels(self._potential, self._derivatives, chunk)
-        # A fit comes back to the same rows many times, so it pays to compile them in as constants.
+    def fit_kernels(self, chunk: Any, rule: Rule | None) -> FitKernels:
         compute = self.computations
-        return FitKernels(
-            Kernel(lambda flat, _: compute.potential(flat, chunk), self.unchanged),
-            Kernel(lambda flat, _: compute.derivatives(flat, chunk), self.unchanged),
-            None,
-        )
+        methods = [
+            partial(m, rule=rule) for m in (compute.potential, compute.slope, compute.derivatives)
+        ]
+        if self.eager:
+            # A fit comes back to the same rows many times, so they are compiled in as constants.
+            kernels = [Kernel(lambda flat, _, m=m: m(flat, chunk), self.unchanged) for m in methods]
+            return FitKernels._make([*kernels, None])
+        fresh = [Kernel(method, self.unchanged) for method in methods]
+        return FitKernels._make([*self._fit_kernels.setdefault(rule, fresh), chunk])
 
     def traced_prior(self, flat: Any, rows: Rows) -> tuple[Trace, Any, int]:
         """The log prior's trace, its arguments, and its number of rows."""

@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import gammaln, xlog1py
+from jax.scipy.special import betaln, gammaln, logsumexp, xlog1py
 from numpyro.distributions import constraints
 
+from cspcr_ppl.models.programs.censoring import Limited
 from cspcr_ppl.models.programs.jax_internals import Tracer
 
 # Stands for −inf inside JAX, where a true −inf would make gradients NaN.
 IMPOSSIBLE = -1e30
 # The log of a count's factorial grows until float32 cannot hold its hundredths.
 LARGEST_IN_FLOAT32 = 5000
-# These two checks are reported beside those of a site's arguments.
-PRECISE, FORGETFUL = "<precise>", "<forgetful>"
+# These checks are reported beside those of a site's arguments.
+PRECISE, FORGETFUL, AS_GIVEN = "<precise>", "<forgetful>", "<as given>"
 # A formula replaces only these exact types', since a subclass may have a density of its own.
 _GAMMA_POISSONS = (dist.GammaPoisson, dist.NegativeBinomial2, dist.NegativeBinomialProbs)
 _COUNT_ARGUMENTS = ("total_count", "concentration", "concentration0", "concentration1", "df")
@@ -108,6 +109,10 @@ def _log_prob(fn: Any, value: jax.Array) -> jax.Array:
     if type(fn) is dist.BinomialProbs:
         never = ((fn.probs == 0) & (value > 0)) | ((fn.probs == 1) & (value < fn.total_count))
         return jnp.where(never, IMPOSSIBLE, fn.log_prob(value))
+    if type(fn) is dist.MixtureGeneral:  # Outside a part's support, its derivative would be NaN.
+        pairs = zip(_shares(fn), fn.component_distributions, strict=True)
+        terms = [_log(share) + _joint_log_density(part, 1.0 * value) for share, part in pairs]
+        return logsumexp(jnp.stack(jnp.broadcast_arrays(*terms)), axis=0)
     density: jax.Array = fn.log_prob(value)
     if density.dtype != jnp.float64:
         return density
@@ -119,12 +124,29 @@ def _log_prob(fn: Any, value: jax.Array) -> jax.Array:
     if type(fn) is dist.BetaBinomial:
         a, b, rest = fn.concentration1, fn.concentration0, fn.total_count - value
         ways = -_log_beta(value + 1.0, rest + 1.0) - jnp.log1p(fn.total_count)
-        return ways + _log_beta(a + value, b + rest) - _log_beta(a, b)
+        return ways + _log_rise(a, value) + _log_rise(b, rest) - _log_rise(a + b, fn.total_count)
     return density
 
 
+def _shares(mixture: Any) -> jax.Array:
+    return jnp.moveaxis(mixture.mixing_distribution.probs, -1, 0)
+
+
+def _joint_log_density(fn: Any, value: jax.Array) -> jax.Array:
+    """`log_density`, summed over the axes that `to_event` joined."""
+    joined = len(fn.event_shape) - len(unwrap(fn).event_shape)
+    return log_density(fn, value).sum(axis=tuple(range(-joined, 0)))
+
+
+def _log_rise(a: jax.Array, k: jax.Array) -> jax.Array:
+    """log Γ(a + k) − log Γ(a), without their cancellation at a large a."""
+    return gammaln(k + 1.0) - _log_beta(a, k + 1.0) - jnp.log(a + k)
+
+
 def _log_beta(a: jax.Array, b: jax.Array) -> jax.Array:
-    return gammaln(a) + gammaln(b) - gammaln(a + b)
+    """Where the two differ vastly the log gammas cancel, and JAX's own series is exact."""
+    apart = jnp.maximum(a, b) > 1e6 * jnp.minimum(a, b).clip(1)
+    return jnp.where(apart, betaln(a, b), gammaln(a) + gammaln(b) - gammaln(a + b))
 
 
 def _log(probability: jax.Array) -> jax.Array:
@@ -137,6 +159,13 @@ def cdf_bounds(fn: Any, value: jax.Array) -> tuple[jax.Array, jax.Array]:
     fn = unwrap(fn)
     if fn.event_shape:
         raise NotImplementedError
+    if isinstance(fn, Limited):
+        return fn.cdf_bounds(value)
+    if type(fn) is dist.MixtureGeneral:
+        ends = [jnp.stack(_part_cdf_bounds(part, value)) for part in fn.component_distributions]
+        terms = [share * end for share, end in zip(_shares(fn), ends, strict=True)]
+        low, high = jnp.stack(terms).sum(axis=0)
+        return low, high
     if not fn.support.is_discrete:
         return (fn.cdf(value),) * 2
     low, high = static_ends(fn)
@@ -146,3 +175,13 @@ def cdf_bounds(fn: Any, value: jax.Array) -> tuple[jax.Array, jax.Array]:
         return (probs * (states < value)).sum(0), (probs * (states <= value)).sum(0)
     top = fn.cdf(value)
     return top - jnp.exp(log_density(fn, value)), top
+
+
+def _part_cdf_bounds(part: Any, value: jax.Array) -> list[jax.Array]:
+    """For a part of a mixture, whose own CDF means nothing outside its support."""
+    support = unwrap(part).support
+    if not hasattr(support, "lower_bound") and np.isnan(static_ends(part)[0]):
+        raise NotImplementedError
+    inside, beyond = support(value), value > getattr(support, "lower_bound", -np.inf)
+    ends = cdf_bounds(part, jnp.where(inside, value, support.feasible_like(value)))
+    return [jnp.where(inside, end, beyond) for end in ends]

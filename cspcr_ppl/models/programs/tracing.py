@@ -39,6 +39,15 @@ class Trace:
         results = eval_jaxpr(self.jaxpr, self.constants, *typed)
         return jax.tree.unflatten(self.result_tree, results)
 
+    def pruned(self) -> "Trace":
+        """Without the operations that no result needs."""
+        needed, kept = {v for v in self.jaxpr.outvars if not isinstance(v, Literal)}, []
+        for equation in reversed(self.jaxpr.eqns):
+            if needed.intersection(equation.outvars):
+                kept.append(equation)
+                needed.update(v for v in equation.invars if not isinstance(v, Literal))
+        return Trace(self.jaxpr.replace(eqns=kept[::-1]), self.constants, self.result_tree)
+
 
 def _cast(value: Any, dtype: Any) -> Any:
     same = shaped_abstractify(value).dtype == dtype

@@ -76,8 +76,8 @@ class Regression:
     def _parents(self, x: np.ndarray | None, earlier: np.ndarray) -> np.ndarray:
         if x is None:
             return self.parents.design(earlier)
-        shape = np.broadcast_shapes(x.shape, earlier.shape[:-1])
-        parts = [np.broadcast_to(part, shape + part.shape[-1:]) for part in (x[..., None], earlier)]
+        shape = np.broadcast_shapes(x.shape[:-1], earlier.shape[:-1])
+        parts = [np.broadcast_to(part, shape + part.shape[-1:]) for part in (x, earlier)]
         return self.parents.design(np.concatenate(parts, axis=-1))
 
 
@@ -105,7 +105,8 @@ class RegressionFactor(Factor):
         self.role, self.regressions, self.posterior = role, regressions, posterior
         self.params = posterior.point
         self.key = tuple(regressions), posterior.identity
-        self.nominal = regressions[0].likelihood.nominal and regressions[0].n_levels > 2
+        first = regressions[0]
+        self.nominal = len(regressions) == 1 and first.likelihood.nominal and first.n_levels > 2
         discrete, low, high = np.array([self._support(part) for part in regressions]).T
         self.support = Support(discrete.astype(bool), low, high)
 
@@ -119,8 +120,8 @@ class RegressionFactor(Factor):
 
     @property
     def is_integer(self) -> bool:
-        levels = self.params.get(self.regressions[0].prefix + "levels", 0)
-        return super().is_integer and bool(np.all(np.mod(levels, 1) == 0))
+        levels = [self.params.get(part.prefix + "levels", 0) for part in self.regressions]
+        return super().is_integer and not np.mod(np.hstack(levels), 1).any()
 
     def given(self, z: np.ndarray, x: np.ndarray | None = None) -> Law:
         chain = _Chain(self, z, x)

@@ -75,7 +75,7 @@ class Family:
         levels = self._levels(column, values[:, index])
         y = np.searchsorted(levels, values[:, index]) if len(levels) else values[:, index]
         regression = lay_out(role, data.schema, index, self.likelihood, len(levels))
-        parents = data.z, data.x if role == "v" else None, values[:, :index]
+        parents = data.z, data.codes["x"] if role == "v" else None, values[:, :index]
         others = regression.others(*parents)
         if self.terms == "auto":
             if confounding is None:

@@ -84,7 +84,7 @@ def _nuts(
     from cspcr_ppl.models import samplers
 
     starts = 2 * rng.standard_normal((options.chains, len(frame.mean)))
-    draws, divergences = samplers.nuts(*_potential(problem), frame, starts, options.draws, rng)
+    draws, divergences = samplers.nuts(*_potential(problem), frame, starts, options, rng)
     return draws.reshape(-1, len(frame.mean)), divergences
 
 

@@ -145,6 +145,8 @@ def _by_models(result: ResultRecord) -> list[str]:
         learner = result.options["learner"]
         model = "model of the outcome" if learner == "default" else learner
         sentences.append(f"A cross-fitted {model} served as a control variate.")
+        if result.components:
+            sentences.append("The weights were adjusted to balance its terms.")
     elif control not in (None, "V's label"):
         sentences.append(f"The control variate was our own ({control}).")
     return sentences
@@ -224,11 +226,14 @@ def _contrasts(result: ResultRecord) -> list[str]:
     modifiers = len({part.column for part in result.components if part.kind == "interaction"})
     trends = kinds.count("trend")
     tried = ["a trend in the treatment" if trends == 1 else f"{trends} contrasts of its categories"]
+    several = len(result.columns["x"]) > 1
+    if several:
+        tried = [f"{trends} uncorrelated trends in the treatments"]
     if "curve" in kinds:
-        tried.append("a curve")
+        tried.append("their curves and products" if several else "a curve")
     if modifiers:
-        several = f"interactions with {modifiers} confounder terms"
-        tried.append(several if modifiers > 1 else "an interaction with a confounder")
+        many = f"interactions with {modifiers} confounder terms"
+        tried.append(many if modifiers > 1 else "an interaction with a confounder")
     if len(kinds) == 1:
         return [f"The two-sided test was of {tried[0]}."]
     shares = [sum(c.share for c in result.components if c.kind == k) for k in dict.fromkeys(kinds)]
@@ -251,6 +256,8 @@ def _effect(result: ResultRecord) -> list[str]:
         text += (
             " at equal confounders, averaged with the treatment's conditional variance as weight"
         )
+    if len(result.columns["x"]) > 1:
+        text += ", for each treatment with the others held fixed"
     if effect.covered > 1 - 1e-9:
         return [f"{text}."]
     return [

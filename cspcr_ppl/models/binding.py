@@ -1,0 +1,34 @@
+"""What the factors that are bound in one call share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cspcr_ppl.data.data import Data
+from cspcr_ppl.runtime.errors import ModelError
+
+
+@dataclass(frozen=True)
+class Binding:
+    """`rows` gives those at hand, for a NumPyro function that must see values.
+
+    `populations` has a 0 or a 1 for each, if they are of both. `programs` keeps each function's
+    trace, so that the call takes it only once.
+    """
+
+    rows: Callable[[], Data | None] = lambda: None
+    populations: np.ndarray | None = None
+    programs: dict[Any, Any] = field(default_factory=dict)
+
+
+def binding_to(data: Data, populations: np.ndarray | None = None) -> Binding:
+    return Binding(lambda: data, populations)
+
+
+def unfitted(role: str, which: str) -> ModelError:
+    return ModelError(
+        f"The model of {role!r} has unfitted parameters {which}. Use the model that `fit(data)` "
+        f"returns, or supply them with `with_posterior({role}=...)`."
+    )
