@@ -97,6 +97,7 @@ def cell(a_source, a_target, beta, shift=0.1, **more):
 
 
 NULL, ALTERNATIVE = cell(1, 0, 1), cell(0, 2, 1.4)
+HARSH = cell(1, 0, 1, shift=1.0).both(v_sd=1.0)
 CELLS = {
     "null": NULL,
     "alternative": ALTERNATIVE,
@@ -104,7 +105,12 @@ CELLS = {
     "weak": cell(0, 0.5, 1.4),
     "far null": cell(1, 0, 1, shift=1.0),
     "far alternative": cell(0, 2, 1.4, shift=1.0),
-    "harsh null": cell(1, 0, 1, shift=1.0).both(v_sd=1.0),
+    "harsh null": HARSH,
+    "sharp null": HARSH.both(v_sd=0.5),
+    "sharpest null": HARSH.both(v_sd=0.2),
+    "farthest null": cell(1, 0, 1, shift=2.0).both(v_sd=1.0),
+    "harsh null, binary Y": replace(HARSH, outcome="binary"),
+    "harsh null, fitted on 1,000": replace(HARSH, fit_rows=1000),
     "null, fitted on 400": replace(NULL, fit_rows=400),
     "null, fitted on 1,000": replace(NULL, fit_rows=1000),
     "alternative, fitted on 1,000": replace(ALTERNATIVE, fit_rows=1000),

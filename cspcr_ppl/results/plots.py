@@ -163,7 +163,7 @@ def _profiles(fits: list[ModelFit], ax: Axes) -> None:
             label=f"{_fit_name(part)}, by {_short(profile.term)}",
         )
     ax.axhline(0, **_GUIDE)
-    reach = max(0.5, *np.abs(ax.get_ylim()))
+    reach = max(1.0, *np.abs(ax.get_ylim()))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set(title="Model fit", xlabel="rows, in the order of the term", ylabel="mean residual (sd)")
     ax.set(xlim=(0, 1), ylim=(-reach, reach))

@@ -18,6 +18,7 @@ from tests.rates import most_by_chance, rate
 T = cs.ShiftedCITest
 TESTS = {
     "default": T,
+    "overlap": lambda *models: T(*models, weights="overlap"),
     "surrogate": lambda *models: T(*models, weights="surrogate"),
     "algorithm 1": T.published,
     "algorithm 2": lambda *models: T.published(*models, enhanced=True),
@@ -26,6 +27,7 @@ TESTS = {
     "memorising learner": lambda *models: T(*models, learner=ExtraTreeRegressor()),
     "useless learner": lambda *models: T(*models, learner=DummyRegressor()),
 }
+POOR_OVERLAP = "harsh null", "sharp null", "sharpest null", "farthest null"
 EXACT, SAFE = (0.03, 0.065), (0, 0.065)
 
 
@@ -40,6 +42,19 @@ def test_size_and_power_in_a_small_design(test):
 
     assert rate(f"{test}: size", rejects(0.5, 0.0, 150)) <= 0.11
     assert rate(f"{test}: power", rejects(0.0, 0.7, 40)) >= 0.75
+
+
+@pytest.mark.parametrize("weights", ["surrogate", "exact ratio"])
+def test_the_learners_error_is_counted_where_the_weights_miss_the_target(weights):
+    """The trend's t has an sd of over 1.5 here if that error is left out."""
+    source, target = small.model(8.0), small.model(0.0)
+
+    def ratio(x, z, v):
+        return np.exp(((v - z[:, 1] - 8 * x) ** 2 - (v - z[:, 1]) ** 2) / 8)
+
+    procedure = procedure_of(T(source, target, ratio if weights == "exact ratio" else weights))
+    found = [procedure.computed(small.rows(8.0, seed=k), k).corrected for k in range(60)]
+    assert np.sqrt(np.mean([moments.studentised()[0] ** 2 for moments in found])) < 1.25
 
 
 @cache
@@ -80,8 +95,13 @@ def misses(cell, test, figure):
         ("binary null", "default", SAFE),
         ("heavy null", "default", SAFE),
         ("coefficient shift", "default", SAFE),
-        misses("harsh null", "default", "0.086 ± 0.009"),
-        misses("harsh null", "surrogate", "0.142 ± 0.011"),
+        *(
+            (cell, test, SAFE)
+            for cell in POOR_OVERLAP
+            for test in ("default", "overlap", "surrogate")
+        ),
+        ("harsh null, binary Y", "surrogate", SAFE),
+        ("harsh null, fitted on 1,000", "surrogate", SAFE),
         misses("harsh null", "algorithm 1", "0.677 ± 0.015"),
         misses("harsh null", "algorithm 2", "0.715 ± 0.014"),
     ],
@@ -107,6 +127,7 @@ def test_leaving_out_the_posteriors_would_lose_the_level(cell):
         ("alternative", "algorithm 1", 1000, (0.38, 0.48)),
         ("alternative", "algorithm 2", 1000, (0.75, 0.85)),
         ("alternative", "default", 300, (0.978, 1)),
+        ("far alternative", "default", 300, (0.9, 1)),
         ("far alternative", "surrogate", 300, (0.978, 1)),
         ("alternative, fitted on 1,000", "default", 300, (0.973, 1)),
         ("weak", "default", 300, (0.911, 1)),
