@@ -8,7 +8,14 @@ from cspcr_ppl.data.data import Data, aligned
 from cspcr_ppl.models.declared import arguments
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.guards import renumbered
-from cspcr_ppl.models.model import CovariateModel, check_data, check_model, own_population, parts_of
+from cspcr_ppl.models.model import (
+    CovariateModel,
+    check_data,
+    check_model,
+    draws_z,
+    own_population,
+    parts_of,
+)
 from cspcr_ppl.models.posterior import Parameters, pooled, stack_draws
 from cspcr_ppl.models.supplied import ATTRIBUTE, describe, exported_names
 from cspcr_ppl.runtime import limits
@@ -111,8 +118,14 @@ def to_arviz(
     known = parts.declared[factor].known if factor in parts.declared else None
     if known is None:
         raise ModelError(f"The model has no posterior for {factor!r}; fit it first.")
-    if parts.origin is None and "z" not in parts.declared:
-        raise ModelError("Only a fitted model knows its parameters' shapes; fit it first.")
+    if parts.origin is None and data is not None:
+        model = model.fit(data)  # This gives it the columns, and keeps a supplied posterior.
+        parts = parts_of(model)
+    elif parts.origin is None and not draws_z(model):
+        raise ModelError(
+            "Only the columns give the parameters' shapes. Pass the rows as `data=`, or fit it "
+            "first, which keeps the posterior that you gave."
+        )
     # Deterministic sites may read any role that their function draws.
     last = (parts.declared[factor].roles or factor)[-1]
     population = own_population(model, roles="zxv"[: "zxv".index(last) + 1])

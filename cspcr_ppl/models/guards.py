@@ -18,6 +18,10 @@ class ChangedModelError(ModelError):
     """A function that no longer computes what it did when it was bound."""
 
 
+class UnmatchedError(ModelError):
+    """A function whose sites are not the columns that it was taken to have."""
+
+
 class RowError(ModelError):
     """A fault in one row. Its number is `shown` only if it counts rows that the user gave."""
 

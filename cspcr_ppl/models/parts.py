@@ -10,6 +10,7 @@ from cspcr_ppl.data.schema import Block, Schema
 from cspcr_ppl.models.binding import Binding, binding_to
 from cspcr_ppl.models.declared import Declared, arguments
 from cspcr_ppl.models.factor import Factor
+from cspcr_ppl.models.guards import UnmatchedError
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.recoding import Recoded
 from cspcr_ppl.models.supplied import Origin, Supplied
@@ -96,9 +97,15 @@ def bind_without_data(
         if role not in roles:
             continue
         part, integer_x = declared.within(binding), "x" in factors and factors["x"].is_integer
-        if not len(schema[role]):
-            schema = replace(schema, **{role: part.default_block(schema, integer_x)})
-        factors[role] = part.bind(schema, integer_x)
+        try:
+            if not len(schema[role]):
+                schema = replace(schema, **{role: part.default_block(schema, integer_x)})
+            factors[role] = part.bind(schema, integer_x)
+        except UnmatchedError as error:
+            raise UnmatchedError(
+                f"{error} With no data, its columns were guessed. `fit(data)` tells it which they "
+                "are, and keeps any posterior that you gave."
+            ) from None
     return Population(schema if "v" in factors else replace(schema, v=Block()), factors)
 
 

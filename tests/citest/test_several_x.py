@@ -47,6 +47,17 @@ def test_an_effect_of_the_product_alone_is_found():
     assert cs.ShiftedCITest(MODEL, MODEL).run(data, rng=0).pvalue < 1e-3
 
 
+def test_a_steady_trend_shows_in_no_curve():
+    def skewed(z):
+        numpyro.sample("x", dist.Exponential(jnp.ones((len(z), 2))))
+
+    rng, model = np.random.default_rng(0), cs.CovariateModel(x=skewed)
+    x = rng.exponential(size=(2000, 2))
+    data = cs.Data(x=x, z=rng.normal(size=2000), y=rng.normal(0.3 * x[:, 0]))
+    parts = cs.ShiftedCITest(model, model).run(data, rng=0).components
+    assert [part.kind for part in parts if part.pvalue < 0.01] == ["trend"]
+
+
 def mixed(effect, seed, n=800):
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame({"age": rng.normal(size=n), "arm": rng.choice(["a", "b", "c"], n)})

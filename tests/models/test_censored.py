@@ -1,5 +1,6 @@
 """Limits of detection."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -8,6 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import cspcr_ppl as cs
+from cspcr_ppl.models.programs.tails import log_tails
 from tests.models.support import means, parents, v_density, with_coin
 
 Z, X, RNG = parents(300)
@@ -72,6 +74,44 @@ def test_a_censored_gamma_law_is_fitted():
     np.testing.assert_allclose(found, np.exp(optimize.minimize(potential, [0, 0]).x), rtol=0.02)
 
 
+LAWS = {
+    "Weibull": (dist.Weibull(1.0, 3.0), stats.weibull_min(3)),
+    "Exponential": (dist.Exponential(20.0), stats.expon(scale=0.05)),
+    "Gamma": (dist.Gamma(3.0, 20.0), stats.gamma(3, scale=0.05)),
+    "LogNormal": (dist.LogNormal(0.0, 0.1), stats.lognorm(0.1)),
+    "StudentT": (dist.StudentT(30.0, 1.0, 0.05), stats.t(30, 1, 0.05)),
+    "Logistic": (dist.Logistic(1.0, 0.05), stats.logistic(1, 0.05)),
+    "Laplace": (dist.Laplace(1.0, 0.05), stats.laplace(1, 0.05)),
+    "inverse gamma": (
+        dist.TransformedDistribution(dist.Gamma(3.0, 1.0), dist.transforms.PowerTransform(-1.0)),
+        stats.invgamma(3),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_far_tails_are_exact(name):
+    (law, exact), values = LAWS[name], np.array([0.05, 0.9, 1.1, 4.0])
+    found = log_tails(law, jnp.array(values))
+    np.testing.assert_allclose(found, [exact.logcdf(values), exact.logsf(values)], 1e-7, 1e-12)
+
+
+def test_a_tail_has_two_derivatives_in_its_shape():
+    def tail(at, module=jnp):
+        if module is np:
+            return stats.t.logcdf(at[1], at[0])
+        return log_tails(dist.StudentT(at[0]), at[1])[0]
+
+    def slope(at):
+        return optimize.approx_fprime(at, tail, 1e-5, np)
+
+    at = np.array([4.0, -1.3])
+    np.testing.assert_allclose(jax.grad(tail)(at), slope(at), rtol=1e-3)
+    np.testing.assert_allclose(
+        jax.hessian(tail)(at), optimize.approx_fprime(at, slope, 1e-3), rtol=5e-3
+    )
+
+
 def test_a_censored_treatment_is_tested():
     def dose(z, x=None):
         numpyro.sample("x", LEFT(dist.Normal(z[:, 0], 1.0), x <= 0), obs=x)
@@ -86,6 +126,7 @@ def test_a_censored_treatment_is_tested():
     ("wrap", "message"),
     [
         (lambda law, v, z: LEFT(law, v <= 0.5), "row .*'v'.*beyond its limit of 0.5.*Record"),
+        (lambda law, v, z: LEFT(law, v < 0), "row .*'v'.*is not flagged.*`<=`"),
         (lambda law, v, z: LEFT(law, z > 0), "'v'.*flag is not set by its own value"),
         (lambda law, v, z: LEFT(law, jnp.abs(v) < 0.1), "'v'.*no limit was found"),
         (lambda law, v, z: RIGHT(dist.Poisson(2.0), v >= 3), "'v'.*capped count"),

@@ -92,6 +92,11 @@ CASES = {
         lambda u, m, v: stats.betabinom.logpmf(v, 40, np.exp(m / 3), 2),
         lambda v: [0, 1],
     ),
+    "bounds that differ by row": (
+        reading(lambda u: dist.Normal(u, 0.5), lambda m: dist.Uniform(m - 1, m + 1)),
+        lambda u, m, v: np.log((special.ndtr(2 * (m + 1 - v)) - special.ndtr(2 * (m - 1 - v))) / 2),
+        lambda v: [0, 1],
+    ),
     "a limit on a sharp reading": (
         in_rows(
             lambda m, v: numpyro.sample(

@@ -121,6 +121,20 @@ def test_sites_are_matched_to_the_columns_that_they_observe():
     np.testing.assert_allclose(v_density(with_coin(swapped), Z, X, PAIR), expected)
 
 
+def test_columns_are_found_without_data():
+    def vector(z, x, v=None):
+        with numpyro.plate("rows", len(z)):
+            numpyro.sample("obs", dist.Normal(jnp.arange(3.0), 0.01).to_event(1), obs=v)
+
+    def named(z, arm=None, dose=None):
+        arm = numpyro.sample("arm", dist.Bernoulli(0.5), obs=arm)
+        numpyro.sample("dose", dist.Normal(5.0 * arm, 0.01), obs=dose)
+
+    assert (with_coin(vector).sample(z=Z, rng=0).v.round() == [0, 1, 2]).all()
+    arm, dose = cs.CovariateModel(x=named).counterfeits(Z, 2, rng=0).T
+    assert (dose.round() == 5 * arm).all() and 0.4 < arm.mean() < 0.6
+
+
 def logged(z, x, v=None):
     numpyro.sample("v", dist.Normal(x, 1.0), obs=None if v is None else jnp.log(jnp.abs(v)))
 

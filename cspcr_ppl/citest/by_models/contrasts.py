@@ -14,7 +14,7 @@ from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.contrasts import choose_modifiers, plan_contrasts, stack_contrasts
 from cspcr_ppl.stats.laws import Law, NormalLaw
 from cspcr_ppl.stats.normal_scores import absolute_scores, normal_scores
-from cspcr_ppl.stats.projection import clipping_limit
+from cspcr_ppl.stats.projection import Projection, clipping_limit
 
 _COUNTERFEITS = 63
 _MEAN_SIZE = np.sqrt(2 / np.pi)  # of a standard normal
@@ -88,27 +88,32 @@ class JointContrasts:
         self.pairs = pairs if len(pairs) <= tuning.MOST_INTERACTIONS else []
         curves = [names[k] for k in self.curved]
         curves += [f"{names[i]} with {names[j]}" for i, j in self.pairs]
+        # A steady trend must show in no curve, as it would where a column is skewed.
+        trend, curve = self._shapes(draws, draws.mean(axis=0))
+        trend, curve = (part - part.mean(axis=0) for part in (trend, curve))
+        flat = [part.reshape(len(rests), -1) for part in (trend, curve)]
+        self.overlap = Projection(flat[0]).slopes(flat[1])
         self.modifiers = _Modifiers(setting, len(names))
         self.plan = plan_contrasts(names, curves, self.modifiers.names)
 
     def _drawn(self, law: Law, rng: np.random.Generator) -> np.ndarray:
         return trend_values(self.block, law.draw(rng, _COUNTERFEITS))
 
+    def _shapes(self, values: np.ndarray, middle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Trends and curves. A size serves for a square, as it does for one column."""
+        trends = (values - middle).clip(-self.limit, self.limit) @ self.whitening
+        products = [trends[..., [i]] * trends[..., [j]] for i, j in self.pairs]
+        roots = [np.sign(product) * np.sqrt(np.abs(product)) for product in products]
+        return trends, np.concatenate([np.abs(trends[..., self.curved]), *roots], axis=-1)
+
     def at(self, law: Law, x: np.ndarray, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Their values (D, n, K) at x (D, n, columns), where `law` is that of X given z."""
         # The middle has draws of its own, so that the counterfeits are exchangeable with x.
         middle = self._drawn(law, rng).mean(axis=0)
-
-        def shapes(values: np.ndarray) -> np.ndarray:
-            trends = (values - middle).clip(-self.limit, self.limit) @ self.whitening
-            products = [trends[..., [i]] * trends[..., [j]] for i, j in self.pairs]
-            # Sizes serve for squares, whose skew would make rare outcomes reject.
-            roots = [np.sign(product) * np.sqrt(np.abs(product)) for product in products]
-            return np.concatenate([trends, np.abs(trends[..., self.curved]), *roots], axis=-1)
-
-        centred = shapes(trend_values(self.block, x)) - shapes(self._drawn(law, rng)).mean(axis=0)
-        trend, curve = np.split(centred, [len(self.whitening)], axis=-1)
-        return stack_contrasts(trend, curve, self.modifiers.at(z))
+        own = self._shapes(trend_values(self.block, x), middle)
+        usual = self._shapes(self._drawn(law, rng), middle)
+        trend, curve = (part - other.mean(axis=0) for part, other in zip(own, usual, strict=True))
+        return stack_contrasts(trend, curve - trend @ self.overlap, self.modifiers.at(z))
 
 
 def _whitening(rests: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cspcr_ppl.models.guards import RowError, as_model_error, float32_note, renumbered
+from cspcr_ppl.models.guards import RowError, as_model_error, float32_note, in_float32, renumbered
 from cspcr_ppl.models.programs.faults import naming_faults
 from cspcr_ppl.models.programs.law import ProgramLaw
 from cspcr_ppl.runtime.errors import ModelError
@@ -105,7 +105,19 @@ def _audit_limits(law: ProgramLaw, value: np.ndarray) -> None:
         raise RowError(
             program.subject,
             f": site {name!r} has the value {value[row, k]:g}, which is beyond its limit of "
-            f"{limits[row, k, side]:g}. Record each censored value as the limit itself.",
+            f"{limits[row, k, side]:g}. Record each censored value as the limit itself, and set "
+            f"the flag from that value alone, as in `{program.role} >= z[:, 1]`.",
+            int(row),
+        )
+    working = value.astype(np.float32 if in_float32() else float)
+    inward = np.stack([working - limits[..., 0], limits[..., 1] - working], axis=-1)
+    step = np.maximum(np.spacing(np.abs(working)), np.finfo(working.dtype).tiny)
+    for row, k, side in np.argwhere((inward > 0) & (inward <= 2 * step[..., None]))[:1]:
+        (name,) = [site.name for site in program.layout.limited if k in (site.columns or ())]
+        raise RowError(
+            program.subject,
+            f": site {name!r} has the value {value[row, k]:g}, which is its limit but is not "
+            f"flagged. Write the flag with `{'<>'[side]}=`.",
             int(row),
         )
 

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import log_ndtr
+
+from cspcr_ppl.models.programs.tails import log_tails
 
 CENSORED = (
     dist.LeftCensoredDistribution,
@@ -36,28 +37,13 @@ class Limited(dist.Distribution):
         return self.base.expand(self.batch_shape).sample(key, sample_shape)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Any:
-        lower, upper = _log_tails(self.base, value)
+        lower, upper = log_tails(self.base, value)
         inside = jnp.where(self.above, upper, self.base.log_prob(value))
         return jnp.where(self.below, lower, inside)
 
     def cdf_bounds(self, value: Any) -> tuple[Any, Any]:
         cdf = self.base.cdf(value)
         return jnp.where(self.below, 0, cdf), jnp.where(self.above, 1, cdf)
-
-
-def _log_tails(base: Any, value: Any) -> tuple[Any, Any]:
-    """NumPyro clips both, which is wrong a few sd out. The normal's are exact here."""
-    while isinstance(base, dist.ExpandedDistribution):
-        base = base.base_dist
-    if type(base) in (dist.Normal, dist.LogNormal):
-        standard = (
-            (value if type(base) is dist.Normal else jnp.log(value)) - base.loc
-        ) / base.scale
-        return log_ndtr(standard), log_ndtr(-standard)
-    cdf = base.cdf(value)
-    precision = jnp.finfo(cdf.dtype)
-    lower = jnp.log(jnp.clip(cdf, 100 * precision.tiny, 1))
-    return lower, jnp.log1p(-jnp.clip(cdf, 0, 1 - precision.eps))
 
 
 def with_limits(fn: Any, censored: Any, observed: Any) -> tuple[Limited, Any]:

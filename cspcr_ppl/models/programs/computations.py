@@ -253,13 +253,10 @@ class Computations:
         log_likelihood = jnp.sum(jnp.where(is_real, evaluated.density, 0))
         return -log_likelihood - count_prior * evaluated.log_prior
 
-    def slope(self, flat: Any, chunk: Any, rule: Rule | None = None) -> Any:
-        """The potential's gradient."""
-        return jax.grad(self.potential)(flat, chunk, rule)
-
     def derivatives(self, flat: Any, chunk: Any, rule: Rule | None = None) -> tuple[Any, Any]:
         """The potential's gradient and Hessian."""
-        gradient, along = jax.linearize(lambda point: self.slope(point, chunk, rule), flat)
+        slope = jax.grad(lambda point: self.potential(point, chunk, rule))
+        gradient, along = jax.linearize(slope, flat)
         room = MOST_NUMBERS // (len(chunk[0]) * self.cost(rule))
         batch_size = max(1, min(len(flat), 256, room))
         return gradient, jax.lax.map(along, jnp.eye(len(flat)), batch_size=batch_size)

@@ -8,11 +8,17 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.schema import Block, Schema
+from cspcr_ppl.data.schema import Block, Column, Schema
 from cspcr_ppl.models.binding import Binding, unfitted
 from cspcr_ppl.models.guards import in_float32
 from cspcr_ppl.models.posterior import FitOptions, Posterior, PosteriorError
-from cspcr_ppl.models.programs.arguments import POPULATION, Signature, Table, read_arguments
+from cspcr_ppl.models.programs.arguments import (
+    POPULATION,
+    Signature,
+    Table,
+    named_arguments,
+    read_arguments,
+)
 from cspcr_ppl.models.programs.factor import ProgramFactor, fit_record
 from cspcr_ppl.models.programs.fitting import fit_programs
 from cspcr_ppl.models.programs.function import ModelFunction
@@ -78,14 +84,23 @@ class Declaration:
         *_, function = self._functions(schema, integer_x)
         takes_own = any(argument.source == self.role for argument in function.arguments)
         try:
-            sites = examined(function, self._rows())[1].sites
+            behaviour = examined(function, self._rows())[1]
         except ModelError:
             if not takes_own:
                 raise
             return one
-        if takes_own and self.role not in sites:
+        sites, guesses = behaviour.sites, []
+        if self.role not in sites and len(self.roles) == 1:
+            # An argument that is named like a site is a column.
+            names = [p.name for p in named_arguments(self.fn) if p.default is None]
+            drawn = [k for k in names if k != self.role and k in {*sites, *behaviour.parameters}]
+            guesses = [Block(tuple(map(Column, drawn)))] if drawn else []
+        if self.role not in sites and takes_own:
+            widths = [site.width for site in sites.values()][-1:]
+            guesses += [one, *(Block.unnamed(self.role, width) for width in widths)]
+        for block in guesses:
             with suppress(ModelError):
-                return self.program(replace(schema, **{self.role: one}), integer_x).layout.block
+                return self.program(replace(schema, **{self.role: block}), integer_x).layout.block
         if len(self.roles) > 1 and self.role not in sites:
             return one
         return block_from_sites(self.role, sites) or one

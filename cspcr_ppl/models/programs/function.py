@@ -105,6 +105,11 @@ class ModelFunction:
             formulas = self.formulas(inspector, table)
         except ModelError as error:
             cause = error.__cause__
+            if self.signature.by_population and isinstance(cause, ValueError):
+                raise ModelError(
+                    f"{error}\n`population` has a value for each row, so write "
+                    "`effect[population]` or use `jnp.where`."
+                ) from cause
             if not isinstance(cause, TypeError | IndexError) and str(n) not in str(cause):
                 raise
             raise ModelError(

@@ -176,7 +176,8 @@ class Inspector(Recorder):
         discrete, free_shape = bool(fn.support.is_discrete), None
         if not discrete and not given:
             with suppress(NotImplementedError):
-                free_shape = biject_to(base.support).inverse_shape(rest)
+                free = biject_to(base.support).inverse_shape(shape)
+                free_shape = free[:axis] + free[axis + 1 :]
         return Site(
             name,
             rest,

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cspcr_ppl.data.schema import Block, Column
+from cspcr_ppl.models.guards import UnmatchedError
 from cspcr_ppl.models.programs.arguments import Signature
 from cspcr_ppl.models.programs.dependence import Dependence, dependence_of
 from cspcr_ppl.models.programs.function import TRIAL_ROWS, Behaviour, ModelFunction
@@ -133,7 +134,7 @@ def _unmatched(role: str, block: Block, sites: list[str], parameters: list[str])
     wanted = f"a site named {role!r}"
     if block.named:
         wanted += f", or one for each column of {list(block.names)},"
-    return ModelError(
+    return UnmatchedError(
         f"The model of {role!r} must have {wanted} with a value for each row: inside a plate such "
         f"as `numpyro.plate('rows', {'n' if role == 'z' else 'len(z)'})`, or with `obs={role}`. "
         f"Its sites with such values are {sites}, and its others {parameters}."
@@ -262,7 +263,7 @@ def _check_sites(role: str, layout: Layout, reads: Dependence) -> None:
     for site in layout.observed:
         if site.width != len(site.columns or ()):
             steps = "" if site.scan is None else f" in each of {site.steps} scan steps"
-            raise ModelError(
+            raise UnmatchedError(
                 f"Site {site.name!r} has {site.width} values a row (shape {site.shape}{steps}), "
                 f"but the data has shape (n, {len(site.columns or ())}) for it."
             )

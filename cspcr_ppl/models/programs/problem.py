@@ -8,7 +8,7 @@ import numpy as np
 
 from cspcr_ppl.models import samplers
 from cspcr_ppl.models.factor import TITLES
-from cspcr_ppl.models.guards import in_float32, renumbered
+from cspcr_ppl.models.guards import renumbered
 from cspcr_ppl.models.posterior import FitReport, Parameters, Posterior
 from cspcr_ppl.models.programs import indices
 from cspcr_ppl.models.programs.arguments import Rows
@@ -38,7 +38,6 @@ class Part:
         self.program, self.rows, self.n = program, rows, len(rows[0])
         self.counts_prior, self.size = counts_prior, _n_coordinates(program)
         self.prior_digest = self._prior_digest(rows)
-        self.has_hessian = True
         # With one latent variable, twice the nodes cost less than a second fit would.
         self.use(program.rules[program.layout.n_integrated == 1] if program.rules else None)
 
@@ -89,27 +88,12 @@ class Part:
         variant = self.prior_digest
         return sum(float(c.potential(flat, c.argument, variant=variant)) for c in self.chunks)
 
-    def _slope(self, flat: np.ndarray) -> np.ndarray:
-        slopes = [c.slope(flat, c.argument, variant=self.prior_digest) for c in self.chunks]
-        return np.sum(slopes, axis=0, dtype=float)
-
     def derivatives(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         gradient, hessian = np.zeros(self.size), np.zeros((self.size, self.size))
-        try:
-            for chunk in self.chunks if self.has_hessian else []:
-                first, second = chunk.derivatives(flat, chunk.argument, variant=self.prior_digest)
-                gradient += np.asarray(first)
-                hessian += np.asarray(second)
-        except (NotImplementedError, ModelError) as error:
-            # JAX has only one derivative of the gamma law's CDF.
-            if not any(isinstance(e, NotImplementedError) for e in (error, error.__cause__)):
-                raise
-            self.has_hessian = False
-        if not self.has_hessian:
-            step = 1e-3 if in_float32() else 1e-6
-            moves = step * np.eye(self.size)
-            changes = [self._slope(flat + move) - self._slope(flat - move) for move in moves]
-            gradient, hessian = self._slope(flat), np.array(changes) / (2 * step)
+        for chunk in self.chunks:
+            first, second = chunk.derivatives(flat, chunk.argument, variant=self.prior_digest)
+            gradient += np.asarray(first)
+            hessian += np.asarray(second)
         return gradient, (hessian + hessian.T) / 2
 
     def law(self, params: Parameters, rows: Any = slice(None)) -> ProgramLaw:

@@ -33,7 +33,6 @@ class FitKernels(NamedTuple):
     """For one chunk of rows: kernels of the unconstrained parameters and `argument`."""
 
     potential: Kernel
-    slope: Kernel
     derivatives: Kernel
     argument: Any
 
@@ -212,9 +211,7 @@ class Program:
 
     def fit_kernels(self, chunk: Any, rule: Rule | None) -> FitKernels:
         compute = self.computations
-        methods = [
-            partial(m, rule=rule) for m in (compute.potential, compute.slope, compute.derivatives)
-        ]
+        methods = [partial(m, rule=rule) for m in (compute.potential, compute.derivatives)]
         if self.eager:
             # A fit comes back to the same rows many times, so they are compiled in as constants.
             kernels = [Kernel(lambda flat, _, m=m: m(flat, chunk), self.unchanged) for m in methods]
