@@ -152,6 +152,8 @@ def _profiles(fits: list[ModelFit], ax: Axes) -> None:
     for part, colour in zip(fits[:_MOST_PROFILES], COLOURS, strict=False):
         profile, flagged = part.profile, severity(worst_misfit(part)) > 0
         assert profile is not None
+        name, term = _fit_name(part), _short(profile.term)
+        gap = " " if len(name) + len(term) < 46 else "\n"
         ax.errorbar(
             profile.places,
             profile.means,
@@ -160,7 +162,7 @@ def _profiles(fits: list[ModelFit], ax: Axes) -> None:
             color=colour,
             alpha=1.0 if flagged else 0.45,
             linewidth=2.0 if flagged else 1.0,
-            label=f"{_fit_name(part)}, by {_short(profile.term)}",
+            label=f"{name},{gap}by {term}",
         )
     ax.axhline(0, **_GUIDE)
     reach = max(1.0, *np.abs(ax.get_ylim()))
