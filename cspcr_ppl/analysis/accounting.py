@@ -104,6 +104,7 @@ def _sampling(pair: Pair, rows: np.ndarray, horizon: float | None = None) -> Sam
         cluster=given["cluster"].array if "cluster" in given else None,
         row_weights=given["row_weights"].to_numpy() if "row_weights" in given else None,
         event=given["event"].to_numpy() == 1 if "event" in given else None,
+        sites=given["sites"].array if "sites" in given else None,
         horizon=horizon,
         names={role: pair.sampling_names[role] for role in given},
         gaps={name: marks.to_numpy()[rows] for name, marks in pair.filled.items()},
@@ -180,10 +181,11 @@ def account_for_rows(result: Result, pair: Pair, rows: Rows, notes: list[Note]) 
     (y,) = pair.roles["y"]
     if words := pair.words.get(y):  # The test saw only 0 and 1.
         notes.append(y_order_note(y, list(words)))
-    if checked and result.method != "pcr":
+    in_target = result.options.get("assume") == "nothing"  # where the tested rows are
+    if checked and result.method != "pcr" and not in_target:
         enough, compared = checked >= MIN_OUTCOMES, result.diagnostics.assumption is not None
         notes.append(target_outcomes_note(checked, enough=enough, compared=compared))
-    result = renumber_rows(result, pair.numbers[pair.has_y & ~pair.in_target])
+    result = renumber_rows(result, pair.numbers[pair.has_y & (pair.in_target == in_target)])
     result = with_uncovered(result, pair.uncovered)
     diagnostics, background = result.diagnostics, result.background
     return replace(
@@ -200,6 +202,8 @@ def _as_given(context: Context, pair: Pair) -> Context:
     """With a baseline of the user's own columns, before any was recoded or filled."""
     table = pd.DataFrame({name: pair.as_written(name).array for name in pair.table})
     roles = pair.given_roles
+    if "source rows without X" in pair.rows:
+        table[roles["x"][0]] = table[roles["x"][0]].where(pair.in_target)
     if "event" in pair.sampling:  # The mean of censored times says nothing.
         roles = roles | {"y": []}
     baseline = describe_baseline(table, roles, pair.in_target, pair.row_weights)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cspcr_ppl.citest.by_rows.backing import backing_on_rows
 from cspcr_ppl.citest.by_rows.robustness import check_testable, term_facts, unexplained_x
 from cspcr_ppl.citest.by_rows.screening import Screening
 from cspcr_ppl.citest.by_rows.statistic import RowsRun, effects_on_rows
@@ -78,5 +79,6 @@ class Candidates:
             counted=source,
             derived=pvalue < _PROMISING,
             unexplained=[unexplained_x(run.spec)],
+            backing=backing_on_rows(run, self.screening.alpha),
         )
         return judge(facts)

@@ -60,7 +60,8 @@ def ready_made(
         label = str(find_column(pair.table[modelled], name, table="the columns of X and V"))
         chosen[label] = _read_family(family, label, terms)
     (x,) = roles["x"]
-    _check_values_of_x(pair.as_written(x), pair.in_target)
+    if options.assume == "same_outcome":
+        _check_values_of_x(pair.as_written(x), pair.in_target)
 
     # A user's learner may pick columns by name or place, so it gets them as they were given.
     canonical = options.learner is None

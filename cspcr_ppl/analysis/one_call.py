@@ -5,11 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cspcr_ppl.analysis.choice import split_ordinal
 from cspcr_ppl.analysis.table_analysis import TableAnalysis
+from cspcr_ppl.citest.setting import untreated_source
 from cspcr_ppl.citest.shifted import warn_if_unreliable
 from cspcr_ppl.data.data import Names
+from cspcr_ppl.data.frames import as_frame
 from cspcr_ppl.data.joining import Reading
 from cspcr_ppl.data.missing import NaValues
 from cspcr_ppl.data.pair import pair_tables
@@ -20,6 +23,7 @@ from cspcr_ppl.results.record import TableCall
 from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import as_seed
+from cspcr_ppl.runtime.spelling import find_optional
 
 
 def shifted_ci_test(
@@ -46,12 +50,14 @@ def shifted_ci_test(
     source_model: CovariateModel | None = None,
     target_model: CovariateModel | None = None,
     fit: str = "laplace",
+    assume: str = "same_outcome",
+    sites: str | None = None,
     **options: Any,
 ) -> Result:
     """Test X ⫫ Y | Z in the target, and estimate X's effect there, from two tables.
 
-    Every row that is left out is counted. Target outcomes, if there are any, only
-    check the assumption that Y given X, Z and V is the same in both populations.
+    Every row that is left out is counted. By default, Y given X, Z and V is assumed to be the same
+    in both populations, and any target outcomes only check that.
 
     Parameters
     ----------
@@ -102,6 +108,13 @@ def shifted_ci_test(
         Your own models, fitted here unless they already are. They see Z in the order given.
     fit : {"laplace", "nuts", "svi"}
         How to fit the models.
+    assume : {"same_outcome", "surrogacy", "nothing"}
+        With "surrogacy", X acts on Y only through V, and the source needs no X. With "nothing", the
+        target's known outcomes decide the result, and the source only sharpens it. They must be
+        known at random, given X, Z and V.
+    sites : str, optional
+        The source's column of sites, such as clinics. Each is predicted from the others, and the
+        interval and the p-value are widened by the spread of those errors.
     **options
         Passed to `ShiftedCITest`, or to the published method.
 
@@ -131,17 +144,28 @@ def shifted_ci_test(
         raise InputError("Give either `families` or your own models, not both.")
     horizon = read_horizon(horizon, event is not None)
 
-    sampling = {"cluster": cluster, "row_weights": row_weights, "event": event}
+    sampling = {"cluster": cluster, "row_weights": row_weights, "event": event, "sites": sites}
     categorical = [categorical] if isinstance(categorical, str) else categorical
     reading = Reading(categorical, sampling, missing, na_values, ordinal)
-    pair = pair_tables(source, target, {"x": x, "y": y, "z": z, "v": v}, reading)
+    if assume != "same_outcome":
+        options["assume"] = assume
+    if assume == "surrogacy" and not np.size(v if v is not None else []):
+        raise InputError("assume='surrogacy' says that X acts only through V, so it needs `v`.")
+    source, target = as_frame(source, "the source table"), as_frame(target, "the target table")
+    with_x = _with_x(source, target, x, assume)
+    pair = pair_tables(with_x, target, {"x": x, "y": y, "z": z, "v": v}, reading)
+    if with_x is not source:
+        pair = pair.reporting({"source rows without X": len(source)})
     arguments: dict[str, Any] = {
         "method": method,
         "weights": weights,
         "reference": reference,
         "terms": terms,
         "given": options,
-        "plain_rows": cluster is None and row_weights is None and missing == "drop",
+        "plain_rows": cluster is None
+        and row_weights is None
+        and sites is None
+        and missing == "drop",
         "families": families,
         "models": models,
         "fit": fit,
@@ -149,3 +173,17 @@ def shifted_ci_test(
     }
     result = TableAnalysis.of(pair, **arguments).run(as_seed(rng))
     return warn_if_unreliable(replace(result, analysis=TableCall(pair, arguments)))
+
+
+def _with_x(source: pd.DataFrame, target: pd.DataFrame, x: str, assume: str) -> pd.DataFrame:
+    """The source, with one of the target's values of X if it has none and needs none."""
+    own, other = find_optional(source, x), find_optional(target, x)
+    if other is None or not len(source) or (own is not None and source[own].notna().any()):
+        return source
+    if assume == "same_outcome":
+        raise untreated_source(str(other), "is missing")
+    filled = source.copy(deep=False)
+    codes = pd.factorize(target[other])[0]
+    commonest = (codes == np.bincount(codes[codes >= 0], minlength=1).argmax()).argmax()
+    filled[other if own is None else own] = target[other].iloc[[commonest] * len(source)].array
+    return filled

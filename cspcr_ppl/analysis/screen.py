@@ -17,11 +17,11 @@ from cspcr_ppl.analysis.accounting import (
 )
 from cspcr_ppl.analysis.candidates import Candidates
 from cspcr_ppl.citest.assess import compare_outcomes
-from cspcr_ppl.citest.by_rows.screening import Screening, without_x
+from cspcr_ppl.citest.by_rows.screening import Screening
 from cspcr_ppl.citest.checks import Facts, TermFacts, WeightFacts, judge
 from cspcr_ppl.citest.follow_up import restricted, restricted_like
 from cspcr_ppl.citest.options import Options, table_options
-from cspcr_ppl.data.data import Data, Names, resolve_roles
+from cspcr_ppl.data.data import Data, Names, resolve_roles, without_x
 from cspcr_ppl.data.frames import as_frame
 from cspcr_ppl.data.joining import Reading
 from cspcr_ppl.data.missing import NaValues

@@ -10,6 +10,7 @@ from cspcr_ppl.analysis.accounting import Rows, account_for_rows, split_rows
 from cspcr_ppl.analysis.choice import ready_made
 from cspcr_ppl.citest.options import Options, for_sampling, table_options
 from cspcr_ppl.citest.procedure import Procedure
+from cspcr_ppl.citest.setting import untreated_source
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.pair import POPULATIONS, Pair
 from cspcr_ppl.learners.formulas import Terms
@@ -76,6 +77,9 @@ class TableAnalysis:
 
     def fitted(self, seed: int) -> Fitted:
         table, roles, models, notes = self.pair.table, self.pair.roles, self.models, []
+        needs_source, (x,) = self.options.assume == "same_outcome", roles["x"]
+        if needs_source and table[x][~self.pair.in_target].nunique() == 1 < table[x].nunique():
+            raise untreated_source(x, "is constant")
         if models is None:
             table, roles, model = ready_made(self.pair, self.families, self.options)
             models = model, model
@@ -83,7 +87,9 @@ class TableAnalysis:
         rows = split_rows(replace(self.pair, table=table, roles=roles), self.horizon)
         guides_only = self.models is None and self.options.reference == "rows"
         fitting = [_enough_to_guide(part) if guides_only else part for part in rows.fitting]
-        source, target = (_fit(models[k], fitting[k], self.fit, seed, k) for k in range(2))
+        sides = (0, 1) if needs_source else (1,)
+        fits = [_fit(models[k], fitting[k], self.fit, seed, k) for k in sides]
+        source, target = fits[0], fits[-1]
         if self.fit != "laplace" and (source, target) == self.models:
             notes.append(unused_option_note("fit", Unused.ALREADY_FITTED))
         return Fitted(rows, source, target, notes)

@@ -10,15 +10,17 @@ import numpy as np
 from cspcr_ppl.citest.checks import Facts, ModelFacts, WeightFacts, judge
 from cspcr_ppl.citest.nodes import x_nodes
 from cspcr_ppl.citest.setting import Setting, custom_log_ratio
-from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.data import Data, without_x
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES, Assumption, check_assumption
 from cspcr_ppl.diagnostics.direction import Direction
 from cspcr_ppl.diagnostics.fit import ModelFit, check_fit
+from cspcr_ppl.diagnostics.pathways import Backing
 from cspcr_ppl.diagnostics.pooling import Pooling, measure_pooling
 from cspcr_ppl.diagnostics.posterior import Convergence, describe_convergence, ess_interval
 from cspcr_ppl.diagnostics.record import Control, Diagnostics, Extras
 from cspcr_ppl.diagnostics.sampling import independent_rows
 from cspcr_ppl.diagnostics.sensitivity import Sensitivity
+from cspcr_ppl.diagnostics.sites import Sites
 from cspcr_ppl.diagnostics.verdict import Check
 from cspcr_ppl.diagnostics.weights import (
     Balance,
@@ -52,6 +54,7 @@ class Description:
     diagnostics: Diagnostics
     effects: list[Effect] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
+    sites: list[Sites] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,7 @@ class Evidence:
     counts_posterior: bool = False
     sensitivity: Callable[[], list[Sensitivity]] = list
     checks: list[Check] = field(default_factory=list)
+    backing: Backing | None = None
 
 
 def working_rows(setting: Setting, count: int, rng: np.random.Generator) -> Data | None:
@@ -164,6 +168,7 @@ def assess(setting: Setting, evidence: Evidence, alpha: float, seed: int) -> Dia
             pooling=_pooling(setting, seed),
         ),
         assumption=shared,
+        backing=evidence.backing,
     )
 
     @one_thread
@@ -252,7 +257,10 @@ def convergence_of(factors: list[tuple[str, Factor]]) -> list[Convergence]:
 
 
 def assumption(setting: Setting, seed: int) -> Assumption | None:
-    return compare_outcomes(setting.data, setting.target_outcomes, seed, setting.may_clip)
+    source, target = setting.data, setting.target_outcomes
+    if setting.assume == "surrogacy":
+        source, target = without_x(source), target and without_x(target)
+    return compare_outcomes(source, target, seed, setting.may_clip)
 
 
 def compare_outcomes(

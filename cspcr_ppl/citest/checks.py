@@ -8,6 +8,7 @@ import numpy as np
 from cspcr_ppl.data.data import Data, by_x_column
 from cspcr_ppl.diagnostics.assumption import Assumption
 from cspcr_ppl.diagnostics.fit import ModelFit
+from cspcr_ppl.diagnostics.pathways import Backing
 from cspcr_ppl.diagnostics.pooling import Pooling
 from cspcr_ppl.diagnostics.posterior import Convergence
 from cspcr_ppl.diagnostics.sampling import FollowUp, clusters_of
@@ -88,6 +89,7 @@ class Facts:
     unexplained: list[float] = field(default_factory=list)
     models: ModelFacts | None = None
     assumption: Assumption | None = None
+    backing: Backing | None = None
 
 
 def judge(facts: Facts) -> list[Check]:
@@ -161,3 +163,5 @@ def _of_models(facts: Facts) -> Iterator[Check]:
             yield of_models.posterior_share_check(models.variance_shares)
     if facts.assumption:
         yield of_outcomes.assumption_check(facts.assumption)
+    if facts.backing:
+        yield of_outcomes.backing_check(facts.backing)

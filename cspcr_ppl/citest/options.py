@@ -14,11 +14,18 @@ _RANKS = {"score": None, "n_labels": 3, "label_size": 20, "alpha": 0.05}
 _WEIGHED = _RANKS | {"z_ratio": None}
 # Each method's own options with their defaults, and the weights that it knows by name.
 _DEFAULTS: dict[str, dict[str, Any]] = {
-    "default": _WEIGHED | {"control_variate": "learned", "learner": None, "repeats": 1},
+    "default": _WEIGHED
+    | {"control_variate": "learned", "learner": None, "repeats": 1, "assume": "same_outcome"},
     "algorithm1": _WEIGHED | {"control_variate": None},
     "algorithm2": _WEIGHED | {"control_variate": None},
     "is": _WEIGHED,
     "pcr": _RANKS,
+}
+ASSUMPTIONS = "same_outcome", "surrogacy", "nothing"
+_ONLY_WITH_SAME_OUTCOME = {
+    "event": "Use an outcome that is known in full, such as survival to a set time.",
+    "missing": "Use missing='drop'.",
+    "sites": "The sites check the default assumption, so leave out one of the two.",
 }
 _WEIGHTS = {"default": ("overlap", "full", "surrogate"), "pcr": ("none",)}
 
@@ -42,6 +49,7 @@ class Options:
     repeats: int
     labelling: Labelling
     alpha: float
+    assume: str
     families: bool = False
     notes: tuple[Note, ...] = field(default=(), compare=False)
 
@@ -57,6 +65,7 @@ class Options:
         if self.method == "algorithm2":
             record["control_variate"] = _name_of(self.control_variate) or "V's label"
         if self.method == "default":
+            record |= {"assume": self.assume} if self.assume != "same_outcome" else {}
             record["reference"] = self.reference
             if self.reference == "rows":
                 record["terms"] = str(self.terms)
@@ -84,6 +93,7 @@ def read_options(
         "control_variate": None,
         "learner": None,
         "repeats": 1,
+        "assume": "same_outcome",
     }
     values |= _DEFAULTS[method] | dict(given)
     score, control, z_ratio = values["score"], values["control_variate"], values["z_ratio"]
@@ -103,6 +113,10 @@ def read_options(
     _check_learner(values["learner"])
     _check_numbers(**{k: values[k] for k in ("repeats", "n_labels", "label_size", "alpha")})
 
+    _check_choice("assume", values["assume"], ASSUMPTIONS, method)
+    if values["assume"] != "same_outcome":
+        _check_assumption(values, weights)
+        reference = "rows"
     if reference == "rows" and _needs_models(values):
         raise InputError(
             "score, control_variate and z_ratio rest on the declared models, so they need "
@@ -118,7 +132,7 @@ def read_options(
     if default and score is None and callable(control):  # Such a control is one for labels.
         score = "sign"
     labelling = Labelling(int(values["n_labels"]), int(values["label_size"]))
-    rest = values["learner"], int(values["repeats"]), labelling, values["alpha"]
+    rest = values["learner"], int(values["repeats"]), labelling, values["alpha"], values["assume"]
     return Options(method, reference, weights, choice, score, control, z_ratio, *rest)
 
 
@@ -137,6 +151,10 @@ def table_options(
     """
     _check_names(method, given)
     named, default = _WEIGHTS.get(method, ("full",)), method == "default"
+    if (assume := given.get("assume", "same_outcome")) != "same_outcome":
+        if reference == "models":
+            raise InputError(f"assume={assume!r} uses the target's rows, so leave out `reference`.")
+        reference = "rows"
     if reference is None:
         modelled = not default or (own_models and plain_rows) or _needs_models(given)
         reference = "models" if modelled else "rows"
@@ -154,6 +172,16 @@ def for_sampling(
     options: Options, roles: Sequence[str], has_target_rows: bool, source_is_fitted: bool
 ) -> Options:
     """The options that honour rows with these `roles`, such as "cluster"; or a refusal."""
+    for role in filter(
+        _ONLY_WITH_SAME_OUTCOME.get, roles if options.assume != "same_outcome" else []
+    ):
+        advice = _ONLY_WITH_SAME_OUTCOME[role]
+        raise InputError(f"assume={options.assume!r} cannot go with `{role}`. {advice}")
+    if {"sites", "cluster"} <= set(roles):
+        raise InputError(
+            "`sites` cannot go with `cluster`. A site's error is judged "
+            "as if its rows were independent, so give only one of the two."
+        )
     if not roles or options.reference == "rows":
         return options
     if options.method != "default":
@@ -185,6 +213,20 @@ def for_sampling(
             "posterior of your own with `with_posterior`."
         )
     return options
+
+
+def _check_assumption(values: Mapping[str, Any], weights: Any) -> None:
+    """The options that would bring back a model of the source, or its X."""
+    assume = values["assume"]
+    refused = {
+        "score": values["score"] is not None,
+        "z_ratio": values["z_ratio"] is not None,
+        "control_variate": values["control_variate"] != "learned",
+        "weights": callable(weights),
+        "learner": assume == "surrogacy" and values["learner"] is not None,
+    }
+    for name in filter(refused.get, refused):
+        raise InputError(f"assume={assume!r} cannot go with that `{name}`. Leave it out.")
 
 
 def _needs_models(given: Mapping[str, Any]) -> bool:

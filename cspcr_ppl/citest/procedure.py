@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.citest.assess import Computed
+from cspcr_ppl.citest.assumptions import on_known_outcomes, prepare_assuming
 from cspcr_ppl.citest.by_models.statistic import compute_by_models
 from cspcr_ppl.citest.by_rows.describe import compute_by_rows
+from cspcr_ppl.citest.by_rows.robustness import check_testable
+from cspcr_ppl.citest.by_rows.statistic import effects_on_rows, run_on_rows
 from cspcr_ppl.citest.context import agreement_checks, describe_context
 from cspcr_ppl.citest.follow_up import restricted, restricted_like
 from cspcr_ppl.citest.naming import is_two_valued
@@ -18,10 +21,12 @@ from cspcr_ppl.citest.setting import Setting, prepare, prepare_rows, unweighted
 from cspcr_ppl.data.data import Data, by_x_column, check_one_x
 from cspcr_ppl.diagnostics.sampling import clusters_of
 from cspcr_ppl.diagnostics.verdict.of_overlap import uncovered_check
+from cspcr_ppl.learners.formulas import read_terms
 from cspcr_ppl.models.model import CovariateModel, check_data, check_model, parts_of
 from cspcr_ppl.results.notes import (
     Note,
     horizon_note,
+    known_outcomes_note,
     uncovered_rows_note,
     unmatched_rows_note,
     weightless_rows_note,
@@ -33,6 +38,7 @@ from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.stats.contrasts import ContrastMoments
+from cspcr_ppl.stats.effects import Effect
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,20 +52,27 @@ class Procedure:
     @classmethod
     def of(cls, source: Any, target: Any, options: Options) -> "Procedure":
         """With the models that the options need checked."""
-        if isinstance(options.weights, str) or source is not None:
+        if options.assume != "same_outcome":
+            source = None
+        elif isinstance(options.weights, str) or source is not None:
             check_model(source)
         if options.method != "pcr":
             check_model(target)
         return cls(source, target, options)
 
-    def pvalue(self, data: Data, seed: int, target_data: Data | None = None) -> float:
+    def pvalue(
+        self, data: Data, seed: int, target_data: Data | None = None, outcomes: Data | None = None
+    ) -> float:
         """The p-value without its diagnostics, for simulations that need nothing else."""
-        return self.computed(data, seed, target_data).corrected.pvalue()
+        return self.computed(data, seed, target_data, outcomes).corrected.pvalue()
 
     @one_thread
-    def computed(self, data: Data, seed: int, target_data: Data | None = None) -> Computed:
+    def computed(
+        self, data: Data, seed: int, target_data: Data | None = None, outcomes: Data | None = None
+    ) -> Computed:
         options = self._options_for(data, target_data)
-        return _compute(self._setting(options, data, target_data, None), options, seed)
+        outcomes = outcomes if options.assume == "nothing" else None  # They would only be compared.
+        return _compute(self._setting(options, data, target_data, outcomes), options, seed)
 
     @one_thread
     def run(
@@ -69,7 +82,11 @@ class Procedure:
         setting = self._setting(options, data, target_data, target_outcomes)
         result = self._result(setting, options, _compute(setting, options, seed), seed)
         weights = data.sampling.row_weights
-        if weights is not None and (count := int((weights == 0).sum())):
+        if (
+            weights is not None
+            and options.assume != "nothing"
+            and (count := int((weights == 0).sum()))
+        ):
             result = replace(
                 renumber_rows(result, np.flatnonzero(weights)),
                 rows=result.rows | {"source rows of weight zero": count},
@@ -112,6 +129,10 @@ class Procedure:
         if target is None:
             assert source is not None
             setting = unweighted(source, data)
+        elif options.assume != "same_outcome":
+            setting = prepare_assuming(
+                options.assume, target, data, str(weights), target_data, outcomes
+            )
         elif options.reference == "rows":
             setting = prepare_rows(source, target, data, weights, target_data, outcomes)
         else:
@@ -132,7 +153,8 @@ class Procedure:
         assert setting.data.outcome is not None
         given = {"source": self.source, "target": self.target}
         models = {name: model for name, model in given.items() if model is not None}
-        checks = described.diagnostics.checks + agreement_checks(setting, described.effects)
+        free = _assumption_free(setting, options, seed) if described.effects else []
+        checks = described.diagnostics.checks + agreement_checks(setting, described.effects, free)
         result = Result(
             method=options.method,
             statistic=moments.statistic,
@@ -152,8 +174,12 @@ class Procedure:
             versions=installed_versions(),
             effects=described.effects,
             components=moments.components() if isinstance(moments, ContrastMoments) else [],
-            background=Deferred(lambda: describe_context(setting)) if setting.target else None,
+            background=Deferred(lambda: describe_context(setting, seed))
+            if setting.target
+            else None,
             setup=_setup(setting, options, models),
+            assumption_free=free,
+            sites=described.sites,
         ).with_notes([*options.all_notes(), *described.notes, *_notes(setting)])
         return with_uncovered(result, setting.covered.share if setting.covered else 0.0)
 
@@ -163,6 +189,23 @@ def _compute(setting: Setting, options: Options, seed: int) -> Computed:
         return compute_published(setting, options, seed)
     compute = compute_by_rows if options.reference == "rows" else compute_by_models
     return compute(setting, options, seed)
+
+
+def _assumption_free(setting: Setting, options: Options, seed: int) -> list[Effect]:
+    """The effects that `assume="nothing"` would give, where the target's outcomes allow it."""
+    target, data = setting.target_rows, setting.data
+    if target is None or setting.follow_up or data.sampling.gaps or len(data.schema.x) > 1:
+        return []
+    plain = replace(
+        options, assume="nothing", reference="rows", learner=None, terms=read_terms("auto")
+    )
+    try:
+        known = on_known_outcomes(setting)
+        run = run_on_rows(known, known.target_rows or target, plain, seed)
+        check_testable(run.spec)
+    except InputError:  # They are too few or too alike, and are then only compared as they are.
+        return []
+    return effects_on_rows(run.spec)
 
 
 def renumber_rows(result: Result, numbers: np.ndarray) -> Result:
@@ -189,7 +232,10 @@ def _sampling_names(setting: Setting) -> dict[str, dict[str, str]]:
     """For each table, its columns of clusters, survey weights and events that the test uses."""
     target = setting.target_rows.sampling.without("event").names if setting.target_rows else {}
     event = {"event": setting.follow_up.column} if setting.follow_up else {}
-    return {"source": setting.data.sampling.names | event, "target": target}
+    return {
+        "source": (setting.given_source or setting.data).sampling.names | event,
+        "target": target,
+    }
 
 
 def _sampling_columns(setting: Setting) -> dict[str, list[str]]:
@@ -214,11 +260,16 @@ def _setup(setting: Setting, options: Options, models: dict[str, CovariateModel]
 
 def _counts(setting: Setting) -> dict[str, int]:
     counts = {"tested": len(setting.data)}
+    if setting.assume == "nothing":
+        counts["source rows used"] = len(setting.given_source or ())
     if covered := setting.covered:
         counts["target rows used"] = len(covered.rows)
         left_out = {"not covered": covered.uncovered, "of weight zero": covered.weightless}
         counts |= {f"target rows {why}": count for why, count in left_out.items() if count}
-    for population, rows in (("source", setting.data), ("target", setting.target_rows)):
+    for population, rows in (
+        ("source", setting.given_source or setting.data),
+        ("target", setting.target_rows),
+    ):
         if rows and (clusters := clusters_of(rows)):
             counts[f"{population} clusters"] = clusters.present
     return counts | (setting.follow_up.counts() if setting.follow_up else {})
@@ -228,6 +279,8 @@ def _notes(setting: Setting) -> list[Note]:
     data, outcome = setting.data, setting.data.outcome
     unseen = setting.target.unseen_z(data) if setting.target and "z" in setting.log_parts else {}
     notes = [unmatched_rows_note(name, int(rows.sum())) for name, rows in unseen.items()]
+    if setting.assume == "nothing":
+        notes.append(known_outcomes_note(len(data)))
     if setting.follow_up:
         notes.append(horizon_note(setting.follow_up.horizon, chosen=setting.follow_up.chosen))
     if setting.covered and (count := setting.covered.uncovered):

@@ -47,6 +47,8 @@ class Setting:
     target_outcomes: Data | None = None  # only ever for the assumption check
     ratio: Ratio | None = None  # the user's, of the whole row or of Z
     follow_up: FollowUp | None = None  # where Y stands in for censored times
+    assume: str = "same_outcome"
+    given_source: Data | None = None  # under another assumption, where `data` is not that
 
     @property
     def may_clip(self) -> bool:
@@ -101,7 +103,7 @@ class Setting:
 
 def unweighted(source: CovariateModel, data: Data) -> Setting:
     """The setting of a test that takes the source for the target."""
-    _check_rows(data)
+    check_rows(data)
     data, (population,) = bind(data, source, roles="x")
     log_ratios(population, population, data)  # refuses rows that the model rules out
     return Setting(data, "none", population, None, population, {})
@@ -142,7 +144,9 @@ def prepare_rows(
 ) -> Setting:
     """The setting of a test on both tables' rows. Its weights are V's ratio, or rule rows out."""
     data, source_law, target_law = _bound(source, target, data)
-    if isinstance(weights, str):
+    if isinstance(weights, str) and source_law is None:
+        setting = Setting(data, weights, None, target_law, target_law, {})
+    elif isinstance(weights, str):
         assert source_law is not None
         log_parts = _checked_ratios(source_law, target_law, data, "xv")
         allowed = sum((log_parts.pop(role, 0.0) for role in "zx"), np.zeros(len(data))) > -np.inf
@@ -153,8 +157,8 @@ def prepare_rows(
     setting = _with_target_rows(setting, target_data, target_outcomes)
     if setting.target_rows is None or len(setting.target_rows) < limits.MIN_FIT_ROWS:
         raise InputError(
-            f"reference='rows' needs at least {limits.MIN_FIT_ROWS} of the target's rows. Pass "
-            "them as run(..., target_data=), or fit the target's model."
+            f"A test on rows, as with reference='rows', needs at least {limits.MIN_FIT_ROWS} "
+            "of the target's rows. Pass them as run(..., target_data=), or fit the target's model."
         )
     _check_allowed(setting)
     return setting
@@ -163,7 +167,7 @@ def prepare_rows(
 def _bound(
     source: CovariateModel | None, target: CovariateModel, data: Data
 ) -> tuple[Data, Population | None, Population]:
-    _check_rows(data)
+    check_rows(data)
     data, populations = bind(data, *([target] if source is None else [source, target]))
     return data, None if source is None else populations[0], populations[-1]
 
@@ -285,13 +289,23 @@ def custom_log_ratio(ratio: Ratio, data: Data, name: str) -> np.ndarray:
         return np.log(values)
 
 
-def _check_rows(data: Data) -> None:
+def check_rows(data: Data, among: str = "") -> None:
     check_data(data)
     if data.y is None or data.outcome is None:
         raise InputError("The test needs the source's outcomes; give `y` to Data.")
     if len(data) < limits.MIN_ROWS:
         raise InputError(f"Too few rows to test: {len(data)}, of at least {limits.MIN_ROWS}.")
-    _check_variation(data, "")
+    if not among and np.ptp(data.codes["x"], axis=0).max() == 0:
+        raise untreated_source(data.schema.x.names[0], "is constant")
+    _check_variation(data, among)
+
+
+def untreated_source(name: str, state: str) -> InputError:
+    return InputError(
+        f"X (column {name!r}) {state} in the source, so the source cannot show what X does to Y. "
+        "If X acts on Y only through V, and Y given Z and V is the same in both populations, give "
+        "assume='surrogacy'. Nothing in these tables can check that X acts only through V."
+    )
 
 
 def _check_variation(data: Data, among: str) -> None:

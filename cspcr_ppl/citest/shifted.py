@@ -36,7 +36,7 @@ class Test:
         target_data : Data, optional
             Rows from the target. They check its model and give its Z for the effect. They stand
             for it with `reference="rows"`, and beside a black-box ratio.
-            Their outcomes, if any, check the covariate-shift assumption and nothing else.
+            Their outcomes, if any, check the main assumption. `assume="nothing"` rests on them.
 
         Returns
         -------
@@ -66,7 +66,7 @@ def warn_if_unreliable(result: Result) -> Result:
 class ShiftedCITest(Test):
     """Test X ⫫ Y | Z in a target population, from outcomes seen only in a source.
 
-    It assumes that Y | X, Z, V is the same in both.
+    By default it assumes that Y | X, Z, V is the same in both.
 
     Parameters
     ----------
@@ -98,6 +98,10 @@ class ShiftedCITest(Test):
         How many fold splits of the learner to average over.
     alpha : float
         The level for the summary's wording and the tipping point.
+    assume : {"same_outcome", "surrogacy", "nothing"}
+        With "surrogacy", X acts on Y only through V, and the source's X may be constant. With
+        "nothing", the outcomes in `target_data` decide the result and the source only sharpens it.
+        Both test on the target's rows, and `source` may be None.
 
     Examples
     --------
@@ -132,8 +136,9 @@ class ShiftedCITest(Test):
         label_size: int = 20,
         repeats: int = 1,
         alpha: float = 0.05,
+        assume: str = "same_outcome",
     ) -> None:
-        given = _ranks(score, n_labels, label_size, alpha) | {"z_ratio": z_ratio}
+        given = _ranks(score, n_labels, label_size, alpha) | {"z_ratio": z_ratio, "assume": assume}
         given |= {"control_variate": control_variate, "learner": learner, "repeats": repeats}
         options = read_options("default", weights, reference, terms, given)
         super().__init__(Procedure.of(source, target, options))

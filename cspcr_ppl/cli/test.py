@@ -32,6 +32,12 @@ class MethodChoice(StrEnum):
     pcr = "pcr"
 
 
+class AssumeChoice(StrEnum):
+    same_outcome = "same_outcome"
+    surrogacy = "surrogacy"
+    nothing = "nothing"
+
+
 class FitChoice(StrEnum):
     laplace = "laplace"
     nuts = "nuts"
@@ -54,6 +60,13 @@ def test(
     ] = None,
     models: Annotated[
         Path | None, option("FILE.py", "Run this Python file and use its NumPyro models.")
+    ] = None,
+    assume: Annotated[
+        AssumeChoice,
+        Option(help="Y is alike in both; or X acts only through V; or use the target's known Y."),
+    ] = AssumeChoice.same_outcome,
+    sites: Annotated[
+        str | None, option("COL", "The source's sites. Each plays the target, to widen the result.")
     ] = None,
     weights: shared.Weights = None,
     reference: Annotated[
@@ -125,6 +138,8 @@ def test(
             families=inputs.read_families(names(family)),
             fit=fit.value,
             alpha=alpha,
+            assume=assume.value,
+            sites=sites,
             **options,
         )
         text = result.to_json() if json else result.summary(details=details)

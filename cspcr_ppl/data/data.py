@@ -257,6 +257,17 @@ def by_x_column(data: Data) -> list[Data]:
     ]
 
 
+def without_x(rows: Data) -> Data:
+    codes = rows.codes | {"x": np.empty((len(rows), 0))}
+    return from_codes(replace(rows.schema, x=Block()), codes, rows.outcome, rows.sampling)
+
+
+def stacked(*tables: Data) -> Data:
+    """The covariates of all the rows, which have the same columns."""
+    codes = {role: np.vstack([rows.codes[role] for rows in tables]) for role in "zxv"}
+    return from_codes(tables[0].schema, codes)
+
+
 def check_one_x(data: Data, what: str) -> None:
     """Refuse an X of several columns for `what`, which takes only one."""
     if len(data.schema.x) > 1:

@@ -13,7 +13,7 @@ from cspcr_ppl.data.encoding import check_size
 from cspcr_ppl.data.frames import as_frame, frame_of
 from cspcr_ppl.data.gaps import indicate_gaps, indicators_among, needless_indicators
 from cspcr_ppl.data.joining import Joiner, Reading, as_words, column_name
-from cspcr_ppl.data.sampling import Labels, check_sampling, clean_sampling, find_sampling
+from cspcr_ppl.data.sampling import LABELLED, Labels, check_sampling, clean_sampling, find_sampling
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.spelling import find_optional, level_name, listing, quoted, row_name
@@ -157,7 +157,7 @@ def _joined(
         }
     )
     sampling = {
-        role: clean_sampling(role, joiner.stacked(labels, as_codes=role == "cluster")).array
+        role: clean_sampling(role, joiner.stacked(labels, as_codes=role in LABELLED)).array
         for role, labels in sampling_labels.items()
     }
     index = joiner.index
@@ -273,7 +273,9 @@ def covered_rows(pair: Pair) -> Pair:
             {"target rows not covered": int(uncovered.sum())},
             f"{uncovered.sum()} target rows are not covered, since the source lacks {what}.",
         )
-    for name in roles["x"] + roles["v"]:
+    # A source with one value of X is another design, which the test itself judges.
+    treated = [name for name in roles["x"] if pair.table[name][~pair.in_target].nunique() > 1]
+    for name in treated + roles["v"]:
         if name in pair.categorical or name in pair.words:
             values = as_words(pair.table[name], pair.words.get(name))
             _refuse_unseen_category(values, pair.in_target)

@@ -23,6 +23,7 @@ from cspcr_ppl.runtime.spelling import (
 
 # These are one column's labels in the source and in the target, or None where it is absent.
 Labels = tuple[Any, Any]
+LABELLED = "cluster", "sites"  # the roles whose values only name groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Sampling:
     cluster: pd.Categorical | None = None
     row_weights: np.ndarray | None = None
     event: np.ndarray | None = None
+    sites: pd.Categorical | None = None  # only in the one call
     horizon: float | None = None
     names: dict[str, str] = field(default_factory=dict)
     gaps: dict[str, np.ndarray] = field(default_factory=dict)
@@ -101,6 +103,7 @@ def find_sampling(
         if not np.isscalar(name):
             raise InputError(f"{role} must be the name of one column, got {type(name).__name__}.")
         in_source, in_target = find_optional(source, name), find_optional(target, name)
+        in_target = None if role == "sites" else in_target
         if in_source is None and (in_target is None or role == "event"):
             find_column(source, name, table="the source table")  # This raises the error.
         labels[role] = in_source, in_target
@@ -115,12 +118,13 @@ def check_sampling(
     sides = (~in_target, in_target)
     for role, values in columns.items():
         given = [rows for rows, label in zip(sides, labels[role], strict=True) if label is not None]
-        if role == "cluster":
+        if role in LABELLED:
             present = np.any(given, axis=0)
-            clusters, codes = _read_clusters(values[present]), np.full(len(values), -1)
+            read = _read_clusters if role == "cluster" else _read_sites
+            clusters, codes = read(values[present]), np.full(len(values), -1)
             codes[present] = clusters.codes
             checked[role] = pd.Categorical.from_codes(codes, clusters.categories)
-            for rows in given:
+            for rows in given if role == "cluster" else []:
                 _check_several_clusters(values[rows], checked[role].array[rows])
             continue
         numbers = np.full(len(values), np.nan)
@@ -142,7 +146,7 @@ def check_sampling(
 
 def clean_sampling(role: str, values: pd.Series) -> pd.Series:
     """A cluster is a label, so it is never read as a number or a date. It can only be missing."""
-    if role != "cluster":
+    if role not in LABELLED:
         return clean_column(values)
     if values.dtype.kind in "biuf":
         return values
@@ -218,6 +222,16 @@ def _read_clusters(values: pd.Series) -> pd.Categorical:
     clusters = pd.Categorical.from_codes(merged[codes], pd.Index(names, dtype=object))
     _check_several_clusters(values, clusters)
     return clusters
+
+
+def _read_sites(values: pd.Series) -> pd.Categorical:
+    """Each site is named as its first row spells it."""
+    codes, labels = factorize(values)
+    keys = np.array([*map(cluster_key, labels), ""], dtype=object)
+    refuse_rows(values, (keys == "")[codes], "names no site. Fill it in, or leave the row out.")
+    merged = pd.factorize(keys[:-1])[0]
+    names = [level_name(labels[k]) for k in np.unique(merged, return_index=True)[1]]
+    return pd.Categorical.from_codes(merged[codes], pd.Index(names, dtype=object))
 
 
 def _check_several_clusters(values: pd.Series, clusters: pd.Categorical) -> None:

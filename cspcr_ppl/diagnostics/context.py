@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from cspcr_ppl.diagnostics.pathways import Pathway
 from cspcr_ppl.runtime.spelling import level_name
 from cspcr_ppl.stats.effects import Effect
 
@@ -32,11 +33,15 @@ class Baseline:
 
 @dataclass(frozen=True)
 class Context:
-    """The effects are those of X given Z in each population's own outcomes, if it has enough."""
+    """The effects are those of X given Z in each population's own outcomes, if it has enough.
+
+    `pathways` has the parts of each of the target's effects, where it is carried over through V.
+    """
 
     baseline: list[Baseline]
     source_effects: list[Effect]
     target_effects: list[Effect]
+    pathways: list[Pathway]
 
 
 def describe_baseline(

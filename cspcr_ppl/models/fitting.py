@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.data.data import Data, aligned, from_codes
+from cspcr_ppl.data.data import Data, aligned, from_codes, stacked
 from cspcr_ppl.data.schema import Block
 from cspcr_ppl.models.binding import binding_to
 from cspcr_ppl.models.declared import Declared, warn_if_rounded
@@ -99,7 +99,7 @@ def _fit_side(
         else:
             roles, population = part.roles or role, side if len(tables) > 1 else None
             if roles not in shared:
-                rows, labels = _stacked(tables)
+                rows, labels = _labelled(tables)
                 last = replace(part, role=roles[-1], population=population)
                 within = last.within(binding if labels is None else binding_to(rows, labels))
                 shared[roles] = within.fit(rows, integer_x, options, rng)
@@ -113,10 +113,9 @@ def _fit_side(
     return ModelParts(in_order, Origin(schema, categories_in(data)), kept, len(kept) == len(data))
 
 
-def _stacked(tables: list[Data]) -> tuple[Data, np.ndarray | None]:
+def _labelled(tables: list[Data]) -> tuple[Data, np.ndarray | None]:
     """All the rows, and the number of each one's table if there are several."""
     if len(tables) == 1:
         return tables[0], None
-    codes = {role: np.vstack([rows.codes[role] for rows in tables]) for role in "zxv"}
     labels = np.repeat(np.arange(len(tables), dtype=float), [len(rows) for rows in tables])
-    return from_codes(tables[0].schema, codes), labels
+    return stacked(*tables), labels

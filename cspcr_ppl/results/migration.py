@@ -87,6 +87,9 @@ def migrated(record: Record) -> Record:
     }
     return record | {
         "diagnostics": diagnostics | added,
+        "background": record["background"] and record["background"] | {"pathways": []},
+        "assumption_free": [],
+        "sites": [],
         "typed_notes": [_note(text, y) for text in record["notes"]],
         "setup": _setup(record),
     }

@@ -22,6 +22,7 @@ class NoteKind(StrEnum):
     UNMATCHED_ROWS = auto()
     WITHOUT_OUTCOME = auto()
     TARGET_OUTCOMES = auto()
+    KNOWN_OUTCOMES = auto()
     X_ORDER = auto()
     MORE_ORDERS = auto()
     Y_ORDER = auto()
@@ -123,6 +124,14 @@ def target_outcomes_note(count: int, *, enough: bool, compared: bool) -> Note:
         use = "served only to" if compared else "cannot"
     text = f"{count} target outcomes {use} check the assumption."
     return _routine(NoteKind.TARGET_OUTCOMES, text, count=count, enough=enough, compared=compared)
+
+
+def known_outcomes_note(count: int) -> Note:
+    text = (
+        f"The target's {count:,} known outcomes take the source's place, so the checks and the "
+        "weights that speak of the source are of those rows."
+    )
+    return _routine(NoteKind.KNOWN_OUTCOMES, text, count=count)
 
 
 def x_order_note(column: str, levels: list[str], *, numeric: bool) -> Note:

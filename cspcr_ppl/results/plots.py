@@ -19,7 +19,7 @@ from cspcr_ppl.diagnostics.verdict.of_models import severity, urgency, worst_mis
 from cspcr_ppl.models.factor import TITLES
 from cspcr_ppl.results import wording
 from cspcr_ppl.results.record import ResultRecord
-from cspcr_ppl.results.sections import answer, effects, technical
+from cspcr_ppl.results.sections import answer, effects, pathways, sites, technical
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.stats.effects import Effect
 
@@ -29,12 +29,14 @@ _GUIDE: dict[str, Any] = {"color": "0.45", "linestyle": "--", "linewidth": 0.9}
 _SIZE = 4.4, 3.7
 _MOST_EFFECTS = 6
 _MOST_PROFILES = 4
+_MOST_NAMED_SITES = 20
 _RELATED, _OTHER = "#1f4e79", "#8c8c8c"
 _LONGEST_NAME = 32
 _MARKS: dict[str, dict[str, Any]] = {
     effects.ESTIMATED: {"fmt": "o", "color": COLOURS[0], "markersize": 7, "linewidth": 2.2},
     effects.SOURCE: {"fmt": "s", "color": COLOURS[1], "markerfacecolor": "white"},
     effects.TARGET: {"fmt": "D", "color": COLOURS[2], "markerfacecolor": "white"},
+    effects.FREE: {"fmt": "D", "color": COLOURS[2]},
 }
 
 
@@ -95,12 +97,53 @@ def effect(result: ResultRecord, ax: Axes) -> None:
     ax.set(title=title, xlabel=label, ylim=(place - 0.7, -0.6))
 
 
+def parts(result: ResultRecord, ax: Axes) -> None:
+    """The source's own effect, the step that V adds to it, and where they end."""
+    found = pathways.clearest(result)
+    assert found is not None
+    total, own = found[0], found[1].source
+    for place, shown, mark in ((0, own, effects.SOURCE), (2, total, effects.ESTIMATED)):
+        errors = [[shown.estimate - shown.low], [shown.high - shown.estimate]]
+        ax.errorbar(shown.estimate, place, xerr=errors, **_MARKS[mark])
+        ax.vlines(shown.estimate, place, 1, color="0.75", linewidth=0.9, zorder=0)
+    arrow = {"arrowstyle": "-|>", "color": COLOURS[4], "linewidth": 2.5, "shrinkA": 0, "shrinkB": 0}
+    ax.annotate("", (total.estimate, 1), (own.estimate, 1), arrowprops=arrow)
+    ax.axvline(0, **_GUIDE, zorder=0)
+    names = pathways.SOURCE, pathways.CORRECTION, pathways.TARGET
+    ax.set_yticks(range(3), [textwrap.fill(name, 13) for name in names], fontsize="small")
+    ax.tick_params(axis="y", length=0)
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    ax.margins(x=0.1)
+    label = _wrapped(f"difference in {wording.outcome(result)}", 36)
+    ax.set(title="The effect's parts", xlabel=label, ylim=(2.6, -0.6))
+
+
+def site_errors(result: ResultRecord, ax: Axes) -> None:
+    found = sites.clearest(result)
+    assert found is not None
+    ordered = sorted(found[1].errors, key=lambda site: site.own - site.predicted)
+    errors, ses = np.array([(site.own - site.predicted, site.se) for site in ordered]).T
+    named, reach = len(ordered) <= _MOST_NAMED_SITES, 1.96 * found[1].spread
+    style: dict[str, Any] = {"markersize": 5 if named else 2, "linewidth": 1.4 if named else 0.6}
+    ax.errorbar(errors, range(len(ordered)), xerr=1.96 * ses, fmt="o", color=COLOURS[0], **style)
+    ax.axvspan(-reach, reach, color="0.9", zorder=0)
+    ax.axvline(0, **_GUIDE, zorder=1)
+    names = [_short(site.site) for site in ordered] if named else []
+    ax.set_yticks(range(len(names)), names, fontsize="small")
+    ax.xaxis.set_major_locator(MaxNLocator(5))
+    ax.set(
+        title=f"{len(ordered):,} sites as the target", xlabel="own effect less the predicted one"
+    )
+
+
 def labels(result: ResultRecord, ax: Axes) -> None:
-    parts = sorted(result.diagnostics.direction, key=lambda part: -abs(part.effect))[: len(COLOURS)]
-    places = np.arange(1, len(parts[0].shares) + 1)
-    for k, (part, colour) in enumerate(zip(parts, COLOURS, strict=False)):
+    scores = sorted(result.diagnostics.direction, key=lambda part: -abs(part.effect))[
+        : len(COLOURS)
+    ]
+    places = np.arange(1, len(scores[0].shares) + 1)
+    for k, (part, colour) in enumerate(zip(scores, COLOURS, strict=False)):
         errors = np.abs(np.array([part.low, part.high]) - part.shares)
-        shifted = places + 0.1 * (k - (len(parts) - 1) / 2)
+        shifted = places + 0.1 * (k - (len(scores) - 1) / 2)
         name = f"{_short(part.contrast)}: top − bottom {part.effect:+.3f}"
         ax.errorbar(shifted, part.shares, errors, fmt="o", capsize=3, color=colour, label=name)
     ax.axhline(1 / len(places), **_GUIDE)
@@ -220,6 +263,17 @@ PLOTS = {
         effect,
         "The target's effect beside those from each population's own outcomes.",
         lambda result: result.effects,
+    ),
+    "parts": Plot(
+        parts,
+        "The source's own effect, the correction through V, and the target's effect.",
+        pathways.clearest,
+    ),
+    "sites": Plot(
+        site_errors,
+        "Each site's error, with its 95% interval by chance alone. The band holds 95% of the "
+        "errors beyond chance.",
+        sites.clearest,
     ),
     "labels": Plot(
         labels,

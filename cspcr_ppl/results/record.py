@@ -7,6 +7,7 @@ from typing import Any, Self
 from cspcr_ppl.data.pair import Pair
 from cspcr_ppl.diagnostics.context import Context
 from cspcr_ppl.diagnostics.record import Diagnostics
+from cspcr_ppl.diagnostics.sites import Sites
 from cspcr_ppl.results.notes import Note
 from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.stats.contrasts import Component
@@ -68,6 +69,8 @@ class ResultRecord:
     analysis: TableCall | None = field(default=None, compare=False, metadata={"stored": False})
     typed_notes: list[Note] = field(default_factory=list)
     setup: Setup = field(default_factory=Setup)
+    assumption_free: list[Effect] = field(default_factory=list)
+    sites: list[Sites] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"analysis": None}

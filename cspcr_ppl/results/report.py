@@ -8,7 +8,16 @@ from typing import Any
 
 from cspcr_ppl.results import wording
 from cspcr_ppl.results.record import ResultRecord
-from cspcr_ppl.results.sections import answer, assumptions, effects, methods, populations, technical
+from cspcr_ppl.results.sections import (
+    answer,
+    assumptions,
+    effects,
+    methods,
+    pathways,
+    populations,
+    sites,
+    technical,
+)
 from cspcr_ppl.runtime.imports import prepare_matplotlib
 
 _NUMBER = re.compile(r"\bp (=|&lt;|&gt;) [\d.e-]*\d|[-+]?\d[\d.]*e[-+]\d+")
@@ -71,6 +80,16 @@ def _render(template: str, result: ResultRecord, **more: Any) -> str:
         finalize=_shown,
     )
     environment.filters["prose"] = _prose
-    modules = answer, assumptions, effects, methods, populations, technical, wording
+    modules = (
+        answer,
+        assumptions,
+        effects,
+        methods,
+        pathways,
+        populations,
+        sites,
+        technical,
+        wording,
+    )
     environment.globals |= {module.__name__.rpartition(".")[2]: module for module in modules}
     return environment.get_template(template).render(result=result, **more)

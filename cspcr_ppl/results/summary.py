@@ -6,7 +6,16 @@ from itertools import zip_longest
 
 from cspcr_ppl.results import wording
 from cspcr_ppl.results.record import ResultRecord
-from cspcr_ppl.results.sections import answer, assumptions, effects, methods, populations, technical
+from cspcr_ppl.results.sections import (
+    answer,
+    assumptions,
+    effects,
+    methods,
+    pathways,
+    populations,
+    sites,
+    technical,
+)
 from cspcr_ppl.results.wording import Table
 
 _WIDTH, _HEIGHT = 80, 24
@@ -83,7 +92,10 @@ def _details(result: ResultRecord) -> list[list[str]]:
         "Assumptions": [premises],
         "The populations": [_table(populations.baseline(result)), _table(populations.flow(result))],
         "The effect": [_table(effects.comparison(result))],
+        "The sites": [_table(sites.table(result))],
         "How large a breach would undo it": [
+            _wrap(" ".join(pathways.paragraphs(result))),
+            _table(pathways.table(result)),
             _wrap(" ".join(effects.breach(result))),
             _table(effects.breach_table(result)),
         ],
@@ -98,9 +110,9 @@ def _details(result: ResultRecord) -> list[list[str]]:
         ],
     }
     blocks = []
-    for title, parts in sections.items():
-        if parts := [part for part in parts if part]:
-            blocks += [[title, "-" * len(title), *parts[0]], *parts[1:]]
+    for title, pieces in sections.items():
+        if pieces := [piece for piece in pieces if piece]:
+            blocks += [[title, "-" * len(title), *pieces[0]], *pieces[1:]]
     return blocks
 
 
@@ -136,6 +148,6 @@ def _table(table: Table | None) -> list[str]:
             lines += _wrap(row[0])
             continue
         cells = [_wrap(cell, width=width) for cell, width in zip(row, widths, strict=True)]
-        for parts in zip_longest(*cells, fillvalue=""):
-            lines.append((margin + "  ".join(map(str.ljust, parts, widths))).rstrip())
+        for texts in zip_longest(*cells, fillvalue=""):
+            lines.append((margin + "  ".join(map(str.ljust, texts, widths))).rstrip())
     return lines + _wrap(table.caption)

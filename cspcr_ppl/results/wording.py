@@ -69,6 +69,11 @@ def horizon(result: ResultRecord) -> str:
     return f"{result.options['horizon']:.6g}"
 
 
+def assumed(result: ResultRecord) -> str:
+    """The option `assume`, which a result records only if it is not the default."""
+    return str(result.options.get("assume", "same_outcome"))
+
+
 def population(result: ResultRecord) -> str:
     """Where the null is tested."""
     if result.method == "pcr":

@@ -4,6 +4,7 @@ from cspcr_ppl.runtime.errors import InputError
 
 MIN_ROWS = 30
 MIN_FIT_ROWS = 10
+MIN_SITES = 5  # They leave three degrees of freedom, the fewest with a finite variance.
 MAX_ROWS = 10_000_000
 MAX_CELLS = 600_000_000
 MAX_Z_COLUMNS = 3_000

@@ -39,7 +39,8 @@ class Centring:
 class OutcomeFit:
     """μ at all rows, from the source's `y`. It is logistic for 0 and 1 with enough events.
 
-    A logistic fit starts from `start`, the slopes of one to the design's first columns.
+    A logistic fit starts from `start`, the slopes of one to the design's first columns. Unless the
+    source `has_x`, the design does not involve X.
     """
 
     def __init__(
@@ -49,7 +50,9 @@ class OutcomeFit:
         sample: Sample = INDEPENDENT,
         imputations: Imputations | None = None,
         start: np.ndarray | None = None,
+        has_x: bool = True,
     ) -> None:
+        self.has_x = has_x
         self.design, self.y, self.sample, self.imputations = design, y, sample, imputations
         self.source, self.target = slice(len(y)), slice(len(y), None)
         self.logistic = suits_logistic(y, design.shape[1])
@@ -81,6 +84,13 @@ class OutcomeFit:
         change = offsets - self.design @ self.projection.slopes(offsets[self.source])
         change *= self.gradient
         return self.mean + change, self.residuals - change[self.source]
+
+    def in_source(self, contrasts: np.ndarray, mass: np.ndarray) -> np.ndarray:
+        """The contrasts at the source's rows. Without X, their mean given Z and V in the target."""
+        if self.has_x:
+            return contrasts[self.source]
+        slopes = Projection(self.design[self.target], mass).slopes(contrasts[self.target])
+        return combine(self.design[self.source], slopes)
 
     def balanced(self, alpha: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """The nearest α with which an error in μ's slopes cancels between the two sums.

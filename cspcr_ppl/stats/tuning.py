@@ -21,6 +21,9 @@ MOST_INTERACTIONS = 30
 # A modifier needs this many rows away from its usual value, as a normal limit does.
 ROWS_A_MODIFIER = 20
 
+# Z determines a trend if it leaves less than this of its variance, which is only rounding.
+DETERMINED = 1e-12
+
 # The weights. Balancing repairs rough ones, so these trade their noise for a bias that it removes.
 
 # The cap on a weight's part for X and Z. Without it, full weights lose power in `far_apart`.

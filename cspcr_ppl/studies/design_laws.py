@@ -53,7 +53,7 @@ class DesignLaw:
     reshape_z: Callable[[Draw, Array], Array] = lambda d, z: z
 
     def columns(self, draw: Draw, effect: float) -> dict[str, Array]:
-        """One population's columns by name. The target's Y is never drawn."""
+        """One population's columns by name. Y is drawn last, so hiding it changes no other."""
         z = draw.rng.standard_normal((self.width, draw.n))
         slope = self.source_slope
         if draw.in_target:
@@ -65,9 +65,8 @@ class DesignLaw:
         columns = {f"z{k}": column for k, column in enumerate(z)}
         columns |= {f"v{k}": column for k, column in enumerate(v.reshape(draw.n, -1).T)}
         columns["x"] = x
-        if not draw.in_target:
-            direct = effect * self.direct(z, x) if self.direct else 0
-            columns["y"] = self.y(draw, z, x, v) + direct
+        direct = effect * self.direct(z, x) if self.direct else 0
+        columns["y"] = self.y(draw, z, x, v) + direct
         return columns
 
 

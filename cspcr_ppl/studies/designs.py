@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
 from typing import Any
 
 import pandas as pd
 
-from cspcr_ppl.data.data import Data
+from cspcr_ppl.data.data import Data, from_codes
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
@@ -35,6 +35,8 @@ class TableDesign:
         The source's rows. The default is 1,000, or 500 in "wide".
     n_target : int, optional
         The target's rows. By default, as many as the source has.
+    known : int
+        How many of the target's rows, picked at random, keep their outcome.
 
     Examples
     --------
@@ -50,6 +52,7 @@ class TableDesign:
     effect: float = 0.0
     n: int | None = None
     n_target: int | None = None
+    known: int = field(default=0, repr=False)
 
     def __post_init__(self) -> None:
         law, effect = _law(self.name), self.effect
@@ -60,6 +63,9 @@ class TableDesign:
                 check_rows(name, count, limits.MIN_ROWS)
                 size = int(count) * law.width
                 limits.check_limit("Rows times columns", size, limits.MAX_CELLS, f"Lower {name}.")
+        rows = self.n_target or self.n or law.n
+        if limits.check_count("known", self.known, 0) > rows:
+            raise InputError(f"known must be at most the target's {rows} rows, got {self.known}.")
 
     @property
     def description(self) -> str:
@@ -77,7 +83,7 @@ class TableDesign:
         Returns
         -------
         source, target : DataFrame
-            Only the source has Y.
+            Only the source has Y, unless some outcomes are `known`.
         roles : dict
             The columns' names, as `shifted_ci_test` takes them: one for each of "x" and "y", and
             a list for each of "z" and "v".
@@ -146,16 +152,22 @@ class DesignWorld(World):
     effect: float
     n: int
     n_target: int
+    known: int = 0
 
     @staticmethod
     def of(design: TableDesign) -> "DesignWorld":
         n = int(design.n or LAWS[design.name].n)
-        return DesignWorld(design.name, float(design.effect), n, int(design.n_target or n))
+        return DesignWorld(
+            design.name, float(design.effect), n, int(design.n_target or n), int(design.known)
+        )
 
     def draw(self, shared: Shared) -> Replicate:
         source = Draw(stream(shared.seed, Stream.SCENARIO_LABELLED), self.n, False)
         target = Draw(stream(shared.seed, Stream.SCENARIO_UNLABELLED), self.n_target, True)
-        return Replicate(self._rows(source), target_rows=self._rows(target))
+        rows = self._rows(target)
+        covariates = from_codes(rows.schema, {role: rows.codes[role] for role in "zxv"})
+        outcomes = rows[: self.known] or None
+        return Replicate(self._rows(source), target_rows=covariates, target_outcomes=outcomes)
 
     def common(self) -> Any:
         return self.name
@@ -164,4 +176,4 @@ class DesignWorld(World):
         table = pd.DataFrame(LAWS[self.name].columns(draw, self.effect))
         # A column's name starts with its role.
         z, v, y = (table.filter(regex=f"^{role}") for role in "zvy")
-        return Data(x=table["x"], z=z, v=v, y=None if draw.in_target else y)
+        return Data(x=table["x"], z=z, v=v, y=y)

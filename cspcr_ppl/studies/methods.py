@@ -19,6 +19,7 @@ from cspcr_ppl.studies.surrogate_index import surrogate_index_pvalue
 Methods = str | Iterable[str] | Mapping[str, str | Callable[..., Any]]
 
 _INDEX = "surrogate_index"
+_ASSUMED = "surrogacy", "nothing"
 TITLES = {
     "pcr": "PCR (source only)",
     "is": "IS",
@@ -27,6 +28,8 @@ TITLES = {
     "default": "default",
     "surrogate": "surrogate weights",
     _INDEX: "surrogate index",
+    "surrogacy": "assuming surrogacy",
+    "nothing": "assuming nothing",
 }
 
 
@@ -95,7 +98,9 @@ def run_test(test: Any, replicate: Replicate, seed: int, diagnostics: bool) -> A
         return test.run(replicate.data, rng=seed)
     procedure = procedure_of(test)
     if not diagnostics:
-        return procedure.pvalue(replicate.data, seed, replicate.target_rows)
+        return procedure.pvalue(
+            replicate.data, seed, replicate.target_rows, replicate.target_outcomes
+        )
     return procedure.run(replicate.data, seed, replicate.target_rows, replicate.target_outcomes)
 
 
@@ -119,6 +124,8 @@ class BuiltInOnModels(Method):
             return ShiftedCITest.resampled(source, target, n_labels=n_labels)
         if name in ("algorithm1", "algorithm2"):
             return ShiftedCITest.published(source, target, name == "algorithm2", n_labels=n_labels)
+        if name in _ASSUMED:
+            return ShiftedCITest(source, target, n_labels=n_labels, assume=name)
         weights = "surrogate" if name == "surrogate" else "full"
         return ShiftedCITest(source, target, weights, n_labels=n_labels)
 
@@ -150,8 +157,10 @@ class BuiltInOnTables(Method):
         tables = Tables.of(replicate)
         if self.name == _INDEX:
             return surrogate_index_pvalue(tables)
-        method, weights = ("default", self.name) if self.name == "surrogate" else (self.name, None)
         source, target, roles = tables
+        if self.name in _ASSUMED:
+            return shifted_ci_test(source, target, **roles, assume=self.name, rng=seed)
+        method, weights = ("default", self.name) if self.name == "surrogate" else (self.name, None)
         return shifted_ci_test(source, target, **roles, method=method, weights=weights, rng=seed)
 
 

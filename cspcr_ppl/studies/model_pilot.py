@@ -39,6 +39,8 @@ class ModelPilot:
                 f"No model can draw rows with `{named[0]}`. Pass the result of shifted_ci_test "
                 "instead, with reference='rows'; its simulations keep the real rows."
             )
+        if self.procedure.options.assume != "same_outcome":
+            raise InputError("To study a test with `assume`, pass the result of shifted_ci_test.")
         models = [model for model in (self.procedure.source, self.procedure.target) if model]
         if any(parts_of(model).together for model in models):
             raise InputError(
@@ -86,6 +88,8 @@ class ModelPilot:
         procedure = self.procedure
         if procedure.source is None:
             raise InputError("To simulate rows, the test needs a model of the source; give it one.")
+        if self.procedure.options.assume != "same_outcome":
+            raise InputError("To study a test with `assume`, pass the result of shifted_ci_test.")
         models = [model for model in (procedure.source, procedure.target) if model is not None]
         data, (source, *_) = bind(self.data, *models)
         if len(data.schema.v) and "v" not in source.factors:

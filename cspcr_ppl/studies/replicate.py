@@ -23,7 +23,7 @@ class Replicate:
 
 
 class Tables(NamedTuple):
-    """A design's replicate as a user would have it. The target has no Y."""
+    """A design's replicate as a user would have it. The target's first rows may have Y."""
 
     source: pd.DataFrame
     target: pd.DataFrame
@@ -39,5 +39,7 @@ class Tables(NamedTuple):
             pd.DataFrame(np.hstack([rows.codes[role] for role in "zvx"]), columns=[*z, *v, "x"])
             for rows in (source, target)
         )
+        if (known := replicate.target_outcomes) is not None:
+            target_table["y"] = pd.Series(known.y)
         roles = {"x": "x", "y": "y", "z": z, "v": v}
         return Tables(source_table.assign(y=source.y), target_table, roles)

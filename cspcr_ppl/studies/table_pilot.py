@@ -50,7 +50,8 @@ class TablePilot:
     """A one call's result and tables, and the cells that measure its size and its power."""
 
     def __init__(self, result: Result, analysis: TableAnalysis) -> None:
-        self.result, self.analysis, self.n = result, analysis, result.rows["tested"]
+        self.result, self.analysis = result, analysis
+        self.n = result.rows.get("source rows used", result.rows["tested"])
 
     def null_cells(self) -> list[Cell]:
         analysis, pair, nulls = self.analysis, self.analysis.pair, ["own Y"]
@@ -103,7 +104,9 @@ class SameCall(Method):
         procedure = self.analysis.procedure(source, target, (source_rows, target_rows), 0)
         if self.counted is None:
             return run_test(Test(procedure), replicate, seed, diagnostics)
-        moments = procedure.computed(replicate.data, seed, target_rows).corrected
+        moments = procedure.computed(
+            replicate.data, seed, target_rows, replicate.target_outcomes
+        ).corrected
         if not isinstance(moments, ContrastMoments):
             return moments.pvalue()
         parts = moments.components()
@@ -134,7 +137,9 @@ class TableWorld(World):
             y = self._outcome.draw(rows, stream(shared.seed, Stream.PILOT_OUTCOME))
             pair = _with_column(pair, "y", np.where(pair.has_y, y, np.nan))
         fitted = replace(self.analysis, pair=pair).fitted(shared.seed)
-        return Replicate(fitted.rows.tested, fitted.source, fitted.target, *fitted.rows.fitting)
+        split, needs_outcomes = fitted.rows, self.analysis.options.assume == "nothing"
+        outcomes = split.target_outcomes if needs_outcomes else None
+        return Replicate(split.tested, fitted.source, fitted.target, *split.fitting, outcomes)
 
     def common(self) -> Any:
         return self.analysis

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cspcr_ppl.citest.assess import Computed, Description, Evidence, assess, working_rows
+from cspcr_ppl.citest.by_models.backing import backing_by_models
 from cspcr_ppl.citest.by_models.effect import model_effects
 from cspcr_ppl.citest.by_models.estimate import Estimate, estimate
 from cspcr_ppl.citest.by_models.outcomes import Outcomes
@@ -80,6 +81,7 @@ def _evidence(setting: Setting, result: Estimate, reference: Data | None) -> Evi
         ),
         variance_shares=result.variance_shares(),
         counts_posterior=True,
+        backing=backing_by_models(result, reference, options.alpha),
         sensitivity=lambda: sensitivity(
             live, result.corrected, result.points(), options.alpha, summands.seed
         ),

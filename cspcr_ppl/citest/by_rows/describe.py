@@ -4,15 +4,22 @@ The covariate models only guide the weights here, so their misfit is a note. The
 what could change the p-value: overlap, the terms, and how much X varies given Z.
 """
 
+from dataclasses import replace
+
 import numpy as np
+from scipy import special
 
 from cspcr_ppl.citest import assess
 from cspcr_ppl.citest.assess import Computed, Description
+from cspcr_ppl.citest.assumptions import has_x
+from cspcr_ppl.citest.by_rows.backing import backing_on_rows
 from cspcr_ppl.citest.by_rows.robustness import check_testable, term_facts, unexplained_x
+from cspcr_ppl.citest.by_rows.sites import SitePredictions, widened_effects, widened_test
 from cspcr_ppl.citest.by_rows.specification import Specification
 from cspcr_ppl.citest.by_rows.statistic import RowsRun, effects_on_rows, run_on_rows, sums_on_rows
 from cspcr_ppl.citest.checks import Facts, WeightFacts, judge
-from cspcr_ppl.citest.naming import trend_names
+from cspcr_ppl.citest.context import slopes_on
+from cspcr_ppl.citest.naming import effect_names, trend_names, trend_values
 from cspcr_ppl.citest.options import Options
 from cspcr_ppl.citest.scores import upward_labels
 from cspcr_ppl.citest.sensitivity import points_of, sensitivity
@@ -22,7 +29,9 @@ from cspcr_ppl.diagnostics.fit import ModelFit
 from cspcr_ppl.diagnostics.posterior import ess_interval
 from cspcr_ppl.diagnostics.record import Control, Diagnostics, Extras
 from cspcr_ppl.diagnostics.sensitivity import Sensitivity
+from cspcr_ppl.diagnostics.verdict import Check
 from cspcr_ppl.diagnostics.verdict.of_models import misfitted_columns
+from cspcr_ppl.diagnostics.verdict.of_outcomes import surrogacy_check
 from cspcr_ppl.diagnostics.weights import Overlap, balance, describe_weights, overlap_of
 from cspcr_ppl.results.notes import (
     Note,
@@ -36,8 +45,10 @@ from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.stats import tuning
+from cspcr_ppl.stats.effects import Effect
 from cspcr_ppl.stats.labels import Labelling
 from cspcr_ppl.stats.moments import Moments
+from cspcr_ppl.stats.nuisance import Centring
 
 _MOST_PROBES = 20_000
 
@@ -46,7 +57,20 @@ def compute_by_rows(setting: Setting, options: Options, seed: int) -> Computed:
     assert setting.target_rows is not None
     run = run_on_rows(setting, setting.target_rows, options, seed)
     check_testable(run.spec)
-    return Computed(run.moments, run.moments, lambda: _describe(run, setting, options, seed))
+    sampling, sites = setting.data.sampling, None
+    if sampling.sites is not None:
+        assert run.influence.spread is not None
+        sites = SitePredictions(run.spec, sampling.sites, sampling.names["sites"])
+        run = replace(run, moments=widened_test(sites, run.moments, run.influence.spread))
+
+    def describe() -> Description:
+        described = _describe(run, setting, options, seed)
+        if sites is None:
+            return described
+        effects, predictions = widened_effects(sites, described.effects)
+        return replace(described, effects=effects, sites=predictions)
+
+    return Computed(run.moments, run.moments, describe)
 
 
 def _describe(run: RowsRun, setting: Setting, options: Options, seed: int) -> Description:
@@ -72,11 +96,12 @@ def _describe(run: RowsRun, setting: Setting, options: Options, seed: int) -> De
         derived=True,
         unexplained=[unexplained_x(spec)],
         assumption=assess.assumption(setting, seed),
+        backing=backing_on_rows(run, options.alpha) if setting.assume == "same_outcome" else None,
     )
     factors = assess.factors_of(setting, {"source": "v", "target": "xv"})
-    total = source.sum() + target.sum()
+    total, effects = source.sum() + target.sum(), effects_on_rows(spec)
     diagnostics = Diagnostics(
-        checks=judge(facts),
+        checks=[*judge(facts), *_surrogacy_checks(spec, setting, effects)],
         weights=weights,
         overlap=overlap,
         model_fit=fits,
@@ -90,11 +115,31 @@ def _describe(run: RowsRun, setting: Setting, options: Options, seed: int) -> De
         assumption=facts.assumption,
         extras=Deferred(lambda: _extras(run, setting, options.alpha, seed)),
     )
-    return Description(diagnostics, effects_on_rows(spec), _notes(spec, setting, fits))
+    return Description(diagnostics, effects, _notes(spec, setting, fits))
+
+
+def _surrogacy_checks(spec: Specification, setting: Setting, effects: list[Effect]) -> list[Check]:
+    """Where the source does have X, its effect on Y there at equal Z and V."""
+    given, pooled = setting.given_source, spec.pooled
+    if setting.assume != "surrogacy" or given is None or not has_x(given) or not effects:
+        return []
+    mass = pooled.source_sample.weighted(np.ones(len(given)))
+    centring = Centring(spec.outcome.matrix[pooled.source], mass / mass.sum(), pooled.source_sample)
+    trends = trend_values(given.schema.x, given.codes["x"], pooled.categories)
+    names = effect_names(setting.data, pooled.categories)
+    residuals = spec.outcome.with_outcome(pooled.y).fit.residuals * pooled.y_unit
+    direct = slopes_on(centring, trends, residuals, names)
+    if not direct:
+        return []
+    clearest = max(direct, key=lambda effect: abs(effect.estimate) / effect.se)
+    pvalue = min(1.0, 2 * special.ndtr(-abs(clearest.estimate) / clearest.se) * len(direct))
+    return [surrogacy_check(clearest, float(pvalue), min(effect.se for effect in effects))]
 
 
 def _overlap(run: RowsRun, setting: Setting) -> Overlap | None:
     """How much of the target's V lies where the source has no rows, at equal X and Z."""
+    if run.ratios.target_v is not None:
+        return overlap_of({"v": run.ratios.target_v}, len(setting.data))
     if setting.source is None or setting.target is None or "v" not in setting.log_parts:
         return None
     pooled, mass = run.spec.pooled, run.spec.on_z.for_test.mass
@@ -116,7 +161,7 @@ def _control(spec: Specification, variance: float) -> Control:
     )
     left_out = fit.residuals / (1 - np.minimum(fit.projection.leverage, tuning.MOST_LEVERAGE))
     return Control(
-        float(1 - variance / max(np.sum(plain**2), 1e-300)),
+        float(1 - variance / max(np.sum(plain**2), 1e-300)) if fit.has_x else None,
         float(1 - np.mean(left_out**2) / fit.y.var()),
     )
 

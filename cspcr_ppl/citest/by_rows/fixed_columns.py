@@ -12,6 +12,7 @@ from cspcr_ppl.learners.crossfit import cross_fit
 from cspcr_ppl.learners.formulas import TermChoice, evaluate_formula
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import row_chunks
+from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.stats.tuning import N_FOLDS
 
@@ -38,6 +39,12 @@ def formula_columns(pooled: Pooled, terms: TermChoice) -> Columns:
     columns: Columns = []
     for formula in terms.formulas:
         columns += evaluate_formula(formula, pooled.frame)
+        if not pooled.has_x and any(
+            names & set(pooled.data.schema.x.names) for _, names in columns
+        ):
+            raise InputError(
+                f"With assume='surrogacy', no term may involve X, but {formula!r} does."
+            )
         width = sum(values.shape[1] for values, _ in columns)
         limits.check_limit(
             "The number of columns in all terms", width, limits.MAX_Z_COLUMNS, "Give fewer."

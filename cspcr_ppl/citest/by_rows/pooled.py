@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.data import Data, cluster_numbers, from_codes
+from cspcr_ppl.data.data import Data, cluster_numbers, stacked
 from cspcr_ppl.learners.terms import Dictionary, Term
 from cspcr_ppl.runtime.arrays import side_by_side, spread_rows, standardise
 from cspcr_ppl.stats import tuning
@@ -34,6 +34,8 @@ class Pooled:
         Each role's places among the columns.
     of_z : array of int
         The places of Z and of the indexes that are made of Z alone.
+    given_x : array of int
+        The places of X, or none if the source has no X, so that nothing may be fitted on it there.
     trends : (rows, trends) array
         X's value, or for unordered categories, an indicator of each.
     y : (source rows,) array
@@ -47,11 +49,13 @@ class Pooled:
         Below 1 at the rows whose gaps in Z make them noisy.
     """
 
-    def __init__(self, source: Data, target: Data, categories: np.ndarray | None) -> None:
+    def __init__(
+        self, source: Data, target: Data, categories: np.ndarray | None, has_x: bool = True
+    ) -> None:
         assert source.y is not None
         schema, n = source.schema, len(source)
-        codes = {role: np.vstack([source.codes[role], target.codes[role]]) for role in "zxv"}
-        self.data = from_codes(schema, codes)
+        self.data, self.has_x = stacked(source, target), has_x
+        codes = self.data.codes
         self.source, self.target = slice(0, n), slice(n, len(self.data))
         self.source_rows, self.target_rows = np.arange(n), np.arange(n, len(self.data))
         self._set_trends(categories)
@@ -76,7 +80,7 @@ class Pooled:
         self.dictionary, self.of_z = Dictionary(side_by_side(*blocks.values()), clusters), self.z
         weights = normalised(source.sampling.row_weights)
         if weights is not None:
-            lines = self.dictionary.line_values(self.source, np.arange(ends[-1]))
+            lines = self.dictionary.line_values(self.source, np.r_[self.z, self.given_x, self.v])
             weights = unexplained_weights(weights, lines)
         self.source_sample = Sample(clusters and clusters[self.source], weights)
         self.target_sample = Sample(
@@ -110,6 +114,15 @@ class Pooled:
         lines = self.dictionary.line_values(slice(None), np.arange(width))
         return Imputations(lines, len(self.v), len(source), weights, gaps)
 
+    @property
+    def given_x(self) -> np.ndarray:
+        return self.x if self.has_x else self.x[:0]
+
+    @property
+    def outcome_columns(self) -> np.ndarray:
+        """The places of all that Y's regression may use."""
+        return np.setdiff1d(np.arange(len(self.names)), self.x[: 0 if self.has_x else None])
+
     def is_of_z(self, term: Term) -> bool:
         return all(curve.column in self.of_z for curve in term)
 
@@ -138,7 +151,13 @@ class Pooled:
         ]
 
     def _index_of_v(self) -> _Index:
-        return "an index of V", self.source_rows, self.y, np.r_[self.z, self.x, self.v], self.v
+        return (
+            "an index of V",
+            self.source_rows,
+            self.y,
+            np.r_[self.z, self.given_x, self.v],
+            self.v,
+        )
 
     def _add_indexes(self, wanted: list[_Index]) -> None:
         indexes = []

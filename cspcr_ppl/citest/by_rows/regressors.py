@@ -142,7 +142,8 @@ class Outcome(Regressors):
     @cached_property
     def fit(self) -> OutcomeFit:
         pooled = self.pooled
-        return OutcomeFit(self.matrix, self.y, pooled.source_sample, pooled.imputations, self.start)
+        about = pooled.source_sample, pooled.imputations, self.start, pooled.has_x
+        return OutcomeFit(self.matrix, self.y, *about)
 
     def with_outcome(self, y: np.ndarray) -> Self:
         return self if y is self.y else replace(self, y=y, start=None)

@@ -107,10 +107,10 @@ def _further_terms(spec: Specification) -> list[Term]:
     """Squares and products, those that involve X or V first."""
     pooled, dictionary = spec.pooled, spec.pooled.dictionary
     z = pooled.z[dictionary.varies[pooled.z]][:_MOST_TERMS]
-    few, others = spec.on_z.plan.modifiers[:10], np.r_[pooled.x[:5], pooled.v[:5]]
+    few, others = spec.on_z.plan.modifiers[:10], np.r_[pooled.given_x[:5], pooled.v[:5]]
     return [
         *dictionary.smooth_terms(np.r_[others, z]),
-        *dictionary.products(pooled.x[:5], pooled.v[:5]),
+        *dictionary.products(pooled.given_x[:5], pooled.v[:5]),
         *dictionary.products(others, few),
         *dictionary.products(z[:15], z[:15]),
     ]

@@ -76,9 +76,3 @@ class Screening:
         start = sum(len(earlier.design_names) for earlier in block.columns[:place])
         places = start + np.arange(len(block.columns[place].design_names))
         return self.pooled.about(swapped, places, values if column.nominal else None)
-
-
-def without_x(rows: Data) -> Data:
-    """The rows as a screen takes them."""
-    codes = rows.codes | {"x": np.empty((len(rows), 0))}
-    return from_codes(replace(rows.schema, x=Block()), codes, rows.outcome, rows.sampling)

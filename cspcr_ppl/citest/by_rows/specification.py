@@ -64,7 +64,9 @@ def unsearched(
     on_z = OnZ.of_lines(
         pooled, pooled.target_rows, pooled.z[:0], **tilts, plan=Contrasts.of(pooled)
     )
-    outcome = Outcome.of_lines(pooled, pooled.source_rows, np.r_[pooled.x, pooled.v], y=pooled.y)
+    outcome = Outcome.of_lines(
+        pooled, pooled.source_rows, np.r_[pooled.given_x, pooled.v], y=pooled.y
+    )
     on_z, outcome = on_z.with_columns(fixed.of_z, True), outcome.with_columns(fixed.of_z, True)
     outcome = outcome.with_columns(fixed.others, False)
     return with_spare_terms(Specification(pooled, on_z, outcome, search))
@@ -163,7 +165,7 @@ def _search_outcome(spec: Specification) -> Specification:
         outcome.rows,
         outcome.y if logistic else outcome.y[:, None],
         outcome.matrix[pooled.source],
-        np.arange(len(pooled.names)) if spec.search else pooled.z[:0],
+        pooled.outcome_columns if spec.search else pooled.z[:0],
         weights=pooled.source_sample.weights,
         chosen=outcome.terms,
         free_lines=outcome.free_lines,
@@ -182,7 +184,7 @@ def _search_for_balance(spec: Specification) -> Specification:
         return spec
     pooled, outcome, fit = spec.pooled, spec.outcome, spec.outcome.fit
     responses, rows = _imbalances(spec), np.arange(len(pooled.data))
-    columns = np.arange(len(pooled.names))
+    columns = pooled.outcome_columns
     terms = select_terms(
         pooled.dictionary, rows, responses, fit.design, columns, chosen=outcome.terms
     )
@@ -207,7 +209,7 @@ def _imbalances(spec: Specification) -> np.ndarray:
     signed = side_by_side(on_z.contrasts, on_z.effect_centring(on_z.plan.trends))
     parts = np.split(signed, [on_z.contrasts.shape[1]], axis=1)
     for part, weighting in zip(parts, (on_z.for_test, on_z.for_effect), strict=True):
-        alpha = first_guess(weighting.weights, part[source], part[target])
+        alpha = first_guess(weighting.weights, fit.in_source(part, weighting.mass), part[target])
         part[target] *= weighting.mass[:, None]
         np.negative(fit.balanced(alpha, part[target]), out=part[source])
     signed *= fit.gradient[:, None]

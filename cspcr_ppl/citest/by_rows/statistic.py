@@ -1,17 +1,23 @@
 """From both tables' rows to a p-value and an effect. `run_on_rows` has the steps in order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cspcr_ppl.citest.by_rows.fixed_columns import fixed_columns
+from cspcr_ppl.citest.by_rows.fixed_columns import fixed_columns, sort_columns
 from cspcr_ppl.citest.by_rows.pooled import Pooled
-from cspcr_ppl.citest.by_rows.specification import Specification, specify, unsearched
-from cspcr_ppl.citest.by_rows.weighting import Ratios, modelled_ratios
+from cspcr_ppl.citest.by_rows.specification import (
+    Specification,
+    settle_outcome,
+    specify,
+    unsearched,
+)
+from cspcr_ppl.citest.by_rows.weighting import Ratios, classified_ratios, modelled_ratios
 from cspcr_ppl.citest.naming import effect_names
 from cspcr_ppl.citest.options import Options
 from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.data.data import Data
+from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.contrasts import ContrastMoments
 from cspcr_ppl.stats.effects import Effect, effects_of
 from cspcr_ppl.stats.engine import Correction, TargetRows, two_sums
@@ -33,16 +39,29 @@ def run_on_rows(setting: Setting, target: Data, options: Options, seed: int) -> 
     """Test with the rows of `target` standing for the target."""
     # 1. Stack the tables, the source's rows first.
     categories = None if setting.x_categories is None else np.unique(target.x)
-    pooled = Pooled(setting.data, target, categories)
+    pooled = Pooled(setting.data, target, categories, has_x=setting.assume != "surrogacy")
 
     # 2. Tilt the target to where the test looks, and weigh the source's rows to match it.
-    ratios = modelled_ratios(pooled, setting)
+    modelled = setting.assume == "same_outcome"
+    ratios = modelled_ratios(pooled, setting) if modelled else classified_ratios(pooled)
     weightings = ratios.for_test(setting.kind), ratios.for_effect()
 
     # 3. Choose the terms of the regression on Z, and of Y's regression on X, V and Z.
     fixed = fixed_columns(pooled, setting, options, seed)
+    if setting.assume == "nothing":
+        fixed = replace(fixed, others=np.c_[fixed.others, _fit_in_source(pooled, setting, options)])
     spec = specify(unsearched(pooled, weightings, fixed, options.terms.search), setting.may_clip)
     return run_specified(ratios, spec)
+
+
+def _fit_in_source(pooled: Pooled, setting: Setting, options: Options) -> np.ndarray:
+    """The source's μ at these rows. It is only one more term, so it cannot bias the test."""
+    assert setting.given_source is not None
+    helper = Pooled(setting.given_source, pooled.data, pooled.categories)
+    ratios, none = classified_ratios(helper), sort_columns(helper, [])
+    start = unsearched(helper, (ratios.for_effect(),) * 2, none, options.terms.search)
+    fit = settle_outcome(start, setting.may_clip).outcome.fit
+    return fit.design[fit.target] @ fit.slopes
 
 
 def run_specified(ratios: Ratios, spec: Specification) -> RowsRun:
@@ -70,7 +89,8 @@ def sums_on_rows(
     """The engine, with the target's rows standing for it and the source's rows correcting μ."""
     predictions, residuals = fit.corrected
     target = TargetRows(centring, contrasts[fit.target], predictions[fit.target], n_trends)
-    correction = Correction(weights, contrasts[fit.source], residuals, fit.sample.clusters, fit)
+    in_source = fit.in_source(contrasts, centring.mass)
+    correction = Correction(weights, in_source, residuals, fit.sample.clusters, fit)
     return two_sums(target, correction, null)
 
 
@@ -80,7 +100,7 @@ def effects_on_rows(spec: Specification) -> list[Effect]:
     fit, trends = spec.outcome.with_outcome(pooled.y).fit, centring(pooled.trends)
     spreads, effects = centring.mass @ trends[pooled.target] ** 2, []
     for k, name in enumerate(effect_names(pooled.data[pooled.source], pooled.categories)):
-        if spreads[k] > 1e-12 * pooled.trends[:, k].var():  # Otherwise Z determines it.
+        if spreads[k] > tuning.DETERMINED * pooled.trends[:, k].var():  # Otherwise Z determines it.
             influence = sums_on_rows(fit, centring, trends[:, [k]], 1, weighting.weights)
             effects += effects_of(influence, [name], weighting.covered, pooled.y_unit)
     return effects

@@ -39,7 +39,10 @@ class Weighting:
 
 def modelled_ratios(pooled: Pooled, setting: Setting) -> "Ratios":
     """The ratio of X and Z comes from a classifier, and V's from the models or the user's ratio."""
-    xz, ruled_out = _classified(pooled, np.r_[pooled.z, pooled.x]), setting.log_weights == -np.inf
+    xz, ruled_out = (
+        _classified(pooled, np.r_[pooled.z, pooled.given_x]),
+        setting.log_weights == -np.inf,
+    )
     if setting.kind == "custom":
         return Ratios(pooled, xz, setting.log_parts["ratio"] - xz[pooled.source], ruled_out)
     xz, v = _of_population(pooled, xz, setting.log_parts.get("v", np.zeros(len(ruled_out))))
@@ -52,7 +55,7 @@ def modelled_ratios(pooled: Pooled, setting: Setting) -> "Ratios":
 
 def classified_ratios(pooled: Pooled) -> "Ratios":
     """Without models: V's ratio is what V adds to a classifier of the other columns."""
-    others = np.r_[pooled.z, pooled.x]
+    others = np.r_[pooled.z, pooled.given_x]
     xz = _classified(pooled, others)
     v = _classified(pooled, np.r_[others, pooled.v]) - xz if len(pooled.v) else np.zeros(len(xz))
     ruled_out = np.zeros(len(pooled.source_rows), dtype=bool)
@@ -68,7 +71,7 @@ def _classified(pooled: Pooled, columns: np.ndarray) -> np.ndarray:
 
 def _of_population(pooled: Pooled, xz: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From ratios to the target's sample, those to the population that its weights describe."""
-    survey, others = pooled.target_sample.weights, np.r_[pooled.z, pooled.x]
+    survey, others = pooled.target_sample.weights, np.r_[pooled.z, pooled.given_x]
     if survey is None:
         return xz, v
     by_xz, by_all = (

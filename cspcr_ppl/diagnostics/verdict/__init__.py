@@ -42,6 +42,8 @@ class CheckKind(StrEnum):
     CONFOUNDING_IN_GAPS = auto()
     SAME_OUTCOME = auto()
     SAME_EFFECT = auto()
+    BACKING = auto()
+    SURROGACY = auto()
 
     RARE_VALUES = auto()
     ONE_SIGN = auto()

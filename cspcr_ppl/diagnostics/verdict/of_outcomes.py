@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from scipy import special
 
 from cspcr_ppl.diagnostics.assumption import Assumption
+from cspcr_ppl.diagnostics.pathways import Backing
 from cspcr_ppl.diagnostics.verdict import Check, CheckKind, graded, level_of
 from cspcr_ppl.stats.effects import Effect
 
@@ -13,6 +14,8 @@ MOVE = 0.5, 1.5  # in standard errors of the statistic
 MOVE_OVER_NOISE = 2.8, 4.0
 ASSUMPTION_P, ASSUMPTION_SIZE = (0.01, 0.001), (0.05, 0.15)
 AGREEMENT = 0.02
+BACKING = 1.645  # A statistic with nothing behind it passes as seldom as a test at 0.05 rejects.
+SURROGACY_P = 0.01, 0.001
 _NEARLY_WHOLE = 0.9  # of the target, for an effect to be that of all of it
 
 
@@ -118,9 +121,40 @@ def assumption_check(shared: Assumption) -> Check:
         f"size ≤ {ASSUMPTION_SIZE[0]} or p ≥ {ASSUMPTION_P[0]}",
         "The covariate-shift assumption fails: at equal X, Z and V, the target's "
         f"{shared.n_target} outcomes differ from the source's by {shared.size:.2f} sd.",
-        "Add the confounders or surrogates that explain this, or test on the target's own "
-        "outcomes.",
+        "Add the confounders or surrogates that explain this, or use assume='nothing'.",
         **vars(shared),
+    )
+
+
+def backing_check(backing: Backing) -> Check:
+    return graded(
+        CheckKind.BACKING,
+        level_of(max(backing.in_source, backing.on_v) <= BACKING),
+        "finding without V held fixed",
+        f"source {backing.in_source:+.1f} se, on V {backing.on_v:+.1f} se",
+        f"either > {BACKING:.2f}",
+        "The finding comes only from holding V fixed: neither the source's own effect nor X's "
+        "effect on V in the target backs it, and an unrecorded cause of both V and Y would give "
+        "just that.",
+        "Put such causes in Z, or get some of the target's outcomes and use assume='nothing'.",
+        **vars(backing),
+    )
+
+
+def surrogacy_check(direct: Effect, pvalue: float, effect_se: float) -> Check:
+    """`direct` is X's clearest effect in the source at equal Z and V, which surrogacy rules out."""
+    bars = zip(SURROGACY_P, MOVE, strict=True)
+    return graded(
+        CheckKind.SURROGACY,
+        level_of(*(pvalue < p and abs(direct.estimate) > size * effect_se for p, size in bars)),
+        "assumption: X acts only through V",
+        f"direct {direct.estimate:+.3g}, p {pvalue:.1g}",
+        f"p ≥ {SURROGACY_P[0]}",
+        f"Surrogacy fails in the source: at equal Z and V, {direct.contrast} goes with a change of "
+        f"{direct.estimate:+.3g} in Y.",
+        "Add the surrogates that carry that, or leave out `assume`, since the source has X.",
+        direct=direct.estimate,
+        pvalue=pvalue,
     )
 
 
@@ -140,7 +174,7 @@ def agreement_check(carried: Effect, own: Effect, n_effects: int) -> Check:
         f"p ≥ {AGREEMENT}",
         f"The target's own outcomes give an effect of {own.estimate:+.3g}, but the estimate "
         f"carried over from the source is {carried.estimate:+.3g}, so {cause}.",
-        "Add the surrogates that carry its effect, or test on the target's own outcomes.",
+        "Add the surrogates that carry its effect, or use assume='nothing'.",
         own=own.estimate,
         carried=carried.estimate,
         pvalue=pvalue,

@@ -3,6 +3,7 @@
 from cspcr_ppl.results import wording
 from cspcr_ppl.results.notes import NoteKind
 from cspcr_ppl.results.record import ResultRecord
+from cspcr_ppl.results.sections import sites
 from cspcr_ppl.stats.effects import Effect
 
 _MOSTLY_COVERED = 0.9
@@ -46,11 +47,23 @@ def explanation(result: ResultRecord) -> str:
         effect = "The estimate of the effect is unreliable too."
     else:
         effect = _effect(result, wording.clearest(result.effects))
+    effect = " ".join(filter(None, [effect, sites.sentence(result), without_assumption(result)]))
     if is_unreliable(result):
         return effect
     if rejects(result):
         return f"{shape(result)} {effect}".strip()
     return f"That does not rule out an effect. {effect}"
+
+
+def without_assumption(result: ResultRecord) -> str:
+    """The clearest effect as the target's own outcomes give it, or nothing."""
+    contrast = wording.clearest(result.effects).contrast if result.effects else None
+    for effect in (e for e in result.assumption_free if e.contrast == contrast):
+        return (
+            "The target's own outcomes, with no assumption about the source (assume='nothing'), "
+            f"give {wording.size(effect)}."
+        )
+    return ""
 
 
 def action(result: ResultRecord) -> str:

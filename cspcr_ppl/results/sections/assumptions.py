@@ -35,13 +35,15 @@ class Premise:
 def assumptions(result: ResultRecord) -> list[Premise]:
     transported = result.method != "pcr"
     premises = [
-        transported and _shared_outcome(result),
+        *(_carrying(result) if transported else []),
         _no_confounder(result),
         _independence(result),
         transported and _overlap(result),
         _form(result) if result.options.get("reference") == "rows" else _models(result),
         "event" in result.columns and _censoring(result),
-        bool(result.rows.get("source rows without Y")) and _lost_outcomes(result),
+        bool(result.rows.get("source rows without Y"))
+        and wording.assumed(result) != "nothing"
+        and _lost_outcomes(result),
         bool(filled_rows(result)) and _filled_gaps(),
     ]
     return [premise for premise in premises if premise]
@@ -59,8 +61,56 @@ def _judged(claim: str, checks: list[Check], detail: str) -> Premise:
     return Premise(claim, IN_DOUBT, f"{detail} A check failed: {worst.name}, {worst.value}.")
 
 
-def _shared_outcome(result: ResultRecord) -> Premise:
-    y, given = wording.name(result, "y"), wording.letters(result)
+def _carrying(result: ResultRecord) -> list[Premise]:
+    """What lets the rows with an outcome speak for the target."""
+    if wording.assumed(result) == "nothing":
+        return [_known_at_random(result)]
+    if wording.assumed(result) == "surrogacy":
+        return [_only_through_v(result), _shared_outcome(result, "zv")]
+    if result.sites:
+        return [_one_more_site(result)]
+    return [_shared_outcome(result, "xzv")]
+
+
+def _one_more_site(result: ResultRecord) -> Premise:
+    return _judged(
+        f"the target differs no more than the sites in {wording.name(result, 'sites')} do",
+        wording.checks_of(result, CheckKind.SAME_OUTCOME, CheckKind.SAME_EFFECT),
+        f"This is the main assumption. The effect on {wording.name(result, 'y')} of "
+        "like rows may vary between sites, and the target is taken for one more of them. A way in "
+        "which it differs from them all goes unseen.",
+    )
+
+
+def _known_at_random(result: ResultRecord) -> Premise:
+    return Premise(
+        "the target's outcomes are known at random",
+        UNCHECKABLE,
+        f"{wording.name(result, 'y')} is known in {result.rows['tested']:,} of its rows. At equal "
+        f"{wording.letters(result)}, having it must be unrelated to its value. Nothing is assumed "
+        "of the source.",
+    )
+
+
+def _only_through_v(result: ResultRecord) -> Premise:
+    x, y = wording.name(result, "x"), wording.name(result, "y")
+    claim, checks = (
+        f"{x} acts on {y} only through V",
+        wording.checks_of(result, CheckKind.SURROGACY),
+    )
+    detail = (
+        f"At equal {wording.letters(result, 'zv')}, {x} must say nothing more about {y}. A direct "
+        f"effect breaks that, and so does anything unrecorded that moves both V and {y}."
+    )
+    if not checks:
+        return Premise(
+            claim, UNCHECKABLE, f"{detail} The source has no variation in {x} to check it."
+        )
+    return _judged(claim, checks, f"{detail} It was checked in the source.")
+
+
+def _shared_outcome(result: ResultRecord, roles: str) -> Premise:
+    y, given = wording.name(result, "y"), wording.letters(result, roles)
     claim = f"{y} given {given} is the same in both populations"
     meaning = (
         f"This is the main assumption. The populations may differ in {given}, but like rows must "
@@ -69,6 +119,9 @@ def _shared_outcome(result: ResultRecord) -> Premise:
     if not result.columns["v"]:
         meaning += " With no surrogates, the source's relation is simply carried over."
     shared = result.diagnostics.assumption
+    if any(check.level != "ok" for check in wording.checks_of(result, CheckKind.BACKING)):
+        remark = "The finding comes only from holding V fixed, as it would if this failed."
+        return Premise(claim, IN_DOUBT, f"{meaning} {remark}")
     if shared is None:
         needs = f"Checking it takes at least {MIN_OUTCOMES} of the target's own outcomes."
         if result.rows.get("target rows with Y", 0) >= MIN_OUTCOMES:
@@ -134,13 +187,17 @@ def _independence(result: ResultRecord) -> Premise:
 
 def _overlap(result: ResultRecord) -> Premise:
     diagnostics = result.diagnostics
-    detail = (
-        "The source needs rows like the target's. Once weighted, its "
-        f"{diagnostics.weights.n_rows:,} rows count for {diagnostics.ess:,.0f}."
+    needs, claim = (
+        "The source needs rows like the target's. Once weighted, its",
+        "the populations overlap",
     )
+    if wording.assumed(result) == "nothing":
+        needs = "Every kind of target row needs some with an outcome. Once weighted, those"
+        claim = "outcomes are known throughout the target"
+    detail = f"{needs} {diagnostics.weights.n_rows:,} rows count for {diagnostics.ess:,.0f}."
     if result.effects:
         detail += f" The effect describes {wording.coverage(result)}."
-    return _judged("the populations overlap", wording.checks_of(result, *_OVERLAP_CHECKS), detail)
+    return _judged(claim, wording.checks_of(result, *_OVERLAP_CHECKS), detail)
 
 
 def _form(result: ResultRecord) -> Premise:

@@ -13,13 +13,18 @@ from cspcr_ppl.stats.effects import Effect
 ESTIMATED = "Target, estimated"
 SOURCE = "Source, own outcomes"
 TARGET = "Target, own outcomes"
+FREE = "Target, nothing assumed"
 
 
 def beside(result: ResultRecord, effect: Effect) -> dict[str, Effect]:
     """The effect, and those of the same contrast that there are to compare it with."""
     if result.context is None:
         return {ESTIMATED: effect}
-    own = {SOURCE: result.context.source_effects, TARGET: result.context.target_effects}
+    own = {
+        SOURCE: result.context.source_effects,
+        TARGET: result.context.target_effects,
+        FREE: result.assumption_free,
+    }
     return {ESTIMATED: effect} | {
         label: other
         for label, effects in own.items()
@@ -42,19 +47,27 @@ def comparison(result: ResultRecord) -> Table | None:
 def _caption(result: ResultRecord) -> str:
     labels = {label for effect in result.effects for label in beside(result, effect)}
     held = " at equal Z" if result.columns["z"] else ""
+    is_free = wording.assumed(result) == "nothing"
+    whose = "its own" if is_free else "the source's"
     sentences = [
         f"An effect is the average difference in {wording.outcome(result)}{held}. The target's is "
-        f"estimated from the source's outcomes, and describes {wording.coverage(result)}."
+        f"estimated from {whose} outcomes, and describes {wording.coverage(result)}."
     ]
     sentences += wording.scoring(result)
     if answer.is_unreliable(result):
         sentences.append("It is unreliable, and is shown only to help find the fault.")
     if SOURCE in labels:
         sentences.append("The source's own effect is for another population, so it may differ.")
-    if TARGET in labels:
+    if TARGET in labels and is_free:
+        sentences.append("The line for its own outcomes uses only the rows that have one.")
+    elif TARGET in labels:
         sentences.append(
             "The target's own outcomes play no part in the estimate or the p-value. Their effect "
             "is for the rows that have one, covered or not."
+        )
+    if FREE in labels:
+        sentences.append(
+            "With nothing assumed, they are joined by all the target's rows of X, Z and V."
         )
     if len(result.effects) > 1:
         sentences.append("The intervals are not adjusted for there being several.")
@@ -72,6 +85,8 @@ def breach(result: ResultRecord) -> list[str]:
     """The paragraphs, about the clearest effect."""
     if result.method == "pcr":
         return ["This baseline carries nothing over to the target, so no such breach bears on it."]
+    if wording.assumed(result) == "nothing":
+        return ["This result assumes nothing of the source, so no such breach bears on it."]
     if not result.effects:
         return ["A breach is measured against the effect in Y's units, and this result has none."]
     if answer.is_unreliable(result):
@@ -89,7 +104,11 @@ def breach(result: ResultRecord) -> list[str]:
 
 def breach_table(result: ResultRecord) -> Table | None:
     """Every effect's breach, where there are several."""
-    if len(result.effects) < 2 or answer.is_unreliable(result):
+    if (
+        len(result.effects) < 2
+        or answer.is_unreliable(result)
+        or wording.assumed(result) == "nothing"
+    ):
         return None
     rows = [
         [
@@ -119,15 +138,19 @@ def _sizes(result: ResultRecord, effect: Effect) -> str:
             f"zero, and one below {wording.amount(-effect.high, effect)} would put it below."
         )
     signed = wording.amount(delta, effect)
+    size = f"{signed[1:]} {'higher' if delta > 0 else 'lower'} in the target than in the source"
+    if wording.assumed(result) == "surrogacy":
+        size = f"{signed} in the target"
     return (
-        f"If{_held(result)} the {_path(result)} of {effect.contrast} were "
-        f"{signed[1:]} {'higher' if delta > 0 else 'lower'} in the target than in the source, the "
+        f"If{_held(result)} the {_path(result)} of {effect.contrast} were {size}, the "
         f"95% interval would reach zero. That is a breach of {signed}; at "
         f"{wording.amount(-effect.estimate, effect)} the estimate would be zero."
     )
 
 
 def _meaning(result: ResultRecord, effect: Effect) -> str:
+    if wording.assumed(result) == "surrogacy":
+        return "Surrogacy makes that direct effect zero. A breach adds its own size to the effect."
     return (
         f"The main assumption makes the {_path(result)} of {effect.contrast} on "
         f"{wording.outcome(result)}{_held(result)} the same in both "
@@ -158,7 +181,8 @@ def _scale(result: ResultRecord, effect: Effect) -> str:
 
 def _observed(result: ResultRecord, effect: Effect) -> str:
     """What the target's own outcomes suggest, so that a large tolerance cannot falsely reassure."""
-    own = beside(result, effect).get(TARGET)
+    others = beside(result, effect)
+    own = others.get(FREE, others.get(TARGET))
     if own is None:
         return ""
     return (

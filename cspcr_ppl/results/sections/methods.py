@@ -34,6 +34,7 @@ def methods(result: ResultRecord) -> str:
         *wording.scoring(result),
         *(_by_rows(result) if by_rows else _by_models(result)),
         *_effect(result),
+        *_sites(result),
         *_missing(result),
         *_assumption_check(result),
         f"We used cspcr-ppl {result.versions['cspcr-ppl']}, with seed {result.seed} and a "
@@ -89,11 +90,24 @@ def _hypothesis(result: ResultRecord) -> list[str]:
     held = wording.joined([words for role, words in _HELD.items() if result.columns[role]])
     surrogates = "surrogates" if len(result.columns["v"]) > 1 else "a surrogate"
     helped = f", with {v} as {surrogates} for the outcome" if v else ""
+    tested = f"We tested the hypothesis that {null} in the target population{count}{given}."
+    if wording.assumed(result) == "nothing":
+        return [
+            tested,
+            f"Outcomes were known for {result.rows['tested']:,} of its rows{helped}. A regression "
+            f"from a source population (n = {source:,}) served only as a predictor.",
+            f"We assumed that outcomes were known at random given the {held}, and that {units} are "
+            f"independent. {_CAUSAL}",
+        ]
+    surrogacy = ""
+    if wording.assumed(result) == "surrogacy":
+        held = wording.joined([_HELD[role] for role in "zv" if result.columns[role]])
+        surrogacy = "that the treatment acts on the outcome only through the surrogates, "
     return [
-        f"We tested the hypothesis that {null} in the target population{count}{given}.",
+        tested,
         f"Outcomes came from a source population (n = {source:,}){helped}.",
-        f"We assumed that the outcome's distribution given the {held} is the same in both "
-        f"populations, and that {units} are independent. {_CAUSAL}",
+        f"We assumed {surrogacy}that the outcome's distribution given the {held} is the same in "
+        f"both populations, and that {units} are independent. {_CAUSAL}",
     ]
 
 
@@ -104,10 +118,13 @@ def _by_rows(result: ResultRecord) -> list[str]:
         terms = "held linear terms, and any curves, steps and products that a forward search chose"
     if result.setup.own_terms:
         terms += f", with {' + '.join(result.setup.own_terms)} added"
+    where, whose = "in the source", "the source's"
+    if wording.assumed(result) == "nothing":
+        where, whose = "to the rows with an outcome", "their"
     sentences = [
         f"We used a doubly robust extension of {_CSPCR}.",
-        "It averages an outcome regression, fitted in the source, over the target's rows, and "
-        "corrects that with the source's residuals, weighted by a regularised density ratio.",
+        f"It averages an outcome regression, fitted {where}, over the target's rows, and "
+        f"corrects that with {whose} residuals, weighted by a regularised density ratio.",
         f"The regressions {terms}.",
     ]
     if options["learner"] != "default":
@@ -267,6 +284,17 @@ def _effect(result: ResultRecord) -> list[str]:
     ]
 
 
+def _sites(result: ResultRecord) -> list[str]:
+    if not result.sites:
+        return []
+    return [
+        f"We predicted the effect in each of {len(result.sites[0].errors):,} sites "
+        f"({wording.name(result, 'sites')}) from the other sites, and estimated the errors' "
+        "variance beyond chance by the Paule–Mandel method. Taking the target for one more site, "
+        "we added that to the variance, and used two degrees of freedom fewer than the sites."
+    ]
+
+
 def _missing(result: ResultRecord) -> list[str]:
     sentences = []
     lost = [
@@ -277,7 +305,7 @@ def _missing(result: ResultRecord) -> list[str]:
     ]
     if lost:
         sentences.append(f"The test left out {wording.joined(lost)}.")
-    if result.rows.get("source rows without Y"):
+    if result.rows.get("source rows without Y") and wording.assumed(result) != "nothing":
         sentences.append("Outcomes were assumed to be missing at random, given the covariates.")
     if filled := filled_rows(result):
         sentences.append(
@@ -289,7 +317,7 @@ def _missing(result: ResultRecord) -> list[str]:
 
 
 def _assumption_check(result: ResultRecord) -> list[str]:
-    if result.method == "pcr":
+    if result.method == "pcr" or wording.assumed(result) == "nothing":
         return []
     shared = result.diagnostics.assumption
     if shared is None:

@@ -27,7 +27,7 @@ _LOSSES = {
 def roles(result: ResultRecord) -> list[tuple[str, str]]:
     pairs = [
         (title, wording.named(result.columns[role], 30) or "none")
-        for role, title in (ROLES | {"event": "Event"}).items()
+        for role, title in (ROLES | {"event": "Event", "sites": "Sites"}).items()
         if role in result.columns
     ]
     for role, title in _SAMPLING.items():
@@ -97,7 +97,7 @@ def used(result: ResultRecord, side: str) -> int | None:
     """How many of a population's rows the p-value rests on, if that is known."""
     rows = result.rows
     if side == "source":
-        return rows["tested"]
+        return rows.get("source rows used", rows["tested"])
     if result.method == "pcr":
         return None
     if "target rows used" in rows or "target rows" not in rows:
@@ -131,7 +131,9 @@ def flow(result: ResultRecord) -> Table:
         "Events before the horizon": [counts.get("events"), None],
         "Censored before the horizon": [counts.get("censored"), None],
         "Reached the horizon": [counts.get("reached the horizon"), None],
-        "Outcomes, used only to compare": [None, counts.get("target rows with Y")],
+        "Known outcomes"
+        if wording.assumed(result) == "nothing"
+        else "Outcomes, used only to compare": [None, counts.get("target rows with Y")],
     }
 
     def lines(parts: dict[str, list[int | None]]) -> list[list[str]]:
@@ -167,6 +169,12 @@ def flow_in_brief(result: ResultRecord) -> list[str]:
         if (count := used(result, side)) is None:
             continue
         text = f"{side.capitalize()}: {count:,} rows used"
+        if wording.assumed(result) == "nothing":
+            text += (
+                ", only to sharpen the result"
+                if side == "source"
+                else f", {result.rows['tested']:,} with an outcome"
+            )
         if lost := losses(result, side):
             text += f"; left out {', '.join(f'{n:,} {reason}' for reason, n in lost.items())}"
         if filled := result.rows.get(f"{side} rows filled"):
