@@ -65,6 +65,8 @@ def screen(
     missing: str = "drop",
     na_values: NaValues = None,
     categorical: Sequence[str] = (),
+    assume: str = "same_outcome",
+    sites: str | None = None,
     fdr: float = 0.1,
     n_jobs: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -87,6 +89,8 @@ def screen(
         No p-value depends on it. It deals the folds that check the target's outcomes, if any.
     missing : {"drop", "indicate"}
         With "indicate", gaps are filled and marked, and a candidate is tested where it is known.
+    assume, sites
+        A screen refuses any but their defaults.
     fdr : float
         The false discovery rate for the summary and the plot.
     n_jobs : int, optional
@@ -116,6 +120,9 @@ def screen(
     ['b']
     """
     options = table_options("default", weights, "rows", terms, {})
+    if assume != "same_outcome" or sites is not None:
+        name = "assume" if sites is None else "sites"
+        raise InputError(f"A screen cannot take `{name}`. Use shifted_ci_test for each candidate.")
     if not (isinstance(fdr, float) and 0 < fdr < 1):
         raise InputError(f"fdr must be between 0 and 1, got {fdr!r}.")
     if y is None or not np.isscalar(y):

@@ -42,16 +42,19 @@ def describe_context(setting: Setting, seed: int) -> Context:
     return Context(_baseline(setting, source), next(own), next(own), _pathways(setting, seed))
 
 
-def agreement_checks(setting: Setting, effects: list[Effect], own: list[Effect]) -> list[Check]:
-    """Of the effect that the target's outcomes contradict most. `own` are from those, if known."""
+def agreement_checks(setting: Setting, effects: list[Effect], free: list[Effect]) -> list[Check]:
+    """Of the effect that the target's outcomes contradict most.
+
+    They are taken alone, and in the `free` effects that assume nothing. Those two go together so
+    closely that the choice between them needs no correction.
+    """
     outcomes = setting.target_outcomes
     if not effects or not outcomes or len(outcomes) < MIN_OUTCOMES:
         return []
-    own = own or own_effects(setting, outcomes, outcomes.codes["y"])[0]
-    by_name = {effect.contrast: effect for effect in own if effect.se > 0}
-    pairs = [(effect, by_name[effect.contrast]) for effect in effects if effect.contrast in by_name]
+    own = [*own_effects(setting, outcomes, outcomes.codes["y"])[0], *free]
+    pairs = [(a, b) for a, b in product(effects, own) if a.contrast == b.contrast and b.se > 0]
     pairs.sort(key=lambda p: -abs(p[0].estimate - p[1].estimate) / np.hypot(p[0].se, p[1].se))
-    return [agreement_check(*pair, len(pairs)) for pair in pairs[:1]]
+    return [agreement_check(*pair, len({a.contrast for a, _ in pairs})) for pair in pairs[:1]]
 
 
 def own_effects(

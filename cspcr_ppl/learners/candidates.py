@@ -12,7 +12,7 @@ from cspcr_ppl.runtime.arrays import pick_rows
 from cspcr_ppl.stats import tuning
 
 _SHORTLIST = 4  # columns, and also products, that go on to an exact comparison
-_MOST_CURVES = 3  # in a product
+MOST_CURVES = 3  # in a product
 # To save time, a candidate is looked at closely only if its rough squared t is over these. Each is
 # less than half of the bar that it must then pass.
 _WORTH_CORNERS, _WORTH_A_CORNER, _WORTH_A_STEP, _WORTH_A_PRODUCT = 7, 6, 4, 2
@@ -200,7 +200,7 @@ class Scan:
         if not len(self.columns):
             return []
         parents: list[Term] = [(self.dictionary.normal_score(k),) for k in self.columns]
-        parents += [term for term in chosen if len(term) < _MOST_CURVES and term not in parents]
+        parents += [term for term in chosen if len(term) < MOST_CURVES and term not in parents]
         values = self.values(parents)
         values -= (values @ self.shares)[:, None]
         values = values.astype(np.float32)  # The scan is a rough one.
@@ -216,7 +216,7 @@ class Scan:
         for place in np.argsort(-gains, axis=None)[: 2 * _SHORTLIST]:
             first, second = divmod(int(place), len(parents))
             term = parents[first] + parents[second]
-            if gains[first, second] > _WORTH_A_PRODUCT and len(term) <= _MOST_CURVES:
+            if gains[first, second] > _WORTH_A_PRODUCT and len(term) <= MOST_CURVES:
                 candidates.append(Candidate(term, bar))
                 straight = tuple(self.dictionary.lines[curve.column] for curve in term)
                 if second < len(self.columns) and straight != term:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from cspcr_ppl.learners.candidates import Candidate, Scan
+from cspcr_ppl.learners.products import Products
 from cspcr_ppl.learners.terms import Dictionary, Term, evaluate
 from cspcr_ppl.runtime.arrays import pick_rows, spread_rows, standardise
 from cspcr_ppl.stats import tuning
@@ -22,7 +23,8 @@ from cspcr_ppl.stats.projection import Projection
 _MOST_ROWS = 60_000
 _MOST_CELLS = 4_000_000
 _MOST_BENT = 40  # columns of a wide table that may have curves and products
-_ROUNDS = 12
+_MOST_MULTIPLIED = 100  # columns whose shapes a deep search tries
+_ROUNDS, _DEEP_ROUNDS = 12, 30
 _LOGISTIC_ROUNDS = 3
 
 
@@ -48,6 +50,7 @@ def select_terms(
     chosen: list[Term] | None = None,
     free_lines: np.ndarray | None = None,
     noise: np.ndarray | None = None,
+    deep: int = 0,
 ) -> list[Term]:
     """The further terms that any of the responses follows.
 
@@ -65,8 +68,12 @@ def select_terms(
         Columns whose lines are not among `given`, and so are candidates too.
     noise : (responses,) array, optional
         Variance to add to each response's own, so that terms far smaller than it are ignored.
+    deep : int
+        If not 0, any chosen term may be multiplied by a new shape, and this many terms may join.
     """
-    some = search_rows(rows, given.shape[1] + 20 * responses.shape[1])
+    some = search_rows(
+        rows, given.shape[1] + 20 * responses.shape[1] + 10 * len(columns) * bool(deep)
+    )
     rows, responses, given = rows[some], pick_rows(responses, some), pick_rows(given, some)
     weights = None if weights is None else weights[some] / weights[some].mean()
     columns = columns[dictionary.varies[columns]]
@@ -75,16 +82,27 @@ def select_terms(
         return []
     clusters = None if dictionary.clusters is None else dictionary.clusters[rows]
     fit = _Fit(Projection(given, weights), responses, noise, clusters)
-    columns = _most_relevant(dictionary, rows, responses, columns)
-    scan = Scan(dictionary, rows, fit.projection.weights, columns)
+    scan = Scan(
+        dictionary,
+        rows,
+        fit.projection.weights,
+        _most_relevant(dictionary, rows, responses, columns),
+    )
+    products = (
+        Products(scan, _most_relevant(dictionary, rows, responses, columns, _MOST_MULTIPLIED))
+        if deep
+        else None
+    )
     lines = dictionary.line_values(rows, free)
-    room = search_room(len(rows))
+    room = deep or search_room(len(rows))
     selected: list[Term] = []
-    for _ in range(_ROUNDS):
+    for _ in range(_DEEP_ROUNDS if deep else _ROUNDS):
         residuals = fit.scaled_residuals()
         if not len(residuals):
             break
         candidates = scan.shortlist(residuals, (chosen or []) + selected)
+        if products:
+            candidates += products.shortlist(residuals, (chosen or []) + selected)
         promising = free[np.argsort(-np.abs(residuals @ lines).max(axis=0))[: 2 * _MOST_BENT]]
         bar = 2 * math.log(len(free) + 1)
         candidates += [Candidate((dictionary.lines[k],), bar) for k in promising]
@@ -153,10 +171,14 @@ def searched_regression(
 
 
 def _most_relevant(
-    dictionary: Dictionary, rows: np.ndarray, responses: np.ndarray, columns: np.ndarray
+    dictionary: Dictionary,
+    rows: np.ndarray,
+    responses: np.ndarray,
+    columns: np.ndarray,
+    most: int = _MOST_BENT,
 ) -> np.ndarray:
     """In a wide table, the columns whose level or square goes most with a response."""
-    if len(columns) <= _MOST_BENT:
+    if len(columns) <= most:
         return columns
     lines, targets = dictionary.line_values(rows, columns), standardise(responses)[0].T
     relevance = np.zeros((len(targets), len(columns)))
@@ -166,7 +188,7 @@ def _most_relevant(
         relevance += (targets @ lines) ** 2 / np.maximum(spread, 1e-9 * len(rows))
         lines *= lines
     relevance = relevance.max(axis=0)
-    return np.sort(columns[np.argsort(-relevance)[:_MOST_BENT]])
+    return np.sort(columns[np.argsort(-relevance)[:most]])
 
 
 class _Fit:

@@ -166,9 +166,11 @@ def test_a_declared_test_takes_each_assumption():
     known = cs.Data.from_frame(target[:200], **roles, y="y")
     with pytest.raises(cs.InputError, match="assume='surrogacy'"):
         cs.ShiftedCITest(model, model).run(past)
-    for assume, rows in (("surrogacy", None), ("nothing", known)):
+    # V's part has the variance 4 × 0.8² / 2,000. Y's noise adds the rest, by V's slope or directly.
+    for assume, rows, noise in (("surrogacy", None, 0.5**2 / 800), ("nothing", known, 4 / 200)):
         result = cs.ShiftedCITest(None, model, assume=assume).run(past, target_data=rows, rng=0)
-        assert abs(result.effect.estimate - 0.4) < 3 * result.effect.se < 0.3
+        assert abs(result.effect.estimate - 0.4) < 3 * result.effect.se
+        assert result.effect.se == pytest.approx((4 * 0.64 / 2000 + 0.36 * noise) ** 0.5, rel=0.15)
         assert result.rows["target rows used"] == 2000
 
 
@@ -254,3 +256,10 @@ def test_the_flags(tmp_path):
         [sys.executable, "-m", "cspcr_ppl", "test", *paths, *roles], capture_output=True
     )
     assert json.loads(done.stdout)["options"]["assume"] == "surrogacy", done.stderr
+
+
+@pytest.mark.parametrize("option", [{"assume": "nothing"}, {"sites": "risk"}])
+def test_a_screen_refuses_them_by_name(option):
+    source, target = frail(np.random.default_rng(0))
+    with pytest.raises(cs.InputError, match=f"screen cannot take `{next(iter(option))}`"):
+        cs.screen(source, target, x=["x", "age"], y="y", v="v", **option)

@@ -44,7 +44,6 @@ def null_runs(name):
 
 NULLS = [name for name in DESIGNS if name != "varying"]
 MISSED = {
-    "risk_score": "0.093 ± 0.017 are rejected",
     "effect_elsewhere": "0.100 ± 0.017 are rejected",
 }
 

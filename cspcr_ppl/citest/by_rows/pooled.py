@@ -17,6 +17,7 @@ from cspcr_ppl.stats.projection import Projection
 from cspcr_ppl.stats.surveys import normalised, unexplained_weights
 
 _MOST_INDEX_ROWS = 50_000
+_MOST_SURROGATES = 5  # whose regressions on Z are searched
 
 # Its name, rows and response, the columns that are fitted, and those whose part is kept.
 _Index = tuple[str, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -122,6 +123,16 @@ class Pooled:
     def outcome_columns(self) -> np.ndarray:
         """The places of all that Y's regression may use."""
         return np.setdiff1d(np.arange(len(self.names)), self.x[: 0 if self.has_x else None])
+
+    @property
+    def indexes_of_z(self) -> np.ndarray:
+        return np.setdiff1d(self.of_z, self.z)
+
+    @property
+    def surrogates(self) -> np.ndarray:
+        """The places of what stands for V: its index if it has one, and otherwise its columns."""
+        index = np.setdiff1d(np.arange(len(self.names)), np.r_[self.of_z, self.x, self.v])
+        return index if len(index) else self.v[:_MOST_SURROGATES]
 
     def is_of_z(self, term: Term) -> bool:
         return all(curve.column in self.of_z for curve in term)

@@ -12,6 +12,7 @@ from cspcr_ppl.citest.by_rows.fixed_columns import formula_columns, sort_columns
 from cspcr_ppl.citest.by_rows.pooled import Pooled
 from cspcr_ppl.citest.by_rows.specification import (
     clip_outcome,
+    search_surrogates,
     settle_centring,
     settle_outcome,
     unsearched,
@@ -38,7 +39,7 @@ class Screening:
         start = unsearched(
             pooled, self.weightings, sort_columns(pooled, self.formulas), self.search
         )
-        spec = settle_outcome(start, may_clip)
+        spec = settle_outcome(search_surrogates(start), may_clip)
         self.outcome_terms, self.exhausted = spec.selected, spec.exhausted
         self.heavy_tails, self.alpha = spec.is_clipped, options.alpha
 

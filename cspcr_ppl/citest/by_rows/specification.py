@@ -12,8 +12,9 @@ from cspcr_ppl.citest.by_rows.fixed_columns import FixedColumns
 from cspcr_ppl.citest.by_rows.pooled import Pooled
 from cspcr_ppl.citest.by_rows.regressors import OnZ, Outcome, Regressors
 from cspcr_ppl.citest.by_rows.weighting import Weighting
-from cspcr_ppl.learners.selection import search_room, select_logistic, select_terms
+from cspcr_ppl.learners.selection import search_room, search_rows, select_logistic, select_terms
 from cspcr_ppl.learners.terms import Term, evaluate
+from cspcr_ppl.learners.thresholds import improves, sharpened_score, soft_step
 from cspcr_ppl.runtime.arrays import combine, side_by_side
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.nuisance import first_guess, suits_logistic
@@ -50,8 +51,8 @@ class Specification:
 
 
 def specify(start: Specification, may_clip: bool) -> Specification:
-    """Search for what Y follows, then X and μ, and last for what the weights leave uneven."""
-    spec = settle_outcome(start, may_clip)
+    """Search for what V follows, then Y, then X and μ, and last for what the weights leave."""
+    spec = settle_outcome(search_surrogates(start), may_clip)
     spec = settle_centring(spec)
     return _lend_to_centring(_search_for_balance(spec))
 
@@ -94,6 +95,36 @@ def _spare_terms(regressors: Regressors, search: bool) -> list[Term]:
     return pooled.affordable(terms)
 
 
+def search_surrogates(spec: Specification) -> Specification:
+    """Give Y's regression the terms of Z that V follows, in both tables together.
+
+    A shape of Z that both V and Y follow, and that μ lacks, acts as a hidden cause of the two. V is
+    measured in more rows than Y and with less noise than X, so it shows shapes that they hide.
+    """
+    pooled, outcome = spec.pooled, spec.outcome
+    if not (spec.search and len(pooled.v) and len(pooled.z)):
+        return spec
+    rows = np.arange(len(pooled.data))
+    in_target = 1.0 * (rows >= len(pooled.source_rows))[:, None]
+    x = pooled.dictionary.line_values(slice(None), pooled.x)
+    given = side_by_side(
+        outcome.matrix[:, outcome.of_z], in_target, x * in_target, x * (1 - in_target)
+    )
+    responses = pooled.dictionary.line_values(slice(None), pooled.surrogates)
+    room = min(len(pooled.source_rows), len(pooled.target_rows)) // tuning.ROWS_A_TERM
+    terms = select_terms(
+        pooled.dictionary,
+        rows,
+        responses,
+        given,
+        pooled.of_z,
+        chosen=outcome.terms,
+        free_lines=outcome.free_lines,
+        deep=min(room, 2 * tuning.MOST_TERMS),
+    )
+    return replace(spec, outcome=outcome.with_terms(terms), selected=(*spec.selected, *terms))
+
+
 def settle_outcome(spec: Specification, may_clip: bool) -> Specification:
     """Y's terms, and whether to clip it. Heavy tails hide terms, so a clipped Y is searched too."""
     spec = _search_outcome(spec)
@@ -132,6 +163,7 @@ def settle_centring(spec: Specification) -> Specification:
         noise=np.r_[tuning.NOISE_OF_MEAN * fit.residuals.var(), np.zeros(on_z.plan.n_trends)],
     )
     spec = _recorded(replace(spec, on_z=on_z.with_terms(terms)), terms, len(on_z.rows))
+    spec = _with_threshold(spec, spec.on_z, terms, on_z.plan.trends[pooled.target, -1])
     return _lend_to_outcome(_with_splines(spec))
 
 
@@ -170,7 +202,28 @@ def _search_outcome(spec: Specification) -> Specification:
         chosen=outcome.terms,
         free_lines=outcome.free_lines,
     )
-    return _recorded(replace(spec, outcome=outcome.with_terms(terms)), terms, len(outcome.rows))
+    spec = _recorded(replace(spec, outcome=outcome.with_terms(terms)), terms, len(outcome.rows))
+    return _with_threshold(spec, spec.outcome, terms, outcome.y)
+
+
+def _with_threshold(
+    spec: Specification, regressors: Regressors, terms: list[Term], response: np.ndarray
+) -> Specification:
+    """A shape of an index of Z may be a threshold on a score. If so, both regressions get it."""
+    pooled = spec.pooled
+    indexes = [c.column for term in terms for c in term if c.column in pooled.indexes_of_z]
+    if not indexes:
+        return spec
+    some = search_rows(regressors.rows, regressors.width)
+    rows, response = regressors.rows[some], response[some]
+    lines, matrix = pooled.dictionary.line_values(rows, pooled.z), regressors.matrix[rows]
+    linear = Projection(matrix[:, : 1 + len(regressors.lines)])
+    weights = sharpened_score(lines, pooled.dictionary.columns[rows, indexes[0]], response, linear)
+    if not improves(soft_step(lines, weights), len(weights), response, Projection(matrix)):
+        return spec
+    step = soft_step(pooled.dictionary.line_values(slice(None), pooled.z), weights)[:, None]
+    on_z, outcome = spec.on_z.with_columns(step, True), spec.outcome.with_columns(step, True)
+    return replace(spec, on_z=on_z, outcome=outcome)
 
 
 def _recorded(spec: Specification, terms: list[Term], n_rows: int) -> Specification:
