@@ -86,7 +86,7 @@ def _shapes(dictionary: Dictionary, column: int) -> list[Curve]:
     sides = np.eye(2)
     if not dictionary.many_valued[column]:
         return [Curve(column, line.knots, side, "line") for side in sides]
-    grid = np.linspace(*line.knots, 33)
+    grid = np.linspace(line.knots[0], line.knots[1], 33)
     shapes = [line, *(Curve(column, grid, line(grid) ** power) for power in (2, 3))]
     for cut in np.unique(dictionary.cuts[column, _CUTS]).tolist():
         if (after := ordered.searchsorted(cut, "right")) == len(ordered):
