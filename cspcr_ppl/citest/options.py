@@ -8,6 +8,7 @@ from cspcr_ppl.learners.formulas import TermChoice, Terms, read_terms
 from cspcr_ppl.results.notes import Note, Unused, rows_for_target_note, unused_option_note
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.limits import ASSUMPTIONS
 from cspcr_ppl.stats.labels import Labelling
 
 _RANKS = {"score": None, "n_labels": 3, "label_size": 20, "alpha": 0.05}
@@ -21,7 +22,6 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "is": _WEIGHED,
     "pcr": _RANKS,
 }
-ASSUMPTIONS = "same_outcome", "surrogacy", "nothing"
 _ONLY_WITH_SAME_OUTCOME = {
     "event": "Use an outcome that is known in full, such as survival to a set time.",
     "missing": "Use missing='drop'.",

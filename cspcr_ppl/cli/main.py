@@ -18,11 +18,27 @@ from cspcr_ppl.cli.test import test
 from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
 from cspcr_ppl.runtime.version import VERSION
 
+_LISTS = "--genotypes", "--target-genotypes", "--covariates"
+
+
+def _repeated(args: list[str]) -> list[str]:
+    """With a list's option before each of its files, so that `chr*.pgen` can follow it."""
+    spelt: list[str] = []
+    option = ""
+    for word in args:
+        if word.startswith("-"):
+            option = word.partition("=")[0]
+        elif option in _LISTS and spelt[-1] != option:
+            spelt.append(option)
+        spelt.append(word)
+    return spelt
+
 
 class _Command(TyperCommand):
     """A command that refuses a repeated option, where the parser would keep its last value."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        args = _repeated(args) if self.name == "scan" else args
         *_, given = self.make_parser(ctx).parse_args(list(args))
         for option, count in Counter(given).items():
             takes_one_value = not (option.multiple or getattr(option, "is_flag", False))

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from cspcr_ppl.cli.common import check_outputs, check_plot_name, names, say
+from cspcr_ppl.cli.test import AssumeChoice
 from cspcr_ppl.runtime.files import atomic_path
 
 
@@ -17,7 +18,7 @@ def _option(metavar: str | None, text: str, *flags: str) -> Any:
 
 def scan(
     genotypes: Annotated[
-        list[Path], _option("FILE", "VCF, BCF, .bed, .pgen or .bgen; repeat for each chromosome.")
+        list[Path], _option("FILE", "VCF, BCF, .bed, .pgen or .bgen; several may follow.")
     ],
     phenotypes: Annotated[Path, _option("TABLE", "A row for each person.")],
     population: Annotated[str, _option("COL", "Each person's population.")],
@@ -52,6 +53,16 @@ def scan(
         str | None, _option("MARK", "The tables' decimal mark, if it is ambiguous.")
     ] = None,
     region: Annotated[str | None, _option("CHR[:FROM-TO]", "Scan only this.")] = None,
+    extract: Annotated[
+        Path | None, _option("FILE", "Use only the variants with these IDs.")
+    ] = None,
+    keep: Annotated[Path | None, _option("FILE", "Use only these people: FID IID, or IID.")] = None,
+    assume: Annotated[
+        AssumeChoice,
+        _option(
+            None, "Y is alike in both; or SNPs act only through V; or use the target's known Y."
+        ),
+    ] = AssumeChoice.same_outcome,
     maf: Annotated[float, _option(None, "Least minor allele frequency in each population.")] = 0.05,
     max_missing: Annotated[float, _option(None, "Greatest share of missing calls.")] = 0.1,
     min_info: Annotated[float, _option(None, "Least imputation quality (R2 or INFO).")] = 0.3,
@@ -66,8 +77,11 @@ def scan(
     ] = None,
     excluded: Annotated[Path | None, _option("FILE.tsv", "The people left out, and why.")] = None,
     gwas_ssf: Annotated[
-        Path | None, _option("FILE.tsv", "Also write the tested variants as GWAS-SSF.")
+        Path | None, _option("FILE.tsv", "Also write the marginal effects as GWAS-SSF.")
     ] = None,
+    genome_assembly: Annotated[
+        str, _option("NAME", "Such as GRCh38, for the metadata of --gwas-ssf.")
+    ] = "NR",
     jobs: Annotated[int, _option(None, "Worker processes; -1 for all cores.")] = 1,
     checkpoint: Annotated[
         Path | None, _option("DIR", "Keep finished blocks here, and resume from them.")
@@ -82,9 +96,10 @@ def scan(
         --population ancestry --target AFR --y disease --v ldl --z age,sex \\
         --loci loci.tsv --out scan.tsv --plot scan.png
     """
-    outputs, covariates = [out, loci, plot, excluded, gwas_ssf], covariates or []
+    metadata = gwas_ssf and Path(f"{gwas_ssf}-meta.yaml")
+    outputs, covariates = [out, loci, plot, excluded, gwas_ssf, metadata], covariates or []
     genotype_files = [*genotypes, *(target_genotypes or ())]
-    check_outputs(outputs, [*genotype_files, phenotypes, *covariates, sample_file])
+    check_outputs(outputs, [*genotype_files, phenotypes, *covariates, sample_file, extract, keep])
     check_plot_name(plot)
 
     from cspcr_ppl import genetics
@@ -113,7 +128,10 @@ def scan(
             same_strand=same_strand,
             sample_file=sample_file,
             bgen_ref=bgen_ref,
+            assume=assume.value,
             region=region,
+            extract=extract,
+            keep=keep,
             maf=maf,
             max_missing=max_missing,
             min_info=min_info,
@@ -129,7 +147,7 @@ def scan(
     if loci is not None:
         result.loci_to_tsv(loci)
     if gwas_ssf is not None:
-        result.to_gwas_ssf(gwas_ssf)
+        result.to_gwas_ssf(gwas_ssf, genome_assembly)
     if excluded is not None:
         write_csv(result.excluded, excluded, sep="\t")
     say(result.summary())

@@ -1,7 +1,7 @@
 """Cutting a chromosome into blocks between which linkage is weak."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,11 @@ class Block:
     rows: np.ndarray
     usable: np.ndarray
     flanks: np.ndarray
+
+    def within(self, rows: np.ndarray) -> "Block":
+        """With its variants named by their places in the sorted `rows`."""
+        own, flanks = (rows.searchsorted(part) for part in (self.rows, self.flanks))
+        return replace(self, rows=own, flanks=flanks)
 
 
 def cut_blocks(variants: pd.DataFrame, flank: int) -> list[Block]:

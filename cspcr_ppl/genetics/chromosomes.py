@@ -28,6 +28,13 @@ def chromosome_key(name: str) -> str:
     return _KEYS.get(_bare(name), _bare(name))
 
 
+def haploid_kind(name: str) -> int:
+    """As PLINK has it: 1 where males are haploid, 2 where everyone is, and otherwise 0."""
+    if _bare(name) in _SHARED:
+        return 0
+    return {"X": 1, "Y": 2, "MT": 2}.get(chromosome_key(name), 0)
+
+
 def chromosome_rank(name: str) -> tuple[float, str]:
     """Sorts chromosomes as 1, 2, …, 22, X, Y, MT, and then the others by name."""
     key = chromosome_key(name)

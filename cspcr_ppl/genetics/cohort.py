@@ -7,12 +7,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from cspcr_ppl.genetics.names import Names, first_few, locate
 from cspcr_ppl.genetics.phenotypes import Phenotypes
-from cspcr_ppl.genetics.regression import LeastSquares, spline
+from cspcr_ppl.genetics.regression import (
+    LeastSquares,
+    generalised_root,
+    mean_filled,
+    precision_for,
+    spline,
+)
 from cspcr_ppl.learners.selection import select_logistic, select_terms
 from cspcr_ppl.learners.terms import Dictionary, evaluate
+from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.spelling import listing, quoted
 from cspcr_ppl.runtime.threads import one_thread
@@ -23,6 +31,7 @@ from cspcr_ppl.stats.projection import Projection
 MIN_SPARE_PEOPLE = 20  # A fit needs this many more people than it has columns.
 _MAX_CATEGORIES = 200
 _MIN_FAMILIES = 20
+_PEOPLE_A_TERM = 20  # With fewer, the source's fit stands for V's terms.
 _MIN_OFF_MODE = 10  # This many people must differ from the trait's commonest value.
 
 
@@ -53,19 +62,111 @@ class People:
     families: Clusters | None = None
 
 
+class Side:
+    """One population's `fixed` rows: a constant, then centred, `n_z` of Z, V's terms and any Y.
+
+    `people` are its columns in a table of calls, and `root` inverts the Gram matrix as far as Z.
+    """
+
+    def __init__(self, people: slice, z: np.ndarray, *others: np.ndarray) -> None:
+        self.people, self.n_z = people, z.shape[1]
+        columns = [column for part in (z, *others) for column in part.T]
+        self.fixed: np.ndarray = np.ones((1 + len(columns), len(z)), precision_for(len(z)))
+        for row, column in zip(self.fixed[1:], columns, strict=True):
+            row[:] = column - column.mean()
+        self.gram = np.zeros((len(self.fixed),) * 2)
+        for chunk in row_chunks(len(z)):
+            values = self.fixed[:, chunk].astype(float)
+            self.gram += values @ values.T
+        held = slice(self.n_z + 1)
+        self.root = generalised_root(self.gram[held, held], self.fixed.dtype)[0]
+
+    def beyond_z(self, values: np.ndarray) -> np.ndarray:
+        """What Z leaves of values (k, people)."""
+        z = self.fixed[: self.n_z + 1]
+        return np.asarray(values - (values @ z.T @ self.root @ self.root.T).astype(z.dtype) @ z)
+
+
 @dataclass(frozen=True)
 class Cohort:
-    """The people of a scan. `y` is the source's trait: 0 and 1, or in units of `y_scale`."""
+    """The people of a scan. `y` is the source's trait: 0 and 1, or in units of `y_scale`.
+
+    If `assume` is "nothing", the target's measured people stand in `source`, and are in `target`
+    too. `n_source` is always the true source's size.
+    """
 
     source: People
     target: People
     y: np.ndarray
     y_scale: float
     binary: bool
+    assume: str
+    n_source: int
 
     @property
     def has_v(self) -> bool:
         return self.source.v.shape[1] > 0
+
+    @property
+    def genotyped(self) -> tuple[str, ...]:
+        """The populations whose genotypes enter the tests."""
+        if self.assume == "same_outcome":
+            return ("source", "target") if self.has_v else ("source",)
+        return ("target",)
+
+    @property
+    def linkage_side(self) -> int:
+        """The population in which variants are clustered."""
+        return 0 if self.assume == "same_outcome" else 1
+
+    def label(self, name: str) -> str:
+        is_measured = name == "source" and self.assume == "nothing"
+        return "measured part of the target" if is_measured else name
+
+    @cached_property
+    def sides(self) -> tuple[Side, Side]:
+        n, source, target = len(self.y), self.source, self.target
+        return (
+            Side(slice(n), source.z, source.basis, self.y[:, None]),
+            Side(slice(n, None), target.z, target.basis),
+        )
+
+    @cached_property
+    def tail_weight(self) -> float:
+        """The largest kurtosis of Y and V, over the normal law's."""
+        columns = [values - values.mean() for values in (self.y, *self.target.v.T)]
+        squares = [values * values for values in columns]
+        return max(1.0, *(s @ s * len(s) / max(s.sum() ** 2, 1e-300) / 3 for s in squares))
+
+    @cached_property
+    def is_far(self) -> bool:
+        """Whether at equal Z, the target's V is over one sd from the source's."""
+        source, target, width = self.source, self.target, self.target.z.shape[1]
+        fit = Projection(np.c_[source.z, np.ones(len(self.y))])
+        moved = (target.z.mean(0) - source.z[:, :width].mean(0)) @ fit.slopes(source.v)[:width]
+        shift = target.v.mean(0) - source.v.mean(0) - moved
+        return bool((np.abs(shift) > fit.residuals(source.v).std(0)).any())
+
+    @cached_property
+    def prevalence(self) -> float:
+        """Of a binary trait in the target, as its Z and V predict."""
+        width = self.target.z.shape[1]
+        source, target = (
+            np.c_[np.ones(len(people.z)), people.z[:, :width], people.basis]
+            for people in (self.source, self.target)
+        )
+        slopes = fit_logistic(source, self.y, np.r_[0.0, np.ones(source.shape[1] - 1)])
+        return float(special.expit(target @ slopes).mean())
+
+    def carrying(self, calls: np.ndarray) -> "Cohort":
+        """With these variants (k, people) among V's terms, so that their effects are carried."""
+        if not len(calls):
+            return self
+        source, target = (
+            replace(people, basis=np.c_[people.basis, mean_filled(calls[:, side.people].T)])
+            for people, side in zip((self.source, self.target), self.sides, strict=True)
+        )
+        return replace(self, source=source, target=target)
 
     def logits(self, snps: np.ndarray) -> np.ndarray:
         """The log odds of a binary trait in the source, given some SNPs (people, SNPs)."""
@@ -84,9 +185,20 @@ class Cohort:
         used = {"source": self.source} | ({"target": self.target} if self.has_v else {})
         return {name: len(p.rows) - p.z.shape[1] - p.basis.shape[1] for name, p in used.items()}
 
+    @property
+    def room(self) -> int:
+        """The degrees of freedom that SNPs may use."""
+        spare = self.spare_people()
+        return spare["target"] if self.assume == "surrogacy" else min(spare.values())
+
 
 def join(
-    table: Phenotypes, files: Sequence[Names], target_files: Sequence[Names], notes: list[str]
+    table: Phenotypes,
+    files: Sequence[Names],
+    target_files: Sequence[Names],
+    notes: list[str],
+    assume: str = "same_outcome",
+    keep: Names | None = None,
 ) -> tuple[Cohort, pd.DataFrame]:
     """Return the cohort, and the people left out with the reason.
 
@@ -100,7 +212,15 @@ def join(
 
     ids = table.people.labels()
     faults = {"no ID": ids == "", f"missing {groups.name}": groups.isna().to_numpy()}
-    faults["no genotypes"] = order < 0
+    if keep is not None:
+        listed = locate(table.people, keep, notes)
+        faults["no place in keep"] = listed < 0
+        if len(unknown := np.delete(keep.labels(), listed[listed >= 0])):
+            notes.append(
+                f"{len(unknown):,} people in keep have no phenotypes: {first_few(unknown)}."
+            )
+    # The other assumptions need only the source's trait, V and Z.
+    faults["no genotypes"] = (order < 0) & (in_target | (assume == "same_outcome"))
     faults[f"missing {outcome.name}"] = outcome.isna().to_numpy() & ~in_target
     faults |= {f"missing {c.name}": c.isna().to_numpy() for c in (*surrogates, *covariates)}
     if table.families is not None:
@@ -126,8 +246,11 @@ def join(
             f"A scan needs at least {MIN_SPARE_PEOPLE} usable people in the source and some in "
             f"the target, got {n_source} and {len(kept) - n_source}. {' '.join(notes)}".strip()
         )
-    if outcome.iloc[kept[n_source:]].notna().any():
-        notes.append(f"The target's values of {quoted(outcome.name)} are not used.")
+    if assume != "nothing" and outcome.iloc[kept[n_source:]].notna().any():
+        notes.append(
+            f"The target's values of {quoted(outcome.name)} are not used. With assume='nothing' "
+            "(--assume nothing) they decide the result."
+        )
     strata = _numbers(groups.iloc[kept[:n_source]].astype("category"))
     if strata.shape[1]:
         notes.append(
@@ -157,17 +280,55 @@ def join(
             basis[n_source:],
             families and families[n_source:],
         ),
-        *_outcome(outcome.iloc[kept[:n_source]], notes),
+        *_outcome(
+            outcome.iloc[kept[:n_source]], [] if assume == "nothing" else notes, "the source"
+        ),
+        assume,
+        n_source,
     )
-    _note_absent("source", cohort.source, files, notes)
+    if assume == "same_outcome":
+        _note_absent("source", cohort.source, files, notes)
     _note_absent("target", cohort.target, target_files or files, notes)
+    if assume == "nothing":
+        cohort = _on_measured(cohort, outcome, getattr(table.families, "name", None), notes)
     _check_fittable(cohort, [column.name for column in surrogates])
-    if not cohort.has_v:
+    if not cohort.has_v and assume == "same_outcome":
         notes.append(
             "With no V, the scan tests in the source and assumes that the SNPs' effects carry "
-            "over; the target only decides which SNPs are common enough."
+            "over; the target decides which SNPs are common enough, and gives its linkage to "
+            "the marginal effects."
         )
     return _with_searched_terms(cohort), excluded
+
+
+def _on_measured(cohort: Cohort, outcome: pd.Series, cluster: Any, notes: list[str]) -> Cohort:
+    """With the target's people who have the trait in the source's place.
+
+    Where they are too few to fit all of V's terms, the source's fit of those is one term.
+    """
+    source, target = cohort.source, cohort.target
+    measured = np.flatnonzero(outcome.iloc[target.rows].notna())
+    if len(measured) < MIN_SPARE_PEOPLE:
+        raise InputError(
+            f"assume='nothing' needs {quoted(outcome.name)} in at least {MIN_SPARE_PEOPLE} usable "
+            f"people of the target, got {len(measured)}."
+        )
+    width = target.basis.shape[1]
+    if len(measured) < _PEOPLE_A_TERM * width:
+        slopes = LeastSquares(source.basis, source.z).slopes(cohort.y)[:width]
+        basis = _uncorrelated(np.c_[target.v, target.basis @ slopes], len(target.rows))
+        target = replace(target, basis=basis)
+    families = target.families and target.families[measured]
+    if families:
+        _check_families(families, cluster, cohort.label("source"))
+    z, v, basis = (values[measured] for values in (target.z, target.v, target.basis))
+    people = People(target.rows[measured], target.places[:, measured], z, v, basis, families)
+    notes.append(
+        f"The target's {len(measured):,} people with {quoted(outcome.name)} decide the result, and "
+        "are taken to have been measured at random, given their genotypes, Z and V."
+    )
+    trait = _outcome(outcome.iloc[people.rows], notes, "the target")
+    return Cohort(people, target, *trait, cohort.assume, cohort.n_source)
 
 
 def _uncorrelated(columns: np.ndarray, n_source: int) -> np.ndarray:
@@ -181,12 +342,16 @@ def _uncorrelated(columns: np.ndarray, n_source: int) -> np.ndarray:
 def _number_families(values: pd.Series, n_source: int) -> Clusters | None:
     families = Clusters.numbered(pd.factorize(values)[0])
     assert families is not None
-    if (count := families[:n_source].effective_count()) < _MIN_FAMILIES:
+    _check_families(families[:n_source], values.name, "source")
+    return families
+
+
+def _check_families(families: Clusters, column: Any, population: str) -> None:
+    if (count := families.effective_count()) < _MIN_FAMILIES:
         raise InputError(
-            f"Column {quoted(values.name)} makes the source count for only {count:.0f} families, "
+            f"Column {quoted(column)} makes the {population} count for only {count:.0f} families, "
             f"and a scan's small p-values need {_MIN_FAMILIES}. Put large groups in Z instead."
         )
-    return families
 
 
 @one_thread
@@ -264,13 +429,13 @@ def _standardised(columns: list[pd.Series], kept: np.ndarray) -> np.ndarray:
     return (values - values.mean(0)) * varies / np.where(varies, values.std(0), 1)
 
 
-def _outcome(column: pd.Series, notes: list[str]) -> tuple[np.ndarray, float, bool]:
+def _outcome(column: pd.Series, notes: list[str], where: str) -> tuple[np.ndarray, float, bool]:
     """The trait as a `Cohort` holds it, its scale, and whether it is binary."""
     name = quoted(column.name)
     codes, levels = pd.factorize(column, sort=True)
     if len(codes) - np.bincount(codes).max() < _MIN_OFF_MODE:
         raise InputError(
-            f"Column {name} hardly varies in the source: at least {_MIN_OFF_MODE} people must "
+            f"Column {name} hardly varies in {where}: at least {_MIN_OFF_MODE} people must "
             f"differ from its commonest value, got {len(codes) - np.bincount(codes).max()}."
         )
     if len(levels) == 2:
@@ -301,9 +466,10 @@ def _check_fittable(cohort: Cohort, surrogates: list[Any]) -> None:
     for name, spare in cohort.spare_people().items():
         people = getattr(cohort, name)
         if spare < MIN_SPARE_PEOPLE:
+            needed = len(people.rows) - spare + MIN_SPARE_PEOPLE
             raise InputError(
-                f"The {name} must have at least {len(people.rows) - spare + MIN_SPARE_PEOPLE} "
-                f"usable people for these columns of V and Z, got {len(people.rows)}."
+                f"The {cohort.label(name)} must have at least {needed} usable people for "
+                f"these columns of V and Z, got {len(people.rows)}."
             )
     if not surrogates:
         return
@@ -313,6 +479,6 @@ def _check_fittable(cohort: Cohort, surrogates: list[Any]) -> None:
         or not LeastSquares(cohort.source.v, cohort.source.z).unexplained_squares[:width].all()
     ):
         raise InputError(
-            f"In the source, a column of V ({listing(surrogates)}) is constant or determined by "
-            "the other columns. Leave it out."
+            f"In the {cohort.label('source')}, a column of V ({listing(surrogates)}) is constant "
+            "or determined by the other columns. Leave it out."
         )

@@ -5,22 +5,22 @@ effect through V in the target. The rest of α, which guards against a wrong mod
 as in the general test. Both parts are linear in Y, so the variance needs no resampling.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from cspcr_ppl.genetics.balanced import MIN_UNEXPLAINED
+from cspcr_ppl.genetics.calibration import ErrorShare, Residuals, calibrate, row_products
 from cspcr_ppl.genetics.cohort import Cohort
 from cspcr_ppl.genetics.regression import LeastSquares, checked_residuals, imputed
 from cspcr_ppl.genetics.shift import SurrogateShift
-from cspcr_ppl.stats.clusters import Clusters
 from cspcr_ppl.stats.nuisance import kept_share, slack_for
-from cspcr_ppl.stats.saddlepoint import BinaryNoise, Noise, ResidualNoise, normal_equivalent
+from cspcr_ppl.stats.saddlepoint import BinaryNoise, Noise, ResidualNoise
 
-MIN_UNEXPLAINED = 0.5  # A SNP must vary by about one allele in one person, given the rest.
 STRONG_T = 4.0  # A term with a larger |t| counts as having a strong effect.
 MAX_STRONG = 6
-_NORMAL_WITHIN = 2.0  # The normal tail is good enough within this many standard errors.
 _MOST_CELLS = 2**21  # SNPs are tested in groups of at most this many calls, which bounds memory.
 
 
@@ -31,7 +31,7 @@ class Fits:
     Attributes
     ----------
     snps
-        The source's calls, with the missing ones imputed.
+        The source's calls, with the missing ones imputed. Under surrogacy they are all 0.
     source
         For X given Z, and V given X and Z, in the source.
     outcome
@@ -47,16 +47,38 @@ class Fits:
     target: LeastSquares | None
 
     @classmethod
-    def build(cls, cohort: Cohort, calls: np.ndarray) -> "Fits":
-        """From `calls` (SNPs, people), with the source's people first."""
+    def build(
+        cls, cohort: Cohort, calls: np.ndarray, grams: Sequence[np.ndarray | None] = (None, None)
+    ) -> "Fits":
+        """From `calls` (SNPs, people), with the source's people first.
+
+        `grams` are each population's products of the SNPs, Z and V's terms, if they are at hand.
+        """
         source, target = np.split(calls.T, [len(cohort.y)])
+        if cohort.assume == "surrogacy":
+            source, grams = np.zeros_like(source), (None, grams[1])
         source = imputed(source, cohort.source.z)
-        outcome = LeastSquares(source, cohort.source.z, cohort.source.basis)
+        outcome = LeastSquares(source, cohort.source.z, cohort.source.basis, gram=grams[0])
         if not cohort.has_v:
             return cls(cohort, source, outcome, outcome, None)
         design = outcome.first(source.shape[1] + cohort.source.z.shape[1])
-        in_target = LeastSquares(imputed(target, cohort.target.z), cohort.target.z)
+        target = imputed(target, cohort.target.z)
+        in_target = LeastSquares(target, cohort.target.z, gram=grams[1])
         return cls(cohort, source, design, outcome, in_target)
+
+    def noises(self, risk_snps: np.ndarray) -> tuple[Residuals, Residuals | None]:
+        """Of Y, and of any index in the target. `risk_snps` move the variance of a binary trait."""
+        cohort = self.cohort
+        law: Noise = ResidualNoise(self.residuals)
+        if cohort.binary:
+            law = BinaryNoise(cohort.logits(self.snps[:, risk_snps]))
+        in_source = Residuals(self.outcome, self.residuals, law, cohort.source.families)
+        if self.target is None:
+            return in_source, None
+        index = self.index_residuals
+        return in_source, Residuals(
+            self.target, index, ResidualNoise(index), cohort.target.families
+        )
 
     @cached_property
     def slopes(self) -> np.ndarray:
@@ -96,43 +118,6 @@ def strong_snps(fits: Fits, skipped: int = 0) -> np.ndarray:
     return best[t[best] > STRONG_T]
 
 
-class _Noise:
-    """One population's residuals, and the variance of sums of them."""
-
-    def __init__(
-        self, fit: LeastSquares, residuals: np.ndarray, law: Noise, families: Clusters | None
-    ) -> None:
-        self.law, self.families, self.df = law, families, float(fit.df)
-        self.usual = residuals @ residuals / fit.df
-        self.restored = fit.restored(residuals, families).astype(fit.rows.dtype)
-        if families is not None:
-            self.df = min(self.df, max(families.effective_count() - 1, 1))
-
-    def variances(self, squares: np.ndarray) -> np.ndarray:
-        """For squared weights (SNPs, people), as if the people were unrelated.
-
-        It is the larger of the usual estimate and the sandwich. The first is wrong when the noise
-        varies with genotype; the second is erratic when a few people carry the weight.
-        """
-        if isinstance(self.law, BinaryNoise):
-            return squares @ self.law.variances.astype(squares.dtype)
-        return np.maximum(squares.sum(axis=1) * self.usual, squares @ self.restored**2)
-
-
-class _ErrorShare:
-    """One population's share of the estimates' error: Σ weights · noise, for each SNP."""
-
-    def __init__(self, weights: np.ndarray, noise: _Noise) -> None:
-        self.weights, self.noise, shares = weights, noise, weights**2
-        self.variance = noise.variances(shares).astype(float)
-        if isinstance(noise.law, BinaryNoise):
-            shares *= noise.law.variances.astype(shares.dtype)
-        # Under the scaled weights, the noise law has the estimated variance.
-        total = np.maximum(shares.sum(axis=1).astype(float), 1e-300)
-        self.scale = np.sqrt(self.variance / total)
-        self.squared_shares = _row_products(shares, shares) / total * self.scale**2 * self.variance
-
-
 def estimate(
     fits: Fits,
     tested: np.ndarray,
@@ -156,38 +141,31 @@ class _Sums:
     """What all the SNPs of a window share. Calling it tests some of them."""
 
     def __init__(self, fits: Fits, risk_snps: np.ndarray) -> None:
-        self.fits, cohort = fits, fits.cohort
-        law: Noise = ResidualNoise(fits.residuals)
-        if cohort.binary:
-            law = BinaryNoise(cohort.logits(fits.snps[:, risk_snps]))
-        self.in_source = _Noise(fits.outcome, fits.residuals, law, cohort.source.families)
-        if fits.target is not None:
-            index = fits.index_residuals
-            self.in_target = _Noise(
-                fits.target, index, ResidualNoise(index), cohort.target.families
-            )
-            self.shift = SurrogateShift(cohort, fits.source, fits.target)
+        self.fits, (self.in_source, self.in_target) = fits, fits.noises(risk_snps)
+        self.has_x = fits.cohort.assume != "surrogacy"
+        if fits.target is not None and self.has_x:
+            self.shift = SurrogateShift(fits.cohort, fits.source, fits.target)
 
     def __call__(self, tested: np.ndarray, contrasts: np.ndarray | None) -> dict[str, np.ndarray]:
         fits, n = self.fits, len(self.fits.snps)
-        testable = fits.outcome.unexplained_squares[tested] > MIN_UNEXPLAINED
+        testable = (fits.outcome.unexplained_squares[tested] > MIN_UNEXPLAINED) | (not self.has_x)
         # The balanced sum is this combination of the outcome model's slopes.
         combination, parts = np.eye(len(fits.slopes))[tested], []
-        if fits.target is not None:
+        if fits.target is not None and self.in_target is not None:
             testable &= fits.target.unexplained_squares[tested] > MIN_UNEXPLAINED
             combination[:, fits.basis_columns] = fits.through_v[tested]
-            parts.append(_ErrorShare(fits.target.slope_weights(tested), self.in_target))
+            parts.append(ErrorShare(fits.target.slope_weights(tested), self.in_target))
         effect, guess = combination @ fits.slopes, None
 
         estimates = {"ess": np.full(len(tested), float(n)), "far": np.zeros(len(tested))}
-        if fits.target is not None or contrasts is not None:
+        if self.has_x and (fits.target is not None or contrasts is not None):
             unexplained = fits.source.unexplained(tested)
             guess = unexplained if contrasts is None else contrasts.astype(unexplained.dtype)
             if fits.target is not None:
                 weights, estimates["ess"] = self.shift.weights(tested, unexplained)
                 estimates["far"] = self.shift.far(tested)
                 guess = np.multiply(weights, guess, out=weights)
-            scale = _row_products(guess, unexplained)
+            scale = row_products(guess, unexplained)
             testable &= scale > 1e-3
             guess /= np.where(testable, scale, np.inf)[:, None]  # so that it is for one allele
             combination = self._shorten(guess, combination)
@@ -195,8 +173,8 @@ class _Sums:
         alpha = fits.outcome.weights(combination)
         if guess is not None:
             alpha += guess
-        parts.append(_ErrorShare(alpha, self.in_source))
-        estimates |= {"effect": effect, **_calibrate(effect, parts, testable)}
+        parts.append(ErrorShare(alpha, self.in_source))
+        estimates |= {"effect": effect, **calibrate(effect, parts, testable)}
         return {name: np.where(testable, values, np.nan) for name, values in estimates.items()}
 
     def _shorten(self, guess: np.ndarray, combination: np.ndarray) -> np.ndarray:
@@ -207,42 +185,8 @@ class _Sums:
         fit = self.fits.outcome
         guess -= guess.mean(axis=1, keepdims=True)
         products = guess @ fit.rows.T
-        rest = np.maximum(_row_products(guess, guess) - fit.explained_squares(products), 0)
+        rest = np.maximum(row_products(guess, guess) - fit.explained_squares(products), 0)
         whole = rest + fit.explained_squares(combination)
         kept = kept_share(rest, whole, slack_for(guess.shape[1]))[:, None]
         guess *= kept.astype(guess.dtype)
         return combination - kept * products
-
-
-def _row_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", first, second)
-
-
-def _between_relatives(parts: list[_ErrorShare]) -> np.ndarray | float:
-    """What the products of relatives' summands add to the variance, across both populations."""
-    totals, own = 0.0, 0.0
-    for part in parts:
-        if part.noise.families is None:
-            return 0.0
-        summands = (part.weights * part.noise.restored).T
-        totals, own = totals + part.noise.families.totals(summands), own + (summands**2).sum(axis=0)
-    return np.maximum(np.sum(np.square(totals), axis=0) - own, 0)
-
-
-def _calibrate(
-    effect: np.ndarray, parts: list[_ErrorShare], testable: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Standard errors, normal deviates, and how many people each estimate rests on."""
-    variance = np.where(testable, sum(part.variance for part in parts), np.nan)
-    error = np.sqrt(variance + _between_relatives(parts))
-    size = np.abs(effect) / error
-    for k in np.flatnonzero(size > _NORMAL_WITHIN):
-        unit = 1 / np.sqrt(variance[k])
-        summands = [(p.weights[k].astype(float) * (p.scale[k] * unit), p.noise.law) for p in parts]
-        size[k] = normal_equivalent(size[k], summands)
-    # The variances are estimates: Student's law with Satterthwaite's degrees of freedom,
-    # by Wallace's formula, which cannot underflow.
-    df = variance**2 / sum(part.variance**2 / part.noise.df for part in parts)
-    size = np.sqrt((df - 0.5) * np.log1p(size**2 / df))
-    people = variance**2 / sum(part.squared_shares for part in parts)
-    return {"error": error, "z": np.copysign(size, effect), "people": people}

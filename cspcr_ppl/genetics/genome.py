@@ -17,6 +17,7 @@ from cspcr_ppl.genetics.chromosomes import (
 from cspcr_ppl.genetics.cohort import Cohort
 from cspcr_ppl.genetics.files.dosages import Dosages, Part
 from cspcr_ppl.genetics.files.records import GenotypeFile
+from cspcr_ppl.genetics.lists import extracted
 from cspcr_ppl.runtime.errors import InputError
 
 UNPLACED = "no known place in the genome"
@@ -24,7 +25,9 @@ UNPLACED = "no known place in the genome"
 
 @dataclass(frozen=True)
 class Genome:
-    """The source's variants in the order of the genome. No genotype has been read yet.
+    """The scan's variants in the order of the genome. No genotype has been read yet.
+
+    They are those of the source's files, or under another assumption, of the target's.
 
     Attributes
     ----------
@@ -34,11 +37,14 @@ class Genome:
         A row for each of `variants`, and a column for each person: the source's, then the target's.
     unmatched
         The variants of the target's own files that the source lacks.
+    may_be_mislabelled
+        Whether the tests join the calls of two sets of files.
     """
 
     variants: pd.DataFrame
     dosages: Dosages
     unmatched: pd.DataFrame
+    may_be_mislabelled: bool
 
 
 def index_genome(
@@ -47,31 +53,39 @@ def index_genome(
     target_files: Sequence[GenotypeFile],
     same_strand: bool,
     notes: list[str],
+    extract: np.ndarray | None = None,
 ) -> Genome:
     """Merge the files. `target_files` is empty if `files` hold both populations."""
-    for file in files:
+    by_source = cohort.assume == "same_outcome" or not target_files
+    for file in (main := files if by_source else target_files):
         check_sorted(file.variants, file.name)
-    variants = _merge(files)
+    variants = _merge(main) if extract is None else extracted(_merge(main), extract, notes)
     variants = variants.iloc[genome_order(variants)].reset_index(drop=True)
     variants["CHROMOSOME"] = chromosome_numbers(variants)
-    source, target = cohort.source.places, cohort.target.places
-    if not target_files:
-        parts, unmatched = _parts(files, variants, np.c_[source, target]), variants[:0]
+    source, target, unmatched = cohort.source.places, cohort.target.places, variants[:0]
+    # Each population is absent from the other's files, even where the files list it.
+    in_source = np.pad(source, [(0, 0), (0, target.shape[1])], constant_values=-1)
+    in_target = np.pad(target, [(0, 0), (source.shape[1], 0)], constant_values=-1)
+    if not target_files or cohort.assume == "nothing":
+        parts = _parts(main, variants, np.c_[source, target])
     else:
-        others = _merge(target_files)
+        others = _merge(target_files if by_source else files)
         aligned = align(variants, others, same_strand, notes)
-        variants["REASON"] = variants["REASON"].where(variants["REASON"] != "", aligned["REASON"])
         matches = aligned[aligned["ROW"] >= 0].join(others[["FILE", "RECORD"]], on="ROW")
-        # Each population is absent from the other's files, even where the files list it.
-        in_source = np.pad(source, [(0, 0), (0, target.shape[1])], constant_values=-1)
-        in_target = np.pad(target, [(0, 0), (source.shape[1], 0)], constant_values=-1)
-        parts = _parts(files, variants, in_source)
-        parts += _parts(target_files, matches, in_target, " in the target")
-        unmatched = _spelt_like(variants, others.drop(matches["ROW"].unique()))
-        unmatched = unmatched.assign(REASON="no match in the source's file")
+        if by_source:
+            reasons = variants["REASON"]
+            variants["REASON"] = reasons.where(reasons != "", aligned["REASON"])
+            parts = _parts(files, variants, in_source)
+            parts += _parts(target_files, matches, in_target, " in the target")
+            unmatched = _spelt_like(variants, others.drop(matches["ROW"].unique()))
+            unmatched = unmatched.assign(REASON="no match in the source's file")
+            unmatched = unmatched if extract is None else unmatched[unmatched["ID"].isin(extract)]
+        else:  # The source's calls only check surrogacy, so a variant can do without them.
+            parts = _parts(target_files, variants, in_target)
+            parts += _parts(files, matches[matches["REASON"] == ""], in_source, " in the source")
     dosages = Dosages(parts, (len(variants), source.shape[1] + target.shape[1]))
-    addresses = ["FILE", "RECORD"]
-    return Genome(variants.drop(columns=addresses), dosages, unmatched.drop(columns=addresses))
+    variants, unmatched = (part.drop(columns=["FILE", "RECORD"]) for part in (variants, unmatched))
+    return Genome(variants, dosages, unmatched, by_source and bool(target_files))
 
 
 def _merge(files: Sequence[GenotypeFile]) -> pd.DataFrame:

@@ -3,31 +3,27 @@
 The same pass measures the linkage across each cut between variants, at which a block might end.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from cspcr_ppl.genetics.files.dosages import Dosages
-from cspcr_ppl.runtime.arrays import spread_rows
-from cspcr_ppl.runtime.checkpoints import run_pieces
+from cspcr_ppl.runtime.arrays import row_chunks, spread_rows
 
 _BATCH = 512  # This many variants are grouped together.
 _REACH = 100  # They may also join this many representatives of earlier batches.
 _MOST_PEOPLE = 3000  # of each population; more would hardly change an r²
 _CHANCE = 16  # Among n people, unlinked variants seldom have an r² above this over n.
-_PEOPLE = 2000  # Sums take this many people at a time, which bounds their memory.
+_PEOPLE = 3000  # Sums take this many people at a time, which bounds their memory.
 
 
 def squared_correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """r² of each row of calls in `first` with each in `second`, over the people called in both."""
-    totals = np.zeros((6, len(first), len(second)))
-    for start in range(0, first.shape[1], _PEOPLE):
-        people = slice(start, start + _PEOPLE)
-        for total, part in zip(totals, _sums(first[:, people], second[:, people]), strict=True):
-            total += part
+    # A sum that no missing call touches stays one value for each row.
+    totals: list[Any] = [np.zeros((1, 1))] * 6
+    for people in row_chunks(first.shape[1], _PEOPLE):
+        sums = _sums(first[:, people], second[:, people])
+        totals = [total + part for total, part in zip(totals, sums, strict=True)]
     n, sum_a, square_a, sum_b, square_b, products = totals
     spread = (n * square_a - sum_a**2) * (n * square_b - sum_b**2)
     return (n * products - sum_a * sum_b) ** 2 / np.maximum(spread, 1)
@@ -49,7 +45,12 @@ def _sums_where_called(calls: np.ndarray, others: np.ndarray, exact: Any) -> lis
     """
     if others.min() >= 0:
         counts = np.maximum(calls, 0).astype(exact)
-        return [power.sum(1, exact)[:, None] for power in (calls >= 0, counts, counts**2)]
+        sums = (
+            np.count_nonzero(calls >= 0, axis=1),
+            counts.sum(1),
+            np.einsum("ij,ij->i", counts, counts),
+        )
+        return [part[:, None] for part in sums]
     places = np.divmod(np.flatnonzero(others < 0), others.shape[1])
     missing = sparse.csr_array((np.ones(len(places[0]), exact), places), shape=others.shape)
     by_person = np.ascontiguousarray(calls.T)
@@ -58,58 +59,62 @@ def _sums_where_called(calls: np.ndarray, others: np.ndarray, exact: Any) -> lis
     return [(power.sum(0) - missing @ power).T for power in powers]
 
 
-def find_leaders(
-    variants: pd.DataFrame,
-    dosages: Dosages,
-    n_source: int,
-    r2: float,
-    *,
-    n_jobs: int | None,
-    progress: bool,
-) -> pd.DataFrame:
-    """The row of each variant's `LEADER`, or −1 if it has a `REASON` not to be tested.
+class Grouping:
+    """Gives each usable variant of a chromosome a representative, from its batch or a recent one.
 
-    For the cut before it, `LINK` is the largest r² across, and `TAGGED` sums the squares of each
-    later variant's largest. Both take the population in which linkage is stronger.
+    The clusters follow the linkage of the population at `side`.
     """
-    usable = variants.loc[variants["REASON"] == "", "CHROMOSOME"]
-    rows = {str(name): group.index.to_numpy() for name, group in usable.groupby(usable)}
-    source, target = (
-        people[spread_rows(len(people), _MOST_PEOPLE)]
-        for people in np.split(np.arange(dosages.shape[1]), [n_source])
-    )
-    pieces = run_pieces(
-        partial(_group_chromosome, r2, len(source)),
-        {name: dosages.select(chosen, np.r_[source, target]) for name, chosen in rows.items()},
-        identity="",
-        n_jobs=n_jobs,
-        progress=progress,
-        description="Clustering chromosomes",
-        uses_jax=False,
-    )
-    by_chromosome = [
-        pd.DataFrame(pieces[name] | {"LEADER": chosen[pieces[name]["LEADER"]]}, chosen)
-        for name, chosen in rows.items()
-    ]
-    return pd.concat(by_chromosome).reindex(variants.index, fill_value=-1)
 
+    def __init__(self, n_source: int, n_people: int, side: int, r2: float) -> None:
+        source, target = (
+            people[spread_rows(len(people), _MOST_PEOPLE)]
+            for people in np.split(np.arange(n_people), [n_source])
+        )
+        self._people, self._n_source = np.r_[source, target], len(source)
+        self._side, self._r2 = side, r2
+        # The calls are those of the earlier representatives, and then of the waiting variants.
+        self._calls, self._earlier = np.empty((0, len(self._people)), np.int8), np.empty(0, int)
+        self._leaders: list[int] = []
+        self._cuts: list[tuple[slice, np.ndarray, np.ndarray]] = []
 
-def _group_chromosome(r2: float, n_source: int, dosages: Dosages) -> dict[str, np.ndarray]:
-    """Give each variant a representative, from its batch or a recent one."""
-    leaders, earlier = np.empty(len(dosages), int), np.empty(0, int)
-    link, tagged = np.zeros((2, len(dosages)))
-    for start in range(0, len(dosages), _BATCH):
-        batch = np.arange(start, min(start + _BATCH, len(dosages)))
-        pool = np.r_[earlier, batch]
-        sides = np.split(dosages[pool], [n_source], axis=1)
-        lds = [squared_correlations(calls, calls[len(earlier) :]) for calls in sides]
+    def add(self, calls: np.ndarray, usable: np.ndarray) -> None:
+        """The next variants, for all the people."""
+        self._calls = np.vstack([self._calls, calls.take(self._people, axis=1)[usable]])
+        while len(self._calls) - len(self._earlier) >= _BATCH:
+            self._group(_BATCH)
+
+    def _group(self, count: int) -> None:
+        n_earlier = len(self._earlier)
+        pool = np.r_[self._earlier, len(self._leaders) + np.arange(count)]
+        sides = np.split(self._calls[: len(pool)], [self._n_source], axis=1)
+        lds = [squared_correlations(calls, calls[n_earlier:]) for calls in sides]
         beyond = [ld - _CHANCE / calls.shape[1] for ld, calls in zip(lds, sides, strict=True)]
-        across, cuts = _across(np.maximum(*beyond)), slice(pool[0] + 1, pool[-1] + 1)
-        link[cuts] = np.maximum(link[cuts], np.repeat(across.max(axis=1), np.diff(pool)))
-        tagged[cuts] += np.repeat((across**2).sum(axis=1), np.diff(pool))
-        chosen, tightest = _choose(lds[0], len(earlier), r2)
-        leaders[batch], earlier = pool[tightest], pool[chosen[-_REACH:]]
-    return {"LEADER": leaders, "LINK": link, "TAGGED": tagged}
+        across = _across(np.maximum(beyond[self._side], beyond[1]))
+        by_cut = (
+            np.repeat(v, np.diff(pool)) for v in (across.max(axis=1), (across**2).sum(axis=1))
+        )
+        self._cuts.append((slice(pool[0] + 1, pool[-1] + 1), next(by_cut), next(by_cut)))
+        chosen, tightest = _choose(lds[self._side], n_earlier, self._r2)
+        self._leaders += pool[tightest].tolist()
+        self._earlier = pool[chosen[-_REACH:]]
+        self._calls = np.vstack([self._calls[chosen[-_REACH:]], self._calls[len(pool) :]])
+
+    def finish(self, rows: np.ndarray, usable: np.ndarray) -> dict[str, np.ndarray]:
+        """For each of the chromosome's `rows`, that of its `LEADER`, or −1 if it is not `usable`.
+
+        For the cut before it, `LINK` is the largest r² across, and `TAGGED` sums the squares of
+        each later variant's largest. Both take the population in which linkage is stronger.
+        """
+        if waiting := len(self._calls) - len(self._earlier):
+            self._group(waiting)
+        link, tagged = np.zeros((2, len(self._leaders)))
+        for cuts, largest, squares in self._cuts:
+            link[cuts], tagged[cuts] = np.maximum(link[cuts], largest), tagged[cuts] + squares
+        columns = {"LEADER": rows[usable][self._leaders], "LINK": link, "TAGGED": tagged}
+        for name, values in columns.items():
+            columns[name] = np.full(len(rows), -1, values.dtype)
+            columns[name][usable] = values
+        return columns
 
 
 def _across(ld: np.ndarray) -> np.ndarray:

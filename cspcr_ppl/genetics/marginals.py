@@ -1,173 +1,147 @@
-"""Each variant's effect given a few others, for all of a block at once, from cross-products.
+"""Each variant's marginal effect in the target: its slope given Z alone, as a GWAS there would see.
 
-These are the balanced sums with a plain variance. They rank variants and tell them apart; a p-value
-that could matter comes from `effects.estimate`.
+Nearby signals are carried with the target's linkage. It is seldom certain which variant of a signal
+is the cause, so the effect is averaged over its rivals, and their spread joins the variance.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from scipy import special
 
-from cspcr_ppl.genetics.cohort import Cohort
-from cspcr_ppl.genetics.effects import MIN_UNEXPLAINED
-from cspcr_ppl.genetics.files.dosages import Dosages
-from cspcr_ppl.genetics.regression import inverse_root, mean_filled
+from cspcr_ppl.genetics.balanced import Balanced, Slope
+from cspcr_ppl.genetics.calibration import ErrorShare, Residuals, calibrate, net, row_products
+from cspcr_ppl.genetics.cohort import MIN_SPARE_PEOPLE
+from cspcr_ppl.genetics.effects import Fits
+from cspcr_ppl.genetics.products import Products
+from cspcr_ppl.genetics.signals import Signal, is_known
 from cspcr_ppl.runtime.arrays import row_chunks
 
-_MOST_CELLS = 2**23  # calls that are held as floats at a time
-_ROUNDING = 1e-4  # of a sum of squares in single precision, after others are taken from it
+_SAME_LINKAGE = 0.01  # the level, over all the variants, at which a signal's linkage differs
+_MOST_CELLS = 2**21
 
 
-@dataclass(frozen=True)
-class Partial:
-    """Sums of squares and products of variants and a response, given other columns."""
+def marginal_effects(
+    products: Products, rows: np.ndarray, signals: Sequence[Signal] = ()
+) -> dict[str, np.ndarray]:
+    """Of the `rows`, under the names that `Balanced.columns` gives."""
+    cohort = products.cohort
+    target_room = len(cohort.target.rows) - cohort.target.z.shape[1] - MIN_SPARE_PEOPLE
+    can_carry = cohort.assume == "same_outcome" and target_room > len(signals)
+    known = [s for s in signals if can_carry and is_known(products, np.array(s.row))]
+    # Where the two samples' linkage differs only by chance, carrying would add only noise.
+    differing = [signal for signal in known if _linkage_differs(products, rows, signal)]
+    carried = [signal.row for signal in differing]
+    effects = products.effects(rows, carried=carried)
+    effect, variance = _over_rivals(products, rows, differing, effects.total)
+    if len(differing) < len(known):  # A difference may be too small to see.
+        every = products.effects(rows, carried=[signal.row for signal in known])
+        variance = np.maximum(variance, every.total.variance)
 
-    squares: np.ndarray
-    floors: np.ndarray  # below which a variant has no variation of its own
-    products: np.ndarray
-    total: np.ndarray | float
-    df: int
-
-    def slopes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each variant's slope as one more column, and its variance, which may be infinite."""
-        varies = self.squares > self.floors
-        squares = np.where(varies, self.squares, 1.0)
-        slopes = varies * self.products / squares
-        noise = np.maximum(self.total - slopes * self.products, 1e-6 * self.total) / self.df
-        return slopes, np.where(varies, noise / squares, np.inf)
-
-    def given_each(self, lead: int, crossed: np.ndarray) -> "Partial":
-        """Of the `lead`, given each variant in turn. `crossed` has its products with them."""
-        inverse = (self.squares > self.floors) / np.maximum(self.squares, self.floors)
-        return replace(
-            self,
-            squares=self.squares[lead] - crossed**2 * inverse,
-            floors=self.floors[[lead]],
-            products=self.products[lead] - crossed * self.products * inverse,
-            total=self.total - self.products**2 * inverse,
-        )
-
-
-def deviates(parts: Sequence[Partial]) -> np.ndarray:
-    """The sum of the parts' slopes, over its standard error."""
-    slopes, variances = np.sum([part.slopes() for part in parts], axis=0)
-    return slopes / np.sqrt(np.maximum(variances, 1e-300))
-
-
-class _Products:
-    """One population's products of the variants with `fixed` columns, and with some variants."""
-
-    def __init__(self, people: slice, fixed: np.ndarray, count: int) -> None:
-        self.people, self.fixed = people, fixed - fixed.mean(axis=0)
-        self.gram = self.fixed.T @ self.fixed
-        self.squares, self.with_fixed = np.empty(count), np.empty((count, fixed.shape[1]))
-        self.with_variant: dict[int, np.ndarray] = {}
-
-    def centred(self, calls: np.ndarray) -> np.ndarray:
-        values = mean_filled(calls[:, self.people].T, np.float32).T
-        values -= values.mean(axis=1, keepdims=True)
-        return values
-
-    def regress(
-        self, rows: np.ndarray, given: Sequence[int], held: slice, response: np.ndarray
-    ) -> "_Regression":
-        """Of `fixed @ response` on the variants `given` and the fixed columns that are `held`."""
-
-        def columns(picked: Sequence[int] | np.ndarray) -> np.ndarray:
-            variants = [self.with_variant[k][picked] for k in given]
-            return np.column_stack([*variants, self.with_fixed[picked]])
-
-        given = list(given)
-        upper = columns(np.array(given, int))
-        gram = np.vstack([upper, np.hstack([upper[:, len(given) :].T, self.gram])])
-        used = np.r_[np.arange(len(given)), len(given) + np.arange(len(self.gram))[held]]
-        wanted = np.r_[np.zeros(len(given)), response]
-        root = _inverse_root(gram[np.ix_(used, used)])
-        crossed = columns(rows)
-        axes, fitted = crossed[:, used] @ root, root.T @ (gram @ wanted)[used]
-        partial = Partial(
-            self.squares[rows] - (axes**2).sum(axis=1),
-            np.maximum(_ROUNDING * self.squares[rows], MIN_UNEXPLAINED),
-            crossed @ wanted - axes @ fitted,
-            float(wanted @ gram @ wanted - fitted @ fitted),
-            max(len(self.fixed) - 2 - root.shape[1], 1),
-        )
-        return _Regression(partial, (root @ fitted)[len(given) :], axes)
+    total = Slope(effect, variance, effects.total.df)
+    columns = effects.columns()
+    for name, values in (("effect", effect), ("error", np.sqrt(variance)), ("z", total.z)):
+        columns[name] = np.where(np.isfinite(variance), values, np.nan)
+    columns["people"] = np.full(len(rows), np.nan)
+    columns["squares"] = products.beyond(1, rows).squares
+    pvalues = 2 * special.ndtr(-np.abs(columns["z"]))
+    chosen = np.flatnonzero(pvalues < net(cohort, effects.squares, bool(signals)))
+    errors = _Errors(products, effects, carried, [signal.row for signal in signals])
+    for chunk in row_chunks(len(chosen), max(1, _MOST_CELLS // products.calls.shape[1])):
+        at = chosen[chunk]
+        parts = errors.shares(rows[at], at, variance[at])
+        full = calibrate(effect[at], parts, np.ones(len(at), bool))
+        full["error"] = np.maximum(full["error"], columns["error"][at])
+        for name, values in full.items():
+            columns[name][at] = values
+    return columns
 
 
-@dataclass(frozen=True)
-class _Regression:
-    partial: Partial
-    slopes: np.ndarray  # of the fixed columns that were held
-    axes: np.ndarray  # each variant's coordinates in the span of all that was given
+def linked(products: Products, rows: np.ndarray, signals: list[Signal]) -> list[Signal]:
+    """The signals that go with any of the `rows` beyond chance, in either population."""
+    products.between(
+        rows, np.array([signal.row for signal in signals], int)
+    )  # One pass serves all.
+    bar = special.chdtri(1, _SAME_LINKAGE / len(rows))
+    return [
+        s for s in signals if any((part.t**2 > bar).any() for part in _slopes(products, rows, s))
+    ]
 
 
-def _inverse_root(gram: np.ndarray) -> np.ndarray:
-    if not len(gram):
-        return gram
-    sizes = np.sqrt(np.maximum(np.diag(gram), 1e-6))
-    return inverse_root(gram / np.outer(sizes, sizes), _ROUNDING / 10)[0] / sizes[:, None]
+def _slopes(products: Products, rows: np.ndarray, signal: Signal) -> Iterator[Slope]:
+    """The signal's slopes on the `rows`, in each population."""
+    for k in range(2):
+        grams = products.beyond(k, rows, carried=[signal.row])
+        slope = grams.only(np.arange(2)).slope(np.ones((len(rows), 1)))
+        # Where linkage is tight a few people decide the slope, so its noise counts one more.
+        yield replace(slope, variance=slope.variance + 1 / grams.squares**2)
 
 
-class Marginals:
-    """For `calls` (variants, people). Variants among `wanted` will be conditioned on."""
+def _linkage_differs(products: Products, rows: np.ndarray, signal: Signal) -> bool:
+    """Whether the signal's slope on any of the `rows` differs between the populations."""
+    first, second = _slopes(products, rows, signal)
+    bar = special.chdtri(1, _SAME_LINKAGE / len(rows)) * (first.variance + second.variance)
+    return bool(((first.effect - second.effect) ** 2 > bar).any())
 
-    def __init__(self, cohort: Cohort, calls: np.ndarray | Dosages, wanted: Sequence[int]) -> None:
-        self.calls, self.n_z = calls, cohort.source.z.shape[1]
-        n, source, target = len(cohort.y), cohort.source, cohort.target
-        self.sides = [_Products(slice(n), np.c_[source.z, source.basis, cohort.y], len(calls))]
-        if cohort.has_v:
-            self.sides.append(_Products(slice(n, None), np.c_[target.z, target.basis], len(calls)))
-        self._cross(list(wanted), first=True)
 
-    def _cross(self, wanted: list[int], first: bool = False) -> None:
-        """One pass over the calls, for their products with the `wanted` ones."""
-        wanted = [k for k in dict.fromkeys(wanted) if k not in self.sides[0].with_variant]
-        if not wanted and not first:
-            return
-        picked = self.calls[np.array(wanted, int)]
-        others = [
-            np.vstack([side.centred(picked), *[side.fixed.T] * first], dtype=np.float32)
-            for side in self.sides
-        ]
-        by_side = [np.empty((len(self.calls), len(other))) for other in others]
-        for rows in row_chunks(len(self.calls), max(1, _MOST_CELLS // self.calls.shape[1])):
-            calls = self.calls[np.arange(rows.start, rows.stop)]
-            for side, other, products in zip(self.sides, others, by_side, strict=True):
-                values = side.centred(calls)
-                products[rows] = values @ other.T
-                if first:
-                    side.squares[rows] = np.einsum("ij,ij->i", values, values)
-        for side, products in zip(self.sides, by_side, strict=True):
-            side.with_variant |= dict(zip(wanted, products.T, strict=False))
-            if first:
-                side.with_fixed = products[:, len(wanted) :]
+def _over_rivals(
+    products: Products, rows: np.ndarray, signals: list[Signal], plain: Slope
+) -> tuple[np.ndarray, np.ndarray]:
+    """The effects and their variances, as each signal in turn gives way to its rivals."""
+    effect, variance = plain.effect.copy(), plain.variance.copy()
+    finite = np.isfinite(variance)
+    for signal in signals:
+        products.between(rows, signal.rivals)  # One pass serves them all.
+        others = [other.row for other in signals if other is not signal]
+        known = is_known(products, signal.rivals)
+        rivals, chances = signal.rivals[known], signal.chances[known] / signal.chances[known].sum()
+        swapped = [products.effects(rows, carried=[*others, rival]).total for rival in rivals]
+        moves = np.array([slope.effect - plain.effect for slope in swapped])
+        mean = chances @ moves
+        ratios = [slope.variance[finite] / plain.variance[finite] for slope in swapped]
+        effect += mean
+        variance[finite] += np.maximum(chances @ ratios - 1, 0) * plain.variance[finite]
+        variance += chances @ (moves - mean) ** 2
+    return effect, variance
 
-    def _regressions(self, rows: np.ndarray, given: Sequence[int]) -> list[_Regression]:
-        self._cross(list(given))
-        source, *targets = self.sides
-        on_y = source.regress(rows, given, slice(-1), np.eye(len(source.gram))[-1])
-        through_v = on_y.slopes[self.n_z :]
-        regressions = [on_y]
-        for target in targets:
-            n_z = len(target.gram) - len(through_v)
-            regressions.append(
-                target.regress(rows, given, slice(n_z), np.r_[np.zeros(n_z), through_v])
-            )
-        return regressions
 
-    def parts(self, rows: np.ndarray, given: Sequence[int]) -> list[Partial]:
-        """The variants' direct effects in the source, and any through V in the target."""
-        return [regression.partial for regression in self._regressions(rows, given)]
+class _Errors:
+    """Each person's share of the marginal effects' errors."""
 
-    def lead_given_each(self, rows: np.ndarray, given: Sequence[int], lead: int) -> np.ndarray:
-        """The deviate of `rows[lead]`, with each of the `rows` in turn among those given."""
-        self._cross([int(rows[lead])])
-        parts = []
-        for side, regression in zip(self.sides, self._regressions(rows, given), strict=True):
-            crossed = (
-                side.with_variant[int(rows[lead])][rows] - regression.axes @ regression.axes[lead]
-            )
-            parts.append(regression.partial.given_each(lead, crossed))
-        return deviates(parts)
+    def __init__(
+        self, products: Products, effects: Balanced, carried: list[int], signals: list[int]
+    ) -> None:
+        self.products, self.effects = products, effects
+        self.carried, self.signals = np.array(carried, int), np.array(signals, int)
+
+    @cached_property
+    def noises(self) -> tuple[Residuals, Residuals | None]:
+        """The signals are taken out, or their effects would pass for uneven noise."""
+        calls = self.products.calls
+        given = calls[self.signals] if len(self.signals) else np.zeros((1, calls.shape[1]), np.int8)
+        return Fits.build(self.products.cohort, given).noises(self.signals[:0])
+
+    @cached_property
+    def carriers(self) -> np.ndarray:
+        source = self.products.sides[0]
+        terms = source.fixed[source.n_z + 1 : -1]
+        return np.vstack([self.products.values(0, self.carried), terms])
+
+    def shares(self, rows: np.ndarray, at: np.ndarray, variance: np.ndarray) -> list[ErrorShare]:
+        """For the `rows`, which are `at` those places among the effects, and have this variance."""
+        products, (in_source, in_target) = self.products, self.noises
+        combination = self.effects.combination[at].astype(self.carriers.dtype)
+        weights = combination[:, :1] * products.values(0, rows) + combination[:, 1:] @ self.carriers
+        of_target = self.effects.in_target[at] * (in_target is not None)
+        parts = [(products.sides[0].beyond_z(weights), in_source, variance - of_target)]
+        if in_target is not None:
+            weights = products.sides[1].beyond_z(products.values(1, rows))
+            parts.append((weights, in_target, of_target))
+        shares = []
+        for weights, noise, plain in parts:
+            sizes = np.maximum(row_products(weights, weights).astype(float), 1e-300) * noise.usual
+            weights *= np.sqrt(np.maximum(plain, 0) / sizes)[:, None].astype(weights.dtype)
+            shares.append(ErrorShare(weights, noise))
+        return shares

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.spelling import quoted
@@ -31,9 +33,25 @@ class Names:
         return self.joined() if repeats(self.ids).any() else self.ids
 
 
+def spelt_ids(column: pd.Series) -> np.ndarray:
+    """As text, and empty where one is missing."""
+    if isinstance(column.dtype, pd.StringDtype):  # A biobank has too many for a loop.
+        return np.array(column.str.strip().fillna("").tolist(), dtype=str)
+
+    def spell(value: object) -> str:
+        # One missing ID turns a column of integers into floats.
+        if isinstance(value, float) and value.is_integer():
+            return str(int(value))
+        return "" if pd.isna(value) else str(value).strip()
+
+    return np.array([spell(value) for value in column], dtype=str)
+
+
 def repeats(ids: np.ndarray) -> np.ndarray:
     """Which IDs have come before. An empty one is no ID."""
-    return pd.Index(ids).duplicated() & (ids != "")
+    # Codes are given in order, so a new ID has a larger one than any before it.
+    codes = pa.array(ids, pa.large_string()).dictionary_encode().indices.to_numpy()
+    return (codes <= np.maximum.accumulate(np.r_[-1, codes])[:-1]) & (ids != "")
 
 
 def first_few(ids: np.ndarray | pd.Series) -> str:
@@ -75,8 +93,8 @@ def _positions(ids: np.ndarray, among: np.ndarray) -> np.ndarray:
     """IDs that are not unique on both sides match nobody, since they might match wrongly."""
     if repeats(ids).any() or repeats(among).any():
         return np.full(len(ids), -1)
-    named = np.flatnonzero(among != "")
-    return np.append(named, -1)[pd.Index(among[named]).get_indexer(ids)]
+    places = pc.index_in(*(pa.array(part, pa.large_string()) for part in (ids, among)))
+    return np.where(ids == "", -1, places.fill_null(-1).to_numpy())
 
 
 def _count(positions: np.ndarray) -> int:

@@ -12,7 +12,7 @@ from cspcr_ppl.data.cleaning import clean_column, match_value
 from cspcr_ppl.data.frames import as_pandas
 from cspcr_ppl.data.sampling import clean_sampling, cluster_key
 from cspcr_ppl.genetics.files.people import FAMILY_COLUMNS, PERSON_COLUMNS, read_people
-from cspcr_ppl.genetics.names import Names, first_few, locate, repeats
+from cspcr_ppl.genetics.names import Names, first_few, locate, repeats, spelt_ids
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.spelling import find_column, fold, listing, quoted, row_name
 
@@ -48,6 +48,7 @@ def gather(
     z: Sequence[str],
     cluster: str | None = None,
     plink_missing: bool = True,
+    uses_target: bool = False,
     notes: list[str],
 ) -> Phenotypes:
     """Find each named column in one of the tables. The people are those of `phenotypes`."""
@@ -88,7 +89,7 @@ def gather(
         groups = _without(groups, groups == "NONE", "'NONE'", notes)
     in_target = match_value(groups, str(target))
     if plink_missing:
-        outcome = _without_zero(outcome, ~in_target, notes)
+        outcome = _without_zero(outcome, ~in_target | uses_target, notes)
         everyone = np.ones(len(groups), bool)
         rest = [_without_zero(c, everyone, notes) if fold(c.name) == "sex" else c for c in rest]
     return Phenotypes(
@@ -132,8 +133,8 @@ class _Table:
         self.family_column = self._first_of(FAMILY_COLUMNS)
         if self.family_column == self.id_column:
             self.family_column = None
-        ids = _ids(self.frame[self.id_column])
-        families = None if self.family_column is None else _ids(self.frame[self.family_column])
+        ids = spelt_ids(self.frame[self.id_column])
+        families = None if self.family_column is None else spelt_ids(self.frame[self.family_column])
         self.people = Names(f"column {quoted(self.id_column)} of {self.name}", ids, families)
         if (again := repeats(self.people.joined("\t"))).any():
             raise InputError(
@@ -149,16 +150,6 @@ class _Table:
     def _first_of(self, names: Sequence[str]) -> Hashable | None:
         present = (name for name in names if self.has(name))
         return next((find_column(self.frame, name, table=self.name) for name in present), None)
-
-
-def _ids(column: pd.Series) -> np.ndarray:
-    def spell(value: object) -> str:
-        # One missing ID turns a column of integers into floats.
-        if isinstance(value, float) and value.is_integer():
-            return str(int(value))
-        return "" if pd.isna(value) else str(value).strip()
-
-    return np.array([spell(value) for value in column], dtype=str)
 
 
 def _find(name: str, main: _Table, others: list[_Table]) -> tuple[_Table, Hashable]:

@@ -1,171 +1,177 @@
-"""The first pass over the genotypes: frequencies, and the reasons not to test or trust a variant.
+"""The survey of the genotypes: frequencies, reasons not to test a variant, and clusters.
 
-If the target's file counts the other allele than its labels say, the variant's effect on V enters
-with the wrong sign. Ancestries differ in frequencies and in linkage too, so no sign of that is
-proof: variants are flagged, and never turned round.
+It looks at no trait, and reads each variant once.
 """
 
 import zlib
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.genetics.alignment import COMPLEMENT
+from cspcr_ppl.genetics.cohort import Cohort
 from cspcr_ppl.genetics.files.dosages import Dosages
 from cspcr_ppl.genetics.genome import UNPLACED, Genome
-from cspcr_ppl.genetics.regression import mean_filled
+from cspcr_ppl.genetics.leaders import Grouping
+from cspcr_ppl.genetics.mislabels import flag_mislabels, linkage_votes
+from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.runtime.checkpoints import run_pieces
 
 _MIN_COPIES = 20  # An untested variant with fewer minor alleles cannot mislead a test much.
 _BLOCK_CALLS, _BLOCK_VARIANTS = 2**25, 1024  # A worker reads at most this much at once.
-_PEOPLE = 2000  # This many of each population show the sign of a strong correlation.
-_STRONG_R, _STRONG_Z = 0.5, 5.0
-_FAR, _NEAR = 0.3, 0.1  # Mirrored frequencies are this far apart, and this near to summing to 1.
-_TELLING_MAF = 0.4  # Nearer to a half, the commoner allele differs by chance.
-_LEAST_GROUP, _MOST_OF_GROUP = 10, 2 / 3
 
-_BY_GROUP = "alleles look swapped in the target's file: most frequencies are mirrored"
-_BY_LINKAGE = "alleles look swapped in the target's file: linkage has the opposite sign"
-_BY_FREQUENCY = "alleles may be swapped in the target's file: the frequency is mirrored"
-MISLABEL_VERDICTS = {_BY_GROUP: "unreliable", _BY_LINKAGE: "unreliable", _BY_FREQUENCY: "caution"}
+Arrays = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Filters:
-    """The options of `scan` that a variant must pass in each population."""
+    """The options of `scan` that a variant must pass in each population, and the clusters' r²."""
 
     maf: float
     max_missing: float
     min_info: float
+    r2: float
 
 
-def check_variants(
+def survey(
     genome: Genome,
-    n_source: int,
+    cohort: Cohort,
     filters: Filters,
+    notes: list[str],
     *,
-    two_files: bool,
     n_jobs: int | None,
     progress: bool,
 ) -> pd.DataFrame:
     """The genome's variants, with every `REASON` not to test one, and more columns.
 
-    These are `AF_SOURCE` and `AF_TARGET`; `INFORMATIVE`, whether it is worth conditioning on;
-    `DOUBT`, any sign of mislabelled alleles; and `CHECKSUM`, which stands for its dosages.
+    These are `AF_SOURCE`, `AF_TARGET`, `N` and `N_CASES`; `INFORMATIVE`, whether it is worth
+    conditioning on; `WHOLE`, whether it has no dosages; `DOUBT`, any sign of mislabelled alleles;
+    `CHECKSUM`, which stands for its dosages; and those of `Grouping`.
     """
+    variants = genome.variants.copy()
+    poor = (variants["REASON"] == "") & (variants["QUALITY"] < filters.min_info)
+    variants["REASON"] = variants["REASON"].mask(
+        poor, f"imputation quality below {filters.min_info:g}"
+    )
+    chromosomes = variants.groupby("CHROMOSOME").indices
+    open_to_test = (variants["REASON"] == "").to_numpy()
+    cases = cohort.y > 0 if cohort.binary else np.zeros(len(cohort.y), bool)
     pieces = run_pieces(
-        _CheckBlock(n_source, filters, two_files),
-        _Blocks(genome.dosages),
+        _Survey(cases, cohort.assume, cohort.linkage_side, filters, genome.may_be_mislabelled),
+        {
+            str(k): (genome.dosages.select(at), at, open_to_test[at])
+            for k, at in chromosomes.items()
+        },
         identity="",
         n_jobs=n_jobs,
         progress=progress,
-        description="Reading the variants",
+        description="Surveying chromosomes",
         uses_jax=False,
     )
-    measures = pd.concat(map(pd.DataFrame, pieces.values()), ignore_index=True)
-    variants = genome.variants.join(measures[["AF_SOURCE", "AF_TARGET", "CHECKSUM"]])
-    poor = np.where(
-        variants["QUALITY"] < filters.min_info, f"imputation quality below {filters.min_info:g}", ""
-    )
-    for reasons in (measures["fault"], poor, measures["filtered"]):
-        variants["REASON"] = variants["REASON"].where(variants["REASON"] != "", reasons)
+    measures = pd.concat(map(pd.DataFrame, pieces.values())).set_index("row").sort_index()
+    variants = variants.join(measures[[name for name in measures if name.isupper()]])
+    variants["REASON"] = variants["REASON"].where(variants["REASON"] != "", measures["reason"])
     usable, placed = variants["REASON"] == "", variants["REASON"] != UNPLACED
     variants["INFORMATIVE"] = usable | (measures["common"] & placed)
-    variants["DOUBT"] = _flag_mislabels(variants, measures["votes"].to_numpy()) if two_files else ""
+    variants["DOUBT"] = ""
+    if genome.may_be_mislabelled:
+        variants["DOUBT"] = flag_mislabels(variants, measures["votes"].to_numpy())
+    if cohort.assume == "nothing":
+        variants["AF_SOURCE"] = np.nan
+    _note_targets_own(int((measures["targets_own"] & open_to_test).sum()), genome, notes)
     return variants
 
 
-class _Blocks(Mapping[str, Dosages]):
-    """Runs of variants, each selected only when it is about to be read."""
-
-    def __init__(self, dosages: Dosages) -> None:
-        self._dosages = dosages
-        self._size = int(np.clip(_BLOCK_CALLS // dosages.shape[1], 1, _BLOCK_VARIANTS))
-        self._starts = range(0, len(dosages), self._size)
-
-    def __getitem__(self, key: str) -> Dosages:
-        stop = min(int(key) + self._size, len(self._dosages))
-        return self._dosages.select(np.arange(int(key), stop))
-
-    def __iter__(self) -> Iterator[str]:
-        return map(str, self._starts)
-
-    def __len__(self) -> int:
-        return len(self._starts)
+def _note_targets_own(count: int, genome: Genome, notes: list[str]) -> None:
+    kinds = {
+        "are common in the target but rare or absent in the source": count,
+        "are only in the target's file": len(genome.unmatched),
+    }
+    if counts := [f"{number:,} variants {kind}" for kind, number in kinds.items() if number]:
+        notes.append(
+            f"{', and '.join(counts)}. With assume='surrogacy' (--assume surrogacy) they can be "
+            "tested, if variants act on the trait only through V."
+        )
 
 
 @dataclass(frozen=True)
-class _CheckBlock:
-    n_source: int
+class _Survey:
+    """`cases` has a value for each person of the source."""
+
+    cases: np.ndarray
+    assume: str
+    linkage_side: int
     filters: Filters
-    two_files: bool
+    votes: bool
 
-    def __call__(self, block: Dosages) -> dict[str, np.ndarray]:
-        dosages, reasons = block.read_with_reasons()
-        source, target = np.split(dosages, [self.n_source], axis=1)
-        measures = {"fault": np.array(reasons), "common": np.zeros(len(block), bool)}
-        faults, limits = {}, self.filters
-        for name, part in (("source", source), ("target", target)):
+    def __call__(self, task: tuple[Dosages, np.ndarray, np.ndarray]) -> Arrays:
+        dosages, rows, open_to_test = task
+        grouping = Grouping(len(self.cases), dosages.shape[1], self.linkage_side, self.filters.r2)
+        size, blocks = int(np.clip(_BLOCK_CALLS // dosages.shape[1], 1, _BLOCK_VARIANTS)), []
+        for chunk in row_chunks(len(rows), size):
+            calls, faults, haploid = dosages.select(np.arange(len(rows))[chunk]).read_with_reasons()
+            measures = self._measures(calls, haploid)
+            measures["targets_own"] &= np.array(faults) == ""
+            measures["reason"] = np.where(np.array(faults) != "", faults, measures["reason"])
+            usable = measures["usable"] = open_to_test[chunk] & (measures["reason"] == "")
+            grouping.add(calls, usable)
+            if self.votes and usable.any():
+                parts = np.split(calls[usable], [len(self.cases)], axis=1)
+                measures["votes"][usable] = linkage_votes(*parts)
+            blocks.append(measures)
+        whole = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+        return whole | grouping.finish(rows, whole["usable"]) | {"row": rows}
+
+    def _measures(self, calls: np.ndarray, haploid: dict[int, np.ndarray]) -> Arrays:
+        n, limits = len(self.cases), self.filters
+        whole = np.array([row.dtype == np.int8 or (row == np.rint(row)).all() for row in calls])
+        measures = {"WHOLE": whole, "common": np.zeros(len(calls), bool)}
+        faults, called, rare = {}, {}, {}
+        for name, people in (("source", slice(n)), ("target", slice(n, None))):
+            part = calls[:, people]
             missing = np.array([np.count_nonzero(row < 0) for row in part])
+            called[name] = part.shape[1] - missing
             # Each missing call has added −1 to the sum.
-            alleles, alt = 2 * (part.shape[1] - missing), part.sum(1, dtype=float) + missing
-            minor = np.minimum(alt, alleles - alt)
-            measures[f"AF_{name.upper()}"] = alt / np.where(alleles, alleles, np.nan)
+            alt = part.sum(1, np.int32 if part.dtype == np.int8 else float) + missing
+            minor = np.minimum(alt, 2 * called[name] - alt)
+            measures[f"AF_{name.upper()}"] = alt / np.where(called[name], 2 * called[name], np.nan)
             measures["common"] |= minor >= _MIN_COPIES
-            too_many = missing > limits.max_missing * part.shape[1]
-            faults[f"too many missing calls in the {name}"] = too_many
-            faults[f"monomorphic in the {name}"] = minor == 0
-            rare = minor / np.maximum(alleles, 1) < limits.maf
-            faults[f"MAF below {limits.maf:g} in the {name}"] = rare
-            poor = _quality(part) < limits.min_info
-            faults[f"imputation quality below {limits.min_info:g} in the {name}"] = poor
-        measures["filtered"] = np.select(list(faults.values()), list(faults), "")
-        measures["CHECKSUM"] = np.array([zlib.crc32(row) for row in dosages], np.uint32)
-        measures["votes"] = np.zeros(len(block), int)
-        if self.two_files and (usable := measures["filtered"] == "").any():
-            measures["votes"][usable] = _linkage_votes(source[usable], target[usable])
-        return measures
+            rare[name] = (minor == 0) | (minor / np.maximum(2 * called[name], 1) < limits.maf)
+            quality = np.full(len(calls), np.nan)
+            for row in np.flatnonzero(~whole).tolist():
+                quality[row] = _quality(part[row], haploid[row][people] if row in haploid else None)
+            faults[name] = {
+                "too many missing calls": missing > limits.max_missing * part.shape[1],
+                "monomorphic": minor == 0,
+                f"MAF below {limits.maf:g}": rare[name],
+                f"imputation quality below {limits.min_info:g}": quality < limits.min_info,
+            }
+        # Under the other assumptions, a variant need only be sound in the target.
+        judged = ["source", "target"] if self.assume == "same_outcome" else ["target"]
+        reasons = {
+            f"{k} in the {name}": flags for name in judged for k, flags in faults[name].items()
+        }
+        is_sound = ~np.any(list(faults["target"].values()), axis=0)
+        counted = calls[:, :n][:, self.cases] >= 0
+        return measures | {
+            "reason": np.select(list(reasons.values()), list(reasons), ""),
+            "targets_own": is_sound & rare["source"] & (self.assume == "same_outcome"),
+            # Under surrogacy the trait's regression needs no calls.
+            "N": np.full(len(calls), n) if self.assume == "surrogacy" else called["source"],
+            "N_CASES": (counted | (self.assume == "surrogacy")).sum(axis=1),
+            "CHECKSUM": np.array([zlib.crc32(row) for row in calls], np.uint32),
+            "votes": np.zeros(len(calls), int),
+        }
 
 
-def _quality(dosages: np.ndarray) -> np.ndarray:
-    """MaCH's r² of each row: its variance, over that of certain genotypes. NaN for whole counts."""
-    quality = np.full(len(dosages), np.nan)
-    if dosages.dtype != np.int8:
-        for number, row in enumerate(dosages):
-            if (row != np.rint(row)).any():
-                known = row[row >= 0].astype(float)
-                quality[number] = known.var() / (known.mean() * (1 - known.mean() / 2))
-    return quality
+def _quality(dosages: np.ndarray, haploid: np.ndarray | None) -> float:
+    """MaCH's r²: the variance over that of certain genotypes. NaN for whole counts.
 
-
-def _linkage_votes(source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """For each row of dosages, its strong correlations of one sign in both, less the others."""
-    votes = np.ones((len(source), len(source)), np.int8)
-    for dosages in (source, target):
-        values = mean_filled(dosages[:, :: -(-dosages.shape[1] // _PEOPLE)].T)
-        values -= values.mean(0)
-        values /= np.maximum(np.linalg.norm(values, axis=0), 1e-9)
-        r = values.T @ values
-        strong = np.abs(r) > max(_STRONG_R, _STRONG_Z / np.sqrt(len(values)))
-        votes *= np.sign(r).astype(np.int8) * strong
-    np.fill_diagonal(votes, 0)
-    return votes.sum(1)
-
-
-def _flag_mislabels(variants: pd.DataFrame, votes: np.ndarray) -> np.ndarray:
-    """For each variant, the key of `MISLABEL_VERDICTS` that applies, or nothing."""
-    source, target = variants["AF_SOURCE"], variants["AF_TARGET"]
-    usable = variants["REASON"] == ""
-    telling = usable & (np.minimum(abs(source - 0.5), abs(target - 0.5)) > 0.5 - _TELLING_MAF)
-    opposite = telling & ((source < 0.5) != (target < 0.5))
-    # A fault tends to strike everything, one chromosome's file, or the A/T and C/G SNPs.
-    ambiguous = variants["REF"].str.upper().map(COMPLEMENT) == variants["ALT"].str.upper()
-    in_bad_group = np.zeros(len(variants), bool)
-    for groups in (np.zeros(len(variants)), variants["CHROMOSOME"], ambiguous):
-        size, against = (flags.groupby(groups).transform("sum") for flags in (telling, opposite))
-        in_bad_group |= ((size >= _LEAST_GROUP) & (against > _MOST_OF_GROUP * size)).to_numpy()
-    mirrored = (abs(source - target) > _FAR) & (abs(source + target - 1) < _NEAR)
-    signs = [in_bad_group, votes < 0, mirrored & (votes == 0)]
-    return np.select([usable & sign for sign in signs], list(MISLABEL_VERDICTS), "")
+    A haploid genotype counts double, and so has twice the variance of a diploid one.
+    """
+    called = dosages >= 0
+    known = dosages[called].astype(float)
+    if (known == np.rint(known)).all():
+        return np.nan
+    share = 0.0 if haploid is None else haploid[called].mean()
+    return float(known.var() / (known.mean() * (1 - known.mean() / 2) * (1 + share)))

@@ -97,7 +97,7 @@ def _blocks(file: GenotypeFile, size: int) -> Iterator[Genotypes]:
     records = iter(file.records)
     for start in range(0, len(file.variants), size):
         variants = file.variants.iloc[start : start + size]
-        rows, reasons = zip(*islice(records, size), strict=True)
+        rows, reasons, _ = zip(*islice(records, size), strict=True)
         with PANDAS_LOCK:
             variants = variants.assign(
                 REASON=np.where(variants["REASON"] != "", variants["REASON"], reasons)
@@ -107,5 +107,5 @@ def _blocks(file: GenotypeFile, size: int) -> Iterator[Genotypes]:
             )
         if block.dosages is not None and file.hard_calls is not None:
             called = file.hard_calls.take(variants.index.to_numpy())
-            block.calls = np.array([nearest_calls(row) for row, _ in called]).T
+            block.calls = np.array([nearest_calls(record.dosages) for record in called]).T
         yield block

@@ -1,5 +1,7 @@
 """Least squares on a window of SNPs: one factorisation serves every SNP in it."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -29,8 +31,10 @@ class LeastSquares:
         The residual degrees of freedom.
     """
 
-    def __init__(self, *parts: np.ndarray, rough: bool = False) -> None:
-        precision = np.float32 if rough or len(parts[0]) > _DOUBLE_PEOPLE else float
+    def __init__(
+        self, *parts: np.ndarray, rough: bool = False, gram: np.ndarray | None = None
+    ) -> None:
+        precision = np.float32 if rough else precision_for(len(parts[0]))
         self.rows = np.empty((sum(part.shape[1] for part in parts), len(parts[0])), precision)
         self.means = np.empty(len(self.rows))
         # Each column is copied and centred while it is still in the cache.
@@ -38,7 +42,9 @@ class LeastSquares:
             self.rows[k] = column
             self.means[k] = mean = self.rows[k].sum() / len(column)
             self.rows[k] -= mean
-        self._factorise((self.rows @ self.rows.T).astype(float))
+        # A `gram` that is at hand may go on to further columns.
+        gram = (self.rows @ self.rows.T).astype(float) if gram is None else gram
+        self._factorise(gram[: len(self.rows), : len(self.rows)])
 
     def first(self, count: int) -> "LeastSquares":
         """The regressions on only the first `count` columns."""
@@ -48,16 +54,10 @@ class LeastSquares:
         return other
 
     def _factorise(self, gram: np.ndarray) -> None:
-        squares, negligible = np.diag(gram), _NEGLIGIBLE[self.rows.dtype]
-        scale = _divide_or_zero(1.0, np.sqrt(squares) * (squares > negligible))
-        self._gram, (root, collinear) = (
-            gram,
-            inverse_root(gram * np.outer(scale, scale), negligible),
-        )
-        self._root = scale[:, None] * root
+        self._gram, (self._root, collinear) = gram, generalised_root(gram, self.rows.dtype)
         self._inverse = self._root @ self._root.T
         self.unexplained_squares = _divide_or_zero(~collinear, np.diag(self._inverse))
-        self.df = self.rows.shape[1] - 1 - root.shape[1]
+        self.df = self.rows.shape[1] - 1 - self._root.shape[1]
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """For values (people,) or (people, responses)."""
@@ -88,19 +88,24 @@ class LeastSquares:
         """Of responses whose products with the columns are the rows of `products`."""
         return ((products @ self._root) ** 2).sum(1)
 
-    def screen(self, calls: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-        """Roughly, the |t| that each row of calls would have as one more column."""
+    def screen(self, chunks: Iterable[np.ndarray], residuals: np.ndarray) -> np.ndarray:
+        """Roughly, the |t| that each row of the chunks of calls would have as one more column."""
         # Some people are enough to show how much of a row the design leaves.
         step = max(1, len(residuals) // max(_SCREENED_PEOPLE, 12 * len(self._inverse)))
         fit = self if step == 1 else LeastSquares(self.rows[:, ::step].T, rough=True)
-        some = mean_filled(calls[:, ::step].T, np.float32).T
-        some -= some.mean(1, keepdims=True)
-        total = np.einsum("ij,ij->i", some, some)
-        left = np.maximum(total - fit.explained_squares(some @ fit.rows.T), 1e-4 * total + 1e-6)
-        # A few rows at a time stay in the cache between their conversion and their product.
-        single, groups = residuals.astype(np.float32), row_chunks(len(calls), 8)
-        products = np.concatenate([single @ mean_filled(calls[g].T, np.float32) for g in groups])
-        return np.abs(products) / np.sqrt(left / fit.df * (residuals @ residuals))
+        single, sizes = residuals.astype(np.float32), []
+        for calls in chunks:
+            some = mean_filled(calls[:, ::step].T, np.float32).T
+            some -= some.mean(1, keepdims=True)
+            total = np.einsum("ij,ij->i", some, some)
+            left = np.maximum(total - fit.explained_squares(some @ fit.rows.T), 1e-4 * total + 1e-6)
+            # A few rows at a time stay in the cache between their conversion and their product.
+            groups = row_chunks(len(calls), 8)
+            products = np.concatenate(
+                [single @ mean_filled(calls[g].T, np.float32) for g in groups]
+            )
+            sizes.append(np.abs(products) / np.sqrt(left / fit.df * (residuals @ residuals)))
+        return np.concatenate(sizes)
 
     def restored(self, residuals: np.ndarray, families: Clusters | None) -> np.ndarray:
         """The residuals, with what the fit took from them put back: HC2, or in families CR2."""
@@ -125,8 +130,21 @@ def checked_residuals(
     return residuals
 
 
-def inverse_root(correlations: np.ndarray, negligible: float) -> tuple[np.ndarray, np.ndarray]:
+def precision_for(n_people: int) -> type:
+    return np.float32 if n_people > _DOUBLE_PEOPLE else float
+
+
+def generalised_root(gram: np.ndarray, precision: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """R such that R Rᵀ is a generalised inverse, and which columns are in some collinearity."""
+    if not len(gram):
+        return gram, np.zeros(0, bool)
+    squares, negligible = np.diag(gram).clip(0), _NEGLIGIBLE[precision]
+    scale = _divide_or_zero(1.0, np.sqrt(squares) * (squares > negligible))
+    root, collinear = _inverse_root(gram * np.outer(scale, scale), negligible)
+    return scale[:, None] * root, collinear
+
+
+def _inverse_root(correlations: np.ndarray, negligible: float) -> tuple[np.ndarray, np.ndarray]:
     lower, failed = lapack.dpotrf(correlations, lower=1, clean=1)
     if not failed:
         root = lapack.dtrtri(lower, lower=1)[0].T
@@ -134,9 +152,8 @@ def inverse_root(correlations: np.ndarray, negligible: float) -> tuple[np.ndarra
             return root, np.zeros(len(root), dtype=bool)
     values, vectors = np.linalg.eigh(correlations)
     kept = values > negligible
-    return vectors[:, kept] / np.sqrt(values[kept]), (vectors[:, ~kept] ** 2).sum(
-        1
-    ) > 100 * negligible
+    collinear = (vectors[:, ~kept] ** 2).sum(axis=1) > 100 * negligible
+    return vectors[:, kept] / np.sqrt(values[kept]), collinear
 
 
 def _divide_or_zero(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:

@@ -2,29 +2,35 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from cspcr_ppl.data.frames import as_pandas
+from cspcr_ppl.genetics.assembling import CORRECTIONS, Estimates, Tables, nothing_tested
 from cspcr_ppl.genetics.blocks import cut_blocks
 from cspcr_ppl.genetics.cohort import Cohort, join
+from cspcr_ppl.genetics.files.alleles import split_alleles
 from cspcr_ppl.genetics.files.dosages import Dosages
 from cspcr_ppl.genetics.files.opening import GenotypeSource, Opener
+from cspcr_ppl.genetics.first_pass import Stretches, first_pass, part, signals_of
 from cspcr_ppl.genetics.genome import index_genome
-from cspcr_ppl.genetics.leaders import find_leaders
-from cspcr_ppl.genetics.loci import BlockRun, BlockRuns, finish_loci, first_pass
-from cspcr_ppl.genetics.phenotypes import TableSource, gather
-from cspcr_ppl.genetics.quality_control import Filters, check_variants
-from cspcr_ppl.genetics.result import CORRECTIONS, ScanResult, assemble, nothing_tested
-from cspcr_ppl.genetics.windows import Window, WindowTest
+from cspcr_ppl.genetics.lists import Listed, people_list, variant_list
+from cspcr_ppl.genetics.phenotypes import Phenotypes, TableSource, gather
+from cspcr_ppl.genetics.quality_control import Filters, survey
+from cspcr_ppl.genetics.result import ScanResult
+from cspcr_ppl.genetics.second_pass import Revisits, final_blocks, final_marginals, second_pass
+from cspcr_ppl.genetics.structure import structure_warnings
+from cspcr_ppl.genetics.windows import WindowTest
 from cspcr_ppl.runtime.checkpoints import run_pieces
 from cspcr_ppl.runtime.digest import digest
 from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
+from cspcr_ppl.runtime.limits import ASSUMPTIONS
 from cspcr_ppl.runtime.progress import Progress
 from cspcr_ppl.runtime.seeds import as_seed
 from cspcr_ppl.runtime.version import VERSION
@@ -32,10 +38,6 @@ from cspcr_ppl.runtime.version import VERSION
 _X_MODELS = ("regression", "hmm")
 _MAX_WINDOW = 500
 _MOST_FLANK = 15  # representatives on each side of a block
-_LABELS = {"CHROM": str, "POS": int, "ID": str, "REF": str, "ALT": str}
-
-# A window, and the labels of the variant in each of its rows.
-_Task = tuple[Window, dict[str, np.ndarray]]
 
 
 def scan(
@@ -55,7 +57,10 @@ def scan(
     same_strand: bool = False,
     sample_file: str | os.PathLike[str] | None = None,
     bgen_ref: str | None = None,
+    assume: str = "same_outcome",
     region: str | None = None,
+    extract: Listed | None = None,
+    keep: Listed | None = None,
     maf: float = 0.05,
     max_missing: float = 0.1,
     min_info: float = 0.3,
@@ -80,8 +85,8 @@ def scan(
     id : str, default "IID"
         The column with the sample ID. A column `FID` tells apart people who share one.
     population, y : str
-        The columns with the population and the trait, which is numeric or binary. Only the source
-        needs the trait.
+        The columns with the population and the trait, which is numeric or binary. By default, only
+        the source needs the trait.
     target : value
         The target's value of `population`. Everyone else is the source, and the scan adjusts for
         the source's groups in that column.
@@ -102,8 +107,14 @@ def scan(
         The .sample file of the BGEN files in `genotypes`, if each has none under its own name.
     bgen_ref : {"first", "last"}, optional
         Which of a BGEN file's alleles is REF. By default, the one that is mostly the commoner.
+    assume : {"same_outcome", "surrogacy", "nothing"}
+        By default the trait follows the genotypes, Z and V alike in both populations. With
+        "surrogacy", variants act on it only through V, so those that the source lacks are tested
+        too. With "nothing", the target's people who have the trait decide the result.
     region : str, optional
         Such as `"22"` or `"22:41000000-41500000"`.
+    extract, keep : path or list of str, optional
+        The only variants to use, and the only people: PLINK's list files, or their IDs.
     maf, max_missing : float
         The least minor allele frequency and the greatest share of missing calls, in each
         population.
@@ -141,7 +152,10 @@ def scan(
         If an input is unusable, or no variant can be tested.
     """
     _check_options(maf, max_missing, min_info, r2, window, x_model, correction)
+    _check_assumption(assume, _listed(v), x_model)
     seed = as_seed(rng)
+    ids = None if extract is None else variant_list(extract)
+    people = None if keep is None else people_list(keep)
     notes: list[str] = []
     table = gather(
         phenotypes,
@@ -154,68 +168,121 @@ def scan(
         z=_listed(z),
         cluster=cluster,
         plink_missing=plink_missing,
+        uses_target=assume == "nothing",
         notes=notes,
     )
     files, target_files = Opener(region, sample_file, bgen_ref).open_all(genotypes), []
     if target_genotypes is not None:
         target_files = Opener(region, None, bgen_ref).open_all(target_genotypes)
+    files, target_files = ([*map(split_alleles, own)] for own in (files, target_files))
     notes += [note for file in (*files, *target_files) for note in file.notes]
-    cohort, excluded = join(
-        table, [file.people for file in files], [file.people for file in target_files], notes
-    )
-    genome = index_genome(cohort, files, target_files, same_strand, notes)
+    names = [file.people for file in files], [file.people for file in target_files]
+    cohort, excluded = join(table, *names, notes, assume, people)
+    genome = index_genome(cohort, files, target_files, same_strand, notes, ids)
 
-    # A callable counts only the blocks that are tested, which a checkpoint keeps.
-    n_source, bar = len(cohort.y), bool(progress) and not callable(progress)
-    filters = Filters(maf, max_missing, min_info)
-    variants = check_variants(
-        genome, n_source, filters, two_files=bool(target_files), n_jobs=n_jobs, progress=bar
+    # A callable counts only the first pass, whose size is known from the start.
+    bar, filters = (
+        bool(progress) and not callable(progress),
+        Filters(maf, max_missing, min_info, r2),
     )
+    variants = survey(genome, cohort, filters, notes, n_jobs=n_jobs, progress=bar)
     if (variants["REASON"] != "").all():
         raise nothing_tested(variants["REASON"], notes)
-    variants = variants.join(
-        find_leaders(variants, genome.dosages, n_source, r2, n_jobs=n_jobs, progress=bar)
-    )
-    spare = min(cohort.spare_people().values())
-    blocks = cut_blocks(variants, min(window, _MOST_FLANK, max(spare // 20, 2)))
-    runs = BlockRuns(blocks, genome.dosages, together=True)
-    windows = _Windows(variants, genome.dosages, window, cohort, notes)
+    dosages = replace(genome.dosages, whole=bool(variants["WHOLE"].all()))
     test = WindowTest(cohort, x_model, r2, seed if x_model == "hmm" else 0)
-    pieces = run_pieces(
-        partial(_test_piece, test),
-        _Pieces(windows, runs),
-        identity=""
-        if checkpoint is None
-        else digest((VERSION, vars(test), windows.identity(), blocks)),
-        checkpoint=checkpoint,
-        n_jobs=n_jobs,
-        progress=progress,
-        description="Testing blocks of SNPs",
-        uses_jax=False,
-        kind="scan",
+    estimates, concerns = _estimate(
+        test, variants, dosages, window, notes, checkpoint, n_jobs, progress
     )
-    first = [pieces[key] for key in runs]
-    loci = finish_loci(blocks, first, genome.dosages, cohort, n_jobs=n_jobs, progress=bar)
     if len(genome.unmatched):
         unmatched = genome.unmatched.dropna(axis=1, how="all").assign(LEADER=-1)
         variants = pd.concat([variants, unmatched], ignore_index=True)
-    estimates, added = windows.collect(pieces)
-    result = assemble(variants, estimates, loci, added, cohort, correction, excluded, notes)
+    tables = Tables(variants, estimates, cohort, correction, notes)
+    result = ScanResult(
+        tables.table,
+        tables.inflation,
+        cohort.n_source,
+        len(cohort.target.rows),
+        excluded,
+        tuple(dict.fromkeys(tables.notes)),
+        (*tables.warnings, *concerns),
+        tables.loci,
+        _metadata(table, cohort, str(target), maf),
+    )
     for concern in result.warnings:
         warnings.warn(concern, ReliabilityWarning, stacklevel=2)
     return result
 
 
-def _test_piece(test: WindowTest, task: _Task | BlockRun) -> dict[str, np.ndarray]:
-    """A window's estimates come after capitalised columns that let a checkpoint be read alone."""
-    if isinstance(task, BlockRun):
-        return first_pass(test.cohort, task)
-    window, labels = task
-    estimates, scale = test(window), test.cohort.y_scale
-    named = {name: values[estimates["row"]] for name, values in labels.items()}
-    return (
-        named | {"BETA": estimates["effect"] * scale, "SE": estimates["error"] * scale} | estimates
+def _estimate(
+    test: WindowTest,
+    variants: pd.DataFrame,
+    dosages: Dosages,
+    window: int,
+    notes: list[str],
+    checkpoint: str | os.PathLike[str] | None,
+    n_jobs: int | None,
+    progress: Progress,
+) -> tuple[Estimates, list[str]]:
+    """Both passes, and any warnings of hidden ancestry."""
+    cohort = test.cohort
+    blocks = cut_blocks(variants, min(window, _MOST_FLANK, max(cohort.room // 20, 2)))
+    stretches = Stretches(variants, blocks, dosages, window, cohort, notes)
+    identity = "" if checkpoint is None else digest((VERSION, vars(test), stretches.identity()))
+    run = partial(run_pieces, identity=identity, n_jobs=n_jobs, uses_jax=False)
+    pieces = run(
+        partial(first_pass, test),
+        stretches,
+        checkpoint=checkpoint,
+        progress=progress,
+        description="Testing the variants",
+        kind="scan",
     )
+    first = list(pieces.values())
+    plain = part(first, "block")
+    pieces = run(
+        partial(second_pass, cohort),
+        Revisits(blocks, plain["promising"].to_numpy() > 0, signals_of(first), dosages, cohort),
+        checkpoint=None if checkpoint is None else Path(checkpoint) / "loci",
+        progress=bool(progress) and not callable(progress),
+        description="Narrowing the loci",
+    )
+    second = list(pieces.values())
+    estimates = Estimates(
+        part(first, "").set_index("row"),
+        final_marginals(first, second),
+        final_blocks(blocks, plain, second),
+        sorted({row for piece in first for row in piece["added"].tolist()}),
+    )
+    return estimates, structure_warnings(part(first, "structure"), variants, cohort)
+
+
+def _metadata(table: Phenotypes, cohort: Cohort, target: str, maf: float) -> dict[str, Any]:
+    n, cases = len(cohort.y), int(cohort.y.sum())
+    sample: dict[str, Any] = {"sample_size": n, "case_control_study": cohort.binary}
+    if cohort.binary:
+        sample |= {"case_count": cases, "control_count": n - cases}
+    surrogates = ", ".join(str(column.name) for column in table.v) or "none"
+    return {
+        "trait_description": [str(table.y.name)],
+        "samples": [sample],
+        "adjusted_covariates": [str(column.name) for column in table.z],
+        "minor_allele_freq_lower_limit": float(maf),
+        "author_notes": f"Marginal effects in the target population {target} "
+        f"({len(cohort.target.rows)} people), estimated from {n} people with the trait. "
+        f"Assumption: {cohort.assume}. Surrogates: {surrogates}."
+        + (" Beta is a difference in risk, and not a log odds ratio." if cohort.binary else ""),
+    }
+
+
+def _check_assumption(assume: Any, v: list[Any], x_model: str) -> None:
+    if assume not in ASSUMPTIONS:
+        raise InputError(f"assume must be one of {', '.join(ASSUMPTIONS)}, got {assume!r}.")
+    if assume == "surrogacy" and not v:
+        raise InputError(
+            "assume='surrogacy' says that variants act only through V, so it needs `v`."
+        )
+    if assume == "surrogacy" and x_model == "hmm":
+        raise InputError("assume='surrogacy' cannot go with x_model='hmm'. Leave out `x_model`.")
 
 
 def _check_options(
@@ -245,83 +312,3 @@ def _listed(given: Any) -> list[Any]:
     if isinstance(given, str | os.PathLike | pd.DataFrame):
         return [given]
     return [] if given is None else list(given)
-
-
-class _Pieces(Mapping[str, Any]):
-    """The tasks of several lazy mappings, in order."""
-
-    def __init__(self, *parts: Mapping[str, Any]) -> None:
-        self._homes = {key: part for part in parts for key in part}
-
-    def __getitem__(self, key: str) -> Any:
-        return self._homes[key][key]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._homes)
-
-    def __len__(self) -> int:
-        return len(self._homes)
-
-
-class _Windows(Mapping[str, _Task]):
-    """The blocks of a scan, each of which its worker reads from the genotype files."""
-
-    def __init__(
-        self, variants: pd.DataFrame, dosages: Dosages, width: int, cohort: Cohort, notes: list[str]
-    ) -> None:
-        stored = variants[variants["INFORMATIVE"]]
-        self._checksums = stored["CHECKSUM"].to_numpy()
-        self._dosages, self._rows = dosages, stored.index.to_numpy()
-        self._labels = stored[list(_LABELS)]
-        self._plans: dict[str, tuple[int, int, np.ndarray, np.ndarray]] = {}
-        self._leaders = stored["LEADER"].to_numpy()
-        self._sizes = np.bincount(self._leaders[self._leaders >= 0])
-        leads = self._leaders == self._rows
-        # The SNPs of a window may use up half the degrees of freedom.
-        room = min(cohort.spare_people().values()) // 2
-        narrowed = False
-        for slots in stored.groupby("CHROMOSOME").indices.values():
-            leaders, side = slots[leads[slots]], width
-            if min(len(leaders), 3 * width) > room:
-                side, narrowed = room // 3, True
-            # A window also holds the untested variants as far as the next representatives.
-            bounds = np.r_[slots[0] - 1, leaders, slots[-1] + 1]
-            for first in range(0, len(leaders), side):
-                low, high = max(0, first - side), min(len(leaders), first + 2 * side)
-                start, tested = bounds[low] + 1, np.arange(first, min(first + side, high)) - low
-                plan = start, bounds[high + 1], leaders[low:high] - start, tested
-                self._plans[str(len(self._plans))] = plan
-        if narrowed:
-            notes.append(
-                f"There are too few people for a window of {width}, so each SNP is tested given "
-                f"at least {room // 3} representatives on each side."
-            )
-
-    def __getitem__(self, key: str) -> _Task:
-        start, stop, leaders, tested = self._plans[key]
-        rows = self._rows[start + leaders[tested]]
-        calls = self._dosages.select(self._rows[start:stop])
-        leader_of = pd.Index(rows).get_indexer(self._leaders[start:stop])
-        window = Window(int(key), calls, leaders, tested, leader_of, self._sizes[rows] - 1)
-        labels = self._labels.iloc[start:stop]
-        return window, {name: np.array(labels[name].tolist(), to) for name, to in _LABELS.items()}
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._plans)
-
-    def __len__(self) -> int:
-        return len(self._plans)
-
-    def identity(self) -> tuple[Any, ...]:
-        """All that the blocks' results depend on, without the genotypes themselves."""
-        return self._plans, self._labels, self._leaders, self._checksums
-
-    def collect(self, pieces: dict[str, dict[str, np.ndarray]]) -> tuple[pd.DataFrame, list[int]]:
-        """The estimates, indexed by the variant's row, and the untested rows conditioned on."""
-        tables, added = [], set()
-        for key, (start, *_) in self._plans.items():
-            columns = {name: values for name, values in pieces[key].items() if not name.isupper()}
-            added.update(self._rows[start + columns.pop("added")].tolist())
-            rows = self._rows[start + columns.pop("row")]
-            tables.append(pd.DataFrame(columns, index=rows))
-        return pd.concat(tables), sorted(added)

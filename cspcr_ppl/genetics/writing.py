@@ -1,14 +1,20 @@
 """Writing a scan's tables, in forms that other tools read."""
 
+import datetime
+import hashlib
+import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.genetics.chromosomes import chromosome_key
+from cspcr_ppl.genetics.chromosomes import chromosome_key, chromosome_rank
 from cspcr_ppl.genetics.files.bgzf import write_blocks, write_end
-from cspcr_ppl.runtime.files import atomic_path
+from cspcr_ppl.runtime.files import atomic_path, check_destination, write_text
+from cspcr_ppl.runtime.version import VERSION
 from cspcr_ppl.runtime.writing import without_formulas, write_csv
 
 _ROWS = 50_000  # This many rows are compressed at a time.
@@ -20,7 +26,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str], missing: str 
 
     A name that ends in .gz or .bgz gives blocked gzip, in the order that tabix needs.
     """
-    table = table.mask(table == "")
+    table = table.replace("", np.nan)
     options = {"sep": "\t", "na_rep": missing, "float_format": "%.8g"}
     if Path(path).suffix.lower() not in (".gz", ".bgz"):
         write_csv(table, path, **options)
@@ -34,24 +40,56 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str], missing: str 
         write_end(file)
 
 
-def gwas_ssf(table: pd.DataFrame, n: int) -> pd.DataFrame:
-    """The tested variants in the GWAS Catalog's columns, of which the first eight are required."""
-    tested = table[table["P"].notna()]
-    chromosomes = tested["CHROM"].map(chromosome_key).replace(_SSF_CHROMOSOMES)
-    ref, alt = tested["REF"].str.upper(), tested["ALT"].str.upper()
-    return pd.DataFrame(
-        {
-            "chromosome": chromosomes,
-            "base_pair_location": tested["POS"],
-            "effect_allele": alt,
-            "other_allele": ref,
-            "beta": tested["BETA"],
-            "standard_error": tested["SE"],
-            "effect_allele_frequency": tested["AF_TARGET"],
-            "p_value": tested["P"],
-            "rsid": tested["ID"].where(tested["ID"].str.fullmatch(r"rs\d+")),
-            "variant_id": chromosomes.str.cat([tested["POS"].astype(str), ref, alt], "_"),
-            "n": n,
-            "verdict": tested["VERDICT"],
-        }
-    )
+def metadata_path(path: str | os.PathLike[str]) -> Path:
+    return Path(f"{os.fspath(path)}-meta.yaml")
+
+
+def write_gwas_ssf(
+    table: pd.DataFrame, path: str | os.PathLike[str], study: Mapping[str, Any]
+) -> None:
+    """The marginal effects, and beside them the metadata, which has the file's checksum."""
+    beside = check_destination(metadata_path(path))
+    write_table(_gwas_ssf(table), path, missing="#NA")
+    with Path(path).open("rb") as file:
+        checksum = hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False))
+    fields = {
+        **study,
+        "coordinate_system": "1-based",
+        "data_file_name": Path(path).name,
+        "file_type": "GWAS-SSF v1.0",
+        "data_file_md5sum": checksum.hexdigest(),
+        "analysis_software": f"cspcr-ppl {VERSION}",
+        "is_harmonised": False,
+        "is_sorted": True,
+    }
+    # JSON is YAML too, and keeps a user's names as text.
+    lines = [f"{name}: {json.dumps(value)}\n" for name, value in fields.items()]
+    write_text(beside, f"date_metadata_last_modified: {datetime.date.today()}\n{''.join(lines)}")
+
+
+def _gwas_ssf(table: pd.DataFrame) -> pd.DataFrame:
+    """In the GWAS Catalog's columns, of which the first eight are required."""
+    usable = table[table["MARGINAL_P"].notna()]
+    ranks = {name: chromosome_rank(name) for name in usable["CHROM"].unique()}
+    order = {name: sorted(ranks.values()).index(rank) for name, rank in ranks.items()}
+    usable = usable.iloc[np.lexsort((usable["POS"], usable["CHROM"].map(order)))]
+    chromosomes = usable["CHROM"].map(chromosome_key).replace(_SSF_CHROMOSOMES)
+    ref, alt = usable["REF"].str.upper(), usable["ALT"].str.upper()
+    columns = {
+        "chromosome": chromosomes,
+        "base_pair_location": usable["POS"],
+        "effect_allele": alt,
+        "other_allele": ref,
+        "beta": usable["MARGINAL_BETA"],
+        "standard_error": usable["MARGINAL_SE"],
+        "effect_allele_frequency": usable["AF_TARGET"],
+        "p_value": usable["MARGINAL_P"],
+        "rsid": usable["ID"].where(usable["ID"].str.fullmatch(r"rs\d+")),
+        "variant_id": chromosomes.str.cat([usable["POS"].astype(str), ref, alt], "_"),
+        "n": usable["N"],
+        "verdict": usable["MARGINAL_VERDICT"],
+        "n_eff": usable["N_EFF"],
+    }
+    if "N_CASES" in usable:
+        columns |= {"n_cases": usable["N_CASES"], "odds_ratio": usable["MARGINAL_OR"]}
+    return pd.DataFrame(columns)

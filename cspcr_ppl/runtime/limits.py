@@ -2,6 +2,8 @@
 
 from cspcr_ppl.runtime.errors import InputError
 
+ASSUMPTIONS = "same_outcome", "surrogacy", "nothing"
+
 MIN_ROWS = 30
 MIN_FIT_ROWS = 10
 MIN_SITES = 5  # They leave three degrees of freedom, the fewest with a finite variance.

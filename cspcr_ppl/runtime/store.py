@@ -3,7 +3,8 @@
 The manifest says which run it is, lists the pieces' keys, and has a checksum of itself. Each piece
 ends with a seal: a hash of that checksum, its key and its other bytes. So a piece is trusted only
 if it is whole, under its own name, and in its own checkpoint. Format 1, of release 0.1, had no
-keys, checksum or seals; it can be read but not resumed.
+keys, checksum or seals; it can be read but not resumed. In format 2, of release 0.2, a scan's
+loci had pieces of their own, and its rows counted from the start of each window.
 """
 
 import hashlib
@@ -23,7 +24,7 @@ Arrays = dict[str, np.ndarray]
 Manifest = dict[str, Any]
 
 _FORMAT = "cspcr-checkpoint"
-_VERSION = 2
+_VERSION = 3
 _MANIFEST = "checkpoint.json"
 _SCRATCH = ".partial-"  # how the name starts of a file that a killed run was writing
 _SEAL_BYTES = 32

@@ -39,9 +39,9 @@ def read_checkpoint(folder: str | os.PathLike[str]) -> pd.DataFrame:
         For a screen, the finished rows of its `table`, without the q-values, which need them all.
 
         For a scan, a row for each cluster's tested variant: its `CHROM`, `POS`, `ID`, `REF`, `ALT`,
-        `BETA` and `SE`, which release 0.1 did not store; its `P`; its `block`, and its `row` in
-        that block's window; the block's estimates, such as `z`, with `effect` and `error` in sds
-        of a continuous trait; and the window's rows that were `added` to Z.
+        `BETA` and `SE`, which release 0.1 did not store; its `P`; its `block`, and its `row` among
+        the scan's variants, or before release 0.3 in that block; its estimates, such as `z`, with
+        `effect` and `error` in sds of a continuous trait; and the rows that were `added` to Z.
 
         `attrs["damaged"]` names the files that could not be used. `attrs["missing"]` counts the
         pieces still to run, and is None for release 0.1, which did not store their number.
@@ -138,12 +138,16 @@ def _tupled(label: Any) -> Any:
 
 
 def _scan_frame(pieces: Pieces) -> pd.DataFrame:
-    """A piece's key is its block's number, and its arrays but `added` have one value a variant."""
+    """A piece's key is its block's number, and its arrays have one value for each tested variant.
+
+    The exceptions are `added`, and those with a space in their names, which are of the loci.
+    """
     frames = []
     for key, arrays in pieces:
         if "added" not in arrays:  # It is a first pass over loci, and holds no finished test.
             continue
-        block = pd.DataFrame({name: array for name, array in arrays.items() if name != "added"})
+        names = [name for name in arrays if name != "added" and " " not in name]
+        block = pd.DataFrame({name: arrays[name] for name in names})
         added = [tuple(arrays["added"].tolist())] * len(block)
         frames.append(block.assign(block=int(key) if key else np.nan, added=added))
     if not frames:

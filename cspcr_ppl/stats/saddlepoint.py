@@ -13,6 +13,7 @@ from scipy import special
 
 _GRID = np.sinh(np.linspace(-4, 4, 80)) / 2  # an even count leaves out 0
 _MAX_STEPS = 50
+_MOST_VALUES = 10_000  # More residuals are put in this many bins, each at its own mean.
 _SMALL_TILT = 0.2
 
 
@@ -53,12 +54,17 @@ class ResidualNoise:
     @cached_property
     def _table(self) -> list[np.ndarray]:
         values = (self.residuals - self.residuals.mean()) / self.residuals.std()
+        counts: np.ndarray = np.ones(len(values))
+        if len(values) > _MOST_VALUES:
+            bins = ((values - values.min()) * (_MOST_VALUES / np.ptp(values))).astype(int)
+            counts, sums = np.bincount(bins), np.bincount(bins, values)
+            values, counts = sums[counts > 0] / counts[counts > 0], counts[counts > 0]
         peaks = np.maximum(_GRID * values.max(), _GRID * values.min())
-        tilts = np.exp(np.outer(_GRID, values) - peaks[:, None])
+        tilts = np.exp(np.outer(_GRID, values) - peaks[:, None]) * counts
         total = tilts.sum(1)
         mean, square = tilts @ values / total, tilts @ values**2 / total
         # These ratios are nearly constant, so they interpolate well.
-        return [(np.log(total / len(values)) + peaks) / _GRID**2, mean / _GRID, square - mean**2]
+        return [(np.log(total / counts.sum()) + peaks) / _GRID**2, mean / _GRID, square - mean**2]
 
     def cumulants(self, at: np.ndarray) -> np.ndarray:
         value, slope, curve = (np.interp(at, _GRID, column) for column in self._table)

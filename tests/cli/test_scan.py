@@ -9,6 +9,7 @@ import typer
 from typer.testing import CliRunner
 
 from cspcr_ppl import InputError
+from cspcr_ppl.cli import main
 from cspcr_ppl.cli.scan import scan
 from cspcr_ppl.genetics import scanning
 from tests.genetics.support import run, study, subset, write_vcf
@@ -63,7 +64,9 @@ def test_covariate_files_missing_codes_and_gwas_ssf(invoke):
         assert "Adjusted for every column of a.eigenvec: 'PC1'" in done.stdout
         expected = run(GENOTYPES, FRAME.assign(PC1=component)[1:], z="PC1", plink_missing=codes)
         written = pd.read_csv("ssf.tsv.gz", sep="\t")
-        np.testing.assert_allclose(written["p_value"], expected.table["P"].dropna(), rtol=1e-6)
+        np.testing.assert_allclose(
+            written["p_value"], expected.table["MARGINAL_P"].dropna(), rtol=1e-6
+        )
 
 
 def test_repeated_genotypes_make_one_scan(invoke, tmp_path):
@@ -108,3 +111,20 @@ def test_bad_input_writes_nothing(invoke, tmp_path, more, message):
 def test_the_module_imports_nothing_heavy():
     code = "import sys, cspcr_ppl.cli.scan; print(sorted({'numpy', 'jax'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_several_files_follow_one_option_with_lists_and_an_assumption(invoke, tmp_path):
+    write_vcf(tmp_path / "a.vcf", subset(GENOTYPES, columns=slice(10)))
+    write_vcf(tmp_path / "b.vcf", subset(GENOTYPES, columns=slice(10, None)))
+    (tmp_path / "snps").write_text("snp4\nsnp12\nsnp20\n")
+    (tmp_path / "people").write_text("\n".join(GENOTYPES.samples[100:]))
+    command = (
+        "scan --genotypes a.vcf b.vcf --phenotypes people.csv --id id --population group --y y "
+        "--target target --v v --out s.tsv --extract snps --keep people --assume surrogacy "
+        "--gwas-ssf g.tsv --genome-assembly GRCh37"
+    )
+    done = CliRunner().invoke(main.app, command, catch_exceptions=False)
+    assert done.exit_code == 0 and "g.tsv-meta.yaml" in done.stdout
+    expected = run(subset(GENOTYPES, columns=[3, 11, 19]), FRAME[100:], assume="surrogacy")
+    np.testing.assert_allclose(pd.read_csv("s.tsv", sep="\t")["P"], expected.table["P"], rtol=1e-6)
+    assert 'genome_assembly: "GRCh37"' in (tmp_path / "g.tsv-meta.yaml").read_text()

@@ -54,6 +54,7 @@ def run(genotypes, frame, target, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)
         result = genetics.scan(genotypes, frame, target=target, **roles, **options)
+    result.table.attrs["warnings"] = result.warnings
     return result.table.set_index("ID")
 
 
@@ -138,37 +139,32 @@ def hard_trait(name, panel, rng):
     return columns, genotypes, real
 
 
-def known_limit(name, measured):
-    """A trait for which the manual says that null SNPs are rejected too often."""
-    miss = pytest.mark.xfail(strict=True, raises=AssertionError, reason=measured)
-    return pytest.param(name, marks=miss)
-
-
 HARD = [
     "binary, 5% cases",
     "log-normal V and Y",
     "source-only effect of 2 sd, Y curved in V",
     "dominant effect of 2 sd, no V",
-    known_limit("effect of 1 sd from a cluster's member", "0.31% ± 0.12% are rejected at 0.1%"),
+    "effect of 1 sd from a cluster's member",
     "effect of 2 sd, 5% of calls missing",
     "source groups differ in mean and spread",
-    known_limit("source groups differ, unlabelled", "0.39% ± 0.11% are rejected at 0.1%"),
+    "source groups differ, unlabelled",
 ]
 
 
 @pytest.mark.parametrize("name", HARD)
 def test_size_with_hard_traits(panel, name):
-    rng, nulls = np.random.default_rng(2), []
+    rng, nulls, is_hidden = np.random.default_rng(2), [], "unlabelled" in name
     for _ in range(60):
         columns, genotypes, real = hard_trait(name, panel, rng)
         table = panel.scan(columns, genotypes)
+        assert any("heterozygotes" in text for text in table.attrs["warnings"]) == is_hidden
         null = ~table["CLUSTER"].isin(table["CLUSTER"][real])
         nulls.append(table["P"][null].dropna())
     size, size_error = rate(f"{name}, at 0.05", [(p < 0.05).mean() for p in nulls])
     tail, tail_error = rate("at 0.001", [(p < 0.001).mean() for p in nulls])
-    # This is no assertion, so that it also fails a known limit that has grown worse.
-    if size >= 0.08 or tail >= 0.01:
-        pytest.fail(f"{size:.2%} are rejected at 5%, and {tail:.2%} at 0.1%")
+    if is_hidden:  # Every one of these scans has warned, but it must not grow worse.
+        assert size < 0.08 and tail < 0.01
+        return
     # False hits come in bursts, which widen their own standard error, so the margin is capped.
     assert size <= min(0.05 + 3 * size_error, MAX_SIZE)
     assert tail <= min(0.001 + 3 * tail_error, MAX_TAIL)

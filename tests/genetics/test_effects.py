@@ -7,11 +7,11 @@ from scipy import stats
 
 import cspcr_ppl as cs
 from cspcr_ppl import genetics
-from cspcr_ppl.genetics import effects, regression
+from cspcr_ppl.genetics import effects, regression, windows
 from cspcr_ppl.genetics.cohort import join
-from cspcr_ppl.genetics.marginals import Marginals, deviates
 from cspcr_ppl.genetics.names import Names
 from cspcr_ppl.genetics.phenotypes import gather
+from cspcr_ppl.genetics.products import Products
 from cspcr_ppl.genetics.regression import LeastSquares, imputed
 from cspcr_ppl.genetics.shift import SurrogateShift
 from cspcr_ppl.stats.engine import Correction, TargetRows, two_sums
@@ -135,33 +135,52 @@ def test_single_precision_gives_the_same_table(monkeypatch):
     np.testing.assert_allclose(rough["LOG10P"], exact["LOG10P"], rtol=1e-3, atol=1e-3)
 
 
-def test_marginals_equal_separate_regressions():
+def literal(cohort, calls, snp, given, carried):
+    """The fit of Y on the SNP and the carriers, its slope in the target, and that slope's error."""
+    source, target = calls[:900], calls[900:]
+    carriers = np.c_[source[:, [snp, *carried]], cohort.source.basis]
+    slopes, residuals = fit(np.c_[carriers, source[:, given]], cohort.y)
+    slopes, width = slopes[: carriers.shape[1]], carriers.shape[1] + len(given) + 1
+    carriers = fit(source[:, given], carriers)[1]
+    through, left = fit(
+        target[:, [snp, *given]], np.c_[target[:, [snp, *carried]], cohort.target.basis]
+    )
+    variance = through[0] @ np.linalg.solve(carriers.T @ carriers, through[0])
+    variance *= residuals @ residuals / (900 - width)
+    spread = np.sum(fit(target[:, given], target[:, snp])[1] ** 2)
+    variance += np.sum((left @ slopes) ** 2) / (400 - len(given) - 2) / spread
+    return through[0] @ slopes, np.sqrt(variance)
+
+
+@pytest.mark.parametrize("carried", [[], [3, 26]])
+def test_plain_estimates_equal_separate_regressions(carried):
     genotypes, frame = study()
     cohort, calls = fitted(genotypes, frame).cohort, genotypes.calls
-    marginals, rows = Marginals(cohort, calls.T, [0]), np.arange(8, 22)
+    products, rows = Products(cohort, calls.T), np.arange(8, 22)
 
-    def literal(snp, given):
-        on_v = fit(np.c_[calls[:900, given], cohort.source.basis], cohort.y)[0][len(given) : -1]
-        sides = [
-            (calls[:900], cohort.source.basis, cohort.y),
-            (calls[900:], np.empty((400, 0)), cohort.target.basis @ on_v),
-        ]
-        slope = variance = 0
-        for own, more, response in sides:
-            others = np.c_[own[:, given], more]
-            slopes, residuals = fit(np.c_[own[:, snp], others], response)
-            noise = residuals @ residuals / (len(own) - others.shape[1] - 2)
-            slope, variance = (
-                slope + slopes[0],
-                variance + noise / np.sum(fit(others, own[:, snp])[1] ** 2),
-            )
-        return slope / np.sqrt(variance)
+    def assert_equal(effects, expected):
+        columns = effects.columns()
+        np.testing.assert_allclose(np.c_[columns["effect"], columns["error"]], expected, atol=2e-4)
 
-    expected = [literal(snp, [0, 25]) for snp in rows]
-    np.testing.assert_allclose(deviates(marginals.parts(rows, [0, 25])), expected, atol=1e-3)
-    # These keep V's slopes as they were without the further variant.
-    expected = [0 if snp == 19 else literal(19, [0, 25, snp]) for snp in rows]
-    np.testing.assert_allclose(marginals.lead_given_each(rows, [0, 25], 11), expected, atol=0.15)
+    expected = [literal(cohort, calls, snp, [0, 25], carried) for snp in rows]
+    assert_equal(products.effects(rows, [0, 25], carried), expected)
+    expected = [
+        (np.nan, np.nan) if snp == 19 else literal(cohort, calls, 19, [0, 25, snp], carried)
+        for snp in rows
+    ]
+    assert_equal(products.given_each(19, rows, [0, 25], carried), expected)
+    expected = [literal(cohort, calls, snp, list(rows[rows != snp]), []) for snp in rows[2:6]]
+    assert_equal(products.effects_among(rows, np.arange(2, 6)), expected)
+
+
+def test_the_plain_estimates_pass_on_all_that_could_matter(monkeypatch):
+    genotypes, frame = study(source=3000, target=1500, snps=400)
+    screened = run(genotypes, frame).table
+    monkeypatch.setattr(windows, "net", lambda *_: np.inf)
+    full = run(genotypes, frame).table
+    matters = full["P"] < 0.04
+    np.testing.assert_allclose(screened["P"][matters], full["P"][matters], rtol=1e-6)
+    assert 0.99 < (screened["BETA"] / screened["SE"]).corr(full["BETA"] / full["SE"]) < 1 - 1e-6
 
 
 def test_without_v_the_scan_is_close_to_students_test():

@@ -205,11 +205,11 @@ def test_a_large_window_is_read_in_chunks_with_the_same_result(tmp_path, monkeyp
     path = write(tmp_path / "a.bed", genotypes)
     expected = run(path, frame)
     assert "snp108" in expected.summary()
-    monkeypatch.setattr("cspcr_ppl.genetics.files.dosages._HELD_CALLS", 0)
+    monkeypatch.setattr("cspcr_ppl.genetics.files.dosages._HELD_BYTES", 0)
     monkeypatch.setattr(windows, "_CHUNK", 32)
     monkeypatch.setattr(quality_control, "_BLOCK_VARIANTS", 200)
     monkeypatch.setattr(leaders, "_PEOPLE", 100)
-    monkeypatch.setattr("cspcr_ppl.genetics.marginals._MOST_CELLS", 150 * 1300)
+    monkeypatch.setattr("cspcr_ppl.genetics.products._TILE_CALLS", 150 * 1300)
     sizes, read = [], Dosages.read_with_reasons
     monkeypatch.setattr(Dosages, "read_with_reasons", lambda d: sizes.append(len(d)) or read(d))
     assert_same(run(path, frame), expected)

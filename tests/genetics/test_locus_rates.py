@@ -59,7 +59,7 @@ def test_a_strong_variant_is_found_and_held(draw, people, request):
 
 def test_false_discoveries_with_polygenic_traits_and_two_ancestries():
     """Of 40 regions, 8 move V in both, 4 move Y directly, and 8 move V in the source alone."""
-    rng, shares, powers, nulls, oracle = np.random.default_rng(6), [], [], [], []
+    rng, shares, powers, nulls, oracle, clean = np.random.default_rng(6), [], [], [], [], []
     variants = pd.DataFrame({"CHROM": "1", "POS": np.arange(1, 2401)})
     in_target = np.arange(3000) >= 2000
     for _ in range(40):
@@ -78,6 +78,7 @@ def test_false_discoveries_with_polygenic_traits_and_two_ancestries():
         true = np.any([holds(loci, snp) for snp in real], axis=0)
         hits = (loci["Q"] <= 0.1).to_numpy()
         shares.append((hits & ~true).sum() / max(hits.sum(), 1))
+        clean.append((loci["VERDICT"][hits & true] == "ok").mean())
         powers.append(
             np.mean([any(holds(loci[hits], k).any() for k in row) for row in causes[:12]])
         )
@@ -91,6 +92,7 @@ def test_false_discoveries_with_polygenic_traits_and_two_ancestries():
     assert share <= 0.1 + 2 * error
     size, error = rate("null blocks at 0.05", nulls)
     assert size <= 0.05 + 2 * error
+    assert rate("true loci that are ok", clean)[0] >= 0.95
     assert rate("regions found", powers)[0] >= rate("by the target's own Y", oracle)[0]
 
 

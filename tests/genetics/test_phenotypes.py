@@ -204,7 +204,7 @@ def test_a_fam_file_names_the_same_people_as_a_list_and_as_a_table(tmp_path):
         "f a\u00a0b 0 0 1 2\n\n f\tc 0 0 2 1\r\n\x1a", encoding="utf-8"
     )
     table = read_people(path, "IID", "PHENO")
-    assert list(table["IID"]) == list(read_plink_people(path).ids) == ["a\u00a0b", "c"]
+    assert list(table["IID"]) == list(read_plink_people(path)[0].ids) == ["a\u00a0b", "c"]
     assert list(table.index) == [1, 3]
 
 

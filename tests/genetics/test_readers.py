@@ -222,7 +222,7 @@ def test_variants_are_read_in_any_order(kind, tmp_path, monkeypatch):
     path, genotypes = long_file(tmp_path / f"a.{kind}")
     records = Opener().open_all(path)[0].records
     rows = np.r_[np.random.default_rng(1).integers(600, size=80), 599, 0, 0, 1]
-    found = [row for row, _ in records.take(rows)]
+    found = [record.dosages for record in records.take(rows)]
     np.testing.assert_array_equal(found, genotypes.calls.T[rows])
     os.utime(path, (0, 0))
     with pytest.raises(InputError, match="has changed or gone"):

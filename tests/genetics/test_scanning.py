@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from cspcr_ppl import InputError, ReliabilityWarning, genetics
-from cspcr_ppl.genetics import Genotypes, leaders, windows
+from cspcr_ppl.genetics import Genotypes, first_pass, leaders, second_pass, signals, windows
 from tests.genetics.support import linked_calls, run, study
 from tests.support import public_data
 
@@ -114,6 +114,7 @@ def test_a_strong_effect_outside_the_design_does_not_leak(kind, monkeypatch):
     assert run(with_calls(calls), frame).table["P"].drop(4).min() > 1e-3
     if kind == "filtered out":
         monkeypatch.setattr(windows, "STRONG_T", np.inf)
+        monkeypatch.setattr(signals, "_MOST_SIGNALS", 0)
         assert run(with_calls(calls), frame).table["P"].drop(4).min() < 1e-6
 
 
@@ -200,7 +201,9 @@ def test_two_files_are_aligned(result):
     assert run(source, FRAME, target_genotypes=target, same_strand=True).table["P"][0] > 0
 
 
-def test_results_are_the_same_on_workers_and_after_resuming(tmp_path):
+def test_results_are_the_same_on_workers_and_after_resuming(tmp_path, monkeypatch):
+    monkeypatch.setattr(first_pass, "_MOST_LEADERS", 5)
+
     def table(**options):
         return run(GENOTYPES, FRAME, window=8, **options).table
 
@@ -212,8 +215,10 @@ def test_results_are_the_same_on_workers_and_after_resuming(tmp_path):
         table(checkpoint=tmp_path, progress=interrupt)
     seen = []
     resumed = table(checkpoint=tmp_path, n_jobs=2, progress=lambda *counts: seen.append(counts))
-    assert seen[0] == (2, 5)  # four windows, and one run of blocks
+    assert seen[0] == (2, 3)
     pd.testing.assert_frame_equal(resumed, table(), check_exact=True)
+    monkeypatch.setattr(second_pass, "Products", None)  # The second pass is stored too.
+    pd.testing.assert_frame_equal(resumed, table(checkpoint=tmp_path), check_exact=True)
     calls = GENOTYPES.calls.copy()
     calls[0, -1] = (calls[0, -1] + 1) % 3
     for genotypes, frame in [(with_calls(calls), FRAME), (GENOTYPES, FRAME.assign(y=-FRAME["y"]))]:

@@ -1,4 +1,5 @@
 import gzip
+import hashlib
 
 import numpy as np
 import pandas as pd
@@ -47,13 +48,31 @@ def test_gwas_ssf(result, tmp_path):
         ("base_pair_location", 11),
         ("effect_allele", "G"),
         ("other_allele", "A"),
-        ("beta", pytest.approx(row["BETA"])),
-        ("standard_error", pytest.approx(row["SE"])),
+        ("beta", pytest.approx(row["MARGINAL_BETA"])),
+        ("standard_error", pytest.approx(row["MARGINAL_SE"])),
         ("effect_allele_frequency", pytest.approx(row["AF_TARGET"])),
-        ("p_value", pytest.approx(row["P"], rel=1e-6, abs=0)),
+        ("p_value", pytest.approx(row["MARGINAL_P"], rel=1e-6, abs=0)),
         ("variant_id", "2_11_A_G"),
     ]
     assert (len(written), set(written["rsid"])) == (28, {"rs12", "#NA"})
+
+
+def test_gwas_ssf_has_members_cases_and_its_metadata(tmp_path):
+    yaml = pytest.importorskip("yaml")
+    genotypes, frame = study()
+    genotypes.calls[:, 12] = genotypes.calls[:, 11]
+    genotypes.calls[:50, 11] = -1
+    name, cases = 'ill: "yes"\n#', frame["y"] > 1
+    result = run(genotypes, frame.assign(**{name: cases}), y=name)
+    result.to_gwas_ssf(path := tmp_path / "a.tsv.gz", genome_assembly="GRCh38")
+    written = pd.read_csv(path, sep="\t")
+    assert len(written) == 30 > result.table["P"].notna().sum()
+    assert written["n"][[11, 12]].tolist() == [850, 900]
+    assert written["n_cases"][[11, 12]].tolist() == [cases[50:].sum(), cases.sum()]
+    about = yaml.safe_load((tmp_path / "a.tsv.gz-meta.yaml").read_text())
+    assert about["data_file_md5sum"] == hashlib.md5(path.read_bytes()).hexdigest()
+    assert (about["trait_description"], about["genome_assembly"]) == ([name], "GRCh38")
+    assert about["samples"][0]["case_count"] == cases.sum()
 
 
 @pytest.mark.parametrize("name", ["a.tsv", "a.tsv.gz"])

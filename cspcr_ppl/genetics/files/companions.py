@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from cspcr_ppl.genetics.files.records import Site, describe_site
 from cspcr_ppl.genetics.names import Names
@@ -20,16 +21,21 @@ _SITE_FIELDS = ("CHROM", "POS", "ID", "REF", "ALT")
 _CHUNK_SIZE = 1 << 16
 
 
-def _lines(path: Path) -> Iterator[tuple[int, list[str]]]:
-    """The number and fields of each line that has any. Arrow unpacks a .zst or .gz file."""
+def lines_of(path: Path) -> Iterator[tuple[int, list[str]]]:
+    """The number and fields of each line that has any."""
+    for rows, numbers in _chunks(path):
+        yield from zip(numbers.tolist(), rows.to_pylist(), strict=True)
+
+
+def _chunks(path: Path) -> Iterator[tuple[pa.Array, np.ndarray]]:
+    """Lists of fields, and their lines' numbers. Arrow unpacks a .zst or .gz file."""
     try:
         with io.BufferedReader(pa.input_stream(str(path))) as stream:
             wide = stream.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
             text = io.TextIOWrapper(stream, "utf-16" if wide else "utf-8-sig", "replace")
             # A list of variants may be too long to hold as text.
             chunks = iter(lambda: text.read(_CHUNK_SIZE) + text.readline(), "")
-            for rows, numbers in split_fields(chunk.removesuffix("\n") for chunk in chunks):
-                yield from zip(numbers.tolist(), rows.to_pylist(), strict=True)
+            yield from split_fields(chunk.removesuffix("\n") for chunk in chunks)
     except OSError as error:
         raise InputError(f"Cannot read {path} ({error}); copy or download it again.") from error
 
@@ -45,7 +51,7 @@ def read_sites(path: Path) -> Iterator[Site]:
     """The variants of a .pvar file, or of a .bim file with or without the column of cM."""
     columns: list[str] = []
     has_header = False
-    for number, fields in _lines(path):
+    for number, fields in lines_of(path):
         if fields[0] == "#CHROM":
             columns, has_header = ["CHROM", *fields[1:]], True
             if absent := [name for name in _SITE_FIELDS if name not in columns]:
@@ -81,20 +87,30 @@ def _position(text: str, path: Path, number: int) -> int:
     )
 
 
-def read_plink_people(path: Path) -> Names:
-    """The people of a .psam file, or of a .fam file with any number of traits."""
-    columns = _FAM
-    rows: list[list[str]] = []
-    for number, fields in _lines(path):
+def read_plink_people(path: Path) -> tuple[Names, np.ndarray]:
+    """The people of a .psam file, or of a .fam file with any number of traits, and the males."""
+    chunks = list(_chunks(path))
+    rows = pa.chunked_array([rows for rows, _ in chunks], pa.list_(pa.large_string()))
+    numbers = np.concatenate([np.empty(0, int), *(numbers for _, numbers in chunks)])
+    columns, start = _FAM, 0
+    while start < len(rows) and (fields := rows[start].as_py())[0].startswith("#"):
         if fields[0] in ("#FID", "#IID"):
             columns = [fields[0][1:], *fields[1:]]
             if "IID" not in columns[:2]:
-                raise InputError(f"The header on line {number} of {path} must name IID.")
-        elif rows or not fields[0].startswith("#"):
-            if len(fields) < len(columns):
-                raise _wrong_width(path, number, fields, columns)
-            rows.append(fields[: columns.index("IID") + 1])
-    return _names(path, rows)
+                raise InputError(f"The header on line {numbers[start]} of {path} must name IID.")
+        start += 1
+    rows, numbers = rows[start:], numbers[start:]
+    if (short := np.flatnonzero(pc.list_value_length(rows).to_numpy() < len(columns))).size:
+        raise _wrong_width(path, numbers[short[0]], rows[int(short[0])].as_py(), columns)
+
+    def column(name: str) -> np.ndarray:
+        return np.array(pc.list_element(rows, columns.index(name)).to_pylist(), dtype=str)
+
+    ids = [column(name) for name in columns[: columns.index("IID") + 1]]
+    males = (
+        np.isin(column("SEX"), ["1", "M", "m"]) if "SEX" in columns else np.zeros(len(rows), bool)
+    )
+    return _names(path, np.column_stack(ids)), males
 
 
 def is_oxford_types(fields: list[str]) -> bool:
@@ -104,7 +120,7 @@ def is_oxford_types(fields: list[str]) -> bool:
 
 def read_oxford_people(path: Path) -> Names:
     """The people of a .sample file, which has the columns ID_1 and ID_2, or one column of IDs."""
-    lines = list(_lines(path))
+    lines = list(lines_of(path))
     if len(lines) < 2 or not is_oxford_types(lines[1][1]):
         raise InputError(
             f"{path} must be an Oxford .sample file: a line of names such as 'ID_1 ID_2 missing', "
@@ -118,9 +134,9 @@ def read_oxford_people(path: Path) -> Names:
     return _names(path, [fields[: 1 + has_two_ids] for _, fields in people])
 
 
-def _names(path: Path, rows: list[list[str]]) -> Names:
+def _names(path: Path, rows: list[list[str]] | np.ndarray) -> Names:
     """Each row is an ID, after its family's if it has one."""
-    if not rows:
+    if not len(rows):
         raise InputError(f"{path} lists no people.")
     table = np.array(rows, dtype=str)
     return Names(str(path), table[:, -1], table[:, 0] if table.shape[1] == 2 else None)

@@ -7,7 +7,7 @@ import numpy as np
 from cspcr_ppl.genetics.files.records import Records
 from cspcr_ppl.genetics.genotypes import MISSING, other_allele
 
-_HELD_CALLS = 2**26
+_HELD_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,17 @@ class Dosages:
 
     It holds only addresses. `select` a block and send that to a worker, which then `read`s it.
     An array that is read is int8 if its files hold whole counts there, and float32 otherwise.
+    `whole` says that all of them are known to be whole.
     """
 
     parts: tuple[Part, ...]
     shape: tuple[int, int]
+    whole: bool = False
+
+    @property
+    def most_held(self) -> int:
+        """How many variants one piece of work may hold in memory."""
+        return _HELD_BYTES // (self.shape[1] * (1 if self.whole else 4))
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -60,7 +67,8 @@ class Dosages:
                 parts.append(
                     replace(part, records=records, rows=in_part, swapped=swapped, people=columns)
                 )
-        return Dosages(tuple(parts), (len(rows), len(np.arange(self.shape[1])[people])))
+        shape = len(rows), len(np.arange(self.shape[1])[people])
+        return Dosages(tuple(parts), shape, self.whole)
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         """Read these variants, so that code can index this and an array alike."""
@@ -69,13 +77,14 @@ class Dosages:
     def read(self) -> np.ndarray:
         return self.read_with_reasons()[0]
 
-    def read_with_reasons(self) -> tuple[np.ndarray, list[str]]:
-        """The dosages, and for each variant any fault that only its genotypes show."""
+    def read_with_reasons(self) -> tuple[np.ndarray, list[str], dict[int, np.ndarray]]:
+        """The dosages, any fault that each variant's genotypes show, and by row who is haploid."""
         table, reasons = np.full(self.shape, MISSING, np.int8), [""] * len(self)
+        haploids: dict[int, np.ndarray] = {}
         for part in self.parts:
             columns = np.flatnonzero(part.people >= 0)
             wanted, supplied = _as_slice(part.people[columns].astype(np.intp)), _as_slice(columns)
-            for row, swapped, (values, reason) in zip(
+            for row, swapped, (values, reason, haploid) in zip(
                 part.rows.tolist(), part.swapped.tolist(), part.records, strict=True
             ):
                 if values.dtype != np.int8 and table.dtype == np.int8:
@@ -83,14 +92,32 @@ class Dosages:
                 table[row, supplied] = other_allele(values[wanted]) if swapped else values[wanted]
                 if reason and not reasons[row]:
                     reasons[row] = reason + part.suffix
-        return table, reasons
+                if haploid is not None and values.dtype != np.int8:
+                    own = haploids.setdefault(row, np.zeros(self.shape[1], bool))
+                    own[supplied] = haploid[wanted]
+        return table, reasons, haploids
 
 
-def held(dosages: np.ndarray | Dosages) -> np.ndarray | Dosages:
-    """The dosages in memory, unless they are so many that they must be read in chunks as needed."""
-    if isinstance(dosages, Dosages) and np.prod(dosages.shape) <= _HELD_CALLS:
-        return dosages.read()
-    return dosages
+class Calls:
+    """Dosages of which the rows `kept` are in memory. The others are read when asked for."""
+
+    def __init__(self, dosages: Dosages, kept: np.ndarray) -> None:
+        self.shape, self._dosages, self._values = dosages.shape, dosages, dosages[kept]
+        self._places = np.full(len(dosages), -1)
+        self._places[kept] = np.arange(len(kept))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        """The result may be a view, so it must not be changed."""
+        places = self._places[rows]
+        return self._values[_as_slice(places)] if (places >= 0).all() else self._dosages[rows]
+
+
+def held(dosages: Dosages, needed: np.ndarray) -> Calls:
+    """All the dosages in memory, or if they are too many, only those that are `needed` most."""
+    return Calls(dosages, np.arange(len(dosages)) if len(dosages) <= dosages.most_held else needed)
 
 
 def _as_slice(positions: np.ndarray) -> np.ndarray | slice:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from cspcr_ppl.genetics.chromosomes import Region
+from cspcr_ppl.genetics.files.alleles import expected_copies
 from cspcr_ppl.genetics.files.bgen_bridge import logging_left_alone, open_reader, seeker
 from cspcr_ppl.genetics.files.companions import read_oxford_people
 from cspcr_ppl.genetics.files.records import (
@@ -56,7 +57,7 @@ def open_bgen(
         )
     variants = site_table(_site(*site, ref_last=ref == "last") for site in sites)
     records = StoredRecords.at(path, offsets, partial(_decode, ref == "last"))
-    return GenotypeFile(str(path), people, variants, records, tuple(notes))
+    return GenotypeFile(str(path), people, variants, records, tuple(notes), names_alleles=True)
 
 
 def _id(variant: Any) -> str:
@@ -70,7 +71,8 @@ def _site(chromosome: str, position: int, id: str, alleles: list[str], ref_last:
 
 def _infer_ref(path: Path, probes: np.ndarray, has_varids: bool) -> tuple[str, str]:
     """Which allele is REF, and the evidence: in real genomes it is mostly the commoner one."""
-    means = [row[row >= 0].mean() for row, _ in _decode(False, path, probes) if row.max() >= 0]
+    rows = (record.dosages for record in _decode(False, path, probes, 0 * probes))
+    means = [row[row >= 0].mean() for row in rows if row.max() >= 0]
     first, last = int(np.less(means, 1).sum()), int(np.greater(means, 1).sum())
     if special.bdtr(min(first, last), first + last, 0.5) < _CLEAR:
         return "first" if first > last else "last", "since it is mostly the commoner one"
@@ -110,25 +112,42 @@ def _people(path: Path, reader: Any, sample_file: Path | None) -> Names:
     return people
 
 
-def _decode(ref_last: bool, path: Path, offsets: np.ndarray) -> Iterator[Record]:
+def _decode(
+    ref_last: bool, path: Path, offsets: np.ndarray, alleles: np.ndarray
+) -> Iterator[Record]:
     with open_reader(path) as reader:
         variant_at, header = seeker(reader), reader.header
-        for offset in offsets.tolist():
+        for offset, allele in zip(offsets.tolist(), alleles.tolist(), strict=True):
             with logging_left_alone():
-                dosages, reason = _second_allele(variant_at(offset), header.nsamples, header.layout)
-            yield other_allele(dosages) if ref_last else dosages, reason
+                record = _record(variant_at(offset), header, ref_last, allele)
+            yield record
 
 
-def _second_allele(variant: Any, people: int, layout: int) -> Record:
-    if len(variant.alleles) != 2:
-        return np.full(people, MISSING, np.int8), ""
+def _record(variant: Any, header: Any, ref_last: bool, allele: int) -> Record:
+    count, unread = len(variant.alleles), np.full(header.nsamples, MISSING, np.int8)
+    if count != 2 and not allele:
+        return Record(unread)
     ploidy = variant.ploidy
     if ploidy.max() > 2:
-        return np.full(people, MISSING, np.int8), "ploidy above two"
+        return Record(unread, "ploidy above two")
+    if allele:
+        place = count - 1 - allele if ref_last else allele
+        return Record(compact(_copies(variant, ploidy, place).clip(max=2)), "", ploidy == 1)
     # A haploid dosage counts double, and one of ploidy 0 is missing.
     scale = np.array([np.nan, 2, 1], np.float32).take(ploidy)
-    reason = "genotype probabilities sum to more than 1" if _exceeds_one(variant, layout) else ""
-    return compact(np.minimum(variant.alt_dosage * scale, 2)), reason
+    dosages = compact(np.minimum(variant.alt_dosage * scale, 2))
+    exceeds = _exceeds_one(variant, header.layout)
+    reason = "genotype probabilities sum to more than 1" if exceeds else ""
+    return Record(other_allele(dosages) if ref_last else dosages, reason, ploidy == 1)
+
+
+def _copies(variant: Any, ploidy: np.ndarray, place: int) -> np.ndarray:
+    """Of the allele at this place among several."""
+    chances, count = variant.probabilities, len(variant.alleles)
+    if not variant.is_phased:
+        return expected_copies(chances, ploidy == 1, count, place)
+    by_haplotype = chances[:, place::count]
+    return np.where(ploidy == 1, 2 * by_haplotype[:, 0], by_haplotype.sum(axis=1))
 
 
 def _exceeds_one(variant: Any, layout: int) -> bool:

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.genetics.chromosomes import Region
+from cspcr_ppl.genetics.chromosomes import Region, haploid_kind
 from cspcr_ppl.genetics.files.companions import read_plink_people, read_sites
 from cspcr_ppl.genetics.files.records import (
+    Decoder,
     GenotypeFile,
     Record,
     StoredRecords,
@@ -65,23 +66,27 @@ def open_plink(path: Path, region: Region | None) -> GenotypeFile:
     _, variant_file, people_file = (
         _member(path, ends) for ends in ((path.suffix,), *_COMPANIONS[path.suffix])
     )
-    people, sites, numbers, count = read_plink_people(people_file), [], [], 0
-    extra_alleles = []
+    people, males = read_plink_people(people_file)
+    sites, numbers, count, extra_alleles = [], [], 0, []
     for count, site in enumerate(read_sites(variant_file), 1):
         extra_alleles += [count - 1] * site.alt.count(",")
         if region is None or region.holds(site.chromosome, site.position):
             sites.append(site)
             numbers.append(count - 1)
+    decode: Decoder
     if path.suffix == ".bed":
         decode = partial(_decode_bed, len(people))
         if _bed_layout(path, len(people), count) == _BY_PERSON:
             decode = partial(_decode_bed_by_person, len(people), count)
+        records = StoredRecords.at(path, numbers, decode)
     else:
-        decode = partial(_decode_pgen, len(people), count, np.array(extra_alleles, int))
+        decode = partial(_decode_pgen, males, count, np.array(extra_alleles, int))
         if count:  # A file that is cut short has lost its last variant.
-            list(decode(path, np.array([count - 1])))
-    records = StoredRecords.at(path, numbers, decode)
-    return GenotypeFile(str(path), people, site_table(sites), records)
+            list(StoredRecords.at(path, [(count - 1, 0)], decode))
+        kinds = [haploid_kind(site.chromosome) for site in sites]
+        records = StoredRecords.at(path, np.column_stack([numbers, kinds]), decode)
+    variants = site_table(sites)
+    return GenotypeFile(str(path), people, variants, records, names_alleles=path.suffix == ".pgen")
 
 
 def _bed_layout(path: Path, people: int, variants: int) -> bytes:
@@ -100,17 +105,18 @@ def _bed_layout(path: Path, people: int, variants: int) -> bytes:
     return layout
 
 
-def _decode_bed(people: int, path: Path, numbers: np.ndarray) -> Iterator[Record]:
-    """A look-up is several times as fast as bed-reader, and a scan reads each variant often."""
+def _decode_bed(people: int, path: Path, numbers: np.ndarray, _: np.ndarray) -> Iterator[Record]:
+    """A look-up is several times as fast as bed-reader."""
     size, words = math.ceil(people / 4), _UNPACKED.view(np.uint32).ravel()
     with path.open("rb") as file:
         for number in numbers.tolist():
             file.seek(3 + number * size)
-            yield words.take(np.frombuffer(file.read(size), np.uint8)).view(np.int8)[:people], ""
+            packed = np.frombuffer(file.read(size), np.uint8)
+            yield Record(words.take(packed).view(np.int8)[:people])
 
 
 def _decode_bed_by_person(
-    people: int, variants: int, path: Path, numbers: np.ndarray
+    people: int, variants: int, path: Path, numbers: np.ndarray, _: np.ndarray
 ) -> Iterator[Record]:
     counts = {"iid_count": people, "sid_count": variants}
     size = max(1, _BATCH_CALLS // people)
@@ -119,7 +125,7 @@ def _decode_bed_by_person(
         with panics_as_errors(), open_bed(path, num_threads=1, **counts) as reader:
             for start in range(0, len(numbers), size):
                 calls = reader.read(np.s_[:, numbers[start : start + size]], dtype="int8")
-                yield from ((row, "") for row in np.maximum(calls, MISSING, out=calls).T)
+                yield from map(Record, np.maximum(calls, MISSING, out=calls).T)
     except (RustPanic, ValueError) as error:
         raise InputError(
             f"{path} cannot be read as a PLINK 1 file ({error}). Write it again with plink "
@@ -146,16 +152,26 @@ def _pgen_reader(path: Path, people: int, alleles: np.ndarray) -> Iterator[Any]:
 
 
 def _decode_pgen(
-    people: int, variants: int, extra_alleles: np.ndarray, path: Path, numbers: np.ndarray
+    males: np.ndarray,
+    variants: int,
+    extra_alleles: np.ndarray,
+    path: Path,
+    addresses: np.ndarray,
+    counted: np.ndarray,
 ) -> Iterator[Record]:
-    """`extra_alleles` has a variant's number once for each of its alleles beyond two."""
-    alleles = 2 + np.bincount(extra_alleles, minlength=variants)
+    """`extra_alleles` has a variant's number once for each of its alleles beyond two.
+
+    An address is a variant's number and its `haploid_kind`.
+    """
+    alleles, people = 2 + np.bincount(extra_alleles, minlength=variants), len(males)
     dosages, calls = np.empty(people, np.float32), np.empty(people, np.int8)
+    haploids = None, males, np.ones(people, bool)
     with _pgen_reader(path, people, alleles) as reader:
-        for number in numbers.tolist():
+        for (number, kind), allele in zip(addresses.tolist(), counted.tolist(), strict=True):
             if alleles[number] > 2:
-                reader.read(number, calls, allele_idx=0)
-                yield other_allele(np.maximum(calls, MISSING)), ""
+                reader.read(number, calls, allele_idx=allele)
+                copies = np.maximum(calls, MISSING)
+                yield Record(copies if allele else other_allele(copies))
             else:
                 reader.read_dosages(number, dosages)
-                yield compact(dosages), ""
+                yield Record(compact(dosages), "", haploids[kind])

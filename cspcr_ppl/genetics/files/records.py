@@ -18,14 +18,31 @@ from cspcr_ppl.runtime.imports import import_extra
 # Imputation servers use FILTER to say how a variant was obtained.
 _NO_FAULT = {".", "", "PASS", "GENOTYPED", "GENOTYPED_ONLY", "TYPED", "TYPED_ONLY", "IMPUTED"}
 # Minimac, Beagle, IMPUTE and GLIMPSE state the imputation's quality under these keys.
-_QUALITY = re.compile(r"(?:^|;)(?:R2|DR2|INFO|IMPINFO|INFO_SCORE)=(-?\d*\.?\d+(?:[eE][-+]?\d+)?)")
+_NUMBER = r"-?\d*\.?\d+(?:[eE][-+]?\d+)?"
+_QUALITY = re.compile(rf"(?:^|;)(?:R2|DR2|INFO|IMPINFO|INFO_SCORE)=({_NUMBER}(?:,{_NUMBER})*)")
+SEVERAL_ALLELES = "more than two alleles"
 
-# This is one variant's dosages for all the file's people, and any reason not to test it.
-Record = tuple[np.ndarray, str]
+
+class Record(NamedTuple):
+    """One variant's dosages for all the file's people, and any reason not to test it.
+
+    `haploid` marks the people whose dosage has been doubled, if the file says that there are any.
+    """
+
+    dosages: np.ndarray
+    reason: str = ""
+    haploid: np.ndarray | None = None
+
+
+# From a file, the addresses of records, and the allele to count at each.
+Decoder = Callable[[Path, np.ndarray, np.ndarray], Iterator[Record]]
 
 
 class Site(NamedTuple):
-    """A variant's values of `VARIANT_COLUMNS`, and its stated imputation quality or NaN."""
+    """A variant's values of `VARIANT_COLUMNS`, and its stated imputation quality or NaN.
+
+    With several ALT alleles, `qualities` is the text that states one for each.
+    """
 
     chromosome: str
     position: int
@@ -34,6 +51,7 @@ class Site(NamedTuple):
     alt: str
     reason: str
     quality: float
+    qualities: str
 
 
 def describe_site(
@@ -41,22 +59,23 @@ def describe_site(
 ) -> Site:
     """A `Site` from the fields that VCF has, some of which the other formats lack."""
     reason = ""
-    if "," in alt:
-        reason = "more than two alleles"
-    elif alt == ".":
+    if alt == ".":
         reason = "no ALT allele"
     elif position < 0:
         reason = "excluded by a negative position"
     elif failed := [name for name in filters.split(";") if name.upper() not in _NO_FAULT]:
         reason = f"failed FILTER {';'.join(failed)}"
-    stated = _QUALITY.search(info)
-    return Site(chromosome, position, id, ref, alt, reason, float(stated[1]) if stated else np.nan)
+    elif "," in alt:
+        reason = SEVERAL_ALLELES
+    stated = match[1] if (match := _QUALITY.search(info)) else "nan"
+    quality, qualities = float(stated.partition(",")[0]), stated if "," in alt else ""
+    return Site(chromosome, position, id, ref, alt, reason, quality, qualities)
 
 
 def site_table(sites: Iterable[Site]) -> pd.DataFrame:
     rows = list(sites)
     with PANDAS_LOCK:
-        table = pd.DataFrame(rows, columns=[*VARIANT_COLUMNS, "QUALITY"])
+        table = pd.DataFrame(rows, columns=[*VARIANT_COLUMNS, "QUALITY", "QUALITIES"])
         return table.astype({"POS": np.int64, "QUALITY": float})
 
 
@@ -71,23 +90,23 @@ class StoredRecords:
     """Variants in a file. It holds no open file, so any process that sees `path` can read it.
 
     `decode` yields the records at `addresses`, which have a row for each variant and mean
-    something only to it.
+    something only to it. `alleles` number the ALT allele that each counts; 0 counts them all.
     """
 
     path: Path
     stamp: tuple[int, int]
     addresses: np.ndarray
-    decode: Callable[[Path, np.ndarray], Iterator[Record]]
+    alleles: np.ndarray
+    decode: Decoder
 
     @classmethod
-    def at(
-        cls, path: Path, addresses: Any, decode: Callable[[Path, np.ndarray], Iterator[Record]]
-    ) -> "StoredRecords":
+    def at(cls, path: Path, addresses: Any, decode: Decoder) -> "StoredRecords":
+        places, alleles = np.array(addresses, np.int64), np.zeros(len(addresses), np.int16)
         # A worker may have another working folder.
-        return cls(path.absolute(), stamp_of(path), np.array(addresses, np.int64), decode)
+        return cls(path.absolute(), stamp_of(path), places, alleles, decode)
 
     def take(self, rows: np.ndarray) -> "StoredRecords":
-        return replace(self, addresses=self.addresses[rows])
+        return replace(self, addresses=self.addresses[rows], alleles=self.alleles[rows])
 
     def __iter__(self) -> Iterator[Record]:
         if not self.path.is_file() or stamp_of(self.path) != self.stamp:
@@ -95,7 +114,7 @@ class StoredRecords:
                 f"{self.path} has changed or gone since it was opened. Leave it as it is during "
                 "the run, at a path that every worker can read."
             )
-        return self.decode(self.path, self.addresses)
+        return self.decode(self.path, self.addresses, self.alleles)
 
 
 @dataclass(frozen=True)
@@ -109,7 +128,7 @@ class HeldRecords:
         return HeldRecords(self.calls, self.columns[rows])
 
     def __iter__(self) -> Iterator[Record]:
-        return ((self.calls[:, column], "") for column in self.columns)
+        return (Record(self.calls[:, column]) for column in self.columns)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker is sent only its own columns."""
@@ -124,6 +143,7 @@ class GenotypeFile:
     """A file's people, and a row of `variants` for each of its `records`, in the file's order.
 
     `hard_calls` are the same records, for a format that holds whole calls beside its dosages.
+    `names_alleles` says that the records tell a site's ALT alleles apart.
     """
 
     name: str
@@ -132,6 +152,7 @@ class GenotypeFile:
     records: Records
     notes: tuple[str, ...] = ()
     hard_calls: Records | None = None
+    names_alleles: bool = False
 
 
 def import_reader(module: str) -> Any:

@@ -29,7 +29,10 @@ from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.spelling import quoted
 
 _BATCH_BYTES, _BATCH_RECORDS = 1 << 25, 2000  # htslib is given at most about this much at once.
-_DS_HEADER = b'##FORMAT=<ID=DS,Number=A,Type=Float,Description="Dosage of ALT">\n'
+_NUMERIC_FIELDS = (
+    b'##FORMAT=<ID=DS,Number=A,Type=Float,Description="Dosage of ALT">\n'
+    b'##FORMAT=<ID=GP,Number=G,Type=Float,Description="Probabilities of the genotypes">\n'
+)
 
 # This is a record's place in the file, and its bytes.
 _Raw = tuple[Place, bytes]
@@ -48,7 +51,7 @@ def open_vcf(path: Path, region: Region | None) -> GenotypeFile:
         for prefer in (False, True)
     )
     variants = site_table(site for _, site in sites)
-    return GenotypeFile(str(path), people, variants, dosages, hard_calls=calls)
+    return GenotypeFile(str(path), people, variants, dosages, hard_calls=calls, names_alleles=True)
 
 
 class _RawFile:
@@ -85,8 +88,8 @@ class _RawFile:
                     f"{self.path} must have a line that starts #CHROM before its data."
                 )
         # htslib would read dosages as text, unless the header declares them as numbers.
-        kept = [line for line in lines if not re.match(rb"##FORMAT=<ID=DS,|\s*$", line)]
-        header = b"".join([*kept[:-1], _DS_HEADER, kept[-1].rstrip(), b"\n"])
+        kept = [line for line in lines if not re.match(rb"##FORMAT=<ID=(DS|GP),|\s*$", line)]
+        header = b"".join([*kept[:-1], _NUMERIC_FIELDS, kept[-1].rstrip(), b"\n"])
         return header.decode(errors="replace").encode()  # cyvcf2 insists on UTF-8.
 
     def _exactly(self, size: int) -> bytes:
@@ -133,9 +136,9 @@ class _RawFile:
         chromosome, position, id, ref, alt, _, filters, info = fields
         return describe_site(chromosome, int(position), id, ref, alt, filters, info)
 
-    def quick_calls(self, raw: bytes, people: int) -> np.ndarray | None:
+    def quick_calls(self, raw: bytes, people: int, allele: int) -> np.ndarray | None:
         """The record's calls, or None if it needs htslib."""
-        calls = plain_calls(raw, people) if self.is_text else None
+        calls = plain_calls(raw, people) if self.is_text and allele < 2 else None
         # htslib ignores surplus cells, though the others may then belong to the wrong people.
         if self.is_text and calls is None and (cells := raw.rstrip().count(b"\t") - 8) > people:
             raise self._malformed(raw, f"it has {cells} calls for {people} samples")
@@ -194,11 +197,27 @@ def _near(file: _RawFile, starts: list[Place], region: Region) -> Iterator[tuple
             yield place, site
 
 
-def _decode(people: int, prefer_calls: bool, path: Path, addresses: np.ndarray) -> Iterator[Record]:
+def _decode(
+    people: int, prefer_calls: bool, path: Path, addresses: np.ndarray, counted: np.ndarray
+) -> Iterator[Record]:
+    alleles = iter(counted.tolist())
     with closing(_RawFile(path)) as file:
         for batch in _batches(file.records_at(addresses.tolist())):
-            quick = [file.quick_calls(raw, people) for _, raw in batch]
-            others = [raw for (_, raw), calls in zip(batch, quick, strict=True) if calls is None]
-            convert = partial(record_dosages, people=people, prefer_calls=prefer_calls)
-            parsed = iter(file.parse(others, convert) if others else ())
-            yield from (next(parsed) if calls is None else (calls, "") for calls in quick)
+            yield from _decoded(
+                file, [(raw, next(alleles)) for _, raw in batch], people, prefer_calls
+            )
+
+
+def _decoded(
+    file: _RawFile, batch: list[tuple[bytes, int]], people: int, prefer_calls: bool
+) -> list[Record]:
+    """Of each record's bytes, with the allele to count."""
+    quick = [file.quick_calls(raw, people, allele) for raw, allele in batch]
+    others = [pair for pair, calls in zip(batch, quick, strict=True) if calls is None]
+    alleles = (allele for _, allele in others)
+
+    def convert(record: Any) -> Record:
+        return record_dosages(record, people, prefer_calls, next(alleles))
+
+    parsed = iter(file.parse([raw for raw, _ in others], convert) if others else ())
+    return [next(parsed) if calls is None else Record(calls) for calls in quick]
