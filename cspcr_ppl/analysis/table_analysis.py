@@ -79,7 +79,8 @@ class TableAnalysis:
         table, roles, models, notes = self.pair.table, self.pair.roles, self.models, []
         needs_source, (x,) = self.options.assume == "same_outcome", roles["x"]
         if needs_source and table[x][~self.pair.in_target].nunique() == 1 < table[x].nunique():
-            raise untreated_source(x, "is constant")
+            value = table[x][~self.pair.in_target].dropna().tolist()[0]
+            raise untreated_source(x, f"is constant, at {value!r},")
         if models is None:
             table, roles, model = ready_made(self.pair, self.families, self.options)
             models = model, model

@@ -296,7 +296,9 @@ def check_rows(data: Data, among: str = "") -> None:
     if len(data) < limits.MIN_ROWS:
         raise InputError(f"Too few rows to test: {len(data)}, of at least {limits.MIN_ROWS}.")
     if not among and np.ptp(data.codes["x"], axis=0).max() == 0:
-        raise untreated_source(data.schema.x.names[0], "is constant")
+        column = data.schema.x.columns[0]
+        value = column.values(data.codes["x"][:1, 0]).tolist()[0]
+        raise untreated_source(column.name, f"is constant, at {value!r},")
     _check_variation(data, among)
 
 

@@ -81,7 +81,7 @@ def select_terms(
     if not len(columns) + len(free):
         return []
     clusters = None if dictionary.clusters is None else dictionary.clusters[rows]
-    fit = _Fit(Projection(given, weights), responses, noise, clusters)
+    fit = _Fit(Projection(given, weights), responses, noise, clusters, bool(deep))
     scan = Scan(
         dictionary,
         rows,
@@ -200,8 +200,9 @@ class _Fit:
         responses: np.ndarray,
         noise: np.ndarray | None,
         clusters: Clusters | None,
+        takes_rare: bool,
     ) -> None:
-        self.clusters = clusters
+        self.clusters, self.takes_rare = clusters, takes_rare
         self.noise = np.zeros(responses.shape[1]) if noise is None else noise
         self.projection, self.root = projection, np.sqrt(projection.weights)
         self.axes = np.empty((0, len(self.root)))  # orthonormal, one for each added term
@@ -220,13 +221,19 @@ class _Fit:
         residuals, variances = self._unexplained()
         return residuals * self.root / np.sqrt(variances)
 
-    def _variances(self, residuals: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Of each residual's product with each candidate, from the rows' or clusters' own."""
+    def _robust_bars(
+        self, residuals: np.ndarray, values: np.ndarray, bars: np.ndarray
+    ) -> np.ndarray:
+        """For each residual's squared product with each candidate, from the rows' or clusters' own.
+
+        A term of k rows cannot have a squared t over k by this variance, however large it is.
+        """
         by_row: np.ndarray = residuals**2 @ (values**2).T
+        by_row *= np.minimum(bars, tuning.BAR_RARE) if self.takes_rare else bars
         if self.clusters is None:
             return by_row
         totals = (self.clusters.totals((values * residual).T) for residual in residuals)
-        return np.maximum(by_row, [(total**2).sum(axis=0) for total in totals])
+        return np.maximum(by_row, [bars * (total**2).sum(axis=0) for total in totals])
 
     def add_best(self, candidates: list[Candidate], scan: Scan, room: int) -> list[Term]:
         """Add candidates one at a time, the best first, while any passes its bar."""
@@ -261,8 +268,8 @@ class _Fit:
             # A term must also pass with each row's own variance, or it could chase one outlier.
             passes = gains > bars
             near = passes.any(axis=0)
-            passes[:, near] &= totals[:, near] > bars[near] * self._variances(
-                residuals, values[near]
+            passes[:, near] &= totals[:, near] > self._robust_bars(
+                residuals, values[near], bars[near]
             )
             if not passes.any():
                 break

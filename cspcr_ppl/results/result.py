@@ -36,6 +36,10 @@ class Result(ResultRecord):
         methods, where the target's Z is unknown, and for an unordered X.
     effects : list of Effect
         For an unordered X, that of each category against the rest. Otherwise just `effect`.
+    assumption_free : list of Effect
+        The effects that `assume="nothing"` would give, if the target has outcomes enough.
+    sites : list of Sites
+        With `sites=`, for each effect: each site's `errors`, and their `spread` beyond chance.
     components : list of Component
         The trend, the curve and each interaction that the default score tests.
     statistic, eigenvalues : float and list of float
@@ -49,7 +53,8 @@ class Result(ResultRecord):
         Its `verdict` is "ok", "caution" or "unreliable".
     context : Context or None
         The `baseline` table of source against target, and the `source_effects` and
-        `target_effects` that each population's own outcomes give.
+        `target_effects` that each population's own outcomes give. Its `pathways` are the
+        effect's parts.
     rows, notes : dict and list of str
         How many rows were used or left out, and what was chosen or changed on the way.
     typed_notes : list of Note

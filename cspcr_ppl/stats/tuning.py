@@ -101,6 +101,9 @@ BAR_BEND = 5  # 12 distinct bends
 BAR_STEP = 9  # 90 distinct steps, as a step is placed between any two rows
 BAR_CORNER = 16  # 3,000 distinct quadrants of two columns
 BAR_PRODUCT = 6  # 20 distinct shapes of a column, for each parent that they multiply
+# A rare shape of Z that moves V and Y far is a strong hidden cause of both. So in V's search, a
+# term need only beat what one stray value can reach by the rows' own variance, a squared t of 1.
+BAR_RARE = 1.5
 # μ has no noise, so a search for its terms of Z would chase every ripple: 15 terms in place of 2
 # with a binary Y and no V. This share of Y's noise is added, so only terms that could matter pass.
 NOISE_OF_MEAN = 0.5

@@ -239,5 +239,5 @@ def test_yes_and_no_are_named_as_they_were_written():
 )
 def test_a_yes_that_only_the_target_has_is_named_as_written(roles, reference):
     frame = TRIAL.assign(smokes=TRIAL["smokes"].mask(TRIAL["wave"] == "early", "No"))
-    with pytest.raises(cs.InputError, match="'Yes'"):
+    with pytest.raises(cs.InputError, match="'No'" if "x" in roles else "'Yes'"):
         run(frame, **roles, reference=reference)

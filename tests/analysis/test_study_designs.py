@@ -208,7 +208,9 @@ def test_indicate_keeps_the_rows_and_drop_advises_it():
     assert (
         kept.rows["tested"] == 600 and kept.rows["source rows filled"] == GAPPY[0].z0.isna().sum()
     )
-    assert kept.columns["z"] == field.ROLES["z"] and kept.effect.se < dropped.effect.se
+    assert kept.columns["z"] == field.ROLES["z"]
+    tables = [field.gappy(rng, 0.8) for rng in generator().spawn(12)]
+    assert np.mean([run(t).effect.se / run(t, missing="drop").effect.se for t in tables]) < 0.98
     assert "missing='indicate'" in findings(dropped)["source rows left out"].advice
     z0 = next(row for row in kept.context.baseline if row.column == "z0")
     assert z0.source_mean == pytest.approx(GAPPY[0].z0.mean())

@@ -83,7 +83,7 @@ def test_failures_are_counted_and_shown(failures, entry, tmp_path, monkeypatch):
 def test_a_bad_choice_of_designs_or_methods_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"one of linear, direct.*got 'steps'"):
         tables(tmp_path / "new", "--designs", "steps")
-    with pytest.raises(InputError, match="surrogate_index; got 'index'"):
+    with pytest.raises(InputError, match="surrogate_index, surrogacy, nothing; got 'index'"):
         tables(tmp_path / "new", "--methods", "index")
     with pytest.raises(InputError, match="add --study tables"):
         reproduce("--out", tmp_path / "new", "--designs", "step")

@@ -67,7 +67,7 @@ def test_one_table_with_names_that_stay_text(tmp_path):
     page = report.read_text()
     assert "<script" not in page and "&lt;script&gt;" in page
     assert "Left out 1 of 600 rows for a missing" in page and "Seed 0" in page
-    assert [link[:5] for link in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:"] * 6
+    assert [link[:5] for link in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:"] * 7
 
 
 MODELS = """

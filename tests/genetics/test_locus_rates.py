@@ -78,7 +78,7 @@ def test_false_discoveries_with_polygenic_traits_and_two_ancestries():
         true = np.any([holds(loci, snp) for snp in real], axis=0)
         hits = (loci["Q"] <= 0.1).to_numpy()
         shares.append((hits & ~true).sum() / max(hits.sum(), 1))
-        clean.append((loci["VERDICT"][hits & true] == "ok").mean())
+        clean += list(loci["VERDICT"][hits & true] == "ok")
         powers.append(
             np.mean([any(holds(loci[hits], k).any() for k in row) for row in causes[:12]])
         )

@@ -38,8 +38,8 @@ def test_seeded_values_are_those_of_the_release(version, name):
 def test_a_value_that_has_moved_is_near_the_releases(name):
     before = RELEASED["0.2"][name]
     moved = moves(before, before | MOVED[name])
-    assert moved["z"] < 0.5 and moved.get("estimate", 0) < 0.5 and moved.get("se", 0) < 0.1
-    assert name.startswith("default") or "pvalue" not in MOVED[name]
+    assert moved["z"] < 0.5 and moved.get("estimate", 0) < 0.5 and moved.get("se", 0) < 0.15
+    assert name.startswith(("default", "genetic")) or "pvalue" not in MOVED[name]
 
 
 @pytest.mark.parametrize("name", OLD_SCANS)

@@ -82,10 +82,11 @@ def test_the_baseline_table_describes_the_tables():
     assert rows["clinic = south"][0] == f"{(source.clinic == 'south').mean():.1%}"
 
 
-@pytest.mark.parametrize(("kind", "count"), [("plain", 3), ("unchecked", 2), ("arms", 9)])
+@pytest.mark.parametrize(("kind", "count"), [("plain", 4), ("unchecked", 2), ("arms", 12)])
 def test_the_effect_is_drawn_beside_each_populations_own(kind, count):
     result = case(kind)
     effects = [*result.effects, *result.context.source_effects, *result.context.target_effects]
+    effects += result.assumption_free
     ax = result.plot("effect")
     drawn = [tuple(bars.get_segments()[0][:, 0]) for bars in ax.collections]
     assert len(drawn) == len(ax.get_yticklabels()) == count
@@ -108,7 +109,7 @@ def test_a_legend_covers_nothing_and_stays_in_the_figure(which, own_axis):
 def test_the_panel_leads_with_the_effect_and_a_plot_can_go_on_the_users_axis():
     result = case("plain")
     titles = [ax.get_title() for ax in result.plot().axes]
-    assert titles[0].startswith("Effect") and "Label shares" not in titles and len(titles) == 6
+    assert titles[0].startswith("Effect") and "Label shares" not in titles and len(titles) == 7
     ax = Figure().add_subplot()
     assert result.plot("sensitivity", ax=ax) is ax
     assert list(ax.lines[0].get_ydata()) == result.diagnostics.sensitivity[0].pvalues

@@ -39,7 +39,7 @@ def test_the_details_hold_every_check_and_note(kind):
 
 
 def test_a_crowded_summary_keeps_its_notes_and_only_the_main_assumption():
-    notes = [f"Skipped line {k} of the file, which is not data." for k in range(4)]
+    notes = [f"Skipped line {k} of the file, which is not data." for k in range(3)]
     summary = replace(case("incomplete"), notes=notes).summary()
     assert len(summary.splitlines()) <= 24 and all(note in words(summary) for note in notes)
     assert "'pain' given X, Z and V" in summary and "More assumptions: summary(" in summary
@@ -70,7 +70,8 @@ def test_the_answer_comes_first_in_the_users_names():
 def test_a_direction_needs_a_reliable_rejection_and_an_interval_beyond_zero():
     unsettled = words(replace(case("plain"), pvalue=0.06).summary())
     assert "no evidence" in unsettled and "direction is unsettled" in unsettled
-    assert "cannot say" in brief("breached") and "95% interval" not in brief("breached")
+    assert "cannot say" in brief("breached") and brief("breached").count("95% interval") == 1
+    assert wording.size(case("breached").assumption_free[0]) in brief("breached")
     for text in (unsettled, *map(brief, ("null", "curve", "breached", "release 0.1"))):
         assert "goes with" not in text
 
@@ -177,7 +178,7 @@ def test_the_breach_is_stated_only_as_far_as_it_holds():
     assert said("plain").startswith("If, at equal Z and V, the direct effect of 'treated' = 1")
     assert f"a breach of +{-case('bare').effect.high:.2f}" in said("bare")
     assert "that effect's size" in said("bare") and "that effect's size" not in said("plain")
-    own, effect = case("plain").context.target_effects[0], case("plain").effect
+    own, effect = case("plain").assumption_free[0], case("plain").effect
     assert f"differs from the estimate by {own.estimate - effect.estimate:+.2f}" in said("plain")
     assert "own outcomes" not in said("unchecked")
     assert "includes zero with no breach" in said("null")

@@ -17,6 +17,7 @@ from cspcr_ppl.diagnostics.verdict.of_overlap import coverage_check
 from cspcr_ppl.diagnostics.verdict.of_sampling import freedom_check
 from cspcr_ppl.results.notes import NoteKind, Unused, table_note, unused_option_note
 from cspcr_ppl.results.sections import answer, methods
+from cspcr_ppl.runtime.deferred import Deferred
 from tests.results.cases import KINDS, case, patients, run, words
 
 CONTROLS = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202e]")
@@ -44,10 +45,14 @@ def test_notes_are_plain_text_beside_their_typed_values_and_survive_storage(kind
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_result_with_only_its_words_stored_gives_the_same_report(kind):
-    result, old = case(kind), as_version_2(case(kind))
+    # Release 0.2 had neither of these, nor the check of a finding's backing.
+    context = case(kind).context and Deferred(lambda: replace(case(kind).context, pathways=[]))
+    result = replace(case(kind), assumption_free=[], background=context)
+    old = as_version_2(result)
     assert old.summary(details=True) == result.summary(details=True)
     assert old.setup == result.setup
-    assert [c.kind for c in old.diagnostics.checks] == [c.kind for c in result.diagnostics.checks]
+    kinds = [c.kind if c.kind != "backing" else "other" for c in result.diagnostics.checks]
+    assert [c.kind for c in old.diagnostics.checks] == kinds
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.name}")

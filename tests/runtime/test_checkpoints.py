@@ -118,7 +118,7 @@ def test_a_wrong_piece_is_replaced(tmp_path, fault):
     [
         ({}, {"identity": "other"}, "other data"),
         ({}, {"uses_jax": False}, "64-bit"),
-        ({"version": 3}, {}, "format version 3"),
+        ({"version": 4}, {}, "format version 4"),
         ({"version": 1}, {}, "damaged"),
         ({"keys": ["cell/0"]}, {}, "damaged"),
         ({"format": "weights"}, {}, "another program"),

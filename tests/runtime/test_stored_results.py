@@ -31,6 +31,8 @@ def copied(version, kind, tmp_path):
         (1, "scan", ["P"]),
         (2, "study", list(expected(2, "study"))),
         (2, "scan", ["POS", "ID", "P", "BETA", "SE"]),
+        (3, "study", list(expected(3, "study"))),
+        (3, "scan", ["POS", "ID", "P", "BETA", "SE"]),
     ],
 )
 def test_each_format_opens_whole_and_in_order(version, kind, columns):

@@ -59,10 +59,7 @@ def without_assumption(result: ResultRecord) -> str:
     """The clearest effect as the target's own outcomes give it, or nothing."""
     contrast = wording.clearest(result.effects).contrast if result.effects else None
     for effect in (e for e in result.assumption_free if e.contrast == contrast):
-        return (
-            "The target's own outcomes, with no assumption about the source (assume='nothing'), "
-            f"give {wording.size(effect)}."
-        )
+        return f"The target's own outcomes (assume='nothing') give {wording.size(effect)}."
     return ""
 
 
