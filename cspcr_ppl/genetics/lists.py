@@ -50,16 +50,19 @@ def people_list(keep: Listed) -> Names:
     lines = list(lines_of(Path(keep).expanduser()))
     while lines and lines[0][1][0].startswith("#") and lines[0][1][0] not in ("#FID", "#IID"):
         lines.pop(0)
-    header = lines[0][1][0].lstrip("#") if lines else ""
-    people = lines[header in ("FID", "IID") :]
-    if not people:
+    first = [word.lstrip("#").upper() for word in lines[0][1]] if lines else []
+    if "IID" in first:
+        places, lines = [first.index(name) for name in ("FID", "IID") if name in first], lines[1:]
+    else:
+        places = [0, 1][: len(first)]
+    if not lines:
         raise InputError(f"{keep} lists no people.")
-    width = {"IID": 1, "FID": 2}.get(header, min(len(people[0][1]), 2))
-    for number, fields in people:
-        if len(fields) < width or (header != "IID" and len(fields) > width == 1):
+    for number, fields in lines:
+        if len(fields) <= max(places) or len(fields) > len(first) == 1:
             raise InputError(
-                f"Line {number} of {keep} must have {'FID and IID' if width == 2 else 'one ID'}, "
+                f"Line {number} of {keep} must have {'FID and IID' if places[1:] else 'one ID'}, "
                 f"as its first line has, got {len(fields)} fields."
             )
-    table = np.array(list(dict.fromkeys(tuple(fields[:width]) for _, fields in people)), dtype=str)
-    return Names(str(keep), table[:, -1], table[:, 0] if width == 2 else None)
+    people = dict.fromkeys(tuple(fields[k] for k in places) for _, fields in lines)
+    table = np.array(list(people), dtype=str)
+    return Names(str(keep), table[:, -1], table[:, 0] if places[1:] else None)

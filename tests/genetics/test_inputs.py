@@ -29,6 +29,7 @@ def test_extract_is_a_scan_of_those_variants_alone(tmp_path):
         ("#IID SID\n", "{} 0"),
         ("", "0 {}"),
         ("FID IID\n", "0\t{}"),
+        ("iid fid\n", "{} 0"),
         ("## made by hand\n#FID IID\n", "0 {}"),
         ("", "0 {} 0 0 1 -9"),
     ],
