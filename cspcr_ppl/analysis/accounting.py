@@ -14,14 +14,15 @@ from cspcr_ppl.data.pair import POPULATIONS, Pair
 from cspcr_ppl.data.sampling import Sampling
 from cspcr_ppl.data.schema import Block, Schema, YesNoColumn
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES
-from cspcr_ppl.diagnostics.context import Context, describe_baseline
+from cspcr_ppl.diagnostics.context import Context, describe_arms, describe_baseline
 from cspcr_ppl.diagnostics.missing_values import outcomes_are_selective
-from cspcr_ppl.diagnostics.verdict import Check
+from cspcr_ppl.diagnostics.verdict import Check, CheckKind
 from cspcr_ppl.diagnostics.verdict.of_columns import (
     lost_outcomes_check,
     missing_check,
     missing_code_check,
 )
+from cspcr_ppl.diagnostics.verdict.of_slips import lost_kind_check
 from cspcr_ppl.results.notes import (
     Note,
     filled_rows_note,
@@ -50,7 +51,7 @@ class Rows:
 
 def split_rows(pair: Pair, horizon: float | None) -> Rows:
     table, roles, has_y, in_target = pair.table, pair.roles, pair.has_y, pair.in_target
-    (x,), (y,) = roles["x"], roles["y"]
+    x, (y,) = roles["x"][0] if len(roles["x"]) == 1 else roles["x"], roles["y"]
     covariates = _with_words(Data.from_frame(table, x=x, z=roles["z"], v=roles["v"]), pair.words)
     outcomes = Data(x=covariates.x[has_y], y=table[y][has_y])
     codes = covariates[_without_copy(has_y)].codes | {"y": outcomes.codes["y"]}
@@ -113,7 +114,7 @@ def _sampling(pair: Pair, rows: np.ndarray, horizon: float | None = None) -> Sam
 
 def row_checks(pair: Pair) -> list[Check]:
     """Of the rows that were left out, had no outcome, or seem to hold codes for missing."""
-    checks = _missing_code_checks(pair)
+    checks = [*_missing_code_checks(pair), *map(lost_kind_check, pair.lost)]
     for population in POPULATIONS:
         share = pair.rows[f"{population} rows left out"] / pair.rows[f"{population} rows"]
         lack_x = sum(pair.rows.get(f"{population} rows missing {x}", 0) for x in pair.roles["x"])
@@ -176,8 +177,10 @@ def row_counts(pair: Pair) -> dict[str, int]:
 def account_for_rows(result: Result, pair: Pair, rows: Rows, notes: list[Note]) -> Result:
     """Add the counts and their checks, and number rows as the source's frame does."""
     notes, checked = notes + rows.notes, len(rows.target_outcomes or ())
-    if len(result.effects) < 2:  # Unordered categories have an effect each.
-        notes = order_notes(pair.table[pair.roles["x"][0]]) + notes
+    for check in (c for c in result.diagnostics.checks if c.kind == CheckKind.SHARED_ROWS):
+        checked -= check.facts["count"]
+    if len(result.effects) <= len(pair.roles["x"]):  # Unordered categories have an effect each.
+        notes = [note for x in pair.roles["x"] for note in order_notes(pair.table[x])] + notes
     (y,) = pair.roles["y"]
     if words := pair.words.get(y):  # The test saw only 0 and 1.
         notes.append(y_order_note(y, list(words)))
@@ -207,4 +210,8 @@ def _as_given(context: Context, pair: Pair) -> Context:
     if "event" in pair.sampling:  # The mean of censored times says nothing.
         roles = roles | {"y": []}
     baseline = describe_baseline(table, roles, pair.in_target, pair.row_weights)
-    return replace(context, baseline=baseline)
+    if "event" in pair.sampling:
+        table[event := pair.sampling_names["event"]] = pair.sampling["event"].array
+        roles = roles | {"y": [event]}
+    by_arm = describe_arms(table, roles, pair.in_target, pair.row_weights)
+    return replace(context, baseline=baseline, by_arm=by_arm)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.citest.by_rows.backing import backing_on_rows
+from cspcr_ppl.citest.by_rows.effects import slopes
 from cspcr_ppl.citest.by_rows.robustness import check_testable, term_facts, unexplained_x
 from cspcr_ppl.citest.by_rows.screening import Screening
-from cspcr_ppl.citest.by_rows.statistic import RowsRun, effects_on_rows
+from cspcr_ppl.citest.by_rows.statistic import RowsRun
 from cspcr_ppl.citest.checks import Facts, judge
 from cspcr_ppl.data.data import Data, with_sampling
 from cspcr_ppl.diagnostics.verdict import LEVELS, Check
@@ -52,7 +53,7 @@ class Candidates:
         }
 
     def _effect(self, name: str, run: RowsRun) -> dict[str, Any]:
-        effects, pooled = effects_on_rows(run.spec), run.spec.pooled
+        effects, pooled = [own.effect for own in slopes(run.spec)], run.spec.pooled
         if len(effects) != 1:
             return {}
         x = pooled.data.x[pooled.target][~self._gaps(name)[pooled.target]]
@@ -78,7 +79,7 @@ class Candidates:
             terms=term_facts(run, richer=pvalue < _PROMISING),
             counted=source,
             derived=pvalue < _PROMISING,
-            unexplained=[unexplained_x(run.spec)],
+            unexplained=unexplained_x(run.spec),
             backing=backing_on_rows(run, self.screening.alpha),
         )
         return judge(facts)

@@ -59,14 +59,15 @@ def ready_made(
     for name, family in families.items():
         label = str(find_column(pair.table[modelled], name, table="the columns of X and V"))
         chosen[label] = _read_family(family, label, terms)
-    (x,) = roles["x"]
-    if options.assume == "same_outcome":
+    for x in roles["x"] if options.assume == "same_outcome" else ():
         _check_values_of_x(pair.as_written(x), pair.in_target)
 
     # A user's learner may pick columns by name or place, so it gets them as they were given.
     canonical = options.learner is None
     # Two values of X keep their order, which gives the direction.
-    recoded = roles["z"] + roles["v"] + ([x] if _has_many_values(_codes(columns[x])) else [])
+    recoded = (
+        roles["z"] + roles["v"] + [x for x in roles["x"] if _has_many_values(_codes(columns[x]))]
+    )
     for name in (name for name in recoded if canonical and name not in measured):
         family = chosen.get(name)
         if getattr(family, "levels", None) is None and not isinstance(family, Count):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from cspcr_ppl.analysis.choice import split_ordinal
 from cspcr_ppl.analysis.table_analysis import TableAnalysis
+from cspcr_ppl.citest.options import of_rows
 from cspcr_ppl.citest.setting import untreated_source
 from cspcr_ppl.citest.shifted import warn_if_unreliable
 from cspcr_ppl.data.data import Names
@@ -30,7 +31,7 @@ def shifted_ci_test(
     source: Any,
     target: Any,
     *,
-    x: str,
+    x: str | Sequence[str],
     y: str,
     z: Names = None,
     v: Names = None,
@@ -52,6 +53,10 @@ def shifted_ci_test(
     fit: str = "laplace",
     assume: str = "same_outcome",
     sites: str | None = None,
+    average: str = "overlap",
+    baseline: Any = None,
+    by: str | None = None,
+    detect: str = "mean",
     **options: Any,
 ) -> Result:
     """Test X ⫫ Y | Z in the target, and estimate X's effect there, from two tables.
@@ -63,8 +68,10 @@ def shifted_ci_test(
     ----------
     source, target : DataFrame
         pandas, polars or Arrow tables. Only the source needs Y.
-    x, y : str
-        The columns of the treatment and the outcome.
+    x : str or list of str
+        The column of the treatment. Several give one joint test, and an effect for each.
+    y : str
+        The column of the outcome.
     z, v : str or list of str, optional
         The columns of the confounders and the surrogates.
     rng : int, Generator or None
@@ -115,6 +122,16 @@ def shifted_ci_test(
     sites : str, optional
         The source's column of sites, such as clinics. Each is predicted from the others, and the
         interval and the p-value are widened by the spread of those errors.
+    average : {"overlap", "all", "treated"}
+        For an X with arms, whom the effect is averaged over: mostly those who could well be in
+        either arm, the whole target, or the rows in the arm that is compared with the baseline.
+    baseline : value of X, optional
+        The arm that each other is compared with.
+    by : str, optional
+        A column of Z. The effect in each of its groups is in `Result.subgroups`.
+    detect : {"mean", "any"}
+        With "any", the test also finds a change in Y's spread, tails or skew, and Y may have
+        unordered categories.
     **options
         Passed to `ShiftedCITest`, or to the published method.
 
@@ -134,9 +151,11 @@ def shifted_ci_test(
     >>> result.pvalue < 0.001, result.effect.low < 1 < result.effect.high
     (True, True)
     """
-    for role, name in (("x", x), ("y", y)):
-        if name is None or not np.isscalar(name):
-            raise InputError(f"{role} must be the name of one column, got {name!r}.")
+    if y is None or not np.isscalar(y):
+        raise InputError(f"y must be the name of one column, got {y!r}.")
+    treatments: list[Any] = list(x) if np.ndim(x) else [x]
+    if not treatments or not all(map(np.isscalar, treatments)):
+        raise InputError(f"x must be the name of a column or a list of them, got {x!r}.")
     first, second = source_model or target_model, target_model or source_model
     models = None if first is None or second is None else (first, second)
     ordinal, families = split_ordinal(families or {}, y)
@@ -147,13 +166,13 @@ def shifted_ci_test(
     sampling = {"cluster": cluster, "row_weights": row_weights, "event": event, "sites": sites}
     categorical = [categorical] if isinstance(categorical, str) else categorical
     reading = Reading(categorical, sampling, missing, na_values, ordinal)
-    if assume != "same_outcome":
-        options["assume"] = assume
+    chosen = {"assume": assume, "average": average, "baseline": baseline, "by": by}
+    options |= of_rows(chosen | {"detect": detect})
     if assume == "surrogacy" and not np.size(v if v is not None else []):
         raise InputError("assume='surrogacy' says that X acts only through V, so it needs `v`.")
     source, target = as_frame(source, "the source table"), as_frame(target, "the target table")
-    with_x = _with_x(source, target, x, assume)
-    pair = pair_tables(with_x, target, {"x": x, "y": y, "z": z, "v": v}, reading)
+    with_x = _with_x(source, target, treatments[0], assume)
+    pair = pair_tables(with_x, target, {"x": treatments, "y": y, "z": z, "v": v}, reading)
     if with_x is not source:
         pair = pair.reporting({"source rows without X": len(source)})
     arguments: dict[str, Any] = {

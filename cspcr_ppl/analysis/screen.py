@@ -20,7 +20,8 @@ from cspcr_ppl.citest.assess import compare_outcomes
 from cspcr_ppl.citest.by_rows.screening import Screening
 from cspcr_ppl.citest.checks import Facts, TermFacts, WeightFacts, judge
 from cspcr_ppl.citest.follow_up import restricted, restricted_like
-from cspcr_ppl.citest.options import Options, table_options
+from cspcr_ppl.citest.options import Options, of_rows, table_options
+from cspcr_ppl.citest.slips import find_slips
 from cspcr_ppl.data.data import Data, Names, resolve_roles, without_x
 from cspcr_ppl.data.frames import as_frame
 from cspcr_ppl.data.joining import Reading
@@ -67,6 +68,10 @@ def screen(
     categorical: Sequence[str] = (),
     assume: str = "same_outcome",
     sites: str | None = None,
+    average: str = "overlap",
+    baseline: Any = None,
+    by: str | None = None,
+    detect: str = "mean",
     fdr: float = 0.1,
     n_jobs: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -89,7 +94,7 @@ def screen(
         No p-value depends on it. It deals the folds that check the target's outcomes, if any.
     missing : {"drop", "indicate"}
         With "indicate", gaps are filled and marked, and a candidate is tested where it is known.
-    assume, sites
+    assume, sites, average, baseline, by, detect
         A screen refuses any but their defaults.
     fdr : float
         The false discovery rate for the summary and the plot.
@@ -120,8 +125,8 @@ def screen(
     ['b']
     """
     options = table_options("default", weights, "rows", terms, {})
-    if assume != "same_outcome" or sites is not None:
-        name = "assume" if sites is None else "sites"
+    chosen = {"assume": assume, "average": average, "baseline": baseline, "by": by}
+    for name in [*of_rows(chosen | {"detect": detect}), *(["sites"] if sites else [])]:
         raise InputError(f"A screen cannot take `{name}`. Use shifted_ci_test for each candidate.")
     if not (isinstance(fdr, float) and 0 < fdr < 1):
         raise InputError(f"fdr must be between 0 and 1, got {fdr!r}.")
@@ -144,9 +149,18 @@ def screen(
 
     with one_thread:
         tested, others, outcomes, follow_up = _tables(pair, horizon)
-        screening = Screening(tested, others, options, may_clip=follow_up is None)
+        slips = find_slips(tested, others, outcomes, tested=False)
+        outcomes, screening = (
+            slips.outcomes,
+            Screening(tested, others, options, may_clip=follow_up is None),
+        )
         facts = _shared_facts(screening, tested, others, options, outcomes, follow_up, seed)
-        checks = [*judge(facts), *row_checks(pair), of_overlap.uncovered_check(pair.uncovered)]
+        checks = [
+            *judge(facts),
+            *slips.checks,
+            *row_checks(pair),
+            of_overlap.uncovered_check(pair.uncovered),
+        ]
     findings = [check for check in checks if check.level != "ok"]
     level = max((check.level for check in checks), key=LEVELS.index)
     options_used: dict[str, Any] = {

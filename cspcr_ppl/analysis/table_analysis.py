@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.analysis.accounting import Rows, account_for_rows, split_rows
+from cspcr_ppl.analysis.categories import each_category, has_unordered_y
 from cspcr_ppl.analysis.choice import ready_made
 from cspcr_ppl.citest.options import Options, for_sampling, table_options
 from cspcr_ppl.citest.procedure import Procedure
@@ -77,10 +78,11 @@ class TableAnalysis:
 
     def fitted(self, seed: int) -> Fitted:
         table, roles, models, notes = self.pair.table, self.pair.roles, self.models, []
-        needs_source, (x,) = self.options.assume == "same_outcome", roles["x"]
-        if needs_source and table[x][~self.pair.in_target].nunique() == 1 < table[x].nunique():
-            value = table[x][~self.pair.in_target].dropna().tolist()[0]
-            raise untreated_source(x, f"is constant, at {value!r},")
+        needs_source = self.options.assume == "same_outcome"
+        for x in roles["x"] if needs_source else ():
+            if table[x][~self.pair.in_target].nunique() == 1 < table[x].nunique():
+                value = table[x][~self.pair.in_target].dropna().tolist()[0]
+                raise untreated_source(x, f"is constant, at {value!r},")
         if models is None:
             table, roles, model = ready_made(self.pair, self.families, self.options)
             models = model, model
@@ -110,6 +112,14 @@ class TableAnalysis:
         return Procedure.of(source, None if options.method == "pcr" else target, options)
 
     def run(self, seed: int) -> Result:
+        if self.options.detect == "any" and has_unordered_y(self.pair):
+
+            def run(pair: Pair, alpha: float) -> Result:
+                return replace(self, pair=pair, options=replace(self.options, alpha=alpha)).run(
+                    seed
+                )
+
+            return each_category(self.pair, self.options.alpha, run)
         fitted = self.fitted(seed)
         rows, notes = fitted.rows, fitted.notes
         if self.estimates_z_ratio(fitted.source, fitted.target):
@@ -117,7 +127,9 @@ class TableAnalysis:
         procedure = self.procedure(fitted.source, fitted.target, rows.fitting, seed)
         result = procedure.run(rows.tested, seed, rows.fitting[1], rows.target_outcomes)
         # Unordered categories were coded by their frequency, which is no order to report them in.
-        effects = sorted(result.effects, key=lambda effect: effect.contrast)
+        effects = result.effects
+        if len(self.pair.roles["x"]) == 1:
+            effects = sorted(effects, key=lambda effect: effect.contrast)
         return account_for_rows(replace(result, effects=effects), self.pair, rows, notes)
 
 

@@ -21,6 +21,7 @@ from cspcr_ppl.diagnostics.record import Control, Diagnostics, Extras
 from cspcr_ppl.diagnostics.sampling import independent_rows
 from cspcr_ppl.diagnostics.sensitivity import Sensitivity
 from cspcr_ppl.diagnostics.sites import Sites
+from cspcr_ppl.diagnostics.subgroups import Subgroups
 from cspcr_ppl.diagnostics.verdict import Check
 from cspcr_ppl.diagnostics.weights import (
     Balance,
@@ -55,6 +56,7 @@ class Description:
     effects: list[Effect] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
     sites: list[Sites] = field(default_factory=list)
+    by_group: list[Subgroups] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

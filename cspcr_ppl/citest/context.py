@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.citest.assess import working_rows
-from cspcr_ppl.citest.naming import effect_names, trend_values
+from cspcr_ppl.citest.naming import comparison_name, effect_names, trend_values
 from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES
-from cspcr_ppl.diagnostics.context import Baseline, Context, describe_baseline
+from cspcr_ppl.diagnostics.context import Arm, Baseline, Context, describe_arms, describe_baseline
 from cspcr_ppl.diagnostics.pathways import EffectOnV, Pathway
 from cspcr_ppl.diagnostics.sampling import clusters_of
 from cspcr_ppl.diagnostics.verdict import Check
@@ -22,6 +22,7 @@ from cspcr_ppl.runtime.arrays import standardise
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.runtime.threads import one_thread
 from cspcr_ppl.stats import tuning
+from cspcr_ppl.stats.arms import ArmMeans, Arms, Comparison
 from cspcr_ppl.stats.clusters import Sample
 from cspcr_ppl.stats.effects import Effect, effect_tilt, effects_of, holding_others
 from cspcr_ppl.stats.engine import TargetRows, two_sums
@@ -39,7 +40,8 @@ def describe_context(setting: Setting, seed: int) -> Context:
         own_effects(setting, rows, rows.codes["y"])[0] if rows and len(rows) >= MIN_OUTCOMES else []
         for rows in (source, outcomes)
     )
-    return Context(_baseline(setting, source), next(own), next(own), _pathways(setting, seed))
+    baseline, by_arm = _baseline(setting, source)
+    return Context(baseline, next(own), next(own), _pathways(setting, seed), by_arm)
 
 
 def agreement_checks(setting: Setting, effects: list[Effect], free: list[Effect]) -> list[Check]:
@@ -68,7 +70,23 @@ def own_effects(
     on_z = searched_regression(dictionary, np.c_[trends, responses], z, weights)
     centring = Centring(on_z.design, weights / weights.sum(), Sample(clusters))
     names, several = effect_names(setting.data, setting.x_categories), len(rows.schema.x) > 1
+    if setting.comparison is not None:
+        arms = (Arms(centring, rows.x, values, on_z.design.shape[1]) for values in responses.T)
+        return [_differences(ArmMeans(own), rows, setting.comparison) for own in arms]
     return [slopes_on(centring, trends, values, names, several) for values in responses.T]
+
+
+def _differences(means: ArmMeans, rows: Data, comparison: Comparison) -> list[Effect]:
+    """In one table, between each arm and the baseline."""
+    effects, baseline = [], comparison.baseline
+    for arm in means.arms.values if means.has(baseline) else ():
+        if arm != baseline:
+            mix = means.arms.mix(comparison.average, arm, baseline)
+            target, _ = means.sums((arm, baseline), [mix], np.array([[1.0], [-1.0]]))
+            effects += effects_of(
+                two_sums(target, None), [comparison_name(rows, arm, baseline)], 1.0
+            )
+    return effects
 
 
 def slopes_on(
@@ -127,7 +145,7 @@ def _weights(rows: Data) -> np.ndarray:
     return np.ones(len(rows)) if weights is None else weights / weights.mean()
 
 
-def _baseline(setting: Setting, source: Data) -> list[Baseline]:
+def _baseline(setting: Setting, source: Data) -> tuple[list[Baseline], list[Arm]]:
     schema = setting.data.schema
     tables = [source, *filter(None, [setting.target_rows])]
     columns = {
@@ -138,4 +156,13 @@ def _baseline(setting: Setting, source: Data) -> list[Baseline]:
     roles = {role: list(schema[role].names) for role in "xzv"}
     weights = np.concatenate([_weights(rows) for rows in tables])
     in_target = np.arange(len(weights)) >= len(source)
-    return describe_baseline(pd.DataFrame(columns), roles, in_target, weights)
+    table = pd.DataFrame(columns)
+    baseline = describe_baseline(table, roles, in_target, weights)
+    if (
+        source.outcome is not None
+        and setting.follow_up is None
+        and source.outcome.name not in table
+    ):
+        roles["y"] = [name := source.outcome.name]
+        table[name] = pd.Series(source.outcome.values(source.codes["y"][:, 0]))
+    return baseline, describe_arms(table, roles, in_target, weights)

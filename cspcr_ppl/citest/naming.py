@@ -1,9 +1,14 @@
 """X's trends, and words for a change in X."""
 
+from typing import Any
+
 import numpy as np
 
 from cspcr_ppl.data.data import Data, by_x_column
 from cspcr_ppl.data.schema import Block
+from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.spelling import fold, level_name, listing
+from cspcr_ppl.stats.arms import Comparison
 
 
 def trend_values(block: Block, x: np.ndarray, categories: np.ndarray | None = None) -> np.ndarray:
@@ -47,6 +52,35 @@ def effect_names(data: Data, categories: np.ndarray | None = None) -> list[str]:
             step = "unit" if column.levels is None else "category"
             names.append(f"one {step} more of {column.name!r}")
     return names
+
+
+def comparison_name(data: Data, arm: float, baseline: float) -> str:
+    (column,) = data.schema.x.columns
+    return f"{column.name!r} = {column.show(arm)} against {column.show(baseline)}"
+
+
+def read_comparison(rows: Data, average: str, baseline: Any) -> Comparison | None:
+    """From the options, for the target's `rows`. None stands for the slopes."""
+    if average == "overlap" and baseline is None:
+        return None
+    option = "baseline" if average == "overlap" else f"average={average!r}"
+    (column, *others), codes = rows.schema.x.columns, np.unique(rows.codes["x"]).tolist()
+    if others or (column.levels is None and len(codes) > 2):
+        raise InputError(
+            f"`{option}` compares the arms of one column of X. Name that column in `categorical` "
+            "if its numbers stand for arms, or leave the option out."
+        )
+    if baseline is None:
+        return Comparison(average, codes[0])
+    wanted = fold(level_name(int(baseline) if isinstance(baseline, bool) else baseline))
+    found = [code for code in codes if fold(column.label(code)) == fold(level_name(baseline))]
+    found = found or [code for code in codes if not column.levels and wanted == f"{code:g}"]
+    if not found:
+        raise InputError(
+            f"baseline={baseline!r} must be one of the target's values of {column.name!r}: "
+            f"{listing([column.label(code) for code in codes])}."
+        )
+    return Comparison(average, found[0])
 
 
 def is_two_valued(data: Data) -> bool:

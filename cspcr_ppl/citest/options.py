@@ -4,19 +4,30 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from cspcr_ppl.learners.formulas import TermChoice, Terms, read_terms
 from cspcr_ppl.results.notes import Note, Unused, rows_for_target_note, unused_option_note
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.limits import ASSUMPTIONS
+from cspcr_ppl.runtime.spelling import level_name
+from cspcr_ppl.stats.arms import AVERAGES
 from cspcr_ppl.stats.labels import Labelling
 
+# These options need the target's rows, unless they have these values.
+OF_ROWS = {
+    "assume": "same_outcome",
+    "average": "overlap",
+    "baseline": None,
+    "by": None,
+    "detect": "mean",
+}
 _RANKS = {"score": None, "n_labels": 3, "label_size": 20, "alpha": 0.05}
 _WEIGHED = _RANKS | {"z_ratio": None}
 # Each method's own options with their defaults, and the weights that it knows by name.
 _DEFAULTS: dict[str, dict[str, Any]] = {
-    "default": _WEIGHED
-    | {"control_variate": "learned", "learner": None, "repeats": 1, "assume": "same_outcome"},
+    "default": _WEIGHED | {"control_variate": "learned", "learner": None, "repeats": 1} | OF_ROWS,
     "algorithm1": _WEIGHED | {"control_variate": None},
     "algorithm2": _WEIGHED | {"control_variate": None},
     "is": _WEIGHED,
@@ -50,8 +61,16 @@ class Options:
     labelling: Labelling
     alpha: float
     assume: str
+    average: str
+    baseline: Any
+    by: str | None
+    detect: str
     families: bool = False
     notes: tuple[Note, ...] = field(default=(), compare=False)
+
+    @property
+    def of_rows(self) -> dict[str, Any]:
+        return of_rows(vars(self))
 
     def described(self) -> dict[str, Any]:
         """As a result records them."""
@@ -65,7 +84,7 @@ class Options:
         if self.method == "algorithm2":
             record["control_variate"] = _name_of(self.control_variate) or "V's label"
         if self.method == "default":
-            record |= {"assume": self.assume} if self.assume != "same_outcome" else {}
+            record |= {name: level_name(value) for name, value in self.of_rows.items()}
             record["reference"] = self.reference
             if self.reference == "rows":
                 record["terms"] = str(self.terms)
@@ -93,8 +112,7 @@ def read_options(
         "control_variate": None,
         "learner": None,
         "repeats": 1,
-        "assume": "same_outcome",
-    }
+    } | OF_ROWS
     values |= _DEFAULTS[method] | dict(given)
     score, control, z_ratio = values["score"], values["control_variate"], values["z_ratio"]
     choice, default = read_terms(terms), method == "default"
@@ -116,6 +134,11 @@ def read_options(
     _check_choice("assume", values["assume"], ASSUMPTIONS, method)
     if values["assume"] != "same_outcome":
         _check_assumption(values, weights)
+    _check_choice("average", values["average"], AVERAGES, method)
+    _check_choice("detect", values["detect"], ("mean", "any"), method)
+    for name in of_rows(values):
+        if _needs_models(values):
+            raise InputError(f"`{name}` cannot go with a score, a control_variate or a z_ratio.")
         reference = "rows"
     if reference == "rows" and _needs_models(values):
         raise InputError(
@@ -132,8 +155,9 @@ def read_options(
     if default and score is None and callable(control):  # Such a control is one for labels.
         score = "sign"
     labelling = Labelling(int(values["n_labels"]), int(values["label_size"]))
-    rest = values["learner"], int(values["repeats"]), labelling, values["alpha"], values["assume"]
-    return Options(method, reference, weights, choice, score, control, z_ratio, *rest)
+    rest = values["learner"], int(values["repeats"]), labelling, values["alpha"]
+    more = {name: values[name] for name in OF_ROWS}
+    return Options(method, reference, weights, choice, score, control, z_ratio, *rest, **more)
 
 
 def table_options(
@@ -151,9 +175,9 @@ def table_options(
     """
     _check_names(method, given)
     named, default = _WEIGHTS.get(method, ("full",)), method == "default"
-    if (assume := given.get("assume", "same_outcome")) != "same_outcome":
+    for name, value in of_rows(given).items():
         if reference == "models":
-            raise InputError(f"assume={assume!r} uses the target's rows, so leave out `reference`.")
+            raise InputError(f"{name}={value!r} uses the target's rows, so leave out `reference`.")
         reference = "rows"
     if reference is None:
         modelled = not default or (own_models and plain_rows) or _needs_models(given)
@@ -177,6 +201,13 @@ def for_sampling(
     ):
         advice = _ONLY_WITH_SAME_OUTCOME[role]
         raise InputError(f"assume={options.assume!r} cannot go with `{role}`. {advice}")
+    for name in options.of_rows if "sites" in roles else ():
+        raise InputError(f"`sites` cannot go with `{name}`. Give only one of the two.")
+    if options.detect == "any" and "event" in roles:
+        raise InputError(
+            "detect='any' cannot go with `event`, since a censored time's stand-in has only its "
+            "mean. Leave out `detect`, and compare several values of `horizon`."
+        )
     if {"sites", "cluster"} <= set(roles):
         raise InputError(
             "`sites` cannot go with `cluster`. A site's error is judged "
@@ -213,6 +244,13 @@ def for_sampling(
             "posterior of your own with `with_posterior`."
         )
     return options
+
+
+def of_rows(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that are in use and need the target's rows."""
+    for name in (name for name in OF_ROWS if np.ndim(given.get(name, ""))):
+        raise InputError(f"{name} must be one value, got {given[name]!r}.")
+    return {name: given[name] for name, usual in OF_ROWS.items() if given.get(name, usual) != usual}
 
 
 def _check_assumption(values: Mapping[str, Any], weights: Any) -> None:

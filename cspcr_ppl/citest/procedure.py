@@ -10,14 +10,17 @@ from cspcr_ppl.citest.assess import Computed
 from cspcr_ppl.citest.assumptions import on_known_outcomes, prepare_assuming
 from cspcr_ppl.citest.by_models.statistic import compute_by_models
 from cspcr_ppl.citest.by_rows.describe import compute_by_rows
+from cspcr_ppl.citest.by_rows.effects import effects_on_rows
 from cspcr_ppl.citest.by_rows.robustness import check_testable
-from cspcr_ppl.citest.by_rows.statistic import effects_on_rows, run_on_rows
+from cspcr_ppl.citest.by_rows.statistic import run_on_rows
+from cspcr_ppl.citest.by_rows.subgroups import place_of
 from cspcr_ppl.citest.context import agreement_checks, describe_context
 from cspcr_ppl.citest.follow_up import restricted, restricted_like
-from cspcr_ppl.citest.naming import is_two_valued
+from cspcr_ppl.citest.naming import is_two_valued, read_comparison
 from cspcr_ppl.citest.options import Options, for_sampling
 from cspcr_ppl.citest.published import compute_published
 from cspcr_ppl.citest.setting import Setting, prepare, prepare_rows, unweighted
+from cspcr_ppl.citest.slips import Slips, without_slips
 from cspcr_ppl.data.data import Data, by_x_column, check_one_x
 from cspcr_ppl.diagnostics.sampling import clusters_of
 from cspcr_ppl.diagnostics.verdict.of_overlap import uncovered_check
@@ -72,15 +75,17 @@ class Procedure:
     ) -> Computed:
         options = self._options_for(data, target_data)
         outcomes = outcomes if options.assume == "nothing" else None  # They would only be compared.
-        return _compute(self._setting(options, data, target_data, outcomes), options, seed)
+        setting = _with_stand_ins(self._setting(options, data, target_data, outcomes))
+        return _compute(setting, options, seed)
 
     @one_thread
     def run(
         self, data: Data, seed: int, target_data: Data | None, target_outcomes: Data | None = None
     ) -> Result:
         options = self._options_for(data, target_data)
-        setting = self._setting(options, data, target_data, target_outcomes)
-        result = self._result(setting, options, _compute(setting, options, seed), seed)
+        setting, slips = without_slips(self._setting(options, data, target_data, target_outcomes))
+        setting = _with_stand_ins(setting)
+        result = self._result(setting, options, _compute(setting, options, seed), slips, seed)
         weights = data.sampling.row_weights
         if (
             weights is not None
@@ -115,14 +120,16 @@ class Procedure:
             check_one_x(data, f"Method {options.method!r}")
         elif options.score is not None:
             check_one_x(data, "A ranked score")
-        elif options.reference == "rows":
-            check_one_x(data, f"A test of rows with `{roles[0]}`" if roles else "reference='rows'")
+        elif options.assume != "same_outcome" or "sites" in roles:
+            check_one_x(data, "`sites`" if "sites" in roles else f"assume={options.assume!r}")
+        if options.by is not None:
+            place_of(str(options.by), data.schema.z)
         return options
 
     def _setting(
         self, options: Options, data: Data, target_data: Data | None, outcomes: Data | None
     ) -> Setting:
-        """The prepared rows, with stand-ins for censored times."""
+        """The prepared rows."""
         if (survey := data.sampling.row_weights) is not None:
             data = data[survey > 0]
         source, target, weights = self.source, self.target, options.weights
@@ -137,17 +144,13 @@ class Procedure:
             setting = prepare_rows(source, target, data, weights, target_data, outcomes)
         else:
             setting = prepare(source, target, data, weights, options.z_ratio, target_data, outcomes)
+        rows = setting.target_rows or setting.data
+        comparison = read_comparison(rows, options.average, options.baseline)
+        return setting if comparison is None else replace(setting, comparison=comparison)
 
-        data, follow_up = restricted(setting.data)
-        outcomes = setting.target_outcomes
-        if follow_up is None:
-            if outcomes is not None and outcomes.sampling.event is not None:
-                raise InputError("The target's Y is censored, so give the source's `event` too.")
-            return setting
-        outcomes = outcomes and restricted_like(outcomes, follow_up)
-        return replace(setting, data=data, target_outcomes=outcomes, follow_up=follow_up)
-
-    def _result(self, setting: Setting, options: Options, computed: Computed, seed: int) -> Result:
+    def _result(
+        self, setting: Setting, options: Options, computed: Computed, slips: Slips, seed: int
+    ) -> Result:
         moments, schema, follow_up = computed.corrected, setting.data.schema, setting.follow_up
         pvalue, described = moments.pvalue(), computed.describe()
         assert setting.data.outcome is not None
@@ -155,6 +158,7 @@ class Procedure:
         models = {name: model for name, model in given.items() if model is not None}
         free = _assumption_free(setting, options, seed) if described.effects else []
         checks = described.diagnostics.checks + agreement_checks(setting, described.effects, free)
+        checks += slips.checks
         result = Result(
             method=options.method,
             statistic=moments.statistic,
@@ -180,8 +184,24 @@ class Procedure:
             setup=_setup(setting, options, models),
             assumption_free=free,
             sites=described.sites,
-        ).with_notes([*options.all_notes(), *described.notes, *_notes(setting)])
+            by_group=described.by_group,
+        ).with_notes([*options.all_notes(), *described.notes, *slips.notes, *_notes(setting)])
         return with_uncovered(result, setting.covered.share if setting.covered else 0.0)
+
+
+def _with_stand_ins(setting: Setting) -> Setting:
+    """For any censored times."""
+    data, follow_up = restricted(setting.data)
+    outcomes = setting.target_outcomes
+    if follow_up is None:
+        if outcomes is not None and outcomes.sampling.event is not None:
+            raise InputError("The target's Y is censored, so give the source's `event` too.")
+        return setting
+    if outcomes is not None and (event := outcomes.sampling.event) is not None:
+        events = int(np.sum(event & (outcomes.codes["y"][:, 0] < follow_up.horizon)))
+        follow_up = replace(follow_up, target_events=events)
+    outcomes = outcomes and restricted_like(outcomes, follow_up)
+    return replace(setting, data=data, target_outcomes=outcomes, follow_up=follow_up)
 
 
 def _compute(setting: Setting, options: Options, seed: int) -> Computed:
@@ -203,9 +223,9 @@ def _assumption_free(setting: Setting, options: Options, seed: int) -> list[Effe
         known = on_known_outcomes(setting)
         run = run_on_rows(known, known.target_rows or target, plain, seed)
         check_testable(run.spec)
+        return effects_on_rows(run.spec, known)
     except InputError:  # They are too few or too alike, and are then only compared as they are.
         return []
-    return effects_on_rows(run.spec)
 
 
 def renumber_rows(result: Result, numbers: np.ndarray) -> Result:
@@ -248,7 +268,7 @@ def _setup(setting: Setting, options: Options, models: dict[str, CovariateModel]
     declared = {name: parts_of(model).declared for name, model in models.items()}
     return Setup(
         sampling=_sampling_names(setting),
-        effect_is_slope=setting.x_categories is None and not two_valued,
+        effect_is_slope=setting.x_categories is None and not (two_valued or setting.comparison),
         terms_searched=options.reference == "rows" and options.terms.search,
         own_terms=list(options.terms.formulas),
         by_column={

@@ -17,6 +17,7 @@ from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.ratio import check_pair, check_support, log_ratios
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError, ModelError
+from cspcr_ppl.stats.arms import Comparison
 from cspcr_ppl.stats.surveys import normalised
 
 Ratio = Callable[..., Any]
@@ -48,6 +49,7 @@ class Setting:
     ratio: Ratio | None = None  # the user's, of the whole row or of Z
     follow_up: FollowUp | None = None  # where Y stands in for censored times
     assume: str = "same_outcome"
+    comparison: Comparison | None = None  # of X's arms, in place of its slopes
     given_source: Data | None = None  # under another assumption, where `data` is not that
 
     @property

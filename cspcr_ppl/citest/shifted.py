@@ -1,12 +1,14 @@
 """`ShiftedCITest`: the default test, and the published ones."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from cspcr_ppl.citest.options import read_options
 from cspcr_ppl.citest.procedure import Procedure
 from cspcr_ppl.citest.scores import Score
 from cspcr_ppl.citest.setting import Ratio
+from cspcr_ppl.citest.slips import missing_code_checks
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.learners.formulas import Terms
 from cspcr_ppl.models.model import CovariateModel
@@ -47,7 +49,10 @@ class Test:
         ReliabilityWarning
             If the verdict is "unreliable".
         """
-        return warn_if_unreliable(self._procedure.run(data, as_seed(rng), target_data))
+        result = self._procedure.run(data, as_seed(rng), target_data)
+        checks = result.diagnostics.checks + missing_code_checks(data, target_data)
+        diagnostics = replace(result.diagnostics, checks=checks)
+        return warn_if_unreliable(replace(result, diagnostics=diagnostics))
 
 
 def procedure_of(test: Test) -> Procedure:

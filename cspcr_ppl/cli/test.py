@@ -32,6 +32,17 @@ class MethodChoice(StrEnum):
     pcr = "pcr"
 
 
+class AverageChoice(StrEnum):
+    overlap = "overlap"
+    all = "all"
+    treated = "treated"
+
+
+class DetectChoice(StrEnum):
+    mean = "mean"
+    any = "any"
+
+
 class AssumeChoice(StrEnum):
     same_outcome = "same_outcome"
     surrogacy = "surrogacy"
@@ -46,7 +57,7 @@ class FitChoice(StrEnum):
 
 def test(
     tables: shared.Tables,
-    x: Annotated[str, option("COL", "The treatment.", "--x")],
+    x: Annotated[list[str], option("COLS", "The treatment; several are tested jointly.", "--x")],
     y: shared.Y,
     z: shared.Z = None,
     v: shared.V = None,
@@ -68,6 +79,16 @@ def test(
     sites: Annotated[
         str | None, option("COL", "The source's sites. Each plays the target, to widen the result.")
     ] = None,
+    average: Annotated[
+        AverageChoice, Option(help="Whom the effect of an X with arms is averaged over.")
+    ] = AverageChoice.overlap,
+    baseline: Annotated[
+        str | None, option("VALUE", "The arm that others are compared with.")
+    ] = None,
+    by: Annotated[str | None, option("COL", "A column of Z, for the effect in each group.")] = None,
+    detect: Annotated[
+        DetectChoice, Option(help="Find a change in Y's mean, or in its spread and tails too.")
+    ] = DetectChoice.mean,
     weights: shared.Weights = None,
     reference: Annotated[
         ReferenceChoice | None, Option(help="What stands for the target. By default, its rows.")
@@ -140,6 +161,10 @@ def test(
             alpha=alpha,
             assume=assume.value,
             sites=sites,
+            average=average.value,
+            baseline=baseline,
+            by=by,
+            detect=detect.value,
             **options,
         )
         text = result.to_json() if json else result.summary(details=details)

@@ -124,7 +124,8 @@ class Data:
         if outcome is not None and outcome.nominal:
             raise InputError(
                 f"Y must be continuous, binary, a count or ordered, but {outcome.name!r} has "
-                f"{len(outcome.levels or ())} unordered categories. Order them, or test one "
+                f"{len(outcome.levels or ())} unordered categories. Order them, give "
+                "detect='any' to shifted_ci_test, or test one "
                 "against the rest. If a file's codes give their order, say so with "
                 f"families={{{outcome.name!r}: 'ordinal'}} or --family."
             )
@@ -272,9 +273,8 @@ def check_one_x(data: Data, what: str) -> None:
     """Refuse an X of several columns for `what`, which takes only one."""
     if len(data.schema.x) > 1:
         raise InputError(
-            f"{what} takes one column of X, got {list(data.schema.x.names)}. For a joint test, "
-            "declare their law and run ShiftedCITest(source, target) with its default score and "
-            "reference='models'. To test one column, put the others in Z."
+            f"{what} takes one column of X, got {list(data.schema.x.names)}. Use the default "
+            "test for a joint one. To test one column, put the others in Z."
         )
 
 

@@ -13,6 +13,7 @@ from cspcr_ppl.data.encoding import check_size
 from cspcr_ppl.data.frames import as_frame, frame_of
 from cspcr_ppl.data.gaps import indicate_gaps, indicators_among, needless_indicators
 from cspcr_ppl.data.joining import Joiner, Reading, as_words, column_name
+from cspcr_ppl.data.losses import LostKind, lost_kinds
 from cspcr_ppl.data.sampling import LABELLED, Labels, check_sampling, clean_sampling, find_sampling
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
@@ -48,6 +49,8 @@ class Pair:
         How many rows were given and left out, and for which columns.
     notes : list of str
         What was guessed, merged or left out, for the user.
+    lost : list of LostKind
+        The kinds of row that missing values all but removed.
     words : dict
         For each column that became 0 and 1, the user's spellings of no and yes.
     """
@@ -63,6 +66,7 @@ class Pair:
     rows: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     words: dict[str, tuple[str, str]] = field(default_factory=dict)
+    lost: list[LostKind] = field(default_factory=list)
 
     def take(self, rows: np.ndarray) -> "Pair":
         """The rows at a mask or at positions."""
@@ -212,7 +216,28 @@ def _complete_rows(pair: Pair, missing: str) -> Pair:
         counts = {f"{population} rows": given, f"{population} rows left out": left_out}
         counts |= {f"{population} rows missing {name}": n for name, n in by_column.items()}
         pair = pair.reporting(counts)
+    pair = replace(pair, lost=_lost_kinds(pair, incomplete))
     return pair.take(~incomplete) if incomplete.any() else pair
+
+
+def _lost_kinds(pair: Pair, incomplete: np.ndarray) -> list[LostKind]:
+    lost = incomplete | ~(pair.has_y | pair.in_target)
+    if "event" in pair.sampling:
+        lost |= pair.sampling["event"].isna().to_numpy() & ~pair.in_target
+    if not lost.any():
+        return []
+    names = [(role, name) for role in "xyz" for name in pair.roles[role]]
+    kinds = [(r, n) for r, n in names if r != "z" or n in pair.categorical or n in pair.words]
+    columns = [(role, as_words(pair.table[name], pair.words.get(name))) for role, name in kinds]
+    if "event" in pair.sampling:
+        columns.append(("event", pair.sampling["event"].rename(pair.sampling_names["event"])))
+    return [
+        kind
+        for population, rows in pair.sides()
+        for role, values in columns
+        if population == "source" or role in "xz"
+        for kind in lost_kinds(population, role, values[rows], lost[rows])
+    ]
 
 
 def _with_sampling(pair: Pair, labels: dict[str, Labels]) -> Pair:

@@ -38,9 +38,13 @@ class Column:
             return numbers[codes.astype(int)]
         return pd.Categorical.from_codes(codes.astype(int), self.levels, self.ordered)
 
+    def label(self, code: float) -> str:
+        """The value that a code stands for, as its user wrote it."""
+        return f"{code:g}" if self.levels is None else self.levels[int(code)]
+
     def show(self, code: float) -> str:
         """The value that a code stands for, as a message spells it."""
-        return f"{code:g}" if self.levels is None else repr(self.levels[int(code)])
+        return self.label(code) if self.levels is None else repr(self.label(code))
 
 
 @dataclass(frozen=True)
@@ -55,8 +59,11 @@ class YesNoColumn(Column):
             return [self.name]
         return [f"{self.name}={self._word(level)}" for level in self.levels[1:]]
 
+    def label(self, code: float) -> str:
+        return self._word(super().label(code))
+
     def show(self, code: float) -> str:
-        return repr(self._word(f"{code:g}" if self.levels is None else self.levels[int(code)]))
+        return repr(self.label(code))
 
     def _word(self, level: str) -> str:
         return {"0": self.words[0], "1": self.words[1]}.get(level, level)

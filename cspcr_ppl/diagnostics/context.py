@@ -10,6 +10,8 @@ from cspcr_ppl.diagnostics.pathways import Pathway
 from cspcr_ppl.runtime.spelling import level_name
 from cspcr_ppl.stats.effects import Effect
 
+_MOST_ARMS = 6
+
 
 @dataclass(frozen=True)
 class Baseline:
@@ -32,16 +34,28 @@ class Baseline:
 
 
 @dataclass(frozen=True)
+class Arm:
+    """The rows that have one value of X."""
+
+    arm: str
+    n_source: int
+    n_target: int
+    baseline: list[Baseline]
+
+
+@dataclass(frozen=True)
 class Context:
     """The effects are those of X given Z in each population's own outcomes, if it has enough.
 
     `pathways` has the parts of each of the target's effects, where it is carried over through V.
+    `by_arm` describes the other columns at each value of an X that has few.
     """
 
     baseline: list[Baseline]
     source_effects: list[Effect]
     target_effects: list[Effect]
     pathways: list[Pathway]
+    by_arm: list[Arm]
 
 
 def describe_baseline(
@@ -62,6 +76,21 @@ def describe_baseline(
             sizes = first, first_sd, second, second_sd
             lines.append(Baseline(role, name, category, *sizes, gap, *missing))
     return lines
+
+
+def describe_arms(
+    table: pd.DataFrame, roles: dict[str, list[str]], in_target: np.ndarray, weights: np.ndarray
+) -> list[Arm]:
+    codes, arms = pd.factorize(table[roles["x"][0]], sort=True)
+    if len(roles["x"]) > 1 or len(arms) > _MOST_ARMS:
+        return []
+    described = []
+    for code, arm in enumerate(arms):
+        rows = codes == code
+        lines = describe_baseline(table[rows], roles | {"x": []}, in_target[rows], weights[rows])
+        n_target = int(in_target[rows].sum())
+        described.append(Arm(level_name(arm), int(rows.sum()) - n_target, n_target, lines))
+    return described
 
 
 def _as_numbers(values: pd.Series) -> dict[str | None, np.ndarray]:

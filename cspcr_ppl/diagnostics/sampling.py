@@ -20,9 +20,11 @@ class FollowUp:
     censored: int
     reached: int
     unseen: float
+    target_events: int | None = None
 
     def counts(self) -> dict[str, int]:
-        return {
+        known = {} if self.target_events is None else {"target events": self.target_events}
+        return known | {
             "events": self.events,
             "censored": self.censored,
             "reached the horizon": self.reached,

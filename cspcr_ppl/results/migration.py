@@ -87,12 +87,24 @@ def migrated(record: Record) -> Record:
     }
     return record | {
         "diagnostics": diagnostics | added,
-        "background": record["background"] and record["background"] | {"pathways": []},
+        "effects": _effects(record["effects"]),
+        "background": record["background"] and _context(record["background"]),
+        "by_group": [],
         "assumption_free": [],
         "sites": [],
         "typed_notes": [_note(text, y) for text in record["notes"]],
         "setup": _setup(record),
     }
+
+
+def _effects(effects: list[Record]) -> list[Record]:
+    added = dict.fromkeys(("mean", "baseline_mean", "ratio", "ratio_low", "ratio_high"))
+    return [effect | added for effect in effects]
+
+
+def _context(context: Record) -> Record:
+    own = {name: _effects(context[name]) for name in ("source_effects", "target_effects")}
+    return context | own | {"pathways": [], "by_arm": []}
 
 
 def _check(check: Record) -> Record:

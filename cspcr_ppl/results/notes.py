@@ -23,6 +23,8 @@ class NoteKind(StrEnum):
     WITHOUT_OUTCOME = auto()
     TARGET_OUTCOMES = auto()
     KNOWN_OUTCOMES = auto()
+    SHARED_ROWS = auto()
+    Y_CATEGORIES = auto()
     X_ORDER = auto()
     MORE_ORDERS = auto()
     Y_ORDER = auto()
@@ -203,6 +205,23 @@ def searched_terms_note(terms: list[str]) -> Note:
     if len(terms) > 5:
         shown += f", and {len(terms) - 5} more"
     return _routine(NoteKind.SEARCHED_TERMS, f"Terms added by the search: {shown}.", terms=terms)
+
+
+def shared_rows_note(count: int, n_rows: int) -> Note:
+    text = (
+        f"{count:,} of the target's {n_rows:,} rows are the source's own, without their outcomes."
+    )
+    return _notice(NoteKind.SHARED_ROWS, text, count=count)
+
+
+def categories_note(column: str, clearest: str, count: int, rare: list[str]) -> Note:
+    text = (
+        f"The p-value allows for testing {count} categories of {quoted(column)}. The effect and "
+        f"the checks are those of the clearest, {quoted(clearest)}, and its interval does not."
+    )
+    if rare:
+        text += f" Too rare to test: {listing(rare, 5)}."
+    return _notice(NoteKind.Y_CATEGORIES, text, column=column, category=clearest, rare=rare)
 
 
 def clipped_note(count: int) -> Note:

@@ -19,7 +19,7 @@ from cspcr_ppl.diagnostics.verdict.of_models import severity, urgency, worst_mis
 from cspcr_ppl.models.factor import TITLES
 from cspcr_ppl.results import wording
 from cspcr_ppl.results.record import ResultRecord
-from cspcr_ppl.results.sections import answer, effects, pathways, sites, technical
+from cspcr_ppl.results.sections import answer, arms, effects, pathways, sites, technical
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.stats.effects import Effect
 
@@ -95,6 +95,25 @@ def effect(result: ResultRecord, ax: Axes) -> None:
     title += " (unreliable)" if answer.is_unreliable(result) else ", with 95% intervals"
     label = _wrapped(f"difference in {wording.outcome(result)}", 36)
     ax.set(title=title, xlabel=label, ylim=(place - 0.7, -0.6))
+
+
+def subgroups(result: ResultRecord, ax: Axes) -> None:
+    found = arms.clearest(result)
+    assert found is not None
+    whole = [effect for effect in result.effects if effect.contrast == found.contrast]
+    for place, one in enumerate([*(part.effect for part in found.groups), *whole]):
+        mark: dict[str, Any] = _MARKS[effects.ESTIMATED] | {
+            "fmt": "o" if place < len(found.groups) else "D"
+        }
+        errors = [[one.estimate - one.low], [one.high - one.estimate]]
+        ax.errorbar(one.estimate, place, xerr=errors, **mark)
+    names = [*(_short(part.group) for part in found.groups), *["Together"] * len(whole)]
+    ax.axvline(0, **_GUIDE, zorder=0)
+    ax.set_yticks(range(len(names)), names, fontsize="small")
+    ax.tick_params(axis="y", length=0)
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    label = _wrapped(f"difference in {wording.outcome(result)}, for {found.contrast}", 36)
+    ax.set(title=f"By {_short(found.column)}", xlabel=label, ylim=(len(names) - 0.4, -0.6))
 
 
 def parts(result: ResultRecord, ax: Axes) -> None:
@@ -264,6 +283,7 @@ PLOTS = {
         "The target's effect beside those from each population's own outcomes.",
         lambda result: result.effects,
     ),
+    "subgroups": Plot(subgroups, "The effect in each group, with 95% intervals.", arms.clearest),
     "parts": Plot(
         parts,
         "The source's own effect, the correction through V, and the target's effect.",

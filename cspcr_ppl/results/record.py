@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import pandas as pd
+
 from cspcr_ppl.data.pair import Pair
 from cspcr_ppl.diagnostics.context import Context
 from cspcr_ppl.diagnostics.record import Diagnostics
 from cspcr_ppl.diagnostics.sites import Sites
+from cspcr_ppl.diagnostics.subgroups import Subgroups
 from cspcr_ppl.results.notes import Note
 from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.stats.contrasts import Component
@@ -71,6 +74,7 @@ class ResultRecord:
     setup: Setup = field(default_factory=Setup)
     assumption_free: list[Effect] = field(default_factory=list)
     sites: list[Sites] = field(default_factory=list)
+    by_group: list[Subgroups] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"analysis": None}
@@ -97,6 +101,18 @@ class ResultRecord:
     def context(self) -> Context | None:
         """The populations side by side, and their own effects. It is computed on first use."""
         return self.background.get() if self.background else None
+
+    @property
+    def subgroups(self) -> pd.DataFrame | None:
+        """With `by`, the effect in each group. `pvalue_equal` tests whether they are the same."""
+        names = "estimate", "se", "low", "high", "covered", "ratio", "ratio_low", "ratio_high"
+        rows = [
+            {"group": part.group, **{name: getattr(part.effect, name) for name in names}}
+            | {"n_target": part.n_target, "contrast": own.contrast, "pvalue_equal": own.pvalue}
+            for own in self.by_group
+            for part in own.groups
+        ]
+        return pd.DataFrame(rows).dropna(axis=1, how="all") if rows else None
 
     @property
     def effect(self) -> Effect | None:

@@ -10,6 +10,7 @@ from cspcr_ppl.results import wording
 from cspcr_ppl.results.record import ResultRecord
 from cspcr_ppl.results.sections import (
     answer,
+    arms,
     assumptions,
     effects,
     methods,
@@ -82,6 +83,7 @@ def _render(template: str, result: ResultRecord, **more: Any) -> str:
     environment.filters["prose"] = _prose
     modules = (
         answer,
+        arms,
         assumptions,
         effects,
         methods,

@@ -33,13 +33,16 @@ class Result(ResultRecord):
     effect : Effect or None
         The target's slope of Y on X given Z, in Y's units: its `estimate`, `se`, 95% interval from
         `low` to `high`, and the share of the target that is `covered`. It is None for the published
-        methods, where the target's Z is unknown, and for an unordered X.
+        methods, where the target's Z is unknown, and for an unordered X. Of two arms, it also has
+        each one's mean and their `ratio`.
     effects : list of Effect
         For an unordered X, that of each category against the rest. Otherwise just `effect`.
     assumption_free : list of Effect
         The effects that `assume="nothing"` would give, if the target has outcomes enough.
     sites : list of Sites
         With `sites=`, for each effect: each site's `errors`, and their `spread` beyond chance.
+    subgroups, by_group : DataFrame or None, and list
+        With `by=`, the effect in each group: as a frame, and as it is stored.
     components : list of Component
         The trend, the curve and each interaction that the default score tests.
     statistic, eigenvalues : float and list of float

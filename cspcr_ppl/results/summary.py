@@ -8,6 +8,7 @@ from cspcr_ppl.results import wording
 from cspcr_ppl.results.record import ResultRecord
 from cspcr_ppl.results.sections import (
     answer,
+    arms,
     assumptions,
     effects,
     methods,
@@ -50,12 +51,16 @@ def summary_text(result: ResultRecord, details: bool) -> str:
 def _answer(result: ResultRecord) -> list[str]:
     question = answer.question(result)
     if result.columns["v"] and result.method != "pcr":
-        question += f" Surrogates V: {wording.named(result.columns['v'], 2)}."
+        question += f" Its surrogates V, or early signs: {wording.named(result.columns['v'], 2)}."
     lines = _wrap(question)
     lines += _wrap(f"{answer.conclusion(result)} {answer.explanation(result)}")
     if 1 < len(result.effects) <= _MOST_EFFECTS and not answer.is_unreliable(result):
         for effect in result.effects:
             lines += _wrap(f"{effect.contrast}: {wording.size(effect)}", "  ", 4)
+    if (groups := arms.clearest(result)) and not answer.is_unreliable(result):
+        lines += _wrap(arms.subgroups_sentence(result))
+        for part in groups.groups:
+            lines += _wrap(f"{part.group}: {wording.size(part.effect)}", "  ", 4)
     return lines
 
 
@@ -90,8 +95,13 @@ def _details(result: ResultRecord) -> list[list[str]]:
     sections = {
         "Columns": [_pairs(populations.roles(result))],
         "Assumptions": [premises],
-        "The populations": [_table(populations.baseline(result)), _table(populations.flow(result))],
-        "The effect": [_table(effects.comparison(result))],
+        "The populations": [
+            _table(populations.baseline(result)),
+            _table(arms.by_arm(result)),
+            _table(populations.flow(result)),
+        ],
+        "The effect": [_table(effects.comparison(result)), _table(arms.means(result))],
+        "The subgroups": [_table(arms.subgroups(result))],
         "The sites": [_table(sites.table(result))],
         "How large a breach would undo it": [
             _wrap(" ".join(pathways.paragraphs(result))),

@@ -59,10 +59,17 @@ def name(result: ResultRecord, role: str) -> str:
 
 
 def outcome(result: ResultRecord) -> str:
-    """What the test and the effect are about."""
+    """What the effect is about."""
+    if "category" in result.options:
+        return f"the chance of {name(result, 'y')} = {quoted(result.options['category'])}"
     if "event" not in result.columns:
         return name(result, "y")
     return f"restricted mean survival ({name(result, 'y')} up to {horizon(result)})"
+
+
+def tested_outcome(result: ResultRecord) -> str:
+    """The same, except that a test of categories is about them all."""
+    return name(result, "y") if "category" in result.options else outcome(result)
 
 
 def horizon(result: ResultRecord) -> str:

@@ -6,6 +6,7 @@ ASSUMPTIONS = "same_outcome", "surrogacy", "nothing"
 
 MIN_ROWS = 30
 MIN_FIT_ROWS = 10
+MAX_SUBGROUPS, MAX_Y_CATEGORIES = 20, 20
 MIN_SITES = 5  # They leave three degrees of freedom, the fewest with a finite variance.
 MAX_ROWS = 10_000_000
 MAX_CELLS = 600_000_000

@@ -1,12 +1,26 @@
 """The effect of X on Y in the target, in Y's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
 
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.variance import Influence
+
+
+@dataclass(frozen=True)
+class Mean:
+    """One arm's mean of Y in the target, with a 95% interval."""
+
+    estimate: float
+    low: float
+    high: float
+
+    @classmethod
+    def around(cls, estimate: float, like: "Effect") -> "Mean":
+        margin = like.high - like.estimate
+        return cls(estimate, estimate - margin, estimate + margin)
 
 
 @dataclass(frozen=True)
@@ -23,7 +37,11 @@ class Effect:
         The ends of a 95% interval.
     covered : float
         The share of the target that the estimate describes. It is below 1 where the source has
-        less than a fifth of the target's density.
+        less than a fifth of the target's density, or where rows could never be in one of the arms.
+    mean, baseline_mean : Mean or None
+        Where two arms are compared on the target's rows, each one's mean.
+    ratio, ratio_low, ratio_high : float or None
+        The ratio of those means with its 95% interval, if Y is never negative.
     """
 
     contrast: str
@@ -32,6 +50,18 @@ class Effect:
     low: float
     high: float
     covered: float
+    mean: Mean | None = field(default=None, repr=False)
+    baseline_mean: Mean | None = field(default=None, repr=False)
+    ratio: float | None = field(default=None, repr=False)
+    ratio_low: float | None = field(default=None, repr=False)
+    ratio_high: float | None = field(default=None, repr=False)
+
+    def times(self, factor: float, contrast: str) -> "Effect":
+        """For a change in X that is `factor` times as large."""
+        low, high = sorted((factor * self.low, factor * self.high))
+        return Effect(
+            contrast, factor * self.estimate, abs(factor) * self.se, low, high, self.covered
+        )
 
 
 def effects_of(
@@ -62,6 +92,14 @@ def holding_others(covariance: np.ndarray) -> np.ndarray:
         slopes = np.linalg.lstsq(correlation[others][:, others], correlation[others, k], 1e-10)[0]
         matrix[others, k] = -slopes * scale[others] / scale[k]
     return matrix
+
+
+def whitening(covariance: np.ndarray) -> np.ndarray:
+    """The inverse symmetric root of several trends' correlations, over their sds."""
+    scale = 1 / np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    values, vectors = np.linalg.eigh(covariance * scale * scale[:, None])
+    kept = values > 1e-6  # Columns that determine each other have no contrast between them.
+    return scale[:, None] * (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
 
 
 def effect_tilt(log_ratio: np.ndarray) -> np.ndarray:

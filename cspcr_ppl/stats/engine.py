@@ -11,7 +11,7 @@ A caller makes five choices, and gives them as arrays:
 
     the contrasts of X                  `contrasts`, on both sides
     the feature of Y                    `predictions` and `residuals`
-    what stands for the target          `TargetRows` or `TargetDraws`
+    what stands for the target          `TargetRows`, `TargetArms` or `TargetDraws`
     the rows that correct predictions   `Correction`
     the regressions and weights         `centring` and `fit`; `mass` and `weights`
 """
@@ -35,6 +35,14 @@ class TargetRows:
     contrasts: np.ndarray  # ξ, (n, K); the first `n_trends` are trends
     predictions: np.ndarray  # μ, (n,)
     n_trends: int
+
+
+@dataclass(frozen=True)
+class TargetArms(TargetRows):
+    """The same, where `contrasts` are sums of the weights of X's arms, and m is fitted by arm."""
+
+    noise: np.ndarray  # μ less its own arm's m, (n,)
+    further: np.ndarray  # each row's influence through the mix of Z, (n, K)
 
 
 @dataclass(frozen=True)
@@ -82,6 +90,8 @@ def two_sums(
     spread = None
     if isinstance(target, TargetDraws):
         parts["target"], spread = _over_draws(target)
+    elif isinstance(target, TargetArms):
+        parts["target"], spread = _over_arms(target), np.ones(target.contrasts.shape[1])
     elif target is not None:
         parts["target"], spread = _over_rows(target, null)
     if correction is not None and correction.fit is not None:
@@ -114,6 +124,14 @@ def _over_rows(target: TargetRows, null: bool) -> tuple[Part, np.ndarray]:
     if null:
         part = part.with_variances(_variances_given_z(part, centring.for_variances()))
     return part, np.einsum("nk,nk->k", multipliers, contrasts)
+
+
+def _over_arms(target: TargetArms) -> Part:
+    """The weights balance every term of m, so m cancels from the total."""
+    centring = target.centring
+    multipliers, clusters = centring.mass[:, None] * target.contrasts, centring.sample.clusters
+    total = target.predictions @ multipliers
+    return Part(total, multipliers, target.noise, None, clusters, further=target.further)
 
 
 def _held_out(correction: Correction, null: bool) -> Part:
@@ -156,7 +174,8 @@ def _with_imputation_error(fit: OutcomeFit, correction: Part, target: Part) -> d
         multipliers = np.vstack([-correction.multipliers, target.multipliers]) * scale[:, None]
         further = fit.hidden.influence(multipliers)
         correction = replace(correction, further=further[fit.source])
-        target = replace(target, further=further[fit.target])
+        earlier = 0 if target.further is None else target.further
+        target = replace(target, further=earlier + further[fit.target])
     return {"correction": correction, "target": target}
 
 

@@ -21,6 +21,10 @@ MOST_INTERACTIONS = 30
 # A modifier needs this many rows away from its usual value, as a normal limit does.
 ROWS_A_MODIFIER = 20
 
+# With detect="any", Y's mean keeps half of it. Each t then needs to be 12% larger.
+FEATURE_SHARES = {"spread": 0.3, "tails": 0.1, "skew": 0.1}
+TAIL_SHARE = 0.1  # of the rows, that count as Y's tails
+
 # Z determines a trend if it leaves less than this of its variance, which is only rounding.
 DETERMINED = 1e-12
 
@@ -38,6 +42,14 @@ LOG_CAP_V = math.log(3)
 # The effect describes the target up to where it is this many times as dense as the source. The
 # effective sample size is then at least a fifth of the rows, times the share that is covered.
 EFFECT_RATIO = 5.0
+
+# An arm's mean leaves out the rows with less chance of that arm, so that no weight is over 50. For
+# an arm that is rare everywhere, the bar is a fifth of its share.
+LEAST_CHANCE = 0.02
+# An arm's own regression takes a term with a t over this, which one in eighty needless ones has.
+CLEAR_TERM = 2.5
+# The tilt of a row that does not count. At 0 the regressions would be singular.
+IGNORED = 1e-9
 
 # The test shortens the part of α that μ's terms do not need, which `crossing` and `far` need for
 # their power. A term that μ lacks then moves the test's t by at most SLACK times its own t. The

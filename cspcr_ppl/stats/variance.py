@@ -148,6 +148,19 @@ class Influence:
         return np.sqrt(np.sum([(change**2).sum(axis=0) for change in changes], axis=0))
 
 
+def correlations(influences: Sequence[Influence]) -> np.ndarray:
+    """Between the first sums of several influences of the same rows."""
+    parts = influences[0].parts
+    values = [
+        np.column_stack([i.parts[name].unit_values[:, 0] for i in influences]) for name in parts
+    ]
+    if _share_units(list(parts.values()), influences[0].paired):
+        values = [np.sum(values, axis=0)]
+    covariance = np.sum([own.T @ own for own in values], axis=0)
+    scale = 1 / np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    return np.asarray(covariance * scale * scale[:, None])
+
+
 def sandwich(parts: Sequence[Part], paired: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The covariance (K, K) of the parts' total, and each variance's degrees of freedom (K,)."""
     groups = [parts] if _share_units(parts, paired) else [[part] for part in parts]

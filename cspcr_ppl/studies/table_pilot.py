@@ -50,6 +50,10 @@ class TablePilot:
     """A one call's result and tables, and the cells that measure its size and its power."""
 
     def __init__(self, result: Result, analysis: TableAnalysis) -> None:
+        if len(result.columns["x"]) > 1 or "category" in result.options:
+            raise InputError(
+                "To simulate a result, its X must be one column and its Y have an order."
+            )
         self.result, self.analysis = result, analysis
         self.n = result.rows.get("source rows used", result.rows["tested"])
 

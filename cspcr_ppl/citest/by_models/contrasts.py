@@ -12,6 +12,7 @@ from cspcr_ppl.runtime.arrays import spread_rows
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.contrasts import choose_modifiers, plan_contrasts, stack_contrasts
+from cspcr_ppl.stats.effects import whitening
 from cspcr_ppl.stats.laws import Law, NormalLaw
 from cspcr_ppl.stats.normal_scores import absolute_scores, normal_scores
 from cspcr_ppl.stats.projection import Projection, clipping_limit
@@ -79,7 +80,8 @@ class JointContrasts:
         continuous = np.array([len(np.unique(values)) > 2 for values in draws[:4].T])
         # A wild value would set the scale, and a rare category is no wild value.
         self.limit = np.where(continuous, [2 * clipping_limit(rest) for rest in rests.T], np.inf)
-        self.whitening = _whitening(rests.clip(-self.limit, self.limit))
+        clipped = rests.clip(-self.limit, self.limit)
+        self.whitening = whitening(clipped.T @ clipped / len(clipped))
 
         self.curved = np.flatnonzero(continuous)
         sizes = [len(c.design_names) if c.nominal else 1 for c in self.block.columns]
@@ -114,15 +116,6 @@ class JointContrasts:
         usual = self._shapes(self._drawn(law, rng), middle)
         trend, curve = (part - other.mean(axis=0) for part, other in zip(own, usual, strict=True))
         return stack_contrasts(trend, curve - trend @ self.overlap, self.modifiers.at(z))
-
-
-def _whitening(rests: np.ndarray) -> np.ndarray:
-    """The inverse symmetric root of the columns' correlations, over their sds."""
-    covariance = rests.T @ rests / len(rests)
-    scale = 1 / np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    values, vectors = np.linalg.eigh(covariance * scale * scale[:, None])
-    kept = values > 1e-6  # Columns that determine each other have no contrast between them.
-    return scale[:, None] * (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
 
 
 def _trend_and_curve(

@@ -10,7 +10,8 @@ from cspcr_ppl.citest.by_models.effect import model_effects
 from cspcr_ppl.citest.by_models.estimate import Estimate, estimate
 from cspcr_ppl.citest.by_models.outcomes import Outcomes
 from cspcr_ppl.citest.by_models.summands import Summands
-from cspcr_ppl.citest.by_rows.statistic import effects_on_rows, run_on_rows
+from cspcr_ppl.citest.by_rows.effects import effects_on_rows
+from cspcr_ppl.citest.by_rows.statistic import run_on_rows
 from cspcr_ppl.citest.naming import trend_names
 from cspcr_ppl.citest.options import Options
 from cspcr_ppl.citest.sensitivity import sensitivity
@@ -63,7 +64,7 @@ def _effects(setting: Setting, options: Options, outcomes: Outcomes, seed: int) 
     if rows is None or len(setting.data.schema.x) > 1:
         return []
     searched = replace(options, terms=read_terms("auto"), learner=None)
-    return effects_on_rows(run_on_rows(setting, rows, searched, seed).spec)
+    return effects_on_rows(run_on_rows(setting, rows, searched, seed).spec, setting)
 
 
 def _evidence(setting: Setting, result: Estimate, reference: Data | None) -> Evidence:

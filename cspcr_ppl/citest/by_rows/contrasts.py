@@ -8,25 +8,31 @@ from cspcr_ppl.citest.by_rows.pooled import Pooled
 from cspcr_ppl.citest.naming import trend_names
 from cspcr_ppl.learners.terms import evaluate
 from cspcr_ppl.stats.contrasts import Contrast, choose_modifiers, plan_contrasts, stack_contrasts
+from cspcr_ppl.stats.effects import whitening
 from cspcr_ppl.stats.nuisance import Centring
-from cspcr_ppl.stats.projection import clipping_limit
+from cspcr_ppl.stats.projection import Projection, clipping_limit
 
 
 @dataclass(frozen=True, eq=False)
 class Contrasts:
-    """`trends` are at all rows, and not yet centred. `modifiers` are places among the columns."""
+    """`trends` are at all rows, and not yet centred.
+
+    `curved` are places among the trends, and `modifiers` among the columns.
+    """
 
     pooled: Pooled
     trends: np.ndarray
-    curved: bool
+    curved: list[int]
     modifiers: np.ndarray
 
     @classmethod
     def of(cls, pooled: Pooled) -> "Contrasts":
         trends = pooled.trends
-        if trends.shape[1] == 1 and pooled.data.schema.x.numeric:  # The line has X's fence.
+        if pooled.categories is None and pooled.data.schema.x.numeric:  # The line has X's fence.
             trends = pooled.dictionary.line_values(slice(None), pooled.x)
-        curved = trends.shape[1] == 1 and len(np.unique(trends[pooled.target][:5000])) > 2
+        curved = [
+            k for k, own in enumerate(trends[pooled.target][:5000].T) if len(np.unique(own)) > 2
+        ]
         z = pooled.dictionary.columns[pooled.source, pooled.z]
         return cls(pooled, trends, curved, pooled.z[choose_modifiers(z, pooled.y, trends.shape[1])])
 
@@ -38,15 +44,20 @@ class Contrasts:
         pooled = self.pooled
         modifiers = [pooled.names[k] for k in self.modifiers]
         names = trend_names(pooled.data, pooled.categories)
-        return plan_contrasts(names, names[: self.curved], modifiers)
+        return plan_contrasts(names, [names[k] for k in self.curved], modifiers)
 
     def centred(self, centring: Centring) -> np.ndarray:
         """All of them (all rows, K), each with mean zero given Z."""
         dictionary, target, mass = self.pooled.dictionary, self.pooled.target, centring.mass
         trend = centring(self.trends)
         if self.curved:  # Clipped, a few far values of X cannot carry the test.
-            limit = clipping_limit(trend[target, 0])
-            trend = centring(trend.clip(-limit, limit))
+            limits = np.full(self.n_trends, np.inf)
+            limits[self.curved] = [clipping_limit(trend[target, k]) for k in self.curved]
+            trend = centring(trend.clip(-limits, limits))
+        curve = centring(trend[:, self.curved] ** 2)
+        if len(self.pooled.data.schema.x) > 1:
+            # Uncorrelated, they show a difference of two similar columns as well as their sum.
+            trend = trend @ whitening(trend[target].T @ (mass[:, None] * trend[target]))
 
         # A trend that is the same for all must show in neither the interactions nor the curve.
         shares = mass * (trend[target] ** 2).sum(axis=1)
@@ -55,10 +66,8 @@ class Contrasts:
             [(dictionary.normal_score(k),) for k in self.modifiers], dictionary.columns
         )
         modifiers -= shares @ modifiers[target] / spread
-        curve = trend[:, :0]
         if self.curved:
-            curve = centring(trend**2)
-            curve -= trend * (mass @ (curve * trend)[target]) / spread
+            curve -= trend @ Projection(trend[target], mass).slopes(curve[target])
 
         contrasts = centring(stack_contrasts(trend, curve, modifiers))
         # A contrast that does not vary in the target would be nothing but rounding.

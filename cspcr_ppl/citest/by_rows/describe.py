@@ -13,10 +13,13 @@ from cspcr_ppl.citest import assess
 from cspcr_ppl.citest.assess import Computed, Description
 from cspcr_ppl.citest.assumptions import has_x
 from cspcr_ppl.citest.by_rows.backing import backing_on_rows
+from cspcr_ppl.citest.by_rows.effects import Effects
+from cspcr_ppl.citest.by_rows.features import with_features
 from cspcr_ppl.citest.by_rows.robustness import check_testable, term_facts, unexplained_x
 from cspcr_ppl.citest.by_rows.sites import SitePredictions, widened_effects, widened_test
 from cspcr_ppl.citest.by_rows.specification import Specification
-from cspcr_ppl.citest.by_rows.statistic import RowsRun, effects_on_rows, run_on_rows, sums_on_rows
+from cspcr_ppl.citest.by_rows.statistic import RowsRun, run_on_rows, sums_on_rows
+from cspcr_ppl.citest.by_rows.subgroups import subgroups
 from cspcr_ppl.citest.checks import Facts, WeightFacts, judge
 from cspcr_ppl.citest.context import slopes_on
 from cspcr_ppl.citest.naming import effect_names, trend_names, trend_values
@@ -70,7 +73,8 @@ def compute_by_rows(setting: Setting, options: Options, seed: int) -> Computed:
         effects, predictions = widened_effects(sites, described.effects)
         return replace(described, effects=effects, sites=predictions)
 
-    return Computed(run.moments, run.moments, describe)
+    moments = with_features(run) if options.detect == "any" else run.moments
+    return Computed(moments, moments, describe)
 
 
 def _describe(run: RowsRun, setting: Setting, options: Options, seed: int) -> Description:
@@ -94,14 +98,17 @@ def _describe(run: RowsRun, setting: Setting, options: Options, seed: int) -> De
         sampling=True,
         follow_up=setting.follow_up,
         derived=True,
-        unexplained=[unexplained_x(spec)],
+        unexplained=unexplained_x(spec),
         assumption=assess.assumption(setting, seed),
         backing=backing_on_rows(run, options.alpha) if setting.assume == "same_outcome" else None,
     )
     factors = assess.factors_of(setting, {"source": "v", "target": "xv"})
-    total, effects = source.sum() + target.sum(), effects_on_rows(spec)
+    estimates, total = Effects(spec, setting).estimates(), source.sum() + target.sum()
+    effects = [estimate.effect for estimate in estimates]
+    averages = [estimate.check for estimate in estimates if estimate.check]
+    worst = sorted(averages, key=lambda check: (check.level == "ok", check.facts["evenness"]))[:1]
     diagnostics = Diagnostics(
-        checks=[*judge(facts), *_surrogacy_checks(spec, setting, effects)],
+        checks=[*judge(facts), *_surrogacy_checks(spec, setting, effects), *worst],
         weights=weights,
         overlap=overlap,
         model_fit=fits,
@@ -113,9 +120,10 @@ def _describe(run: RowsRun, setting: Setting, options: Options, seed: int) -> De
         control=_control(spec, total),
         label_shares=Deferred(lambda: _direction(spec, setting, options.labelling, seed)),
         assumption=facts.assumption,
-        extras=Deferred(lambda: _extras(run, setting, options.alpha, seed)),
+        extras=Deferred(lambda: _extras(run, setting, options, seed)),
     )
-    return Description(diagnostics, effects, _notes(spec, setting, fits))
+    groups = [] if options.by is None else subgroups(spec, setting, str(options.by))
+    return Description(diagnostics, effects, _notes(spec, setting, fits), by_group=groups)
 
 
 def _surrogacy_checks(spec: Specification, setting: Setting, effects: list[Effect]) -> list[Check]:
@@ -172,6 +180,8 @@ def _direction(
 ) -> list[Direction]:
     """The labels' shares under the score (y − m(z)) · x, in the law that the effect describes."""
     assert setting.target is not None
+    if len(setting.data.schema.x) > 1:  # Several columns have no one order to rank by.
+        return []
     pooled, centring, fit = spec.pooled, spec.on_z.effect_centring, spec.outcome.fit
     factor, rng, blocks = setting.target.factors["x"], stream(seed, Stream.NODES), []
     # Only the part that is odd in the labels counts, and half of the labels settle it.
@@ -191,7 +201,7 @@ def _direction(
 
 
 @one_thread
-def _extras(run: RowsRun, setting: Setting, alpha: float, seed: int) -> Extras:
+def _extras(run: RowsRun, setting: Setting, options: Options, seed: int) -> Extras:
     weighting, target = run.spec.on_z.for_test, setting.target_rows
     assert target is not None
     signs = {"source": -run.ratios.shrinkage, "target": run.ratios.shrinkage}
@@ -204,7 +214,7 @@ def _extras(run: RowsRun, setting: Setting, alpha: float, seed: int) -> Extras:
         ess_interval(
             setting.data, logs, [(f, signs[name]) for name, f in factors], seed, bound=1.0
         ),
-        _sensitivity(run, setting, alpha, seed),
+        _sensitivity(run, setting, options.alpha, seed) if options.detect == "mean" else [],
     )
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from cspcr_ppl.citest.naming import trend_values
 from cspcr_ppl.data.data import Data, cluster_numbers, stacked
 from cspcr_ppl.learners.terms import Dictionary, Term
 from cspcr_ppl.runtime.arrays import side_by_side, spread_rows, standardise
@@ -40,7 +41,7 @@ class Pooled:
     trends : (rows, trends) array
         X's value, or for unordered categories, an indicator of each.
     y : (source rows,) array
-        Y, standardised or as 0 and 1. One unit of it is `y_unit` of the user's.
+        Y, standardised or as 0 and 1. The user's is `y_origin` plus `y_unit` times it.
     source_sample, target_sample : Sample
         Their clusters and survey weights. The source keeps only the part of its weights that X,
         Z and V do not explain, and weighs rows with noisy gaps less.
@@ -64,7 +65,8 @@ class Pooled:
         low, high = source.y.min(), source.y.max()
         two_valued = ((source.y == low) | (source.y == high)).all()
         self.y_unit = float(high - low if two_valued else source.y.std())
-        self.y = (source.y - (low if two_valued else np.median(source.y))) / self.y_unit
+        self.y_origin = float(low if two_valued else np.median(source.y))
+        self.y = (source.y - self.y_origin) / self.y_unit
 
         blocks = {role: schema[role].design(codes[role]) for role in "zxv"}
         self.names = [name for role in "zxv" for name in schema[role].design_names]
@@ -151,7 +153,7 @@ class Pooled:
 
     def _set_trends(self, categories: np.ndarray | None) -> None:
         x, self.categories = self.data.codes["x"], categories
-        self.trends = x if categories is None else 1.0 * (x == categories)
+        self.trends = trend_values(self.data.schema.x, x, categories)
 
     def _indexes_of_z(self) -> list[_Index]:
         if not self.trends.size:

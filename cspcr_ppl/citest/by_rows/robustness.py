@@ -7,6 +7,7 @@ import numpy as np
 from cspcr_ppl.citest.by_rows.specification import Specification, specify, with_spare_terms
 from cspcr_ppl.citest.by_rows.statistic import RowsRun, sums_on_rows
 from cspcr_ppl.citest.checks import TermFacts
+from cspcr_ppl.data.data import by_x_column
 from cspcr_ppl.diagnostics.collinearity import closest_column
 from cspcr_ppl.diagnostics.verdict.of_outcomes import Movement
 from cspcr_ppl.learners.terms import Term
@@ -20,23 +21,26 @@ _MOST_CELLS = 10_000_000
 _MOST_TERMS = 150
 
 
-def unexplained_x(spec: Specification) -> float:
-    """The share of X's variance in the tilted target that Z leaves."""
+def unexplained_x(spec: Specification) -> list[float]:
+    """For each column of X, the share of its variance in the tilted target that Z leaves."""
     centring, x = spec.on_z.centring, spec.on_z.plan.trends[spec.pooled.target]
     mass, rest = centring.mass, centring.projection.residuals(x)
-    spare = 1 - centring.projection.rank / len(mass)
-    return float((mass @ rest**2).sum() / (mass @ (x - mass @ x) ** 2).sum() / spare)
+    spare, columns = 1 - centring.projection.rank / len(mass), spec.pooled.data.schema.x.columns
+    starts = np.cumsum([0, *(len(c.design_names) if c.nominal else 1 for c in columns[:-1])])
+    left, whole = (np.add.reduceat(mass @ part**2, starts) for part in (rest, x - mass @ x))
+    return [float(share) for share in left / np.maximum(whole, 1e-300) / spare]
 
 
 def check_testable(spec: Specification) -> None:
     """Refuse an X that Z determines, and a source that cannot tell X and V apart."""
-    pooled, data = spec.pooled, spec.pooled.data
-    if not unexplained_x(spec) > 1e-8:
-        raise InputError(
-            f"X (column {data.schema.x.names[0]!r}) does not vary given Z: it is set by "
-            f"{closest_column(data, data.x)!r}, alone or with other columns, so there is nothing "
-            "to test. Take out of Z any column that X is set by or made from."
-        )
+    pooled = spec.pooled
+    for data, share in zip(by_x_column(pooled.data), unexplained_x(spec), strict=True):
+        if not share > 1e-8:
+            raise InputError(
+                f"X (column {data.schema.x.names[0]!r}) does not vary given Z: it is set by "
+                f"{closest_column(data, data.x)!r}, alone or with other columns, so there is "
+                "nothing to test. Take out of Z any column that X is set by or made from."
+            )
     if spec.outcome.fit.projection.null_space.shape[1] == 0:
         return
     # These sums of columns are zero in the source. The statistic must not depend on them.

@@ -23,9 +23,7 @@ from cspcr_ppl.citest.options import Options
 from cspcr_ppl.data.data import Data, from_codes
 from cspcr_ppl.data.schema import Block, Column, Schema
 from cspcr_ppl.runtime.errors import InputError
-
-# The tilt of a row that lacks the candidate. At 0 its regressions would be singular.
-_IGNORED = 1e-9
+from cspcr_ppl.stats import tuning
 
 
 class Screening:
@@ -47,7 +45,7 @@ class Screening:
         """For one candidate, among the rows that are not its `gaps`."""
         pooled, (for_test, for_effect) = self._about(name, gaps), self.weightings
         if gaps.any():  # Having a gap is a column of Z, so this tilt keeps the null.
-            tilt = np.where(gaps, _IGNORED, 1.0)
+            tilt = np.where(gaps, tuning.IGNORED, 1.0)
             for_test, for_effect = for_test.tilted(tilt), for_effect.tilted(tilt)
         fixed = sort_columns(pooled, self.formulas)
         spec = unsearched(pooled, (for_test, for_effect), fixed, self.search)

@@ -140,9 +140,9 @@ def widened_effects(
             (effect.high - effect.estimate) / effect.se,
         )
         margin = float(quantile * se)
-        widened.append(
-            replace(effect, se=se, low=effect.estimate - margin, high=effect.estimate + margin)
-        )
+        # The sites say nothing of the arms' means, so those are not kept.
+        ends = effect.estimate - margin, effect.estimate + margin
+        widened.append(Effect(effect.contrast, effect.estimate, se, *ends, effect.covered))
         numbers = (
             unit * np.c_[part.own, part.own - part.errors, chance_variances(part.variances) ** 0.5]
         )

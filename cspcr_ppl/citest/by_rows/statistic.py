@@ -1,4 +1,4 @@
-"""From both tables' rows to a p-value and an effect. `run_on_rows` has the steps in order."""
+"""From both tables' rows to a p-value. `run_on_rows` has the steps in order."""
 
 from dataclasses import dataclass, replace
 
@@ -13,13 +13,10 @@ from cspcr_ppl.citest.by_rows.specification import (
     unsearched,
 )
 from cspcr_ppl.citest.by_rows.weighting import Ratios, classified_ratios, modelled_ratios
-from cspcr_ppl.citest.naming import effect_names
 from cspcr_ppl.citest.options import Options
 from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.contrasts import ContrastMoments
-from cspcr_ppl.stats.effects import Effect, effects_of
 from cspcr_ppl.stats.engine import Correction, TargetRows, two_sums
 from cspcr_ppl.stats.nuisance import Centring, OutcomeFit
 from cspcr_ppl.stats.variance import Influence
@@ -87,20 +84,17 @@ def sums_on_rows(
     null: bool = False,
 ) -> Influence:
     """The engine, with the target's rows standing for it and the source's rows correcting μ."""
-    predictions, residuals = fit.corrected
-    target = TargetRows(centring, contrasts[fit.target], predictions[fit.target], n_trends)
-    in_source = fit.in_source(contrasts, centring.mass)
-    correction = Correction(weights, in_source, residuals, fit.sample.clusters, fit)
+    target = TargetRows(centring, contrasts[fit.target], fit.corrected[0][fit.target], n_trends)
+    return corrected_sums(fit, target, contrasts, weights, null)
+
+
+def corrected_sums(
+    fit: OutcomeFit,
+    target: TargetRows,
+    contrasts: np.ndarray,
+    weights: np.ndarray,
+    null: bool = False,
+) -> Influence:
+    in_source = fit.in_source(contrasts, target.centring.mass)
+    correction = Correction(weights, in_source, fit.corrected[1], fit.sample.clusters, fit)
     return two_sums(target, correction, null)
-
-
-def effects_on_rows(spec: Specification) -> list[Effect]:
-    """Each trend's slope, with Y unclipped and the tilt that is nearest to none."""
-    pooled, centring, weighting = spec.pooled, spec.on_z.effect_centring, spec.on_z.for_effect
-    fit, trends = spec.outcome.with_outcome(pooled.y).fit, centring(pooled.trends)
-    spreads, effects = centring.mass @ trends[pooled.target] ** 2, []
-    for k, name in enumerate(effect_names(pooled.data[pooled.source], pooled.categories)):
-        if spreads[k] > tuning.DETERMINED * pooled.trends[:, k].var():  # Otherwise Z determines it.
-            influence = sums_on_rows(fit, centring, trends[:, [k]], 1, weighting.weights)
-            effects += effects_of(influence, [name], weighting.covered, pooled.y_unit)
-    return effects

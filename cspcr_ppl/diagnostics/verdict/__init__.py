@@ -44,6 +44,7 @@ class CheckKind(StrEnum):
     SAME_EFFECT = auto()
     BACKING = auto()
     SURROGACY = auto()
+    AVERAGE = auto()
 
     RARE_VALUES = auto()
     ONE_SIGN = auto()
@@ -53,6 +54,11 @@ class CheckKind(StrEnum):
     ROWS_LEFT_OUT = auto()
     LOST_OUTCOMES = auto()
     GAPS_IN_V = auto()
+    REPEATED_ROWS = auto()
+    SHARED_ROWS = auto()
+    UNITS = auto()
+    STRAY_ARM = auto()
+    LOST_KIND = auto()
 
     FREEDOM = auto()
     CLUSTERS = auto()

@@ -85,7 +85,7 @@ def derived_checks(data: Data) -> list[Check]:
     return [check]
 
 
-def missing_code_check(column: str, values: np.ndarray) -> Check | None:
+def missing_code_check(column: str, values: np.ndarray, from_table: bool = True) -> Check | None:
     """A finding that names the column and its codes, or None if it seems to have none."""
     known = values[np.isfinite(values)]
     if not (piles := code_piles(known)):
@@ -93,6 +93,8 @@ def missing_code_check(column: str, values: np.ndarray) -> Check | None:
     codes = sorted(code for pile in piles for code in pile.codes)
     count, rest = sum(pile.n_rows for pile in piles), np.setdiff1d(known, codes)
     shown = [spell_code(code) for code in codes]
+    remedy = f"give na_values={{{column!r}: [{', '.join(shown)}]}} (--na on the command line)"
+    remedy = remedy if from_table else "leave those rows out, and fit the models again"
     return graded(
         CheckKind.MISSING_CODES,
         level_of(True, any(pile.remote for pile in piles)),
@@ -102,8 +104,7 @@ def missing_code_check(column: str, values: np.ndarray) -> Check | None:
         f"Column {quoted(column)} has {' or '.join(shown)} in {count} of {len(known)} rows, apart "
         f"from its other values ({rest[0]:.4g} to {rest[-1]:.4g}), and the test took that as a "
         "real value.",
-        f"If it means missing, give na_values={{{column!r}: [{', '.join(shown)}]}} (--na on the "
-        "command line).",
+        f"If it means missing, {remedy}.",
         column=column,
         codes=codes,
         count=count,

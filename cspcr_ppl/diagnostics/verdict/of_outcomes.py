@@ -15,6 +15,7 @@ MOVE_OVER_NOISE = 2.8, 4.0
 ASSUMPTION_P, ASSUMPTION_SIZE = (0.01, 0.001), (0.05, 0.15)
 AGREEMENT = 0.02
 BACKING = 1.645  # A statistic with nothing behind it passes as seldom as a test at 0.05 rejects.
+AVERAGES_APART = 3.0  # standard errors of their difference
 SURROGACY_P = 0.01, 0.001
 _NEARLY_WHOLE = 0.9  # of the target, for an effect to be that of all of it
 
@@ -138,6 +139,26 @@ def backing_check(backing: Backing) -> Check:
         "just that.",
         "Put such causes in Z, or get some of the target's outcomes and use assume='nothing'.",
         **vars(backing),
+    )
+
+
+def average_check(effect: Effect, gap: Effect, evenness: float) -> Check:
+    """`gap` is the plain average less the `effect`. `evenness` is 1 if they weigh Z alike."""
+    plain = effect.estimate + gap.estimate
+    # The interval's half width stands for two standard errors, and allows for few clusters.
+    is_clear = abs(gap.estimate) > AVERAGES_APART * (gap.high - gap.estimate) / 2
+    return graded(
+        CheckKind.AVERAGE,
+        level_of(is_clear and abs(gap.estimate) > MOVE[1] * effect.se),
+        "plain average",
+        f"{plain:+.3g}",
+        "near the effect",
+        f"The effect of {effect.contrast} varies with Z, and is weighted towards where both arms "
+        f"are common. Its plain average over the target is {plain:+.3g}, "
+        f"not {effect.estimate:+.3g}.",
+        "Give average='all' or 'treated' for the average that you mean.",
+        plain=plain,
+        evenness=evenness,
     )
 
 

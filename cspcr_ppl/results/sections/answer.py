@@ -1,12 +1,15 @@
 """The question, its answer and what to do, in the user's column names."""
 
+from cspcr_ppl.diagnostics.verdict import CheckKind
 from cspcr_ppl.results import wording
 from cspcr_ppl.results.notes import NoteKind
 from cspcr_ppl.results.record import ResultRecord
-from cspcr_ppl.results.sections import sites
+from cspcr_ppl.results.sections import arms, sites
 from cspcr_ppl.stats.effects import Effect
 
 _MOSTLY_COVERED = 0.9
+_EVEN = 0.9  # Below this, the effect's weights count for less than this share of the target's rows.
+_FEATURES = "spread", "tails", "skew"
 _ACTIONS = {
     "ok": "No check found a problem. Report the result with its assumptions.",
     "caution": "Mend what follows, or report it with the result.",
@@ -16,8 +19,10 @@ _ACTIONS = {
 
 def question(result: ResultRecord) -> str:
     z = result.columns["z"]
-    given = f", given Z ({wording.named(z, 2)})" if z else ""
-    pair = f"{wording.name(result, 'x')} related to {wording.outcome(result)}"
+    given = f", given the confounders Z ({wording.named(z, 2)})" if z else ""
+    x = wording.name(result, "x")
+    x = f"{x} (X)" if len(result.columns["x"]) == 1 else x
+    pair = f"the treatment {x} related to {wording.tested_outcome(result)}"
     return f"Is {pair} in {wording.population(result)}{given}?"
 
 
@@ -31,7 +36,7 @@ def is_unreliable(result: ResultRecord) -> bool:
 
 def conclusion(result: ResultRecord) -> str:
     p, level = wording.p_text(result.pvalue, result.alpha), f"at the {result.alpha:g} level"
-    related = f"{wording.name(result, 'x')} and {wording.outcome(result)} are related"
+    related = f"{wording.name(result, 'x')} and {wording.tested_outcome(result)} are related"
     if is_unreliable(result):
         return f"This test cannot say whether {related}: its p-value is unreliable ({p})."
     if rejects(result):
@@ -46,7 +51,9 @@ def explanation(result: ResultRecord) -> str:
     elif is_unreliable(result):
         effect = "The estimate of the effect is unreliable too."
     else:
-        effect = _effect(result, wording.clearest(result.effects))
+        clearest = wording.clearest(result.effects)
+        pieces = _effect(result, clearest), _clipping(result, clearest), arms.sentence(clearest)
+        effect = " ".join(filter(None, pieces))
     effect = " ".join(filter(None, [effect, sites.sentence(result), without_assumption(result)]))
     if is_unreliable(result):
         return effect
@@ -106,10 +113,14 @@ def other_shapes(result: ResultRecord) -> str:
     """What the test found other than a steady trend, or nothing."""
     significant = [part for part in result.components if part.pvalue < result.alpha]
     significant.sort(key=lambda part: part.pvalue)
-    shapes = [f"a curve in {wording.name(result, 'x')}" for c in significant if c.kind == "curve"]
+    shapes = [f"a curve in {wording.name(result, 'x')}" for c in significant if c.kind == "curve"][
+        :1
+    ]
     columns = list(dict.fromkeys(c.column for c in significant if c.kind == "interaction"))
     if columns:
         shapes.append(f"an interaction with {wording.named(columns, 3)}")
+    if features := [kind for kind in _FEATURES if any(c.kind == kind for c in significant)]:
+        shapes.append(f"a change in the {wording.joined(features)} of {wording.name(result, 'y')}")
     return " and ".join(shapes)
 
 
@@ -125,11 +136,42 @@ def shape(result: ResultRecord) -> str:
     return f"The evidence is for {shapes}, not for a steady trend."
 
 
+def _clipping(result: ResultRecord, effect: Effect) -> str:
+    """Where it is why the test finds a trend and the interval does not."""
+    notes = wording.notes_of(result, NoteKind.CLIPPED)
+    if not notes or not shows_trend(result) or wording.excludes_zero(effect):
+        return ""
+    return (
+        f"The two disagree because {wording.name(result, 'y')} has heavy tails: the test clips its "
+        "extreme values, and the effect keeps them."
+    )
+
+
+def _covering(result: ResultRecord, effect: Effect) -> str:
+    shares = [c.facts.get("share") for c in wording.checks_of(result, CheckKind.COVERAGE)]
+    if effect.mean is None or (shares and (shares[0] or 1) < _MOSTLY_COVERED):
+        return "the source covers"
+    return "can be compared"
+
+
+def _average(result: ResultRecord) -> str:
+    """Which average the effect is, where that matters."""
+    average = result.options.get("average", "overlap")
+    if average != "overlap":
+        return " over the treated" if average == "treated" else " over all rows"
+    checks = wording.checks_of(result, CheckKind.AVERAGE)
+    if any(check.facts.get("evenness", 1) < _EVEN for check in checks):
+        return ", weighted towards where both arms are common"
+    return ""
+
+
 def _effect(result: ResultRecord, effect: Effect) -> str:
     """A direction is given only if the test rejects and the interval excludes zero."""
     where = "On average"
     if effect.covered < _MOSTLY_COVERED:
-        where = f"In the {wording.coverage(result)} that the source covers"
+        where = f"In the {wording.coverage(result)} that {_covering(result, effect)}"
+    if average := _average(result):
+        where += f", on average{average}" if effect.covered < _MOSTLY_COVERED else average
     y, size, clear = wording.outcome(result), wording.size(effect), wording.excludes_zero(effect)
     picked = ""
     if len(result.effects) > 1:

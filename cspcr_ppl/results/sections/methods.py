@@ -4,7 +4,7 @@ from cspcr_ppl.diagnostics.verdict import CheckKind
 from cspcr_ppl.results import wording
 from cspcr_ppl.results.notes import NoteKind
 from cspcr_ppl.results.record import ResultRecord
-from cspcr_ppl.results.sections import answer, populations
+from cspcr_ppl.results.sections import answer, arms, populations
 from cspcr_ppl.results.sections.assumptions import filled_rows, unclustered_table
 
 REFERENCE = (
@@ -24,6 +24,11 @@ _PUBLISHED = {
 }
 _CAUSAL = "A causal reading also requires that there is no unmeasured confounding."
 _HELD = {"x": "treatment", "z": "confounders", "v": "surrogates"}
+_AVERAGES = {
+    "overlap": "with the treatment's conditional variance as weight",
+    "all": "over the whole target",
+    "treated": "over those who had each treatment other than the baseline",
+}
 _MOST_NAMES = 30
 
 
@@ -51,7 +56,7 @@ def findings(result: ResultRecord) -> str:
     given = ", given the confounders" if result.columns["z"] else ""
     sentences = [
         f"We found {'' if answer.rejects(result) else 'no '}evidence that "
-        f"{wording.name(result, 'x')} is associated with {wording.outcome(result)} in "
+        f"{wording.name(result, 'x')} is associated with {wording.tested_outcome(result)} in "
         f"{wording.population(result)}{given} ({wording.p_text(result.pvalue, result.alpha)})."
     ]
     if shape := answer.shape(result):
@@ -59,6 +64,8 @@ def findings(result: ResultRecord) -> str:
     if result.effects:
         sizes = wording.joined([f"{wording.size(e)} for {e.contrast}" for e in result.effects])
         sentences.append(f"The estimated effect was {sizes}, covering {wording.coverage(result)}.")
+    if len(result.effects) == 1 and (means := arms.sentence(result.effects[0])):
+        sentences.append(means)
     if (shared := result.diagnostics.assumption) is not None:
         sentences.append(
             "The test for a difference between the populations in the outcome's conditional "
@@ -239,7 +246,8 @@ def _sampling(result: ResultRecord) -> list[str]:
 
 
 def _contrasts(result: ResultRecord) -> list[str]:
-    kinds = [part.kind for part in result.components]
+    count = result.options.get("categories", 1)
+    kinds = [part.kind for part in result.components[: len(result.components) // count]]
     modifiers = len({part.column for part in result.components if part.kind == "interaction"})
     trends = kinds.count("trend")
     tried = ["a trend in the treatment" if trends == 1 else f"{trends} contrasts of its categories"]
@@ -251,13 +259,19 @@ def _contrasts(result: ResultRecord) -> list[str]:
     if modifiers:
         many = f"interactions with {modifiers} confounder terms"
         tried.append(many if modifiers > 1 else "an interaction with a confounder")
+    tried += [
+        f"a trend in the outcome's {kind}" for kind in ("spread", "tails", "skew") if kind in kinds
+    ]
+    each = [
+        f"That was done for each of {count} categories of the outcome, with Šidák's correction."
+    ]
     if len(kinds) == 1:
-        return [f"The two-sided test was of {tried[0]}."]
+        return [f"The two-sided test was of {tried[0]}.", *each[: count > 1]]
     shares = [sum(c.share for c in result.components if c.kind == k) for k in dict.fromkeys(kinds)]
     text = f"One p-value, by Šidák's correction, joined two-sided tests of {wording.joined(tried)}"
     if len(shares) > 1:
         text += f", which took {wording.joined([f'{s:.0%}' for s in shares])} of the level"
-    return [f"{text}."]
+    return [f"{text}.", *each[: count > 1]]
 
 
 def _effect(result: ResultRecord) -> list[str]:
@@ -271,17 +285,26 @@ def _effect(result: ResultRecord) -> list[str]:
     text = f"The effect is the target's {measure}"
     if adjusted:
         text += (
-            " at equal confounders, averaged with the treatment's conditional variance as weight"
+            f" at equal confounders, averaged {_AVERAGES[result.options.get('average', 'overlap')]}"
         )
     if len(result.columns["x"]) > 1:
         text += ", for each treatment with the others held fixed"
-    if effect.covered > 1 - 1e-9:
-        return [f"{text}."]
-    return [
-        f"{text}.",
-        "Any part of the target where the source had less than a fifth of its density was "
-        f"down-weighted, and the effect covers {wording.coverage(result)}.",
-    ]
+    sentences = [f"{text}."]
+    if effect.mean is not None:
+        ratio = "" if effect.ratio is None else ", and their ratio's interval from its logarithm"
+        sentences.append(f"Each arm's mean came from calibrated propensity weights{ratio}.")
+    if result.by_group:
+        sentences.append(
+            f"We estimated it within groups of {result.by_group[0].column!r}, and compared those "
+            "by a Wald test."
+        )
+    if effect.covered < 1 - 1e-9:
+        never = "" if effect.mean is None else ", or where an arm was all but impossible,"
+        sentences.append(
+            f"Any part of the target where the source had less than a fifth of its density{never} "
+            f"was down-weighted, and the effect covers {wording.coverage(result)}."
+        )
+    return sentences
 
 
 def _sites(result: ResultRecord) -> list[str]:

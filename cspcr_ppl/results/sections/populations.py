@@ -70,23 +70,39 @@ def baseline(result: ResultRecord) -> Table | None:
     return Table(["", "Source", "Target", "Gap"], rows, caption)
 
 
-def _baseline_row(line: Baseline, is_first: bool) -> list[str]:
-    """Of a column's lines, only the first counts its missing values."""
+def _label(line: Baseline) -> str:
+    return line.column if line.category is None else f"{line.column} = {line.category}"
+
+
+def _cell(line: Baseline, mean: float | None, sd: float | None) -> str:
+    if mean is None:
+        return _NONE
+    if line.category is not None:
+        return "<0.1%" if 0 < mean < 0.0005 else f"{mean:.1%}"
     spread = max(line.source_sd or 0, line.target_sd or 0)
     decimals = 2 - math.floor(math.log10(spread)) if spread else 2
+    style = f",.{max(decimals, 0)}f" if -6 <= decimals <= 6 else ".3g"
+    return f"{mean:{style}}" + ("" if sd is None else f" ({sd:{style}})")
+
+
+def cells(lines: list[Baseline], side: str) -> dict[str, str]:
+    """One population's, by their labels: Y's, then V's and Z's."""
+    ordered = sorted(lines, key=lambda line: "yvz".index(line.role))
+    sizes = ((line, getattr(line, f"{side}_mean"), getattr(line, f"{side}_sd")) for line in ordered)
+    return {_label(line): _cell(line, mean, sd) for line, mean, sd in sizes if mean is not None}
+
+
+def _baseline_row(line: Baseline, is_first: bool) -> list[str]:
+    """Of a column's lines, only the first counts its missing values."""
 
     def cell(mean: float | None, sd: float | None, missing: int) -> str:
-        if mean is None:
-            return _NONE
-        if line.category is not None:
-            shown = "<0.1%" if 0 < mean < 0.0005 else f"{mean:.1%}"
-        else:
-            style = f",.{max(decimals, 0)}f" if -6 <= decimals <= 6 else ".3g"
-            shown = f"{mean:{style}}" + ("" if sd is None else f" ({sd:{style}})")
-        return f"{shown}\n{missing:,} missing" if missing and is_first else shown
+        shown = _cell(line, mean, sd)
+        return (
+            f"{shown}\n{missing:,} missing" if missing and is_first and mean is not None else shown
+        )
 
     return [
-        line.column if line.category is None else f"{line.column} = {line.category}",
+        _label(line),
         cell(line.source_mean, line.source_sd, line.source_missing),
         cell(line.target_mean, line.target_sd, line.target_missing),
         _NONE if line.gap is None else f"{line.gap:+z.2f}",
@@ -128,7 +144,7 @@ def flow(result: ResultRecord) -> Table:
     asides = {
         "Clusters": [counts.get(f"{side} clusters") for side in sides],
         "Kept by filling missing values": [counts.get(f"{side} rows filled") for side in sides],
-        "Events before the horizon": [counts.get("events"), None],
+        "Events before the horizon": [counts.get("events"), counts.get("target events")],
         "Censored before the horizon": [counts.get("censored"), None],
         "Reached the horizon": [counts.get("reached the horizon"), None],
         "Known outcomes"
@@ -175,6 +191,10 @@ def flow_in_brief(result: ResultRecord) -> list[str]:
                 if side == "source"
                 else f", {result.rows['tested']:,} with an outcome"
             )
+        if (
+            events := result.rows.get("events" if side == "source" else "target events")
+        ) is not None:
+            text += f", with {events:,} events ({wording.name(result, 'event')} = 1) by the horizon"
         if lost := losses(result, side):
             text += f"; left out {', '.join(f'{n:,} {reason}' for reason, n in lost.items())}"
         if filled := result.rows.get(f"{side} rows filled"):
