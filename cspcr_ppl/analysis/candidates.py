@@ -58,7 +58,8 @@ class Candidates:
             return {}
         x = pooled.data.x[pooled.target][~self._gaps(name)[pooled.target]]
         sd = float(x.std()) if len(np.unique(x)) > 2 else math.nan
-        return vars(effects[0]) | {"covered": effects[0].covered * (1 - self.uncovered), "sd": sd}
+        kept = {k: getattr(effects[0], k) for k in ("contrast", "estimate", "se", "low", "high")}
+        return kept | {"covered": effects[0].covered * (1 - self.uncovered), "sd": sd}
 
     def _gaps(self, name: str) -> np.ndarray:
         tables = self.source, self.target

@@ -29,6 +29,7 @@ from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import spread_rows
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import Stream, stream
+from cspcr_ppl.runtime.spelling import level_name, quoted
 
 _GUIDING_ROWS = 30_000
 _ROWS_A_VALUE = 100
@@ -81,8 +82,8 @@ class TableAnalysis:
         needs_source = self.options.assume == "same_outcome"
         for x in roles["x"] if needs_source else ():
             if table[x][~self.pair.in_target].nunique() == 1 < table[x].nunique():
-                value = table[x][~self.pair.in_target].dropna().tolist()[0]
-                raise untreated_source(x, f"is constant, at {value!r},")
+                value = self.pair.as_written(x)[~self.pair.in_target].iloc[0]
+                raise untreated_source(x, f"is constant, at {quoted(level_name(value))},")
         if models is None:
             table, roles, model = ready_made(self.pair, self.families, self.options)
             models = model, model

@@ -19,6 +19,8 @@ def trend_values(block: Block, x: np.ndarray, categories: np.ndarray | None = No
     """
     if categories is not None:
         return 1.0 * (x == categories)
+    if not any(column.nominal for column in block.columns):
+        return x
     pieces = [
         Block((column,)).design(x[..., [k]]) if column.nominal else x[..., [k]]
         for k, column in enumerate(block.columns)

@@ -299,8 +299,9 @@ def check_rows(data: Data, among: str = "") -> None:
         raise InputError(f"Too few rows to test: {len(data)}, of at least {limits.MIN_ROWS}.")
     if not among and np.ptp(data.codes["x"], axis=0).max() == 0:
         column = data.schema.x.columns[0]
-        value = column.values(data.codes["x"][:1, 0]).tolist()[0]
-        raise untreated_source(column.name, f"is constant, at {value!r},")
+        raise untreated_source(
+            column.name, f"is constant, at {column.show(data.codes['x'][0, 0])},"
+        )
     _check_variation(data, among)
 
 

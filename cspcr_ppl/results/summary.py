@@ -51,7 +51,7 @@ def summary_text(result: ResultRecord, details: bool) -> str:
 def _answer(result: ResultRecord) -> list[str]:
     question = answer.question(result)
     if result.columns["v"] and result.method != "pcr":
-        question += f" Its surrogates V, or early signs: {wording.named(result.columns['v'], 2)}."
+        question += f" Surrogates V (early signs): {wording.named(result.columns['v'], 2)}."
     lines = _wrap(question)
     lines += _wrap(f"{answer.conclusion(result)} {answer.explanation(result)}")
     if 1 < len(result.effects) <= _MOST_EFFECTS and not answer.is_unreliable(result):

@@ -41,7 +41,7 @@ class Effect:
     mean, baseline_mean : Mean or None
         Where two arms are compared on the target's rows, each one's mean.
     ratio, ratio_low, ratio_high : float or None
-        The ratio of those means with its 95% interval, if Y is never negative.
+        The ratio of those means with its 95% interval, if Y is seldom or never negative.
     """
 
     contrast: str

@@ -57,7 +57,8 @@ def test_the_summary_computes_nothing_that_was_deferred():
 def test_the_answer_comes_first_in_the_users_names():
     effect = case("plain").effect
     assert brief("plain").startswith(
-        "Is 'treated' related to 'pain' in the target, given Z ('age' and 'clinic')?"
+        "Is the treatment 'treated' (X) related to 'pain' in the target, given the confounders Z "
+        "('age' and 'clinic')?"
     )
     size = f"{effect.estimate:+.2f} (95% interval {effect.low:+.2f} to {effect.high:+.2f})"
     assert f"'treated' = 1 against 0 goes with larger 'pain': {size}" in brief("plain")

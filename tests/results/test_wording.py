@@ -45,9 +45,14 @@ def test_notes_are_plain_text_beside_their_typed_values_and_survive_storage(kind
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_result_with_only_its_words_stored_gives_the_same_report(kind):
-    # Release 0.2 had neither of these, nor the check of a finding's backing.
-    context = case(kind).context and Deferred(lambda: replace(case(kind).context, pathways=[]))
-    result = replace(case(kind), assumption_free=[], background=context)
+    # Release 0.2 had none of these, nor the check of a finding's backing.
+    context = case(kind).context and Deferred(
+        lambda: replace(case(kind).context, pathways=[], by_arm=[])
+    )
+    effects = [effect.times(1, effect.contrast) for effect in case(kind).effects]
+    checks = [check for check in case(kind).diagnostics.checks if check.kind != "average"]
+    added = {"assumption_free": [], "diagnostics": replace(case(kind).diagnostics, checks=checks)}
+    result = replace(case(kind), effects=effects, background=context, **added)
     old = as_version_2(result)
     assert old.summary(details=True) == result.summary(details=True)
     assert old.setup == result.setup

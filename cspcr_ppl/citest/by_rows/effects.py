@@ -21,6 +21,8 @@ from cspcr_ppl.stats.effects import Effect, Mean, effects_of, holding_others
 from cspcr_ppl.stats.nuisance import Centring
 from cspcr_ppl.stats.variance import Influence
 
+# A ratio needs a true zero. A few values below it, such as refunds, do not spoil that.
+_SELDOM = 0.05
 # Of the means of an arm and of the baseline, then the same under the plain average: the difference,
 # each mean, and how far the plain average is from the difference.
 _COMBINATIONS = np.array([[1, 1, 0, -1], [-1, 0, 1, 1], [0, 0, 0, 1], [0, 0, 0, -1.0]])
@@ -70,7 +72,8 @@ class Effects:
     def __init__(self, spec: Specification, setting: Setting) -> None:
         self.spec, pooled, comparison = spec, spec.pooled, setting.comparison
         # A stand-in for a censored time may be negative, though the time is not.
-        self.has_ratio = setting.follow_up is not None or setting.data.codes["y"].min() >= 0
+        is_positive = np.mean(setting.data.codes["y"] < 0) < _SELDOM
+        self.has_ratio = setting.follow_up is not None or is_positive
         self.fit = spec.outcome.with_outcome(pooled.y).fit
         self.is_asked, self.comparison = comparison is not None, comparison
         if comparison is None and len(pooled.data.schema.x) == 1 and is_two_valued(pooled.data):
