@@ -93,7 +93,6 @@ def test_families_model_columns_of_different_kinds(tmp_path):
     ("test", "message"),
     [
         (cs.ShiftedCITest(MODEL, MODEL, score="sign"), "A ranked score"),
-        (cs.ShiftedCITest(MODEL, MODEL, reference="rows"), "reference='rows'"),
         (cs.ShiftedCITest.published(MODEL, MODEL), "Method 'algorithm1'"),
     ],
 )

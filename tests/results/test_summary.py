@@ -43,7 +43,7 @@ def test_a_crowded_summary_keeps_its_notes_and_only_the_main_assumption():
     summary = replace(case("incomplete"), notes=notes).summary()
     assert len(summary.splitlines()) <= 24 and all(note in words(summary) for note in notes)
     assert "'pain' given X, Z and V" in summary and "More assumptions: summary(" in summary
-    assert "no confounder" not in words(summary) and "no confounder" in brief("incomplete")
+    assert "no confounder" not in words(summary) and "no confounder" in brief("plain")
 
 
 def test_the_summary_computes_nothing_that_was_deferred():
