@@ -99,3 +99,11 @@ def test_families_model_columns_of_different_kinds(tmp_path):
 def test_what_takes_one_column_says_so(test, message):
     with pytest.raises(cs.InputError, match=f"{message} takes one column of X"):
         test.run(rows(lambda a, b: a))
+
+
+def test_the_reference_from_the_rows_tests_the_columns_jointly():
+    test = cs.ShiftedCITest(MODEL, MODEL, reference="rows")
+    other = rows(np.add, seed=1)
+    target = cs.Data(x=other.x, z=other.z)
+    assert test.run(rows(lambda a, b: 0.5 * b), rng=0, target_data=target).pvalue < 0.01
+    assert test.run(rows(lambda a, b: 0 * b), rng=0, target_data=target).pvalue > 0.01
