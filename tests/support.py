@@ -1,5 +1,6 @@
 """Helpers that several test modules share."""
 
+import os
 from pathlib import Path
 
 import pandas as pd
@@ -9,10 +10,10 @@ ROOT = Path(__file__).parents[1]
 
 
 def public_data(name):
-    """A file of public data kept beside the checkout; the test skips without it."""
-    path = ROOT.parent / "shared" / "data" / name
+    """A file of public data that is kept outside the checkout; the test skips without it."""
+    path = Path(os.environ.get("CSPCR_TEST_DATA", ROOT.parent / "shared" / "data")) / name
     if not path.exists():
-        pytest.skip(f"the public data file {name} is not beside the checkout")
+        pytest.skip(f"the public data file {name} is missing; docs/architecture.md has its origin")
     return path
 
 

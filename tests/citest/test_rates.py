@@ -73,7 +73,8 @@ def misses(cell, test, figure):
     reason = (
         f"it rejects {figure} where the populations barely overlap, with a verdict that says so"
     )
-    return pytest.param(cell, test, SAFE, marks=pytest.mark.xfail(strict=True, reason=reason))
+    miss = pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)
+    return pytest.param(cell, test, SAFE, marks=miss)
 
 
 @pytest.mark.slow
