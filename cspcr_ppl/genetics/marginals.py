@@ -82,7 +82,7 @@ def _slopes(products: Products, rows: np.ndarray, signal: Signal) -> Iterator[Sl
 def _linkage_differs(products: Products, rows: np.ndarray, signal: Signal) -> bool:
     """Whether the signal's slope on any of the `rows` differs between the populations."""
     first, second = _slopes(products, rows, signal)
-    # Were the linkage the same, so would the noise be, and a small sample may show too little of it.
+    # Equal linkage implies equal noise, and a small sample may show too little of it.
     people = np.array([[side.fixed.shape[1]] for side in products.sides])
     noise = np.max(people * [first.variance, second.variance], axis=0) * np.sum(1 / people)
     bar = special.chdtri(1, _SAME_LINKAGE / len(rows)) * noise

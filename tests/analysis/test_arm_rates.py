@@ -30,7 +30,7 @@ def test_intervals_cover(average, design):
         covers["ratio"].append(found.ratio_low < ratio < found.ratio_high)
         covers["subgroups"] += list((groups.low < by_site) & (by_site < groups.high))
     rates = [rate(f"{design}, {average}: {name} covers", own) for name, own in covers.items()]
-    assert 0.93 <= min(rates) and max(rates) <= 0.97
+    assert min(rates) >= 0.93 and max(rates) <= 0.97
 
 
 def test_subgroups_that_are_alike_seldom_differ():

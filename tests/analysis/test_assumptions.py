@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from cspcr_ppl.stats.sites import spread_between
 from tests.analysis.assumed import ROLES, clinics, frail, history, keeping, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::cspcr_ppl.ReliabilityWarning")
+one_call = partial(cs.shifted_ci_test, rng=0)
 
 
 def seeded():
@@ -42,7 +44,7 @@ def test_a_finding_that_needs_v_held_fixed_is_flagged(reference):
     source, target = frail(seeded())
     # X has no effect on V in this very sample, so chance cannot back the finding.
     target = target.assign(v=target.v - slope(target, "v") * target.x).drop(columns="y")
-    result = cs.shifted_ci_test(source, target, **ROLES, reference=reference)
+    result = one_call(source, target, **ROLES, reference=reference)
     check = check_of(result, "backing")
     assert result.pvalue < 0.01 and result.diagnostics.verdict == check.level == "caution"
     assert check.facts["in_source"] < -3 and abs(check.facts["on_v"]) < 0.5
@@ -54,7 +56,7 @@ def test_a_finding_that_needs_v_held_fixed_is_flagged(reference):
 def test_a_real_effect_is_backed(reference, on_v, direct, backer):
     rng = seeded()
     source, target = table(rng, 1000, 0.0, direct=direct), table(rng, 1000, on_v)
-    result = cs.shifted_ci_test(source, target.drop(columns="y"), **ROLES, reference=reference)
+    result = one_call(source, target.drop(columns="y"), **ROLES, reference=reference)
     check = check_of(result, "backing")
     assert check.level == "ok" and check.facts[backer] > 4
 
@@ -69,7 +71,7 @@ def test_a_screen_flags_it_too():
 def test_the_parts_are_the_plain_regressions_and_say_what_would_undo_the_result(tmp_path):
     rng = seeded()
     source, target = table(rng, 2000, 0.0), table(rng, 2000, 0.6).drop(columns="y")
-    result = cs.shifted_ci_test(source, target, **ROLES)
+    result = one_call(source, target, **ROLES)
     effect, parts = pathways.clearest(result)
     (on_v,) = parts.on_v
     found = parts.source.estimate, on_v.source.estimate, on_v.target.estimate
@@ -87,7 +89,7 @@ def test_nothing_assumed_gives_the_targets_own_effect_whatever_the_source(tmp_pa
     source, target = frail(rng, n=4000, effect=0.5)
     known = keeping(target, 0.075, rng)
     results = [
-        cs.shifted_ci_test(rows, known, **ROLES, assume="nothing")
+        one_call(rows, known, **ROLES, assume="nothing")
         for rows in (source, source.assign(y=-3 * source.x * source.v), source.drop(columns="x"))
     ]
     # On linear data the estimate is the target's regression, averaged over all its rows.
@@ -102,7 +104,7 @@ def test_nothing_assumed_gives_the_targets_own_effect_whatever_the_source(tmp_pa
     assert "known at random" in text and "same in both" not in text
     assert {row.row for row in results[0].diagnostics.weights.influential} <= set(labelled.index)
 
-    default = cs.shifted_ci_test(source, known, **ROLES)
+    default = one_call(source, known, **ROLES)
     assert default.assumption_free[0].estimate == pytest.approx(results[0].effect.estimate)
     assert check_of(default, "same_effect").level == "caution"
     assert "assume='nothing'" in default.summary()
@@ -117,7 +119,7 @@ def test_the_source_sharpens_what_few_outcomes_cannot_learn():
     source["y"] += 3 * np.sin(4 * source.risk)
     known = keeping(target.assign(y=target.y + 3 * np.sin(4 * target.risk)), 0.02, rng)
     errors = [
-        cs.shifted_ci_test(rows, known, **ROLES, assume="nothing").effect.se
+        one_call(rows, known, **ROLES, assume="nothing").effect.se
         for rows in (source, source.assign(y=rng.normal(size=4000)))
     ]
     assert errors[0] < 0.8 * errors[1]
@@ -131,8 +133,8 @@ def test_surrogacy_needs_no_x_in_the_source_and_is_never_assumed_in_silence(untr
         **{"absent": {}, "constant": {"x": "control"}}.get(untreated, {"x": None})
     )
     with pytest.raises(cs.InputError, match=r"only through V.*assume='surrogacy'"):
-        cs.shifted_ci_test(source, target, **ROLES)
-    result = cs.shifted_ci_test(source, target, **ROLES, assume="surrogacy")
+        one_call(source, target, **ROLES)
+    result = one_call(source, target, **ROLES, assume="surrogacy")
     columns = ["v", "age", "risk"]
     index = (
         target[columns] @ np.linalg.lstsq(np.c_[source[columns], np.ones(1000)], source.y)[0][:3]
@@ -149,7 +151,7 @@ def test_surrogacy_needs_no_x_in_the_source_and_is_never_assumed_in_silence(untr
 def test_surrogacy_is_checked_where_the_source_has_x(direct, level):
     rng = seeded()
     source, target = table(rng, 1000, 0.3, direct=direct), table(rng, 1000, 0.5).drop(columns="y")
-    check = check_of(cs.shifted_ci_test(source, target, **ROLES, assume="surrogacy"), "surrogacy")
+    check = check_of(one_call(source, target, **ROLES, assume="surrogacy"), "surrogacy")
     assert check.level == level
     assert check.facts["direct"] == pytest.approx(
         slope(source, "y", ["age", "risk", "v"]), abs=0.01
@@ -176,14 +178,14 @@ def test_a_declared_test_takes_each_assumption():
 
 def test_sites_widen_the_result_by_their_spread(tmp_path):
     source, target, _ = clinics(seeded(), spread=0.3)
-    plain = cs.shifted_ci_test(source, target, **ROLES)
-    result = cs.shifted_ci_test(source, target, **ROLES, sites="clinic")
+    plain = one_call(source, target, **ROLES)
+    result = one_call(source, target, **ROLES, sites="clinic")
     (sites,) = result.sites
     assert result.effect.estimate == plain.effect.estimate and result.pvalue > 100 * plain.pvalue
     assert result.effect.se == pytest.approx(np.hypot(plain.effect.se, sites.spread), rel=0.06)
     for site in sites.errors[:3]:
         alone, others = source[source.clinic == site.site], source[source.clinic != site.site]
-        predicted = cs.shifted_ci_test(others, alone.drop(columns="y"), **ROLES).effect.estimate
+        predicted = one_call(others, alone.drop(columns="y"), **ROLES).effect.estimate
         assert site.own == pytest.approx(slope(alone, "y"), abs=0.06)
         assert site.predicted == pytest.approx(predicted, abs=0.06)
     assert "Each of 14 sites" in whole(result, tmp_path)
@@ -222,7 +224,7 @@ def test_refusals(options, message):
     source = source.assign(died=1, time=source.y.abs(), half=source.index % 2)
     source["holed"] = source.clinic.where(source.index != 3)
     with pytest.raises(cs.InputError, match=message):
-        cs.shifted_ci_test(source, target, **ROLES | options)
+        one_call(source, target, **ROLES | options)
 
 
 def test_studies_simulate_each_assumption():
@@ -231,7 +233,7 @@ def test_studies_simulate_each_assumption():
     study = cs.studies.run_study(design, ["default", "surrogacy", "nothing"], replicates=2, rng=0)
     assert study.rates().rate.tolist() == [1, 1, 1]
     source, target, roles = design.simulate(rng=0)
-    result = cs.shifted_ci_test(source, target, **roles, assume="nothing", rng=0)
+    result = one_call(source, target, **roles, assume="nothing", rng=0)
     assert not cs.studies.check_calibration(result, replicates=2, rng=0).rates().failed.any()
 
 

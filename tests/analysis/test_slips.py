@@ -1,5 +1,7 @@
 """Slips in preparing tables get a finding that names them, and sound tables get none."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ from tests.analysis.arms import spread
 from tests.analysis.test_assumptions import check_of, seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore::cspcr_ppl.ReliabilityWarning")
+one_call = partial(cs.shifted_ci_test, rng=0)
 ROLES = {"x": "x", "y": "y", "z": "age", "v": "v"}
 SLIPS = {"repeated_rows", "shared_rows", "units", "stray_arm", "lost_kind", "average"}
 SOURCE, KNOWN = spread(seeded(), 600, on_v=0.5), spread(np.random.default_rng(1), 600, on_v=0.5)
@@ -44,11 +47,11 @@ def coarse(rng, n, width, with_v=True):
 def test_rows_that_a_merge_repeated(copies, level, side):
     tables = [SOURCE, TARGET]
     tables[side] = pd.concat([tables[side], tables[side][:copies]])
-    (check,) = slips(cs.shifted_ci_test(*tables, **ROLES))
+    (check,) = slips(one_call(*tables, **ROLES))
     assert (check.level, check.facts["count"]) == (level, copies)
     assert f"{tables[side].age.iloc[0]:g}" in check.advice
     tables[side] = tables[side].assign(person=tables[side].index)
-    assert not slips(cs.shifted_ci_test(*tables, **ROLES, cluster="person"))
+    assert not slips(one_call(*tables, **ROLES, cluster="person"))
 
 
 @pytest.mark.parametrize("with_v", [True, False])
@@ -66,15 +69,15 @@ def test_equal_rows_are_natural_among_discrete_columns_until_they_are_copied(wid
 def test_source_rows_in_the_target_are_no_evidence_for_the_assumption():
     others = KNOWN[:100].assign(y=KNOWN.y[:100] - 1.5 * KNOWN.x[:100])
     alone, nested = (
-        cs.shifted_ci_test(SOURCE, rows, **ROLES) for rows in (others, pd.concat([SOURCE, others]))
+        one_call(SOURCE, rows, **ROLES) for rows in (others, pd.concat([SOURCE, others]))
     )
     assert check_of(nested, "shared_rows").facts["count"] == 600
     assert nested.diagnostics.assumption.pvalue == pytest.approx(
-        alone.diagnostics.assumption.pvalue, rel=0.2
+        alone.diagnostics.assumption.pvalue
     )
-    result = cs.shifted_ci_test(SOURCE, pd.concat([SOURCE, TARGET]), **ROLES)
+    result = one_call(SOURCE, pd.concat([SOURCE, TARGET]), **ROLES)
     assert result.diagnostics.assumption is None and not result.assumption_free
-    result = cs.shifted_ci_test(SOURCE, pd.concat([SOURCE, TARGET]).drop(columns="y"), **ROLES)
+    result = one_call(SOURCE, pd.concat([SOURCE, TARGET]).drop(columns="y"), **ROLES)
     assert result.diagnostics.verdict == "ok" and "600 of the target's 1,200" in result.summary()
 
 
@@ -83,7 +86,7 @@ def test_source_rows_in_the_target_are_no_evidence_for_the_assumption():
 def test_a_column_in_other_units(factor, column, level):
     source, target = (rows.assign(**{column: rows[column] + level}) for rows in (SOURCE, TARGET))
     target[column] *= factor
-    check = check_of(cs.shifted_ci_test(source, target, **ROLES), "units")
+    check = check_of(one_call(source, target, **ROLES), "units")
     assert check.facts == {"column": column, "factor": pytest.approx(factor, rel=0.15)}
 
 
@@ -99,7 +102,7 @@ def test_a_mistyped_arm(names, slip):
         rows.assign(x=rows.x.map(dict(enumerate(names)))) for rows in (SOURCE, TARGET)
     )
     source.loc[0, "x"] = slip
-    result = cs.shifted_ci_test(source, target, **ROLES)
+    result = one_call(source, target, **ROLES)
     assert check_of(result, "stray_arm").facts["values"] == [repr(slip)]
 
 
@@ -108,21 +111,19 @@ def test_missing_values_that_take_every_censored_row(blank):
     rng = seeded()
     died = 1.0 * (rng.random(600) < 0.6)
     source = SOURCE.assign(y=rng.exponential(size=600), died=died)
-    whole = cs.shifted_ci_test(
-        source, source[::-1].assign(age=KNOWN.age), **ROLES, event="died", horizon=1
-    )
+    whole = one_call(source, source[::-1].assign(age=KNOWN.age), **ROLES, event="died", horizon=1)
     events = int((died * (source.y < 1)).sum())
     assert whole.rows["target events"] == events and not slips(whole)
     assert f"with {events} events ('died' = 1)" in " ".join(whole.summary().split())
     source[blank] = source[blank].where(source.died == 1)
-    (check,) = slips(cs.shifted_ci_test(source, TARGET, **ROLES, event="died"))
+    (check,) = slips(one_call(source, TARGET, **ROLES, event="died"))
     assert (check.level, check.facts["column"]) == ("unreliable", "died")
 
 
 def test_missing_values_that_take_one_kind_of_covariate():
     source, target = (rows.assign(ward=np.resize(list("abc"), 600)) for rows in (SOURCE, TARGET))
     target["v"] = target.v.mask(target.ward == "b")
-    (check,) = slips(cs.shifted_ci_test(source, target, **ROLES | {"z": ["age", "ward"]}))
+    (check,) = slips(one_call(source, target, **ROLES | {"z": ["age", "ward"]}))
     assert "200 of the target's 200 rows with 'ward' = b" in check.advice
 
 
@@ -136,7 +137,7 @@ def test_a_declared_test_names_codes_for_missing():
 def test_the_summary_says_when_clipping_parts_the_test_from_the_interval():
     rng = seeded()
     wild = (rng.random(600) < 0.03) * rng.normal(0, 300, 600)
-    result = cs.shifted_ci_test(SOURCE.assign(y=SOURCE.y + SOURCE.x + wild), TARGET, **ROLES)
+    result = one_call(SOURCE.assign(y=SOURCE.y + SOURCE.x + wild), TARGET, **ROLES)
     assert result.pvalue < 1e-4 and result.effect.low < 0 < result.effect.high
     assert "the test clips its extreme values" in " ".join(result.summary().split())
 
@@ -144,4 +145,4 @@ def test_the_summary_says_when_clipping_parts_the_test_from_the_interval():
 @pytest.mark.parametrize("name", public.TABLES)
 def test_real_tables_get_none_of_these(name):
     source, target, roles = public.TABLES[name]()
-    assert slips(cs.shifted_ci_test(source, target, **roles, rng=0)) == []
+    assert slips(one_call(source, target, **roles, rng=0)) == []

@@ -22,7 +22,8 @@ def place_of(by: str, z: Block) -> int:
     places = [k for k, name in enumerate(z.names) if name == by]
     places = places or [k for k, name in enumerate(z.names) if fold(name) == fold(by)]
     if not places:
-        raise InputError(f"by={by!r} must be a column of Z, which has {listing(z.names)}. Add it.")
+        has = listing(z.names) or "none"
+        raise InputError(f"by={by!r} must be a column of Z, which has {has}. Add it.")
     return places[0]
 
 
@@ -62,8 +63,8 @@ def subgroups(spec: Specification, setting: Setting, by: str) -> list[Subgroups]
     groups = {label: rows for label, rows in every.items() if min(sizes[label]) >= limits.MIN_ROWS}
     if not 2 <= len(groups) <= limits.MAX_SUBGROUPS:
         raise InputError(
-            f"by={by!r} gives {len(groups)} groups with {limits.MIN_ROWS} rows in each table, and "
-            f"needs from 2 to {limits.MAX_SUBGROUPS}. Merge its categories, or leave out `by`."
+            f"by={by!r} needs from 2 to {limits.MAX_SUBGROUPS} groups with {limits.MIN_ROWS} rows "
+            f"in each table, and has {len(groups)}. Merge its categories, or leave out `by`."
         )
     # Both regressions get the groups, and Y's lets X act differently in each.
     members = 1.0 * np.column_stack(list(groups.values()))
