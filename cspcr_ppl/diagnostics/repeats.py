@@ -67,7 +67,7 @@ class _Keys:
             )
             differing = np.sum(np.bincount(sets[~repeated]) > 1)
             if expected >= _LEAST_EXPECTED and differing <= _DIFFERING * expected:
-                agreeing += differing, _PREDICTED * expected
+                agreeing += np.array([differing, _PREDICTED * expected])
             elif len(shares) > _MOST_COARSE and np.median(shares[values[repeated]]) < _RARE_VALUE:
                 excused += 1  # This column may be the only one that tells the rows apart.
             elif expected >= _LEAST_EXPECTED:
