@@ -104,11 +104,13 @@ def main() -> None:
     frames = []
     for analyst, (fitted, choices, flaws) in ANALYSTS.items():
         cells = {k: s for k, s in scenarios(fitted).items() if flaws is None or k[0] in flaws}
+        # A scenario's seeds come from its name, so no two cells of the map share any.
         result = studies.run_study(
-            {", ".join(key): scenario for key, scenario in cells.items()},
+            {", ".join((analyst, *key)): scenario for key, scenario in cells.items()},
             {analyst: analysis(**choices, score=options.score)},
             replicates=options.replicates,
             rng=options.seed,
+            common_seeds=False,
             n_jobs=options.jobs,
             checkpoint=options.out and options.out / analyst,
         )

@@ -1,11 +1,15 @@
 """A study's cells, the groups in which they share draws and fits, and the pieces that are run."""
 
+import json
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
+from cspcr_ppl.runtime.digest import digest
+from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.runtime.store import Arrays
 from cspcr_ppl.studies.keys import sharing_key
 from cspcr_ppl.studies.methods import Method, Record, apply, failure
@@ -21,23 +25,57 @@ _FEWEST_PIECES = 16  # of a group with enough replicates, so that workers share 
 
 @dataclass(frozen=True)
 class Cell:
-    """A method in a world. `labels` become columns of the results."""
+    """A method in a world. `labels` become columns of the results.
+
+    Cells have the same seeds if they have the same `series`, and independent ones otherwise.
+    """
 
     labels: Mapping[str, Any]
     world: World
     method: Method
+    series: int | None = None
+
+
+def series_of(labels: Mapping[str, Any]) -> int:
+    """The series of seeds for the world that `labels` name, whatever else the study holds.
+
+    It rests on names, since a world's own fields may hold code, or round otherwise elsewhere.
+    """
+    text = json.dumps({name: storable(label) for name, label in labels.items()}, sort_keys=True)
+    # Reading every number as a float makes 1 and 1.0 the same label.
+    return int(digest(json.loads(text, parse_int=float)), 16)
+
+
+def storable(label: Any) -> Any:
+    """A label for JSON. One that is not a number, text or a tuple of them becomes its name."""
+    if isinstance(label, np.generic):
+        label = label.item()
+    if isinstance(label, tuple):
+        return [storable(item) for item in label]
+    if isinstance(label, int | float | str | None):
+        return label
+    # An address differs from one process to the next.
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", str(getattr(label, "__name__", label)))
 
 
 @dataclass(frozen=True)
 class Group:
     """Distinct cells with work to share. Each is a column: its world's number, and its method."""
 
+    seed: int  # the study's
+    series: int | None
     diagnostics: bool
     worlds: list[World] = field(default_factory=list)
     columns: list[tuple[int, Method]] = field(default_factory=list)
 
+    def seeds(self, count: int) -> list[int]:
+        """The seeds of the first `count` replicates. A larger count starts with the same ones."""
+        path = () if self.series is None else (self.series,)
+        drawn = stream(self.seed, Stream.REPLICATES, *path).integers(2**53, size=count)
+        return list(drawn.tolist())
 
-def grouped(cells: Sequence[Cell], diagnostics: bool) -> tuple[list[Group], list[Place]]:
+
+def grouped(cells: Sequence[Cell], seed: int, diagnostics: bool) -> tuple[list[Group], list[Place]]:
     """The groups, and each cell's place: a group's number and a column. Equal cells share one."""
     groups: list[Group] = []
     numbers: dict[str, int] = {}
@@ -45,10 +83,11 @@ def grouped(cells: Sequence[Cell], diagnostics: bool) -> tuple[list[Group], list
     columns: dict[tuple[str, str], int] = {}
     places = []
     for cell in cells:
-        number = numbers.setdefault(sharing_key(cell.world.common()), len(groups))
+        number = numbers.setdefault(sharing_key((cell.series, cell.world.common())), len(groups))
         if number == len(groups):
-            groups.append(Group(diagnostics))
-        group, world, method = groups[number], sharing_key(cell.world), sharing_key(cell.method)
+            groups.append(Group(seed, cell.series, diagnostics))
+        group = groups[number]
+        world, method = sharing_key((cell.series, cell.world)), sharing_key(cell.method)
         if world not in worlds:
             worlds[world] = len(group.worlds)
             group.worlds.append(cell.world.fresh())
@@ -105,11 +144,11 @@ class Piece:
     seeds: list[int]
 
 
-def cut(groups: Sequence[Group], seeds: list[int]) -> dict[str, Piece]:
+def cut(groups: Sequence[Group], replicates: int) -> dict[str, Piece]:
     """The pieces by key. `read_checkpoint` takes the group and the start from the key."""
     pieces = []
     for number, group in enumerate(groups):
-        even = -(-len(seeds) // _FEWEST_PIECES)
+        seeds, even = group.seeds(replicates), -(-replicates // _FEWEST_PIECES)
         size = max(1, min(_TESTS_A_PIECE // len(group.columns), even))
         starts = range(0, len(seeds), size)
         pieces += [Piece(number, group, start, seeds[start : start + size]) for start in starts]

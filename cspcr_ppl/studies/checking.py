@@ -37,8 +37,8 @@ class Checker:
         The cells that do not repeat their own probes, once `find_random` has run.
     """
 
-    def __init__(self, groups: Sequence[Group], seeds: list[int]) -> None:
-        self.groups, self.seeds = groups, seeds
+    def __init__(self, groups: Sequence[Group]) -> None:
+        self.groups = groups
         self.probes = self._take_probes()
         self.random: list[Place] = []
         self.opaque = [
@@ -49,7 +49,7 @@ class Checker:
         ]
 
     def _take_probes(self) -> list[list[Probe]]:
-        return [take_probes(group, self.seeds) for group in self.groups]
+        return [take_probes(group) for group in self.groups]
 
     def differences(self, other: list[list[Probe]]) -> dict[Place, str]:
         """For each cell whose probe in `other` disagrees with the caller's, the reading's name."""
@@ -124,7 +124,6 @@ class Expected:
     """The caller's probes of a group, which a worker must match before it runs a piece of it."""
 
     run: str  # unique, since a worker may outlive a run
-    seeds: list[int]
     probes: list[Probe]
 
 
@@ -144,7 +143,7 @@ def _match_caller(piece: Piece, expected: Expected) -> None:
         _matched.run, _matched.groups = expected.run, set()
     if piece.number in _matched.groups:
         return
-    for column, probe in enumerate(take_probes(piece.group, expected.seeds)):
+    for column, probe in enumerate(take_probes(piece.group)):
         if reading := difference(expected.probes[column], probe):
             raise WorkerDiffersError(piece.number, column, reading)
     _matched.groups.add(piece.number)

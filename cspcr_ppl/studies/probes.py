@@ -7,7 +7,7 @@ shuffled, where its p-value is rarely saturated, and on further replicates until
 """
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -29,7 +29,7 @@ Readings = dict[str, Any]
 # One column's readings in each of the study's first replicates.
 Probe = list[Readings]
 
-MOST_PROBES = 6
+_MOST_PROBES = 6
 TOLERANCE = 1e-5  # relative; another machine may round differently
 _ENOUGH_PVALUES = 3  # distinct ones, for a user's method
 _OUTCOME_DRAWS, _MOST_OUTCOME_CALLS = 20_000, 100
@@ -37,11 +37,11 @@ _PVALUES = ("the p-value", "the p-value with Y shuffled")
 
 
 @one_thread
-def take_probes(group: Group, seeds: Sequence[int]) -> list[Probe]:
-    """Probe each column on the first of `seeds`, and on more of them while it has shown little."""
+def take_probes(group: Group) -> list[Probe]:
+    """Probe each column on the first replicate, and on more of them while it has shown little."""
     runner = Runner(group)
     probes: list[Probe] = [[] for _ in group.columns]
-    for seed in seeds[:MOST_PROBES]:
+    for seed in group.seeds(_MOST_PROBES):
         wanted = [
             column
             for column, (_, method) in enumerate(group.columns)

@@ -13,7 +13,7 @@ from cspcr_ppl.models.regression.families import ElasticNet, Linear
 from cspcr_ppl.runtime.files import atomic_path
 from cspcr_ppl.runtime.progress import Progress
 from cspcr_ppl.runtime.writing import write_csv
-from cspcr_ppl.studies.cells import Cell
+from cspcr_ppl.studies.cells import Cell, series_of
 from cspcr_ppl.studies.methods import TITLES, BuiltInOnModels
 from cspcr_ppl.studies.paper import paper_scenario
 from cspcr_ppl.studies.plots import plot_rates
@@ -24,6 +24,7 @@ from cspcr_ppl.studies.scenario import world_of
 
 _NULL = {"a_source": 1, "a_target": 0, "beta": 1}
 _ALTERNATIVE = {"a_source": 0, "a_target": 2, "beta": 2}
+_N_FIT = 1000
 _COMPARED = ("is", "algorithm1", "algorithm2", "default")
 _EXACT = "algorithm1_exact"  # with the true density ratio
 _LABELS = (2, 3, 5, 10, 15, 20)
@@ -75,11 +76,21 @@ _TRUE_RATIO_SETTINGS: dict[str, tuple[str, dict[str, Any]]] = {
 PICTURES = (*FIGURES, _TRUE_RATIO)
 
 
+def _series(knobs: dict[str, Any]) -> int:
+    """Each setting has its own seeds, and keeps them in every figure that shows it.
+
+    L and the way in which V is fitted belong to a method, so those cells share the setting's rows.
+    """
+    return series_of({"gamma": 0, "theta": 0, "n_e": _N_FIT} | knobs)
+
+
 def _cells() -> Iterator[Cell]:
     for name, figure in FIGURES.items():
         for value in figure.values:
-            knobs: dict[str, Any] = {"n_e": 1000, "L": 3} | figure.fixed | {figure.knob: value}
-            n_fit, n_labels = knobs.pop("n_e"), knobs.pop("L")
+            knobs: dict[str, Any] = {"n_e": _N_FIT, "L": 3} | figure.fixed | {figure.knob: value}
+            n_labels = knobs.pop("L")
+            series = _series(knobs)
+            n_fit = knobs.pop("n_e")
             for method in figure.methods:
                 # The default test needs a posterior, which the paper's elastic net does not give.
                 fit = {"v": Linear() if method == "default" else ElasticNet()}
@@ -88,11 +99,13 @@ def _cells() -> Iterator[Cell]:
                     {"figure": name, "setting": f"{figure.knob}={value:g}", "method": method},
                     world_of(paper_scenario(**knobs, **analyst)),
                     BuiltInOnModels(method.removesuffix("_exact"), n_labels),
+                    series,
                 )
     for setting, (_, knobs) in _TRUE_RATIO_SETTINGS.items():
         for method in _COMPARED:
             labels = {"figure": _TRUE_RATIO, "setting": setting, "method": f"{method}_exact"}
-            yield Cell(labels, world_of(paper_scenario(**knobs)), BuiltInOnModels(method))
+            world = world_of(paper_scenario(**knobs))
+            yield Cell(labels, world, BuiltInOnModels(method), _series(knobs))
 
 
 def reproduce(

@@ -1,13 +1,11 @@
 """Run cells over replicates: here, on workers, or from a checkpoint, with the same results."""
 
 import os
-import re
 import uuid
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from cspcr_ppl.runtime import limits
@@ -16,13 +14,12 @@ from cspcr_ppl.runtime.digest import digest
 from cspcr_ppl.runtime.errors import InputError, ReliabilityWarning
 from cspcr_ppl.runtime.parallel import check_jobs, jax_bits, uses_workers
 from cspcr_ppl.runtime.progress import Progress
-from cspcr_ppl.runtime.seeds import Stream, as_seed, stream
+from cspcr_ppl.runtime.seeds import as_seed
 from cspcr_ppl.runtime.store import Store
 from cspcr_ppl.runtime.version import VERSION
-from cspcr_ppl.studies.cells import Cell, Place, cut, grouped, joined, run_piece
+from cspcr_ppl.studies.cells import Cell, Place, cut, grouped, joined, run_piece, storable
 from cspcr_ppl.studies.checking import Checker, Expected, WorkerDiffersError, run_on_worker
 from cspcr_ppl.studies.keys import lasting_key
-from cspcr_ppl.studies.probes import MOST_PROBES
 
 _MOST_TESTS = 20_000_000
 _ALONE = "The study runs without workers, and so takes longer"
@@ -46,10 +43,7 @@ def run_cells(
     if checkpoint is not None and rng is None:
         raise InputError("A study can resume only with the same seed, so give `rng` a number.")
     seed = as_seed(rng)
-    # Every cell has the same seeds, so that differences between cells are less noisy than cells.
-    seeds = stream(seed, Stream.REPLICATES).integers(2**53, size=replicates).tolist()
-
-    study = _Study(cells, seeds, bool(diagnostics), progress)
+    study = _Study(cells, replicates, seed, bool(diagnostics), progress)
     if checkpoint is None and not uses_workers(n_jobs):
         study.run.finish(run_piece, study.pieces, n_jobs=1)
     else:
@@ -61,20 +55,25 @@ def run_cells(
 
 class _Study:
     def __init__(
-        self, cells: Sequence[Cell], seeds: list[int], diagnostics: bool, progress: Progress
+        self,
+        cells: Sequence[Cell],
+        replicates: int,
+        seed: int,
+        diagnostics: bool,
+        progress: Progress,
     ) -> None:
-        self.cells, self.seeds = cells, seeds
-        self.groups, self.places = grouped(cells, diagnostics)
-        self.pieces = cut(self.groups, seeds)
+        self.cells, self.replicates = cells, int(replicates)
+        self.groups, self.places = grouped(cells, seed, diagnostics)
+        self.pieces = cut(self.groups, self.replicates)
         self.run = Run(jax_bits(), progress, "Simulating")
 
     def run_checked(self, n_jobs: int | None, checkpoint: str | os.PathLike[str] | None) -> None:
         """Finish the study, taking from a checkpoint or a worker only what the caller repeats."""
         run, store = self.run, None
         if checkpoint is not None:
-            identity = digest((VERSION, lasting_key(self.groups), self._labels(), self.seeds))
+            identity = digest((VERSION, lasting_key(self.groups), self._labels(), self.replicates))
             store = run.store = Store(checkpoint, identity, run.bits)
-        checker = Checker(self.groups, self.seeds)
+        checker = Checker(self.groups)
         if store is not None and store.manifest:
             self._resume(store, checker)
         else:
@@ -141,7 +140,7 @@ class _Study:
             )
             return
         name, resumed = uuid.uuid4().hex, set(self.run.done)
-        expected = [Expected(name, self.seeds[:MOST_PROBES], own) for own in checker.probes]
+        expected = [Expected(name, own) for own in checker.probes]
         tasks = {key: (piece, expected[piece.number]) for key, piece in self.pieces.items()}
         try:
             self.run.finish(run_on_worker, tasks, n_jobs)
@@ -159,7 +158,7 @@ class _Study:
     def _labels(self) -> list[dict[str, Any]]:
         """Each cell's labels and place, as a checkpoint stores them."""
         return [
-            {"labels": {k: _storable(v) for k, v in cell.labels.items()}, "place": place}
+            {"labels": {k: storable(v) for k, v in cell.labels.items()}, "place": place}
             for cell, place in zip(self.cells, self.places, strict=True)
         ]
 
@@ -168,24 +167,12 @@ class _Study:
         return "(" + ", ".join(f"{name}={value!r}" for name, value in labels.items()) + ")"
 
     def frame(self) -> pd.DataFrame:
-        results, count, frames = joined(self.pieces, self.run.done), len(self.seeds), []
+        results, count, frames = joined(self.pieces, self.run.done), self.replicates, []
         for cell, (number, column) in zip(self.cells, self.places, strict=True):
             labels = {name: [value] * count for name, value in cell.labels.items()}
             columns = {name: array[:, column] for name, array in results[number].items()}
             frames.append(pd.DataFrame({**labels, "replicate": range(count), **columns}))
         return pd.concat(frames, ignore_index=True)
-
-
-def _storable(label: Any) -> Any:
-    """A label for JSON. One that is not a number, text or a tuple of them becomes its name."""
-    if isinstance(label, np.generic):
-        label = label.item()
-    if isinstance(label, tuple):
-        return [_storable(item) for item in label]
-    if isinstance(label, int | float | str | None):
-        return label
-    # An address differs from one process to the next.
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", str(getattr(label, "__name__", label)))
 
 
 def _warn(message: str) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.progress import Progress
-from cspcr_ppl.studies.cells import Cell
+from cspcr_ppl.studies.cells import Cell, series_of
 from cspcr_ppl.studies.designs import DesignWorld, TableDesign
 from cspcr_ppl.studies.methods import Methods, read_methods
 from cspcr_ppl.studies.result import RESERVED, StudyResult
@@ -29,6 +29,7 @@ def run_study(
     grid: Mapping[str, Any] | None = None,
     replicates: int = 1000,
     rng: Any = None,
+    common_seeds: bool = True,
     diagnostics: bool = True,
     n_jobs: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -56,6 +57,10 @@ def run_study(
     rng : int, Generator or None
         A replicate depends on this seed and its own number alone: not on the workers, the other
         cells, or how many replicates follow it.
+    common_seeds : bool
+        True gives every scenario the same seeds, so curves are smooth but the rates' errors go
+        together. False gives each its own, made from `rng` and its name or its knobs' values, so
+        the errors are independent. The methods in one scenario share its data either way.
     diagnostics : bool
         Whether to record each verdict. False gives the same p-values, and in scenarios is faster.
     n_jobs : int, optional
@@ -92,10 +97,13 @@ def run_study(
     """
     settings = _settings(scenarios, grid)
     by_name = read_methods(methods, _are_designs([scenario for _, scenario in settings]))
+    if not isinstance(common_seeds, bool | np.bool_):
+        raise InputError(f"common_seeds must be True or False, got {common_seeds!r}.")
+    series = [None] * len(settings) if common_seeds else _own_series([k for k, _ in settings])
     cells = []
-    for labels, scenario in settings:
+    for (labels, scenario), own in zip(settings, series, strict=True):
         world = _world(scenario)
-        cells += [Cell(labels | {"method": name}, world, by_name[name]) for name in by_name]
+        cells += [Cell(labels | {"method": name}, world, by_name[name], own) for name in by_name]
     frame, seed = run_cells(
         cells,
         replicates=replicates,
@@ -106,6 +114,16 @@ def run_study(
         progress=progress,
     )
     return StudyResult(frame, seed)
+
+
+def _own_series(labels: list[dict[str, Any]]) -> list[int]:
+    series = [series_of(own) for own in labels]
+    if len(set(series)) < len(series):
+        raise InputError(
+            "With common_seeds=False a scenario's seeds come from its labels, but two scenarios "
+            "have labels with the same name, as two lambdas do. Pass a dict of scenarios by name."
+        )
+    return series
 
 
 def _are_designs(scenarios: list[Any]) -> bool:

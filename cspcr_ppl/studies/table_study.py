@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.files import atomic_path
 from cspcr_ppl.runtime.writing import write_csv
-from cspcr_ppl.studies.cells import Cell
+from cspcr_ppl.studies.cells import Cell, series_of
 from cspcr_ppl.studies.designs import DesignWorld, table_designs
 from cspcr_ppl.studies.methods import TITLES, BuiltInOnTables
 from cspcr_ppl.studies.plots import plot_designs
@@ -32,8 +32,9 @@ def _cells(designs: Sequence[str], methods: Sequence[str]) -> Iterator[Cell]:
         for name, design in chosen.items():
             labels = {"measure": measure, "design": name, "effect": design.effect}
             world = DesignWorld.of(design)
+            series = series_of({"name": name, "effect": design.effect})
             for method in dict.fromkeys(methods or _COMPARED):
-                yield Cell(labels | {"method": method}, world, BuiltInOnTables(method))
+                yield Cell(labels | {"method": method}, world, BuiltInOnTables(method), series)
 
 
 def reproduce(

@@ -38,6 +38,20 @@ def test_a_cell_depends_on_nothing_else_in_the_study():
     assert list(whole.rates().columns[:5]) == ["beta", "a_target", "n_fit", "method", "rate"]
 
 
+def test_without_common_seeds_a_scenario_has_its_own_whatever_else_is_run():
+    options = {"replicates": 3, "rng": 1, "diagnostics": False}
+    grid = {"beta": [2, 1], "gamma": [0, 1]}
+    common = run_study(small, "is", grid=grid, **options).pvalues
+    whole = run_study(small, ["pcr", "is"], grid=grid, common_seeds=False, **options)
+    assert (common["seed"].nunique(), whole.pvalues["seed"].nunique()) == (3, 12)
+    assert (whole.pvalues.groupby(["beta", "gamma", "replicate"])["seed"].nunique() == 1).all()
+    alone = run_study(small, "is", grid={"gamma": 1, "beta": 1.0}, common_seeds=False, **options)
+    cell = whole.where(beta=1, gamma=1, method="is").pvalues
+    assert cell[["seed", "pvalue"]].equals(alone.pvalues[["seed", "pvalue"]])
+    # A later release must give a published table the same seeds.
+    assert cell["seed"][0] == 4801091354058134
+
+
 def test_a_fresh_seed_is_recorded():
     first = run_study(small(), "is", replicates=3)
     again = run_study(small(), "is", replicates=3, rng=first.seed)
@@ -124,6 +138,11 @@ def test_nothing_compiles_after_the_first_replicate():
         ({"methods": []}, "empty"),
         ({"replicates": 0}, "replicates must be"),
         ({"checkpoint": "unused"}, "same seed"),
+        ({"common_seeds": "no"}, "True or False"),
+        (
+            {"scenarios": {(lambda: 0): small(), (lambda: 1): small()}, "common_seeds": False},
+            "name",
+        ),
         ({"grid": {"betta": [1]}}, "betta"),
         ({"grid": {"beta": [1, 1.0]}}, "no repeats"),
         ({"grid": {"u": [[1, 2]]}}, "functools.partial"),
