@@ -25,7 +25,7 @@ def reproduce(
     jobs: Annotated[int, typer.Option(metavar="N", help="Worker processes; -1 for all cores.")] = 1,
     checkpoint: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Keep finished work here, and resume from it."),
+        typer.Option(metavar="DIR", help="Keep finished work here, to resume or add replicates."),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="Seeds the simulated data.")] = 0,
     plot: Annotated[

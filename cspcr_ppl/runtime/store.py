@@ -2,8 +2,11 @@
 
 The manifest says which run it is, lists the pieces' keys, and has a checksum of itself. Each piece
 ends with a seal: a hash of that checksum, its key and its other bytes. So a piece is trusted only
-if it is whole, under its own name, and in its own checkpoint. Format 1, of release 0.1, had no
-keys, checksum or seals; it can be read but not resumed. In format 2, of release 0.2, a scan's
+if it is whole, under its own name, and in its own checkpoint. A manifest that gains keys keeps its
+first checksum as `origin`, which the seals go on using, so no stored piece is written again.
+
+Format 1, of release 0.1, had no keys, checksum or seals; it can be read but not resumed. In format
+2, of release 0.2, no manifest gained keys, a study's keys did not say where a piece stops, a scan's
 loci had pieces of their own, and its rows counted from the start of each window.
 """
 
@@ -74,7 +77,15 @@ class Store:
         if self.manifest:
             return
         manifest = {"format": _FORMAT, "version": _VERSION, "identity": self.identity}
-        manifest |= {"jax_bits": self.bits, "kind": kind, "keys": keys, **details}
+        self._write(manifest | {"jax_bits": self.bits, "kind": kind, "keys": keys, **details})
+
+    def extend(self, keys: list[str]) -> None:
+        """List further pieces, in one step that leaves the stored ones sound."""
+        if keys:
+            old = self.manifest
+            self._write(old | {"keys": old["keys"] + keys, "origin": _origin(old)})
+
+    def _write(self, manifest: Manifest) -> None:
         manifest["checksum"] = _checksum(manifest)
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -170,5 +181,9 @@ def _checksum(manifest: Manifest) -> str:
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
+def _origin(manifest: Manifest) -> str:
+    return str(manifest.get("origin", manifest["checksum"]))
+
+
 def _seal(manifest: Manifest, key: str, body: bytes) -> bytes:
-    return hashlib.sha256(json.dumps([manifest["checksum"], key]).encode() + body).digest()
+    return hashlib.sha256(json.dumps([_origin(manifest), key]).encode() + body).digest()

@@ -32,9 +32,11 @@ def read_checkpoint(folder: str | os.PathLike[str]) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        For a study, the finished rows of its `pvalues`, in their order. Release 0.1 stored no
-        labels or seeds, so its cells are numbered instead: by `group`, for cells with the same
-        true source, and by `cell` within it, both in the order in which the study met them.
+        For a study, the finished rows of its `pvalues`, in their order, for the most replicates
+        that any call has asked for. A knob's value that is not a number, text or a tuple appears
+        as its name. Release 0.1 stored no labels or seeds, so its cells are numbered instead: by
+        `group`, for cells with the same true source, and by `cell` within it, both in the order in
+        which the study met them.
 
         For a screen, the finished rows of its `table`, without the q-values, which need them all.
 

@@ -136,25 +136,42 @@ class Runner:
 
 @dataclass(frozen=True)
 class Piece:
-    """The replicates from `start` on, one for each of `seeds`, of the group with this `number`."""
+    """Successive replicates, one for each of `seeds`, of the group with this `number`."""
 
     number: int
     group: Group
-    start: int
     seeds: list[int]
 
 
-def cut(groups: Sequence[Group], replicates: int) -> dict[str, Piece]:
-    """The pieces by key. `read_checkpoint` takes the group and the start from the key."""
-    pieces = []
+def cut(groups: Sequence[Group], replicates: int, stored: Sequence[str] = ()) -> list[str]:
+    """The keys of the pieces that must be added to `stored` for each group to have `replicates`.
+
+    A key is "group:start:stop", from which `read_checkpoint` too takes a piece's place.
+    """
+    first = max((_span(key)[2] for key in stored), default=0)
+    even = -(-(replicates - first) // _FEWEST_PIECES)
+    spans = []
     for number, group in enumerate(groups):
-        seeds, even = group.seeds(replicates), -(-replicates // _FEWEST_PIECES)
         size = max(1, min(_TESTS_A_PIECE // len(group.columns), even))
-        starts = range(0, len(seeds), size)
-        pieces += [Piece(number, group, start, seeds[start : start + size]) for start in starts]
+        spans += [(k, number, min(k + size, replicates)) for k in range(first, replicates, size)]
     # Groups advance together, so the bar's estimate of the time left is fair.
-    pieces.sort(key=lambda piece: piece.start)
-    return {f"{piece.number}:{piece.start}": piece for piece in pieces}
+    return [f"{number}:{start}:{stop}" for start, number, stop in sorted(spans)]
+
+
+def pieces_of(groups: Sequence[Group], keys: Iterable[str], replicates: int) -> dict[str, Piece]:
+    """By key, the pieces that hold any of the first `replicates`. A group's last may hold more."""
+    spans = {key: span for key in keys if (span := _span(key))[1] < replicates}
+    count = max(stop for _, _, stop in spans.values())
+    seeds = [group.seeds(count) for group in groups]
+    return {
+        key: Piece(number, groups[number], seeds[number][start:stop])
+        for key, (number, start, stop) in spans.items()
+    }
+
+
+def _span(key: str) -> tuple[int, int, int]:
+    number, start, stop = map(int, key.split(":"))
+    return number, start, stop
 
 
 def run_piece(piece: Piece) -> Arrays:

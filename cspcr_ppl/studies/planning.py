@@ -64,7 +64,8 @@ def check_calibration(
     n_jobs : int, optional
         Worker processes, as in joblib and `run_study`.
     checkpoint : path, optional
-        A folder that keeps finished work, from which the same call resumes. It needs an `rng`.
+        A folder that keeps finished work, from which the same call resumes, also with more
+        `replicates`. It needs an `rng`.
     progress : bool or callable
         True shows a bar on a terminal. A callable gets (finished, total).
 
@@ -189,7 +190,8 @@ def estimate_power(
     n_jobs : int, optional
         Worker processes, as in joblib and `run_study`.
     checkpoint : path, optional
-        A folder that keeps finished work, from which the same call resumes. It needs an `rng`.
+        A folder that keeps finished work, from which the same call resumes, also with more
+        `replicates`. It needs an `rng`.
     progress : bool or callable
         True shows a bar on a terminal. A callable gets (finished, total).
 

@@ -17,7 +17,16 @@ from cspcr_ppl.runtime.progress import Progress
 from cspcr_ppl.runtime.seeds import as_seed
 from cspcr_ppl.runtime.store import Store
 from cspcr_ppl.runtime.version import VERSION
-from cspcr_ppl.studies.cells import Cell, Place, cut, grouped, joined, run_piece, storable
+from cspcr_ppl.studies.cells import (
+    Cell,
+    Place,
+    cut,
+    grouped,
+    joined,
+    pieces_of,
+    run_piece,
+    storable,
+)
 from cspcr_ppl.studies.checking import Checker, Expected, WorkerDiffersError, run_on_worker
 from cspcr_ppl.studies.keys import lasting_key
 
@@ -64,14 +73,15 @@ class _Study:
     ) -> None:
         self.cells, self.replicates = cells, int(replicates)
         self.groups, self.places = grouped(cells, seed, diagnostics)
-        self.pieces = cut(self.groups, self.replicates)
+        self.pieces = pieces_of(self.groups, cut(self.groups, self.replicates), self.replicates)
         self.run = Run(jax_bits(), progress, "Simulating")
 
     def run_checked(self, n_jobs: int | None, checkpoint: str | os.PathLike[str] | None) -> None:
         """Finish the study, taking from a checkpoint or a worker only what the caller repeats."""
         run, store = self.run, None
         if checkpoint is not None:
-            identity = digest((VERSION, lasting_key(self.groups), self._labels(), self.replicates))
+            # The number of replicates is left out, so that a later call can ask for more.
+            identity = digest((VERSION, lasting_key(self.groups), self._labels()))
             store = run.store = Store(checkpoint, identity, run.bits)
         checker = Checker(self.groups)
         if store is not None and store.manifest:
@@ -109,7 +119,7 @@ class _Study:
             )
 
     def _resume(self, store: Store, checker: Checker) -> None:
-        """Take up the stored pieces. Every refusal comes before anything is written."""
+        """Take up the stored pieces, and list any new ones. No refusal comes after a write."""
         if random := store.manifest["random"]:
             store.refuse(
                 f"cannot be checked, since the cell {self._title(tuple(random[0]))} gave other "
@@ -119,9 +129,13 @@ class _Study:
         if differences := checker.differences(store.manifest["probes"]):
             place, reading = next(iter(differences.items()))
             store.refuse(f"{changed}: {reading} has changed in the cell {self._title(place)}")
-        self.run.done = store.load()
+        stored = store.manifest["keys"]
+        added = cut(self.groups, self.replicates, stored)
+        self.pieces = pieces_of(self.groups, stored + added, self.replicates)
+        self.run.done = {key: arrays for key, arrays in store.load().items() if key in self.pieces}
         if other := checker.spot_check(self.pieces, self.run.done):
             store.refuse(f"{changed}: a result has changed in the cell {self._title(other)}")
+        store.extend(added)
         self.run.discard(checker.outdated(self.pieces, self.run.done))
 
     def _run_on_workers(self, checker: Checker, n_jobs: int | None) -> None:
@@ -170,7 +184,7 @@ class _Study:
         results, count, frames = joined(self.pieces, self.run.done), self.replicates, []
         for cell, (number, column) in zip(self.cells, self.places, strict=True):
             labels = {name: [value] * count for name, value in cell.labels.items()}
-            columns = {name: array[:, column] for name, array in results[number].items()}
+            columns = {name: array[:count, column] for name, array in results[number].items()}
             frames.append(pd.DataFrame({**labels, "replicate": range(count), **columns}))
         return pd.concat(frames, ignore_index=True)
 

@@ -67,8 +67,9 @@ def run_study(
         As in joblib. Under `joblib.parallel_config(backend="dask")` the study runs on the cluster.
         If workers cannot be shown to compute as this process does, it warns and runs here.
     checkpoint : path, optional
-        A folder that keeps finished work, from which the same call resumes. `read_checkpoint`
-        opens it.
+        A folder that keeps finished work, from which the same call resumes. With more `replicates`,
+        it computes only the new ones; with fewer, it returns the first ones and keeps the rest.
+        `read_checkpoint` opens it.
     progress : bool or callable
         True shows a bar on a terminal. A callable gets (finished, total).
 

@@ -17,7 +17,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 
 def expected(version, kind):
     path = FIXTURES / f"format_{version}" / f"{kind}.csv"
-    return pd.read_csv(path, float_precision="round_trip", keep_default_na=False)
+    return pd.read_csv(path, keep_default_na=False)
 
 
 def copied(version, kind, tmp_path):

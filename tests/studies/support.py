@@ -2,8 +2,10 @@
 
 from types import SimpleNamespace
 
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from scipy import special
 
 import cspcr_ppl as cs
 
@@ -22,6 +24,10 @@ def small(**knobs):
 def plain(function):
     """A method that is a function of the data and a seed."""
     return lambda source, target: SimpleNamespace(run=function)
+
+
+def correlation(data, rng=None):
+    return 2 * special.ndtr(-abs(np.corrcoef(data.x, data.y)[0, 1]) * np.sqrt(len(data)))
 
 
 def contents(folder):

@@ -11,19 +11,14 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from scipy import special
 
 import cspcr_ppl as cs
 from cspcr_ppl.studies import check_calibration, estimate_power, run_study
 from cspcr_ppl.studies.keys import lasting_key, sharing_key
 from tests.studies import support
-from tests.studies.support import contents, plain, small
+from tests.studies.support import contents, correlation, plain, small
 
 pytestmark = pytest.mark.filterwarnings("ignore::cspcr_ppl.ReliabilityWarning")
-
-
-def correlation(data, rng=None):
-    return 2 * special.ndtr(-abs(np.corrcoef(data.x, data.y)[0, 1]) * np.sqrt(len(data)))
 
 
 def study(function, scenario=None, **options):

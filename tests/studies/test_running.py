@@ -79,7 +79,7 @@ def test_killed_and_resumed(serial, tmp_path):
     "change",
     [
         {"rng": 6},
-        {"replicates": 2},
+        {"common_seeds": False},
         {"methods": "is"},
         {"diagnostics": False},
         *({"grid": STUDY["grid"] | knob} for knob in ({"gamma": 1}, {"v_sd": 4}, {"n_fit": 90})),
