@@ -2,16 +2,23 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
 
 from cspcr_ppl.runtime.errors import InputError
-from cspcr_ppl.runtime.threads import one_thread
+from cspcr_ppl.runtime.threads import SharedContext, one_thread
 from cspcr_ppl.runtime.version import VERSION
 
 Task = TypeVar("Task")
+
+# pandas, statsmodels and others swap the process's warning filters for a moment. Two threads that
+# overlap in that leave the swap in place, and no lock can cover a user's method. So the caller's
+# filters are put back when the threads have finished.
+_restoring_filters = SharedContext(warnings.catch_warnings)
 
 
 def check_jobs(n_jobs: Any) -> None:
@@ -55,7 +62,8 @@ def run_tasks(
         n_jobs=n_jobs, batch_size=1, return_as="generator_unordered" if streams else "list", **start
     )
     remote = joblib.delayed(_run_task)
-    yield from parallel(remote(work, key, tasks[key], bits, VERSION) for key in keys)
+    with _restoring_filters if getattr(backend, "uses_threads", False) else nullcontext():
+        yield from parallel(remote(work, key, tasks[key], bits, VERSION) for key in keys)
 
 
 def _start_worker(bits: int) -> None:

@@ -3,6 +3,8 @@ import json
 import os
 import subprocess
 import sys
+import threading
+import warnings
 
 import joblib
 import numpy as np
@@ -44,6 +46,24 @@ def test_results_do_not_depend_on_workers(backend):
     with joblib.parallel_config(backend=backend, n_jobs=2):
         parallel = run_pieces(draw, TASKS, identity="a")
     assert_same(parallel, run_pieces(draw, TASKS, identity="a"))
+
+
+def test_threads_that_overlap_in_catch_warnings_leave_no_filter_behind():
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def work(is_first):
+        # The second thread saves the first one's filter, and puts it back after the first has left.
+        assert is_first or first_in.wait(60)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            (first_in if is_first else second_in).set()
+            assert (second_in if is_first else first_out).wait(60)
+        first_out.set()
+        return {}
+
+    before = list(warnings.filters)
+    with joblib.parallel_config(backend="threading"):
+        run_pieces(work, {"first": True, "second": False}, identity="a", n_jobs=2)
+    assert warnings.filters == before
 
 
 def test_dask_gives_the_same_results_and_another_precision_is_refused():
