@@ -174,9 +174,9 @@ def _span(key: str) -> tuple[int, int, int]:
     return number, start, stop
 
 
-def run_piece(piece: Piece) -> Arrays:
+def run_piece(piece: Piece, runner: Runner) -> Arrays:
     """Each replicate's seed and each field of `Record`, as (replicates, columns)."""
-    runner, columns = Runner(piece.group), range(len(piece.group.columns))
+    columns = range(len(piece.group.columns))
     rows = [runner.records(seed, columns) for seed in piece.seeds]
     arrays = {k: np.array([[getattr(record, k) for record in row] for row in rows]) for k in FIELDS}
     return {"seed": np.array([[seed] * len(columns) for seed in piece.seeds]), **arrays}

@@ -134,7 +134,7 @@ class WorkerDiffersError(Exception):
 def run_on_worker(task: tuple[Piece, Expected]) -> Arrays:
     piece, expected = task
     _match_caller(piece, expected)
-    return run_piece(piece)
+    return run_piece(piece, Runner(piece.group))
 
 
 def _match_caller(piece: Piece, expected: Expected) -> None:

@@ -4,6 +4,7 @@ import os
 import uuid
 import warnings
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import pandas as pd
@@ -20,6 +21,7 @@ from cspcr_ppl.runtime.version import VERSION
 from cspcr_ppl.studies.cells import (
     Cell,
     Place,
+    Runner,
     cut,
     grouped,
     joined,
@@ -31,6 +33,7 @@ from cspcr_ppl.studies.checking import Checker, Expected, WorkerDiffersError, ru
 from cspcr_ppl.studies.keys import lasting_key
 
 _MOST_TESTS = 20_000_000
+_MOST_RUNNERS = 64  # kept between pieces; each holds its worlds' models and reference rows
 _ALONE = "The study runs without workers, and so takes longer"
 _SEED_ADVICE = "Take all of its randomness from the `rng` that it is given, or from a fixed seed."
 
@@ -54,7 +57,7 @@ def run_cells(
     seed = as_seed(rng)
     study = _Study(cells, replicates, seed, bool(diagnostics), progress)
     if checkpoint is None and not uses_workers(n_jobs):
-        study.run.finish(run_piece, study.pieces, n_jobs=1)
+        study.run_here()
     else:
         study.run_checked(n_jobs, checkpoint)
     frame = study.frame()
@@ -76,6 +79,11 @@ class _Study:
         self.pieces = pieces_of(self.groups, cut(self.groups, self.replicates), self.replicates)
         self.run = Run(jax_bits(), progress, "Simulating")
 
+    def run_here(self) -> None:
+        """Finish the study in this thread, binding each group's models once for all its pieces."""
+        runner = lru_cache(_MOST_RUNNERS)(lambda number: Runner(self.groups[number]))
+        self.run.finish(lambda piece: run_piece(piece, runner(piece.number)), self.pieces, n_jobs=1)
+
     def run_checked(self, n_jobs: int | None, checkpoint: str | os.PathLike[str] | None) -> None:
         """Finish the study, taking from a checkpoint or a worker only what the caller repeats."""
         run, store = self.run, None
@@ -95,9 +103,9 @@ class _Study:
         if uses_workers(n_jobs) and len(resumed) < len(self.pieces):
             self._run_on_workers(checker, n_jobs)
             if len(run.done) < len(self.pieces):
-                run.finish(run_piece, self.pieces, n_jobs=1)
+                self.run_here()
         else:
-            run.finish(run_piece, self.pieces, n_jobs=1)
+            self.run_here()
 
         new = [key for key in run.done if key not in resumed]
         if new and (place := checker.spot_check(self.pieces, run.done)):

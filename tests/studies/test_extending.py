@@ -17,7 +17,7 @@ from tests.studies.support import contents, correlation, plain, small
 pytestmark = pytest.mark.filterwarnings("error:The study runs without workers")
 
 # The two sources make two groups, whose pieces are stored apart.
-SCENARIOS = {"effect": small(n=30), "none": small(n=30, a_source=0)}
+SCENARIOS = {"effect": small(), "none": small(a_source=0)}
 
 
 def study(replicates, function=correlation, **options):
@@ -36,7 +36,7 @@ def interrupt(replicates, pieces, folder):
 
 @pytest.fixture(scope="module")
 def whole():
-    return study(40)
+    return study(34)
 
 
 @pytest.fixture(scope="module")
@@ -55,9 +55,12 @@ def folder(stored, tmp_path):
 def computed(monkeypatch):
     """The seeds of the replicates that this process computes for pieces, and not as checks."""
     seeds = []
-    monkeypatch.setattr(
-        running, "run_piece", lambda piece: seeds.extend(piece.seeds) or cells.run_piece(piece)
-    )
+
+    def noting(piece, runner):
+        seeds.extend(piece.seeds)
+        return cells.run_piece(piece, runner)
+
+    monkeypatch.setattr(running, "run_piece", noting)
     return seeds
 
 
@@ -70,7 +73,7 @@ def assert_first(count, whole, *frames):
 def test_more_replicates_compute_only_the_new_ones(whole, folder, computed):
     before = contents(folder)
     del before["checkpoint.json"]
-    for count in (18, 40):
+    for count in (18, 34):
         assert_first(count, whole, study(count, checkpoint=folder), cs.read_checkpoint(folder))
     assert sorted(computed) == sorted(whole.query("replicate >= 17")["seed"])
     assert before.items() <= contents(folder).items()
