@@ -32,15 +32,6 @@ def assert_same(first, second):
     np.testing.assert_equal(first, second)
 
 
-def python(code, **environment):
-    inherited = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
-    run = subprocess.run(
-        [sys.executable, "-c", code], env=inherited | environment, capture_output=True, text=True
-    )
-    assert run.returncode == 0, run.stderr
-    return run.stdout.split()
-
-
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_results_do_not_depend_on_workers(backend):
     with joblib.parallel_config(backend=backend, n_jobs=2):
@@ -178,19 +169,29 @@ def test_blas_has_one_thread_inside_and_is_restored():
         assert threads()["most"] == 2
 
 
-def test_workers_follow_the_callers_precision_and_jax_is_not_imported_for_it():
+def test_jax_is_not_imported_for_its_precision():
     code = """
 import sys
 from cspcr_ppl.runtime.checkpoints import run_pieces
 run_pieces(lambda task: {"x": task}, {"a": 1}, identity="a")
-print("jax" in sys.modules)
-import jax
-for x64 in (True, False):
-    jax.config.update("jax_enable_x64", x64)
-    work = lambda task: {"x": jax.numpy.ones(1)}
-    print(run_pieces(work, {"a": 1}, identity="a", n_jobs=2)["a"]["x"].dtype)
+assert "jax" not in sys.modules
 """
-    assert python(code) == ["False", "float64", "float32"]
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_workers_follow_the_callers_precision_and_not_its_environment(monkeypatch):
+    import jax  # At the top, every worker that is given `draw` would import it too.
+
+    def work(_):
+        return {"type": jax.numpy.result_type(float).name}
+
+    for x64, name in ((False, "float32"), (True, "float64")):
+        monkeypatch.setenv("JAX_ENABLE_X64", str(int(not x64)))
+        jax.config.update("jax_enable_x64", x64)
+        try:
+            assert run_pieces(work, {"a": 1}, identity="a", n_jobs=2)["a"]["type"] == name
+        finally:
+            jax.config.update("jax_enable_x64", True)
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -30,6 +30,11 @@ def assert_same(first, second):
     pd.testing.assert_frame_equal(first, second, check_exact=True)
 
 
+@pytest.fixture(scope="module")
+def usual():
+    return study(correlation)
+
+
 def test_methods_with_equal_fields_are_kept_apart():
     class Low(NamedTuple):
         step: float
@@ -65,9 +70,9 @@ def test_only_the_librarys_own_objects_are_compared_by_value():
 
 
 @pytest.mark.parametrize("change", ["everywhere", "smallest", "largest", "decisions"])
-def test_a_changed_method_is_refused_and_its_checkpoint_untouched(change, tmp_path):
+def test_a_changed_method_is_refused_and_its_checkpoint_untouched(change, usual, tmp_path):
     # The floor and the cap each change one replicate of the forty.
-    _, floor, *_, cap, _ = sorted(study(correlation)["pvalue"])
+    _, floor, *_, cap, _ = sorted(usual["pvalue"])
     old, new = {
         "everywhere": (correlation, lambda data, rng: correlation(data) / 2),
         "smallest": (correlation, lambda data, rng: max(correlation(data), floor)),
@@ -94,8 +99,8 @@ def test_a_change_shows_behind_saturated_pvalues(tmp_path):
         study(floored(0.5), small(gamma=20), checkpoint=tmp_path)
 
 
-def test_a_change_shows_behind_probes_that_fail(tmp_path):
-    early = set(study(correlation, replicates=6)["seed"])
+def test_a_change_shows_behind_probes_that_fail(usual, tmp_path):
+    early = set(usual["seed"][:6])
 
     def late(factor):
         return lambda data, rng: np.nan if rng in early else correlation(data) * factor
@@ -115,9 +120,9 @@ def test_a_change_in_a_discrete_law_shows_though_the_first_rows_are_the_same(tmp
 
     old, new = (study(correlation, scenario(p), replicates=1) for p in (0.3, 0.301))
     assert_same(old, new)
-    study(correlation, scenario(0.3), checkpoint=tmp_path)
+    study(correlation, scenario(0.3), replicates=1, checkpoint=tmp_path)
     with pytest.raises(cs.InputError, match="the law of Y has changed"):
-        study(correlation, scenario(0.301), checkpoint=tmp_path)
+        study(correlation, scenario(0.301), replicates=1, checkpoint=tmp_path)
 
 
 def test_a_change_in_a_covariates_density_shows_though_its_draws_are_the_same(tmp_path):
@@ -127,21 +132,21 @@ def test_a_change_in_a_covariates_density_shows_though_its_draws_are_the_same(tm
                 numpyro.sample("x", dist.Bernoulli(logits=slope * z[:, 0]))
 
         model = cs.CovariateModel(z=support.confounders, x=treatment)
-        return cs.studies.Scenario(model, model, support.shifted_outcome, n=100)
+        return cs.studies.Scenario(model, model, support.shifted_outcome, n=200)
 
     study(correlation, scenario(1.0), replicates=1, checkpoint=tmp_path)
     with pytest.raises(cs.InputError, match="true source's density has changed"):
         study(correlation, scenario(1.001), replicates=1, checkpoint=tmp_path)
 
 
-def test_failures_that_were_mended_run_again(tmp_path):
-    unlucky = study(correlation)["seed"][22]
+def test_failures_that_were_mended_run_again(usual, tmp_path):
+    unlucky = usual["seed"][22]
     failing = study(
         lambda data, rng: np.nan if rng == unlucky else correlation(data), checkpoint=tmp_path
     )
     assert failing["pvalue"].isna().sum() == 1
-    assert_same(study(correlation, checkpoint=tmp_path), study(correlation))
-    assert_same(cs.read_checkpoint(tmp_path), study(correlation))
+    assert_same(study(correlation, checkpoint=tmp_path), usual)
+    assert_same(cs.read_checkpoint(tmp_path), usual)
 
 
 def test_resuming_repeats_few_replicates(tmp_path):

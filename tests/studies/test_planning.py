@@ -100,7 +100,7 @@ def test_an_effect_that_no_fit_can_remove_is_switched_off_for_the_analyst_too(si
         with numpyro.plate("rows", len(z)):
             numpyro.sample("v", dist.Normal(level + z[:, 1] + x, 1.0))
 
-    one = trial(target=1.0, n_fit=200).simulate(rng=0)
+    one = trial(target=1.0, n_fit=200, assumed=FAMILIES).simulate(rng=0)
     target = cs.CovariateModel(x=treatment, v=fixed_effect).fit(one.target_rows, rng=0)
     test = cs.ShiftedCITest(trial().source, target, "surrogate")
     _, through = simulated(check_calibration, test, one.data)

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,11 +60,11 @@ def test_an_outcome_may_have_latents_parameters_and_index_by_x():
     def outcome(x, y=None):
         means = numpyro.sample("means", dist.Normal(0, 1).expand([2]).to_event(1))
         with numpyro.plate("rows", len(x)):
-            frailty = numpyro.sample("frailty", dist.Gamma(5.0, 5.0))
-            numpyro.sample("y", dist.Poisson(means[x] * frailty), obs=y)
+            frailty = numpyro.sample("frailty", dist.Uniform(0.5, 1.5))
+            numpyro.sample("y", dist.Bernoulli(means[x] * frailty), obs=y)
 
-    data = trial(outcome=outcome, outcome_params={"means": [1, 6]}, n=4000).simulate(rng=0).data
-    np.testing.assert_allclose([data.y[data.x == k].mean() for k in (0, 1)], [1, 6], rtol=0.1)
+    data = trial(outcome=outcome, outcome_params={"means": [0.3, 0.6]}, n=4000).simulate(rng=0).data
+    np.testing.assert_allclose([data.y[data.x == k].mean() for k in (0, 1)], [0.3, 0.6], rtol=0.1)
 
 
 def test_an_outcome_may_use_numpy():
@@ -136,6 +137,7 @@ def test_bad_scenarios_are_refused(make, message):
         make()
 
 
+@cache
 def flawed(kind, factor, strength=1.0):
     fit = {factor: cs.models.Gaussian() if factor == "z" else cs.models.Linear()}
     scenario = replace(small(n=20_000, n_fit=20_000, fit=fit), n_target_outcomes=20_000)

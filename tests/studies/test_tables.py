@@ -22,6 +22,11 @@ def called(make, effect=0.0, options=None, **sizes):
     return cs.shifted_ci_test(source, target, **roles | (options or {}), rng=0)
 
 
+@pytest.fixture(scope="module")
+def clustered():
+    return called(field.clustered)
+
+
 def analysis_of(result):
     return TableAnalysis.of(result.analysis.pair, **result.analysis.arguments)
 
@@ -40,8 +45,8 @@ def test_a_placebo_follows_z_everywhere_and_v_only_in_the_source():
     assert slopes(True, ~pair.in_target)[1] > 0.07
 
 
-def test_a_placebo_and_a_resample_keep_whole_clusters():
-    analysis = analysis_of(called(field.clustered))
+def test_a_placebo_and_a_resample_keep_whole_clusters(clustered):
+    analysis = analysis_of(clustered)
     data = TableWorld(analysis, "own Y").draw(Shared(0)).data
     assert len(set(zip(data.sampling.cluster, data.x, strict=True))) == 40
     assert not np.array_equal(data.x, analysis.pair.table.x[: len(data)])
@@ -59,9 +64,11 @@ def test_calibration_shows_a_test_that_is_wrong_for_the_design():
 
 def test_power_grows_with_the_rows_and_resumes(tmp_path):
     result = called(field.censored, 1.0, n=800)
-    options = {"n": [40, 1000], "replicates": 6, "rng": 0, "checkpoint": tmp_path}
+    rates = cs.studies.estimate_power(result, n=[40, 1000], replicates=6, rng=0).rates().rate
+    assert rates[1] == 1 > rates[0]
+    options = {"n": 100, "replicates": 1, "rng": 0, "checkpoint": tmp_path}
     first, again = (cs.studies.estimate_power(result, **options) for _ in range(2))
-    assert first.rates().rate.tolist()[1] == 1 > first.rates().rate.tolist()[0]
+    assert first.pvalues.pvalue.notna().all()
     assert again.pvalues.equals(first.pvalues)
 
 
@@ -74,8 +81,8 @@ def test_power_for_an_outcome_of_ones_own():
     assert found.pvalues.pvalue.max() < 1e-6
 
 
-def test_what_cannot_be_simulated_is_refused():
-    result = called(field.clustered)
+def test_what_cannot_be_simulated_is_refused(clustered):
+    result = clustered
     for stored in (cs.Result.from_json(result.to_json()), pickle.loads(pickle.dumps(result))):
         with pytest.raises(cs.InputError, match="no tables"):
             cs.studies.check_calibration(stored)
