@@ -56,21 +56,20 @@ def scenarios(fitted: str) -> dict[tuple[str, str], studies.Scenario]:
     return found
 
 
-def table(rates: pd.DataFrame) -> str:
-    lines = [
-        "| Flaw | Mild: size | flagged | unreliable | silent "
-        "| Severe: size | flagged | unreliable | silent |",
-        "|---" + "|--:" * 8 + "|",
-    ]
-    for flaw, rows in rates.groupby("flaw", sort=False):
-        cells = dict.fromkeys(STRENGTHS, " | | |")
-        for row in rows.itertuples():
-            size, silent = (f"{100 * share:.1f}" for share in (row.rate, row.silent))
-            size = f"**{size}**" if row.low > 0.05 else size
-            size += f" ({row.failed} failed)" if row.failed else ""
-            shares = f"{100 * row.flagged:.0f} | {100 * row.unreliable:.0f}"
-            cells[row.strength] = f"{size} | {shares} | {silent}"
-        lines.append(f"| {flaw} | {' | '.join(cells.values())} |")
+def entry(row) -> str:
+    size = f"{100 * row.rate:.1f}"
+    size = f"**{size}**" if row.low > 0.05 else size
+    text = f"{size}/{100 * row.flagged:.0f}/{100 * row.unreliable:.0f}/{100 * row.silent:.1f}"
+    return f"{text} ({row.failed} failed)" if row.failed else text
+
+
+def table(rates: pd.DataFrame, analysts: list[str]) -> str:
+    columns = list(itertools.product(analysts, STRENGTHS))
+    titles = [f"{analyst.capitalize()}, {strength}" for analyst, strength in columns]
+    lines = [f"| Flaw | {' | '.join(titles)} |", "|---" + "|--:" * len(columns) + "|"]
+    for flaw, rows in rates[rates["analyst"].isin(analysts)].groupby("flaw", sort=False):
+        entries = {(row.analyst, row.strength): entry(row) for row in rows.itertuples()}
+        lines.append(f"| {flaw} | {' | '.join(entries.get(column, '') for column in columns)} |")
     return "\n".join(lines)
 
 
@@ -94,7 +93,7 @@ def draw(rates: pd.DataFrame) -> Figure:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--replicates", type=int, default=10)
-    parser.add_argument("--out", type=Path, help="A folder for the results; a rerun resumes there.")
+    parser.add_argument("--out", type=Path, help="A folder for results, which a rerun extends.")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--score", choices=["sign"], help="In place of the default contrasts.")
@@ -116,14 +115,16 @@ def main() -> None:
         )
         names = pd.DataFrame(list(cells), columns=["flaw", "strength"]).assign(analyst=analyst)
         frames.append(names.join(result.rates().drop(columns=["scenario", "method"])))
-        print(f"The {analyst} analyst, in percent\n\n{table(frames[-1])}\n")
+    rates = pd.concat(frames, ignore_index=True)
+    print("Each entry is size/flagged/unreliable/silent, in percent.\n")
+    for analysts in (["declared", "fitted"], ["linear"]):
+        print(f"{table(rates, analysts)}\n")
     errors = [100 * (rate * (1 - rate) / options.replicates) ** 0.5 for rate in (0.05, 0.5)]
     print(
         f"With {options.replicates} replicates a cell, the standard error is {errors[0]:.1f} "
         f"points near 5% and at most {errors[1]:.1f}."
     )
     if options.out:
-        rates = pd.concat(frames, ignore_index=True)
         rates.to_csv(options.out / "rates.csv", index=False)
         draw(rates).savefig(options.out / "misspecification.png", dpi=90)
 
