@@ -16,6 +16,8 @@ from scipy import stats
 
 import cspcr_ppl as cs
 from cspcr_ppl.models.model import bind
+from cspcr_ppl.models.programs.function import ModelFunction
+from cspcr_ppl.models.programs.snapshot import snapshot
 from cspcr_ppl.studies.outcome import OutcomeModel
 from tests.models.support import factor_of, normal_rows
 
@@ -183,3 +185,85 @@ def test_an_outcome_model_is_never_stale_or_a_mixture():
     np.testing.assert_allclose(before.draw(DATA, RNG), 1)
     with pytest.raises(cs.ModelError, match="changed during the study"):
         before.draw(DATA[:40], RNG)
+
+
+SLOPE = np.array([1.0])
+MODULE = types.ModuleType("settings")
+
+
+def plain_functions():
+    """Each reaches its slope in a way that a snapshot follows. Its partner sets that slope."""
+    cell, nested, MODULE.slope, SLOPE[:] = 1.0, {"slopes": [1.0]}, 1.0, 1.0
+
+    def set_cell(slope):
+        nonlocal cell
+        cell = slope
+
+    def helper(slope=1.0):
+        return slope
+
+    helper.factor = 1.0
+    bound = functools.partial(lambda slope: slope, slope=1.0)
+    on_device = [jnp.array(1.0)]
+    return {
+        "closure": (lambda: cell, set_cell),
+        "array in place": (lambda: SLOPE[0], SLOPE.fill),
+        "container": (lambda: nested["slopes"][0], lambda s: nested["slopes"].insert(0, s)),
+        "module": (lambda: MODULE.slope, lambda s: setattr(MODULE, "slope", s)),
+        "default": (helper, lambda s: setattr(helper, "__defaults__", (s,))),
+        "attribute": (lambda: helper.factor, lambda s: setattr(helper, "factor", s)),
+        "partial": (bound, lambda s: bound.keywords.update(slope=s)),
+        "inner code": (lambda: sum([cell for _ in range(1)]), set_cell),
+        "jax array": (lambda: on_device[0], lambda s: on_device.insert(0, jnp.array(s))),
+    }
+
+
+@pytest.mark.parametrize("how", plain_functions())
+def test_a_plain_function_is_traced_again_exactly_when_it_has_changed(how, monkeypatch):
+    slope, set_slope = plain_functions()[how]
+    model, traces = cs.CovariateModel(x=reading(slope, "jax")), []
+    model.log_prob(DATA)
+    behaviour = ModelFunction.behaviour
+    monkeypatch.setattr(ModelFunction, "behaviour", lambda f: traces.append(1) or behaviour(f))
+    np.testing.assert_allclose(model.log_prob(DATA), expected(1))
+    assert not traces
+    set_slope(3.0)
+    np.testing.assert_allclose(model.log_prob(DATA), expected(3))
+
+
+def imports():
+    import os
+
+    return os.environ
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda: np.load("slope.npy"),
+        lambda: jnp.load("slope.npy"),
+        lambda: np.random.default_rng().normal(),
+        lambda: RNG.normal(),
+        lambda: open("slope").read(),  # noqa: SIM115
+        lambda: globals()["SLOPE"],
+        lambda: (lambda module: module.slope)(MODULE),
+        lambda: MODULE.__dict__["slope"],
+        lambda: SLOPE.base,
+        lambda: Weak(1.0),
+        lambda: not_yet_defined,  # noqa: F821
+        imports,
+        Weak(1.0),
+        jax.jit(lambda: 1.0),
+    ],
+)
+def test_what_may_hide_a_change_has_no_snapshot(function):
+    assert snapshot(function) is None
+
+
+def test_an_outer_handler_is_not_mistaken_for_no_change():
+    def shifted(z):
+        normal_rows(z, numpyro.deterministic("slope", 1.0) * z[:, 0])
+
+    assert snapshot(shifted) is not None
+    with numpyro.handlers.substitute(data={"slope": 3.0}):
+        assert snapshot(shifted) is None

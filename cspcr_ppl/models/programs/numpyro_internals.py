@@ -6,8 +6,14 @@
 from typing import Any
 
 from numpyro.ops.pytree import PytreeTrace
+from numpyro.primitives import _PYRO_STACK
 
 MODULE_WEIGHTS = "$params"  # ends the name of the site that holds a module's weights
+
+
+def has_active_handlers() -> bool:
+    """Whether the caller is inside an effect handler, which then acts on every model."""
+    return bool(_PYRO_STACK)
 
 
 def scan_arguments(msg: dict[str, Any]) -> tuple[Any, ...] | None:

@@ -1,7 +1,8 @@
 """A NumPyro function with its compiled kernels, shared by all functions that compute the same.
 
-Each bind traces the function afresh, and the digest of that trace finds its program. A kernel for
-a new shape is traced only while the function still has that digest.
+Each bind traces the function afresh, unless its snapshot shows that nothing has changed. The digest
+of the trace finds its program. A kernel for a new shape is traced only while the function still has
+that digest.
 """
 
 from collections import OrderedDict
@@ -21,12 +22,15 @@ from cspcr_ppl.models.programs.computations import Computations, Compute, RowKer
 from cspcr_ppl.models.programs.function import Behaviour, ModelFunction, examine
 from cspcr_ppl.models.programs.integration import STAGES, Rule, ladder
 from cspcr_ppl.models.programs.matching import arrange
+from cspcr_ppl.models.programs.snapshot import snapshot
 from cspcr_ppl.models.programs.tracing import Kernel, Trace, blank, trace
 from cspcr_ppl.runtime.errors import ModelError
 
 FEWEST_ROWS = 64  # in a chunk
 _MOST_PROGRAMS = 128
 _PROGRAMS: OrderedDict[Any, "Program"] = OrderedDict()
+# By snapshot and way to call: `vector_z`, `integers` and what the trace showed.
+_EXAMINED: OrderedDict[Any, tuple[bool, str, Behaviour]] = OrderedDict()
 
 
 class FitKernels(NamedTuple):
@@ -43,6 +47,24 @@ def program_for(function: ModelFunction, rows: Callable[[], Table | None]) -> "P
 
 
 def examined(
+    function: ModelFunction, rows: Callable[[], Table | None]
+) -> tuple[ModelFunction, Behaviour]:
+    """The way to call it and what it computes, traced only if that may have changed."""
+    with LOCK:
+        before = snapshot(function.fn)
+        key = before, function.signature, tuple(function.arguments), function.integers
+        if key not in _EXAMINED:
+            found, behaviour = _examined_afresh(function, rows)
+            if before is None or found.trial is not None or snapshot(function.fn) != before:
+                return found, behaviour
+            _EXAMINED[key] = found.vector_z, found.integers, behaviour
+            if len(_EXAMINED) > _MOST_PROGRAMS:
+                _EXAMINED.popitem(last=False)
+        vector_z, integers, behaviour = _EXAMINED[key]
+    return replace(function, vector_z=vector_z, integers=integers), behaviour
+
+
+def _examined_afresh(
     function: ModelFunction, rows: Callable[[], Table | None]
 ) -> tuple[ModelFunction, Behaviour]:
     """With the first way to call it that works, or else the error from the plainest way."""
