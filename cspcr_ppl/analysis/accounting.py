@@ -18,9 +18,9 @@ from cspcr_ppl.diagnostics.context import Context, describe_arms, describe_basel
 from cspcr_ppl.diagnostics.missing_values import outcomes_are_selective
 from cspcr_ppl.diagnostics.verdict import Check, CheckKind
 from cspcr_ppl.diagnostics.verdict.of_columns import (
+    code_checks,
     lost_outcomes_check,
     missing_check,
-    missing_code_check,
 )
 from cspcr_ppl.diagnostics.verdict.of_slips import lost_kind_check
 from cspcr_ppl.results.notes import (
@@ -52,9 +52,10 @@ class Rows:
 def split_rows(pair: Pair, horizon: float | None) -> Rows:
     table, roles, has_y, in_target = pair.table, pair.roles, pair.has_y, pair.in_target
     x, (y,) = roles["x"][0] if len(roles["x"]) == 1 else roles["x"], roles["y"]
+    with_y = _without_copy(has_y)
     covariates = _with_words(Data.from_frame(table, x=x, z=roles["z"], v=roles["v"]), pair.words)
-    outcomes = Data(x=covariates.x[has_y], y=table[y][has_y])
-    codes = covariates[_without_copy(has_y)].codes | {"y": outcomes.codes["y"]}
+    outcomes = Data(x=covariates.x[with_y], y=table[y].iloc[with_y])
+    codes = covariates[with_y].codes | {"y": outcomes.codes["y"]}
     labelled = from_codes(covariates.schema, codes, outcomes.outcome)
 
     source, target = (
@@ -132,8 +133,7 @@ def _missing_code_checks(pair: Pair) -> list[Check]:
     columns = {name: numbers[name] for name in names if name in numbers}
     if "row_weights" in pair.sampling:
         columns[pair.sampling_names["row_weights"]] = pair.sampling["row_weights"].to_numpy()
-    checks = (missing_code_check(name, values) for name, values in columns.items())
-    return [check for check in checks if check is not None]
+    return code_checks(columns)
 
 
 def order_notes(values: pd.Series) -> list[Note]:

@@ -9,7 +9,7 @@ from cspcr_ppl.data.data import Data, from_codes
 from cspcr_ppl.diagnostics.repeats import repeated_rows, shared_rows
 from cspcr_ppl.diagnostics.units import rescaled_columns
 from cspcr_ppl.diagnostics.verdict import Check, of_slips
-from cspcr_ppl.diagnostics.verdict.of_columns import missing_code_check
+from cspcr_ppl.diagnostics.verdict.of_columns import code_checks
 from cspcr_ppl.results.notes import Note, shared_rows_note
 
 
@@ -57,13 +57,11 @@ def missing_code_checks(source: Data, target: Data | None) -> list[Check]:
     """Of rows that came with no table, where the codes must be taken out by hand."""
     values: dict[str, list[np.ndarray]] = {}
     for rows in filter(None, (source, target)):
-        columns = [
-            (c, rows.codes[r][:, k]) for r in "xzv" for k, c in enumerate(rows.schema[r].columns)
-        ]
-        for column, codes in columns + (
-            [(rows.outcome, rows.codes["y"][:, 0])] if rows.outcome else []
-        ):
-            if column.levels is None:
-                values.setdefault(column.name, []).append(codes)
-    checks = (missing_code_check(name, np.concatenate(own), False) for name, own in values.items())
-    return [check for check in checks if check is not None]
+        blocks = [(rows.schema[role].columns, rows.codes[role]) for role in "xzv"]
+        blocks += [((rows.outcome,), rows.codes["y"])] if rows.outcome else []
+        for columns, codes in blocks:
+            for column, own in zip(columns, codes.T, strict=True):
+                if column.levels is None:
+                    values.setdefault(column.name, []).append(own)
+    joined = {name: np.concatenate(own) if own[1:] else own[0] for name, own in values.items()}
+    return code_checks(joined, from_table=False)

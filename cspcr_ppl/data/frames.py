@@ -10,7 +10,7 @@ import pyarrow as pa
 from cspcr_ppl.runtime.columns import from_arrow
 from cspcr_ppl.runtime.errors import InputError, RustPanic, panics_as_errors
 
-_WIDE = 20
+_WIDE, _LONG = 20, 20_000
 
 
 def as_frame(table: Any, what: str = "the table") -> pd.DataFrame:
@@ -27,6 +27,7 @@ def plain_numbers(frame: pd.DataFrame, labels: Iterable[Any]) -> dict[Any, np.nd
     """As float64, those of the labelled columns that NumPy holds as integers or floats.
 
     They are taken all at once, since pandas' cost for each column would rule a wide table's time.
+    A long table's are taken one by one, which copies none that is float64 already.
     """
     wanted, own = set(labels), frame.columns.tolist()
     places = [
@@ -34,6 +35,8 @@ def plain_numbers(frame: pd.DataFrame, labels: Iterable[Any]) -> dict[Any, np.nd
         for k, dtype in enumerate(frame.dtypes)
         if own[k] in wanted and isinstance(dtype, np.dtype) and dtype.kind in "iuf"
     ]
+    if len(frame) > _LONG:
+        return {own[k]: frame.iloc[:, k].to_numpy(float) for k in places}
     part = frame if len(places) == len(own) else frame.take(places, axis=1)
     return {own[k]: column for k, column in zip(places, part.to_numpy(float).T, strict=True)}
 
@@ -42,7 +45,7 @@ def frame_of(columns: dict[str, Any], index: pd.Index | None = None) -> pd.DataF
     """A frame of the columns. If it is wide, its float64 arrays come first, and go in at once."""
     plain = {k: v for k, v in columns.items() if isinstance(v, np.ndarray) and v.dtype == float}
     if len(plain) < _WIDE:
-        return pd.DataFrame(columns, index=index)
+        return pd.DataFrame(columns, index=index, copy=False)
     frame = pd.DataFrame(np.array(list(plain.values())).T, index, list(plain), copy=False)
     others = pd.DataFrame({k: v for k, v in columns.items() if k not in plain}, index=frame.index)
     return pd.concat([frame, others], axis=1)

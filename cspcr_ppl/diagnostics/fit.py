@@ -218,12 +218,14 @@ class _Parents:
 
 def _profile(name: str, term: np.ndarray, residuals: np.ndarray) -> Profile:
     """Rows that tie in the term share a group, so a category is never split."""
-    ordered = np.sort(term)
-    ranks = np.searchsorted(ordered, term) + np.searchsorted(ordered, term, side="right")
-    groups = np.unique(ranks * PIT_BINS // (2 * len(term)), return_inverse=True)[1]
-    counts = np.bincount(groups)
+    order = np.argsort(term)
+    ordered, residuals = term[order], residuals[order]
+    ranks = ordered.searchsorted(ordered) + ordered.searchsorted(ordered, "right")
+    groups = ranks * PIT_BINS // (2 * len(term))
+    counts, sums = np.bincount(groups), np.bincount(groups, residuals)
+    counts, sums = counts[counts > 0], sums[counts > 0]
     places = (np.cumsum(counts) - counts / 2) / len(term)
-    means, errors = np.bincount(groups, residuals) / counts, residuals.std() / np.sqrt(counts)
+    means, errors = sums / counts, residuals.std() / np.sqrt(counts)
     return Profile(name, places.tolist(), means.tolist(), errors.tolist())
 
 

@@ -6,6 +6,7 @@ one, and neither is a pile at a top code, which the other values run up to.
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -36,10 +37,7 @@ class Pile:
 
 def code_piles(values: np.ndarray) -> list[Pile]:
     """The codes at either end of a column's finite values."""
-    ordered = np.sort(values)
-    if _has_plain_ends(ordered):
-        return []
-    distinct, counts = np.unique(ordered, return_counts=True)
+    distinct, counts = np.unique(values, return_counts=True)
     # Each end is judged without the other end's codes, which would widen the range.
     low, high = (_count_large_codes(end) for end in (distinct, distinct[::-1]))
     top = len(distinct) - high
@@ -47,10 +45,20 @@ def code_piles(values: np.ndarray) -> list[Pile]:
     return [pile for end in ends if (pile := _pile_at_start(*end))]
 
 
-def _has_plain_ends(ordered: np.ndarray) -> bool:
-    """Whether no value near either end is repeated or like a code, as in most measurements."""
-    ends = ordered[: _MOST_CODES + 1].tolist() + ordered[-_MOST_CODES - 1 :].tolist()
-    return len(set(ends)) == len(ends) and not any(map(_looks_like_code, ends))
+def may_have_codes(columns: np.ndarray) -> np.ndarray:
+    """For each of (columns, n), whether a value near an end is repeated or could be a code.
+
+    In most measurements none is. This shows it for many columns at once.
+    """
+    ordered, count = np.sort(columns, axis=1), _MOST_CODES + 1
+    ends = np.hstack([ordered[:, :count], ordered[:, -count:]])
+    is_plain = (np.diff(ends) > 0).all(axis=1)  # A gap sorts last, and so fails this too.
+    return np.asarray(~is_plain | _has_no_decimals_but_nines(ends).any(axis=1))
+
+
+def _has_no_decimals_but_nines(values: Any) -> Any:
+    decimals = np.abs(values) % 1
+    return (decimals == 0) | ((decimals >= 0.89) & (np.abs(values) > 9))
 
 
 def spell_code(value: float) -> str:
@@ -60,9 +68,7 @@ def spell_code(value: float) -> str:
 
 
 def _looks_like_code(value: float) -> bool:
-    if value % 1 and abs(value) % 1 < 0.89:  # Spelling is slow, and a code's decimals are nines.
-        return False
-    return bool(_CODE.fullmatch(spell_code(float(value))))
+    return bool(_has_no_decimals_but_nines(value) and _CODE.fullmatch(spell_code(float(value))))
 
 
 def _count_large_codes(values: np.ndarray) -> int:

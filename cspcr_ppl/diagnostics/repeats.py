@@ -19,6 +19,7 @@ _DIFFERING, _LEAST_EXPECTED = 0.15, 4
 _PREDICTED, _LEVEL = 0.3, 1e-3
 _MOST_COARSE, _RARE_VALUE = 10, 0.02
 _LEAST_MULTIPLES = 20  # distinct rows, all of whose counts share a factor only if they were copied
+_CELLS = 100_000  # that are hashed at once
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -41,16 +42,19 @@ class _Keys:
     def __init__(self, tables: list[Data], roles: str) -> None:
         self.total = np.zeros(sum(map(len, tables)), np.uint64)
         self.noisy: list[np.ndarray] = []  # the parts of X, V and Y
-        columns = [(role, k) for role in roles for k in range(tables[0].codes[role].shape[1])]
-        for number, (role, k) in enumerate(columns):
-            bits = np.concatenate([rows.codes[role][:, k] + 0.0 for rows in tables]).view(np.uint64)
-            bits += np.uint64(number)
-            for _ in range(2):
-                bits ^= bits >> np.uint64(31)
-                bits *= _ODD
-            self.total += bits
-            if role != "z" and bits.min() < bits.max():
-                self.noisy.append(bits)
+        step, number = max(1, _CELLS // len(self.total)), 0
+        for role in roles:
+            for start in range(0, tables[0].codes[role].shape[1], step):
+                parts = [rows.codes[role][:, start : start + step].T + 0.0 for rows in tables]
+                bits = np.concatenate(parts, axis=1).view(np.uint64)
+                bits += number + np.arange(len(bits), dtype=np.uint64)[:, None]
+                number += len(bits)
+                for _ in range(2):
+                    bits ^= bits >> np.uint64(31)
+                    bits *= _ODD
+                self.total += bits.sum(axis=0)
+                if role != "z":
+                    self.noisy += [own for own in bits if own.min() < own.max()]
 
     def are_copies(self, rows: np.ndarray | slice) -> bool:
         """Whether the equal ones among these rows are more alike than chance would make them."""

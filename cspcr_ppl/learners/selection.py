@@ -35,8 +35,13 @@ def search_room(n_rows: int) -> int:
 
 def search_rows(rows: np.ndarray, width: int) -> slice | np.ndarray:
     """The places in `rows` that a search uses. Terms that so many rows miss are negligible."""
-    most = int(np.clip(_MOST_CELLS // (width + 1), 5000, _MOST_ROWS))
+    most = min(max(_MOST_CELLS // (width + 1), 5000), _MOST_ROWS)
     return spread_rows(len(rows), most)
+
+
+def searched_rows(rows: np.ndarray, width: int, responses: int, deep: int) -> slice | np.ndarray:
+    """Those of `select_terms`, given `width` terms. A `deep` search multiplies so many columns."""
+    return search_rows(rows, width + 20 * responses + 10 * deep)
 
 
 def select_terms(
@@ -71,10 +76,9 @@ def select_terms(
     deep : int
         If not 0, any chosen term may be multiplied by a new shape, and this many terms may join.
     """
-    some = search_rows(
-        rows, given.shape[1] + 20 * responses.shape[1] + 10 * len(columns) * bool(deep)
-    )
-    rows, responses, given = rows[some], pick_rows(responses, some), pick_rows(given, some)
+    some = searched_rows(rows, given.shape[1], responses.shape[1], len(columns) if deep else 0)
+    rows, responses = rows[some], pick_rows(responses, some)
+    given = pick_rows(given, some).astype(float, copy=False)
     weights = None if weights is None else weights[some] / weights[some].mean()
     columns = columns[dictionary.varies[columns]]
     free = np.array([] if free_lines is None else free_lines, dtype=int)
@@ -126,7 +130,7 @@ def select_logistic(
 ) -> list[Term]:
     """As `select_terms`, for the log odds of labels in {0, 1}: by score tests about each fit."""
     some = search_rows(rows, given.shape[1])
-    rows, labels, given = rows[some], labels[some], pick_rows(given, some)
+    rows, labels, given = rows[some], labels[some], pick_rows(given, some).astype(float, copy=False)
     weights = None if weights is None else weights[some]
     selected: list[Term] = []
     design, slopes = given, None

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 _CACHED_CELLS = 60_000
+_MOST_DOUBLE_ROWS = 100_000
 _LONG = 5000  # rows, beyond which a call for each column costs less than a copy
 
 
@@ -45,24 +47,54 @@ def cached_chunks(matrix: np.ndarray) -> Iterator[slice]:
     return row_chunks(len(matrix), max(_CACHED_CELLS // (matrix.shape[1] + 1), 1024))
 
 
-def weighted_gram(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def design_type(n_rows: int) -> type:
+    """A long design is stored in single precision, and computed with in double.
+
+    Rounding a regressor only gives another function of the same columns. The sums over rows need
+    double precision, so they go through `weighted_gram`, `combine` and `totals`.
+    """
+    return np.float32 if n_rows > _MOST_DOUBLE_ROWS else float
+
+
+def weighted_gram(matrix: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """matrixᵀ diag(weights) matrix, without a weighted copy of the whole matrix."""
-    gram, roots = np.zeros((matrix.shape[1],) * 2), np.sqrt(weights)
+    if weights is None and matrix.dtype == float:
+        return matrix.T @ matrix
+    gram = np.zeros((matrix.shape[1],) * 2)
     for rows in cached_chunks(matrix):
-        rooted = matrix[rows] * roots[rows, None]
+        rooted = matrix[rows].astype(float)
+        if weights is not None:
+            rooted *= np.sqrt(weights[rows, None])
         gram += rooted.T @ rooted
     return gram
 
 
 def combine(matrix: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """`matrix @ slopes`, stored by column. NumPy is slow to loop along rows of a few values."""
-    return (slopes.T @ matrix.T).T
+    if matrix.dtype != np.float32:
+        return (slopes.T @ matrix.T).T
+    result = np.empty((*slopes.shape[1:], len(matrix)))
+    for rows in cached_chunks(matrix):
+        np.matmul(slopes.T, matrix[rows].astype(float).T, out=result[..., rows])
+    return result.T
 
 
-def side_by_side(*blocks: np.ndarray) -> np.ndarray:
+def totals(values: np.ndarray, matrix: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """valuesᵀ diag(weights) matrix, for values (n,) or (n, responses)."""
+
+    def over(rows: slice) -> np.ndarray:
+        weighted = values[rows].T if weights is None else values[rows].T * weights[rows]
+        return weighted @ matrix[rows].astype(float, copy=False)
+
+    if matrix.dtype != np.float32:
+        return over(slice(None))
+    return np.sum([over(rows) for rows in cached_chunks(matrix)], axis=0)
+
+
+def side_by_side(*blocks: np.ndarray, dtype: Any = float) -> np.ndarray:
     """The matrices joined, and stored by column."""
-    joined = np.empty((len(blocks[0]), sum(block.shape[1] for block in blocks)), order="F")
-    return np.concatenate(blocks, axis=1, out=joined)
+    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
+    return np.concatenate(blocks, axis=1, out=np.empty(shape, dtype, order="F"))
 
 
 def pick_rows(

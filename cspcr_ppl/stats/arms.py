@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.runtime.arrays import combine, side_by_side
+from cspcr_ppl.runtime.arrays import combine, pick_rows, side_by_side, totals
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.engine import TargetArms
 from cspcr_ppl.stats.logistic import shrunken_logistic
@@ -62,7 +62,10 @@ class Arms:
         variances = np.outer((fit.root**2).sum(axis=1), noise)
         kept = (fit.slopes(responses) ** 2 > tuning.CLEAR_TERM**2 * variances).any(axis=1)
         kept[: self.n_lines] = True
-        return design if kept.all() else side_by_side(design[:, kept], self.given_z[:, None])
+        if kept.all():
+            return design
+        columns = [design[:, k, None] for k in np.flatnonzero(kept)]
+        return side_by_side(*columns, self.given_z[:, None], dtype=design.dtype)
 
     @cached_property
     def chances(self) -> dict[float, np.ndarray]:
@@ -73,7 +76,7 @@ class Arms:
         for value in self.values[1:] if is_pair else self.values:
             members = 1.0 * (self.x[self.target] == value)
             slopes = shrunken_logistic(design[self.target], members, mass / mass.mean())
-            chances[value] = special.expit(design @ slopes).clip(1e-9, 1 - 1e-9)
+            chances[value] = special.expit(combine(design, slopes)).clip(1e-9, 1 - 1e-9)
         if is_pair:
             chances[self.values[0]] = 1 - chances[self.values[1]]
         return chances
@@ -88,8 +91,9 @@ class Arms:
         first, second, one = self.chances[arm], self.chances[baseline], self.x == arm
         if average == "treated":
             kept = self.possible(baseline)
-            return Mix(kept * first, kept * one, kept, one * 1.0)
-        kept, everyone = np.minimum(self.possible(arm), self.possible(baseline)), np.ones(len(one))
+            return Mix(kept * first, kept * one, kept, one)
+        kept = np.minimum(self.possible(arm), self.possible(baseline))
+        everyone = np.ones(len(one), bool)
         if average == "all":
             return Mix(kept, kept, kept, everyone)
         chance, either = first / (first + second), one | (self.x == baseline)
@@ -140,19 +144,23 @@ class ArmMeans:
                 odds = special.logit(self.arms.chances[value])
                 design = np.c_[design[:, 0], self.arms.given_z, odds]
                 design = design[:, : max(1, len(rows) // tuning.ROWS_A_HELPER_TERM)]
-            self._fits[value] = design, rows, Projection(design[self.target][rows], self.mass[rows])
+            self._fits[value] = (
+                design,
+                rows,
+                Projection(pick_rows(design[self.target], rows), self.mass[rows]),
+            )
         return self._fits[value]
 
     def _arm(self, value: float, mix: Mix) -> tuple[np.ndarray, np.ndarray]:
         """Its weights at all rows, and the target's influence through the mix of Z."""
-        (design, _, fit), target = self._fit(value), self.target
+        (design, rows, fit), target = self._fit(value), self.target
         members = (self.arms.x == value) & self.within
         weights = members * mix.tilt / self.arms.chances[value]
         weights /= self.mass @ weights[target]
         shares = self.mass * mix.counts[target] / (self.mass @ mix.counts[target])
-        lacking = (shares - self.mass * weights[target]) @ design[target]
+        lacking = totals(shares - self.mass * weights[target], design[target])
         weights += members * combine(design, fit.solve(lacking))
-        fitted = design[target] @ fit.slopes(self.values[target][self._fit(value)[1]])
+        fitted = combine(design[target], fit.slopes(self.values[target][rows]))
         return weights, shares * (fitted - shares @ fitted)
 
     def _noise(self, values: tuple[float, float]) -> np.ndarray:
@@ -174,10 +182,13 @@ class ArmMeans:
 
         The `combinations` (2 × mixes, K) are of the pair's means under each mix in turn.
         """
-        means = [self._arm(value, mix) for mix in mixes for value in pair]
-        contrasts, further = (
-            np.column_stack(part) @ combinations for part in zip(*means, strict=True)
-        )
+        means = (self._arm(value, mix) for mix in mixes for value in pair)
+        sizes = len(self.values), len(self.mass)
+        contrasts, further = (np.zeros((n, combinations.shape[1]), order="F") for n in sizes)
+        for (weights, influence), factors in zip(means, combinations, strict=True):
+            for k in np.flatnonzero(factors):
+                contrasts[:, k] += factors[k] * weights
+                further[:, k] += factors[k] * influence
         target, centring = self.target, self.arms.centring
         own = centring, contrasts[target], self.values[target], 0
         return TargetArms(*own, self._noise(pair), further), contrasts

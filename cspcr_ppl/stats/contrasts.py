@@ -38,8 +38,14 @@ def plan_contrasts(trends: list[str], curves: list[str], modifiers: list[str]) -
 
 def stack_contrasts(trend: np.ndarray, curve: np.ndarray, modifiers: np.ndarray) -> np.ndarray:
     """From trend (..., n, trends), curve (..., n, curves) and modifiers (n, columns)."""
-    products = (trend[..., k, None] * modifiers for k in range(trend.shape[-1]))
-    return np.concatenate([trend, curve, *products], axis=-1)
+    n_trends, width = trend.shape[-1], modifiers.shape[-1]
+    start = n_trends + curve.shape[-1]
+    stacked = np.moveaxis(np.empty((start + n_trends * width, *trend.shape[:-1])), 0, -1)
+    stacked[..., :n_trends], stacked[..., n_trends:start] = trend, curve
+    for k in range(n_trends):
+        space = stacked[..., start + k * width :][..., :width]
+        np.multiply(trend[..., k, None], modifiers, out=space)
+    return stacked
 
 
 def choose_modifiers(z: np.ndarray, y: np.ndarray, n_trends: int) -> np.ndarray:

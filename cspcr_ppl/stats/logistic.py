@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.runtime.arrays import pick_rows, spread_rows, weighted_gram
+from cspcr_ppl.runtime.arrays import combine, pick_rows, spread_rows, totals, weighted_gram
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.newton import Objective, laplace
 
@@ -25,7 +25,7 @@ def gradient_of(
     design: np.ndarray, y: np.ndarray, chance: np.ndarray, weights: np.ndarray | float = 1.0
 ) -> np.ndarray:
     """Of the summed losses, in the slopes."""
-    return (weights * (chance - y)) @ design
+    return totals(weights * (chance - y), design)
 
 
 def curvature_of(
@@ -51,13 +51,20 @@ def fit_logistic(
     """The slopes that minimise minus the log likelihood plus Σ ridge · slope² / 2."""
 
     tolerance, curvature = _TOLERANCE * len(y), None
+    last: list[np.ndarray] = []
+
+    def logit_at(slopes: np.ndarray) -> np.ndarray:
+        """Newton's method asks for the derivatives at the point whose value it has just had."""
+        if not (last and np.array_equal(slopes, last[0])):
+            last[:] = slopes, combine(design, slopes)
+        return last[1]
 
     def value(slopes: np.ndarray) -> float:
-        return float((weights * losses(design @ slopes, y)).sum() + ridge @ slopes**2 / 2)
+        return float((weights * losses(logit_at(slopes), y)).sum() + ridge @ slopes**2 / 2)
 
     def derivatives(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nonlocal curvature
-        chance = special.expit(design @ slopes)
+        chance = special.expit(logit_at(slopes))
         gradient = gradient_of(design, y, chance, weights) + ridge * slopes
         # The curvature is most of the work, and so near the mode the last one serves.
         if curvature is None or np.abs(gradient).max() >= tolerance:
@@ -80,7 +87,7 @@ def shrunken_logistic(
     The search starts from the `known` slopes of a fit to the design's first columns.
     """
     some = pick_rows(design, spread_rows(len(design), 20_000))
-    ridge = tuning.LOGISTIC_RIDGE * some.var(axis=0) + 1e-6
+    ridge = tuning.LOGISTIC_RIDGE * some.var(axis=0, dtype=float) + 1e-6
     if known is None:
         known = special.logit([(labels.sum() + 0.5) / (len(labels) + 1)])
     start = np.concatenate([known, np.zeros(design.shape[1] - len(known))])

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.runtime.arrays import combine
+from cspcr_ppl.runtime.arrays import combine, totals
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.clusters import INDEPENDENT, Sample
 from cspcr_ppl.stats.gaps import Hidden, Imputations
@@ -61,14 +61,14 @@ class OutcomeFit:
             self.slopes: np.ndarray = shrunken_logistic(
                 design[self.source], y, sample.weights, start
             )
-            self.mean = special.expit(design @ self.slopes)
+            self.mean = special.expit(combine(design, self.slopes))
             self.gradient = np.maximum(self.mean * (1 - self.mean), 1e-6)
         self.projection = Projection(
             design[self.source], sample.weighted(self.gradient[self.source])
         )
         if not self.logistic:
             self.slopes = self.projection.slopes(y)
-            self.mean = design @ self.slopes
+            self.mean = combine(design, self.slopes)
         self.residuals = y - self.mean[self.source]
 
     @cached_property
@@ -81,7 +81,7 @@ class OutcomeFit:
         if self.hidden is None:
             return self.mean, self.residuals
         offsets = self.hidden.offsets / self.gradient[self.source].mean()
-        change = offsets - self.design @ self.projection.slopes(offsets[self.source])
+        change = offsets - combine(self.design, self.projection.slopes(offsets[self.source]))
         change *= self.gradient
         return self.mean + change, self.residuals - change[self.source]
 
@@ -98,11 +98,12 @@ class OutcomeFit:
         `alpha` (source rows, K) is a first guess, and `wanted` (target rows, K) is mass · ξ.
         """
         source, target = (
-            (values.T * self.gradient[rows]) @ self.design[rows]
+            totals(values, self.design[rows], self.gradient[rows])
             for values, rows in ((alpha, self.source), (wanted, self.target))
         )
         moves = self.projection.solve((target - source).T)
-        return alpha + self.sample.weighted(combine(self.design[self.source], moves))
+        moved = self.sample.weighted(combine(self.design[self.source], moves))
+        return np.add(alpha, moved, out=moved)
 
     def trimmed(self, alpha: np.ndarray, slack: float) -> np.ndarray:
         """Shorten the part of α that μ's terms do not need, by `slack` times α's length.
@@ -112,7 +113,9 @@ class OutcomeFit:
         """
         rest = self.sample.weighted(self.projection.residuals(self.sample.unweighted(alpha)))
         variances = self.gradient[self.source]
-        return alpha - rest * (1 - kept_share(variances @ rest**2, variances @ alpha**2, slack))
+        left, whole = (np.einsum("n,nk,nk->k", variances, part, part) for part in (rest, alpha))
+        rest *= 1 - kept_share(left, whole, slack)
+        return np.subtract(alpha, rest, out=rest)
 
 
 def first_guess(weights: np.ndarray, in_source: np.ndarray, in_target: np.ndarray) -> np.ndarray:

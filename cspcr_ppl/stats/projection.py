@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from cspcr_ppl.runtime.arrays import cached_chunks, combine, weighted_gram
+from cspcr_ppl.runtime.arrays import cached_chunks, combine, totals, weighted_gram
 from cspcr_ppl.stats import tuning
 
 _COLLINEAR = 1e-10  # a column is redundant if the others leave less than this of its square
@@ -32,9 +32,9 @@ class Projection:
         weights: np.ndarray | None = None,
         ridge: np.ndarray | float | None = None,
     ) -> None:
-        gram = design.T @ design if weights is None else weighted_gram(design, weights)
+        gram = weighted_gram(design, weights)
         if ridge is not None:
-            gram[np.diag_indices_from(gram)] += ridge
+            gram.flat[:: len(gram) + 1] += ridge
         weights = np.ones(len(design)) if weights is None else weights
         self.design, self.weights = design, weights
         sizes, total = gram.diagonal(), weights.sum()
@@ -53,12 +53,12 @@ class Projection:
     def rank(self) -> int:
         return int(self.root.shape[1])
 
-    def solve(self, totals: np.ndarray) -> np.ndarray:
-        return self.root @ (self.root.T @ totals)
+    def solve(self, sums: np.ndarray) -> np.ndarray:
+        return self.root @ (self.root.T @ sums)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """For values (n,) or (n, responses)."""
-        return self.solve(((values.T * self.weights) @ self.design).T)
+        return self.solve(totals(values, self.design, self.weights).T)
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         fitted = combine(self.design, self.slopes(values))
@@ -73,8 +73,11 @@ class Projection:
 
     @cached_property
     def leverage(self) -> np.ndarray:
-        parts = (combine(self.design[rows], self.root) for rows in cached_chunks(self.design))
-        return self.weights * np.concatenate([np.einsum("ij,ij->i", p, p) for p in parts])
+        squares = np.empty(len(self.design))
+        for rows in cached_chunks(self.design):
+            axes = combine(self.design[rows], self.root)
+            np.einsum("ij,ij->i", axes, axes, out=squares[rows])
+        return np.multiply(squares, self.weights, out=squares)
 
     def extended(self, columns: np.ndarray) -> "Extended":
         """With more columns (n, j). Only what this design leaves of them needs factorising."""
@@ -88,7 +91,7 @@ class Projection:
         for _ in range(4):
             limit = clipping_limit(values - fitted)
             slopes = self.slopes(np.clip(values, fitted - limit, fitted + limit))
-            fitted = self.design @ slopes
+            fitted = combine(self.design, slopes)
         return slopes
 
 

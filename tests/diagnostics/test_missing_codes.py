@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cspcr_ppl.diagnostics.verdict.of_columns import missing_code_check
+from cspcr_ppl.diagnostics.verdict.of_columns import code_checks
 
 N = 1000
 HONEST = {
@@ -22,6 +22,10 @@ HONEST = {
     "constant": lambda r: np.full(N, 999),
     "empty": lambda r: np.full(N, np.nan),
 }
+
+
+def missing_code_check(name, values):
+    return next(iter(code_checks({name: values})), None)
 
 
 def column(name, seed=0):

@@ -69,8 +69,10 @@ class Contrasts:
         if self.curved:
             curve -= trend @ Projection(trend[target], mass).slopes(curve[target])
 
-        contrasts = centring(stack_contrasts(trend, curve, modifiers))
+        contrasts = stack_contrasts(trend, curve, modifiers)
+        del modifiers  # In a long table, it would otherwise add to the peak of memory.
+        contrasts = centring(contrasts)
         # A contrast that does not vary in the target would be nothing but rounding.
-        sizes = mass @ contrasts[target] ** 2
+        sizes = np.einsum("n,nk,nk->k", mass, contrasts[target], contrasts[target])
         contrasts[:, sizes <= 1e-14 * sizes.max()] = 0
         return contrasts

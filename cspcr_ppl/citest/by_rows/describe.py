@@ -85,6 +85,10 @@ def _describe(run: RowsRun, setting: Setting, options: Options, seed: int) -> De
     )
     weights = describe_weights(spec.on_z.for_test.log_parts, np.ones(len(source)), source)
     overlap, fits = _overlap(run, setting), assess.model_fits(setting, seed)
+    estimates, total = Effects(spec, setting).estimates(), source.sum() + target.sum()
+    effects = [estimate.effect for estimate in estimates]
+    averages = [estimate.check for estimate in estimates if estimate.check]
+    del estimates  # Their influence values would otherwise add to the peak of memory.
     facts = Facts(
         source=setting.data,
         target=setting.target_rows,
@@ -103,9 +107,6 @@ def _describe(run: RowsRun, setting: Setting, options: Options, seed: int) -> De
         backing=backing_on_rows(run, options.alpha) if setting.assume == "same_outcome" else None,
     )
     factors = assess.factors_of(setting, {"source": "v", "target": "xv"})
-    estimates, total = Effects(spec, setting).estimates(), source.sum() + target.sum()
-    effects = [estimate.effect for estimate in estimates]
-    averages = [estimate.check for estimate in estimates if estimate.check]
     worst = sorted(averages, key=lambda check: (check.level == "ok", check.facts["evenness"]))[:1]
     diagnostics = Diagnostics(
         checks=[*judge(facts), *_surrogacy_checks(spec, setting, effects), *worst],

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.citest.naming import trend_values
-from cspcr_ppl.data.data import Data, cluster_numbers, stacked
+from cspcr_ppl.data.data import Data, cluster_numbers, from_codes, stacked
 from cspcr_ppl.learners.terms import Dictionary, Term
 from cspcr_ppl.runtime.arrays import side_by_side, spread_rows, standardise
 from cspcr_ppl.stats import tuning
@@ -96,6 +96,17 @@ class Pooled:
             weights = normalised(self.source_sample.weighted(precision))
             self.source_sample = replace(self.source_sample, weights=weights)
         self._add_indexes([*self._indexes_of_z(), self._index_of_v()])
+        self._share_columns()
+
+    def _share_columns(self) -> None:
+        """Where the dictionary holds a role's codes as they are, the rows need no copy of them."""
+        codes, start = dict(self.data.codes), 0
+        for role, places in zip("zxv", (self.z, self.x, self.v), strict=True):
+            own = self.dictionary.columns[:, start : start + len(places)]
+            start += len(places)
+            if np.array_equal(own, codes[role]):
+                codes[role] = own
+        self.data = from_codes(self.data.schema, codes)
 
     def _imputations(self, source: Data, target: Data, width: int) -> Imputations | None:
         gaps = []

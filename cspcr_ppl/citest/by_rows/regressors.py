@@ -11,11 +11,12 @@ from cspcr_ppl.citest.by_rows.contrasts import Contrasts
 from cspcr_ppl.citest.by_rows.pooled import Pooled
 from cspcr_ppl.citest.by_rows.weighting import Weighting
 from cspcr_ppl.learners.terms import Term, describe, evaluate
-from cspcr_ppl.runtime.arrays import standardise
+from cspcr_ppl.runtime.arrays import cached_chunks, combine, design_type, row_chunks, standardise
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.nuisance import Centring, OutcomeFit
 
 _SPARE_COLUMNS, _SPARE_CELLS = 80, 60_000_000
+_CHUNK_ROWS = 16_384
 
 
 class _Store:
@@ -23,7 +24,7 @@ class _Store:
 
     def __init__(self, n_rows: int, width: int = 0) -> None:
         spare = min(_SPARE_COLUMNS, _SPARE_CELLS // n_rows + 8)
-        self.space, self.used = np.empty((n_rows, width + spare), order="F"), 0
+        self.space, self.used = np.empty((n_rows, width + spare), design_type(n_rows), order="F"), 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,9 @@ class Regressors:
             pooled, rows, lines, free, [], store.space[:, :0], np.empty(0, bool), store, **more
         )
         grown, space = empty._grown(np.r_[True, np.isin(lines, pooled.z)])
-        space[:, 0], space[:, 1:] = 1, pooled.dictionary.line_values(slice(None), lines)
+        space[:, 0] = 1
+        for some in cached_chunks(space):
+            space[some, 1:] = pooled.dictionary.line_values(some, lines)
         return grown
 
     @property
@@ -73,7 +76,8 @@ class Regressors:
         if not new:
             return self
         grown, space = self._grown([self.pooled.is_of_z(term) for term in new], new)
-        evaluate(new, self.pooled.dictionary.columns, out=space)
+        for some in row_chunks(len(space), _CHUNK_ROWS):
+            evaluate(new, self.pooled.dictionary.columns[some], out=space[some])
         return grown
 
     def with_columns(self, values: np.ndarray, of_z: bool) -> Self:
@@ -92,7 +96,7 @@ class Regressors:
         if roomy and not len(self.free_lines):
             return grown
         of_z = slopes().reshape(other.width, -1) * other.of_z[:, None]
-        return grown.with_columns(other.matrix @ of_z, True)
+        return grown.with_columns(combine(other.matrix, of_z), True)
 
     def describe(self, terms: Sequence[Term]) -> list[str]:
         return list(dict.fromkeys(describe(term, self.pooled.names) for term in terms))

@@ -11,6 +11,7 @@ from cspcr_ppl.data.data import by_x_column
 from cspcr_ppl.diagnostics.collinearity import closest_column
 from cspcr_ppl.diagnostics.verdict.of_outcomes import Movement
 from cspcr_ppl.learners.terms import Term
+from cspcr_ppl.runtime.arrays import totals
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.spelling import listing
 from cspcr_ppl.stats.projection import Projection
@@ -48,7 +49,7 @@ def check_testable(spec: Specification) -> None:
     matrix = spec.outcome.matrix[:, : 1 + len(lines)]
     null_space = Projection(matrix[pooled.source]).null_space
     mass, trend = spec.on_z.for_test.mass, spec.on_z.contrasts[pooled.target, 0]
-    unseen = (mass * trend) @ matrix[pooled.target] @ null_space
+    unseen = totals(trend, matrix[pooled.target], mass) @ null_space
     least = 1e-4 * np.abs(null_space).max(initial=0) * np.sqrt(mass @ trend**2)
     if np.abs(unseen).max(initial=0) > least:
         loadings = np.abs(null_space[1:] @ unseen)

@@ -12,10 +12,16 @@ from cspcr_ppl.citest.by_rows.fixed_columns import FixedColumns
 from cspcr_ppl.citest.by_rows.pooled import Pooled
 from cspcr_ppl.citest.by_rows.regressors import OnZ, Outcome, Regressors
 from cspcr_ppl.citest.by_rows.weighting import Weighting
-from cspcr_ppl.learners.selection import search_room, search_rows, select_logistic, select_terms
+from cspcr_ppl.learners.selection import (
+    search_room,
+    search_rows,
+    searched_rows,
+    select_logistic,
+    select_terms,
+)
 from cspcr_ppl.learners.terms import Term, evaluate
 from cspcr_ppl.learners.thresholds import improves, sharpened_score, soft_step
-from cspcr_ppl.runtime.arrays import combine, side_by_side
+from cspcr_ppl.runtime.arrays import combine, pick_rows, side_by_side
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.nuisance import first_guess, suits_logistic
 from cspcr_ppl.stats.projection import Projection, clipping_limit
@@ -104,13 +110,14 @@ def search_surrogates(spec: Specification) -> Specification:
     pooled, outcome = spec.pooled, spec.outcome
     if not (spec.search and len(pooled.v) and len(pooled.z)):
         return spec
+    width = int(outcome.of_z.sum()) + 1 + 2 * len(pooled.x)
     rows = np.arange(len(pooled.data))
+    rows = rows[searched_rows(rows, width, len(pooled.surrogates), len(pooled.of_z))]
     in_target = 1.0 * (rows >= len(pooled.source_rows))[:, None]
-    x = pooled.dictionary.line_values(slice(None), pooled.x)
-    given = side_by_side(
-        outcome.matrix[:, outcome.of_z], in_target, x * in_target, x * (1 - in_target)
-    )
-    responses = pooled.dictionary.line_values(slice(None), pooled.surrogates)
+    x = pooled.dictionary.line_values(rows, pooled.x)
+    on_z = pick_rows(outcome.matrix, rows, np.flatnonzero(outcome.of_z))
+    given = side_by_side(on_z, in_target, x * in_target, x * (1 - in_target))
+    responses = pooled.dictionary.line_values(rows, pooled.surrogates)
     room = min(len(pooled.source_rows), len(pooled.target_rows)) // tuning.ROWS_A_TERM
     terms = select_terms(
         pooled.dictionary,
@@ -139,7 +146,7 @@ def clip_outcome(spec: Specification) -> Specification:
     if ((y == 0) | (y == 1)).all():
         return spec
     on_z = outcome.matrix[spec.pooled.source][:, outcome.of_z]
-    centre = on_z @ Projection(on_z).robust_slopes(y)
+    centre = combine(on_z, Projection(on_z).robust_slopes(y))
     limit = clipping_limit(y - centre)
     clipped = np.clip(y - centre, -limit, limit)
     if clipped.var() >= tuning.HEAVY_TAILS * np.var(y - centre):
@@ -216,7 +223,10 @@ def _with_threshold(
         return spec
     some = search_rows(regressors.rows, regressors.width)
     rows, response = regressors.rows[some], response[some]
-    lines, matrix = pooled.dictionary.line_values(rows, pooled.z), regressors.matrix[rows]
+    lines, matrix = (
+        pooled.dictionary.line_values(rows, pooled.z),
+        regressors.matrix[rows].astype(float),
+    )
     linear = Projection(matrix[:, : 1 + len(regressors.lines)])
     weights = sharpened_score(lines, pooled.dictionary.columns[rows, indexes[0]], response, linear)
     if not improves(soft_step(lines, weights), len(weights), response, Projection(matrix)):

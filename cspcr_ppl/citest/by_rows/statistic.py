@@ -16,6 +16,7 @@ from cspcr_ppl.citest.by_rows.weighting import Ratios, classified_ratios, modell
 from cspcr_ppl.citest.options import Options
 from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.data.data import Data
+from cspcr_ppl.runtime.arrays import combine
 from cspcr_ppl.stats.contrasts import ContrastMoments
 from cspcr_ppl.stats.engine import Correction, TargetRows, two_sums
 from cspcr_ppl.stats.nuisance import Centring, OutcomeFit
@@ -58,7 +59,7 @@ def _fit_in_source(pooled: Pooled, setting: Setting, options: Options) -> np.nda
     ratios, none = classified_ratios(helper), sort_columns(helper, [])
     start = unsearched(helper, (ratios.for_effect(),) * 2, none, options.terms.search)
     fit = settle_outcome(start, setting.may_clip).outcome.fit
-    return fit.design[fit.target] @ fit.slopes
+    return combine(fit.design[fit.target], fit.slopes)
 
 
 def run_specified(ratios: Ratios, spec: Specification) -> RowsRun:

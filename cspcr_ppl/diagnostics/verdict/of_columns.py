@@ -1,10 +1,13 @@
 """Checks of the columns' values: rare ones, missing ones, and those that others determine."""
 
+import itertools
+from collections.abc import Mapping
+
 import numpy as np
 
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics.collinearity import closest_column, made_from_x
-from cspcr_ppl.diagnostics.missing_values import code_piles, spell_code
+from cspcr_ppl.diagnostics.missing_values import code_piles, may_have_codes, spell_code
 from cspcr_ppl.diagnostics.verdict import RAREST, Check, CheckKind, above, below, graded, level_of
 from cspcr_ppl.runtime.spelling import quoted
 
@@ -13,6 +16,7 @@ V_GAPS = 0.5, 0.9
 # A model that is not exactly right leaves more of a discrete X's variance, so it needs more left.
 UNEXPLAINED = {"continuous": (0.05, 0.01), "discrete": (0.2, 0.08)}
 _MOST_DISCRETE = 10
+_SORTED_CELLS = 100_000  # at once
 
 
 def rarity_check(column: str, count: int) -> Check:
@@ -85,7 +89,21 @@ def derived_checks(data: Data) -> list[Check]:
     return [check]
 
 
-def missing_code_check(column: str, values: np.ndarray, from_table: bool = True) -> Check | None:
+def code_checks(columns: Mapping[str, np.ndarray], from_table: bool = True) -> list[Check]:
+    """A finding for each column that seems to hold codes for missing."""
+    checks = []
+    for _, alike in itertools.groupby(columns, key=lambda name: len(columns[name])):
+        names = list(alike)
+        step = max(1, _SORTED_CELLS // len(columns[names[0]]))
+        for some in (names[start : start + step] for start in range(0, len(names), step)):
+            suspects = itertools.compress(
+                some, may_have_codes(np.array([columns[k] for k in some]))
+            )
+            checks += [_code_check(name, columns[name], from_table) for name in suspects]
+    return [check for check in checks if check is not None]
+
+
+def _code_check(column: str, values: np.ndarray, from_table: bool) -> Check | None:
     """A finding that names the column and its codes, or None if it seems to have none."""
     known = values[np.isfinite(values)]
     if not (piles := code_piles(known)):
