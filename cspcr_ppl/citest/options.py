@@ -46,7 +46,8 @@ class Options:
     """All that steers a test, apart from its models and its seed.
 
     `families` says that the one call chooses the models, which then follow `terms` too. `notes`
-    tell the user of each option that the rows overruled.
+    tell the user of each option that the rows overruled. A study records no effects, so it is
+    `verdict_only`, which leaves out those that the verdict does not need.
     """
 
     method: str
@@ -66,6 +67,7 @@ class Options:
     by: str | None
     detect: str
     families: bool = False
+    verdict_only: bool = False
     notes: tuple[Note, ...] = field(default=(), compare=False)
 
     @property

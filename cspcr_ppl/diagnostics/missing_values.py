@@ -53,12 +53,13 @@ def may_have_codes(columns: np.ndarray) -> np.ndarray:
     ordered, count = np.sort(columns, axis=1), _MOST_CODES + 1
     ends = np.hstack([ordered[:, :count], ordered[:, -count:]])
     is_plain = (np.diff(ends) > 0).all(axis=1)  # A gap sorts last, and so fails this too.
-    return np.asarray(~is_plain | _has_no_decimals_but_nines(ends).any(axis=1))
+    return np.asarray(~is_plain | _is_whole_or_nines(ends).any(axis=1))
 
 
-def _has_no_decimals_but_nines(values: Any) -> Any:
-    decimals = np.abs(values) % 1
-    return (decimals == 0) | ((decimals >= 0.89) & (np.abs(values) > 9))
+def _is_whole_or_nines(values: Any) -> Any:
+    """Whether each is whole, or is like 9.9 and 99.99, which are just below a multiple of ten."""
+    sizes = np.abs(values)
+    return (sizes % 1 == 0) | (sizes % 10 >= 9.89)
 
 
 def spell_code(value: float) -> str:
@@ -68,7 +69,7 @@ def spell_code(value: float) -> str:
 
 
 def _looks_like_code(value: float) -> bool:
-    return bool(_has_no_decimals_but_nines(value) and _CODE.fullmatch(spell_code(float(value))))
+    return bool(_is_whole_or_nines(value) and _CODE.fullmatch(spell_code(float(value))))
 
 
 def _count_large_codes(values: np.ndarray) -> int:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.runtime.arrays import standardise
+from cspcr_ppl.runtime.arrays import standardise, weighted_gram
 from cspcr_ppl.stats.logistic import working_response
-from cspcr_ppl.stats.projection import Projection
+from cspcr_ppl.stats.newton import inverse_factor
 
 _ROUNDS = 12
 _MOST_COLUMNS = 200
@@ -97,18 +97,27 @@ class _Search:
         skew = np.einsum("ij,ij->j", squares, features)
         flat = np.flatnonzero(np.diag(spread) - skew**2 / self.n < 1e-6 * self.n)
         self.inverse_spread[flat, flat] = 0
+        self.rough = features.astype(np.float32)  # The scan of pairs needs few digits.
+        self.design, self.gram = self.linear, None if logistic else self.linear.T @ self.linear
+
+    def _use(self, pairs: np.ndarray) -> None:
+        """Put their products in the design. The lines' own part of the Gram matrix is kept."""
+        products = self.features[:, pairs[:, 0]] * self.features[:, pairs[:, 1]]
+        self.design = np.hstack([self.linear, products])
+        if self.gram is not None:
+            lines, crossed, gram = slice(self.p + 1), products.T @ self.design, self.gram
+            self.gram = np.vstack([np.hstack([gram[lines, lines], crossed[:, lines].T]), crossed])
 
     def run(self) -> tuple[np.ndarray, np.ndarray]:
         pairs = wanted = np.empty((0, 2), dtype=int)
         start = special.logit((self.y.sum() + 0.5) / (self.n + 1)) if self.logistic else 0.0
-        eta, design = np.full(self.n, start), self.linear
+        eta = np.full(self.n, start)
         for step in range(_ROUNDS):
             if wanted is not pairs:
                 pairs = wanted
-                products = self.features[:, pairs[:, 0]] * self.features[:, pairs[:, 1]]
-                design = np.hstack([self.linear, products])
-            beta, strength, noise = self._solve(design, eta)
-            eta, last = design @ beta, eta
+                self._use(pairs)
+            beta, strength, noise = self._solve(eta)
+            eta, last = self.design @ beta, eta
             residual = (
                 self.y - special.expit(eta) if self.logistic else clip_residuals(self.y - eta)
             )
@@ -118,16 +127,21 @@ class _Search:
                 break
         return beta, pairs
 
-    def _solve(self, design: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def _solve(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """One step: coefficients, their squared t statistics, and the noise variance."""
-        response, weights = eta + clip_residuals(self.y - eta), None
-        if self.logistic:
+        design = self.design
+        if self.gram is None:
             response, weights = working_response(eta, self.y)
+            gram, moments = weighted_gram(design, weights), (weights * response) @ design
+        else:
+            response = eta + clip_residuals(self.y - eta)
+            gram, moments = self.gram.copy(), response @ design
         penalty = np.full(design.shape[1], self.light)
         penalty[0] = 1e-6
         penalty[: self.p + 1][self.shrunk] = self.ridge
-        fit = Projection(design, weights, penalty)
-        beta, variance = fit.slopes(response), np.maximum((fit.root**2).sum(axis=1), 1e-300)
+        gram.flat[:: len(gram) + 1] += penalty  # It makes any design's Gram matrix invertible.
+        root = inverse_factor(gram)
+        beta, variance = (root @ moments) @ root, np.einsum("ij,ij->j", root, root)
         learned = np.maximum(1 - penalty * variance, 1e-12)
         noise = 1.0
         if not self.logistic:
@@ -143,8 +157,8 @@ class _Search:
 
     def _revise(self, pairs: np.ndarray, strength: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Drop weak pairs and add strong ones; return `pairs` itself if nothing changes."""
-        moments = (self.features * residual[:, None]).T @ self.features
-        score = moments**2 * self.inverse_spread / max(residual.var(), 1e-12)
+        moments = (self.rough * residual.astype(np.float32)[:, None]).T @ self.rough
+        score = moments.astype(float) ** 2 * self.inverse_spread / max(residual.var(), 1e-12)
         # A pair must beat the best of its rivals by chance. Few pairs join two active columns.
         active = ~self.shrunk[1:]
         active[pairs.ravel()] = True
@@ -154,6 +168,6 @@ class _Search:
         score[pairs[:, 0], pairs[:, 1]] = 0
         kept = pairs[strength > 0.8 * low_bar]
         room = min(_MOST_ADDED, min(_MOST_PAIRS, self.n // 8) - len(kept))
-        strong = np.argwhere(score > 1)
-        strong = strong[np.argsort(-score[strong[:, 0], strong[:, 1]])[:room]]
+        places = np.flatnonzero(score > 1)
+        strong = np.column_stack(np.divmod(places[np.argsort(-score.flat[places])[:room]], self.p))
         return pairs if len(kept) == len(pairs) and not len(strong) else np.vstack([kept, strong])

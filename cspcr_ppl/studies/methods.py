@@ -4,7 +4,7 @@ import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -101,6 +101,7 @@ def run_test(test: Any, replicate: Replicate, seed: int, diagnostics: bool) -> A
         return procedure.pvalue(
             replicate.data, seed, replicate.target_rows, replicate.target_outcomes
         )
+    procedure = replace(procedure, options=replace(procedure.options, verdict_only=True))
     return procedure.run(replicate.data, seed, replicate.target_rows, replicate.target_outcomes)
 
 

@@ -1,6 +1,6 @@
 """Speed as ratios to what a user would run instead, and memory, measured in one run.
 
-Usage: python examples/benchmarks/speed.py [--quick] [--actg FILE] [--baseline DIR]
+Usage: python examples/benchmarks/speed.py [--quick] [--largest] [--actg FILE] [--baseline DIR]
 
 The one call is timed against the linear surrogate index, on the built-in table designs. Declared
 models are timed against a floor: NumPy drawing n × 59 normals, multiplying, comparing and counting.
@@ -8,7 +8,7 @@ Their scenario is the paper's, with known models and 55 columns of Z. Every time
 verdict, and where the system allows it, the run keeps to one core.
 
 FILE is ACTG 175, as examples/trial.py takes it. DIR is a checkout of another release, against which
-the one call is then timed too. It needs psutil.
+the one call and a study are then timed too. It needs psutil.
 """
 
 import argparse
@@ -54,6 +54,17 @@ with open(sys.argv[1], "rb") as file:
         times.append(time.perf_counter() - start)
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 print(statistics.median(times[1:]), peak / (1e9 if sys.platform == "darwin" else 1e6))
+"""
+# The same for a replicate of each study of NumPyro models that study.py defines.
+STUDY_IN_PROCESS = """
+import sys, warnings
+sys.path.append(sys.argv[1])
+import numpyro, study
+numpyro.enable_x64()
+warnings.simplefilter("ignore")
+for name in ("NumPyro, known", "NumPyro, fitted"):
+    study.study(*study.cases()[name], 10)
+    print(study.study(*study.cases()[name], 100) / 100)
 """
 
 
@@ -139,9 +150,17 @@ def side_by_side(work, base, inputs, rounds):
     return np.median(times, axis=0)
 
 
-def show(work, spent, base, base_name, target=""):
+def show(work, spent, base, base_name):
     ratio = f"{spent / base:.2f}" if spent < 3 * base else f"{spent / base:.1f}"
-    print(f"| {work} | {1000 * spent:,.1f} ms | {ratio} × {base_name} | {target} |", flush=True)
+    print(f"| {work} | {1000 * spent:,.1f} ms | {ratio} × {base_name} |", flush=True)
+
+
+def printed_by(program, argument, checkout):
+    """The numbers that a fresh process prints, with the library of a checkout or else this one."""
+    paths = {"PYTHONPATH": str(Path(checkout).resolve())} if checkout else {}
+    command = [sys.executable, "-P", "-c", program, argument]
+    done = subprocess.run(command, env=os.environ | paths, check=True, capture_output=True)
+    return tuple(map(float, done.stdout.split()))
 
 
 def process_time(*arguments):
@@ -168,9 +187,7 @@ def call_in_process(inputs, checkout=None):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "tables.pickle"
         path.write_bytes(pickle.dumps(draw_tables("binary", 1000, 1) + inputs))
-        command = [sys.executable, "-c", CALL_IN_PROCESS, path]
-        done = subprocess.run(command, cwd=checkout, check=True, capture_output=True)
-    return tuple(map(float, done.stdout.split()))
+        return printed_by(CALL_IN_PROCESS, path, checkout)
 
 
 def against_baseline(inputs, baseline, rounds):
@@ -179,29 +196,31 @@ def against_baseline(inputs, baseline, rounds):
 
 
 def time_tables(quick, baseline):
-    sizes = [(1000, 2, 1, "25 ×")] if quick else [(1000, 20, 5, "25 ×"), (200_000, 3, 2, "30 ×")]
-    for n, count, rounds, target in sizes:
+    for n, count, rounds in [(1000, 1, 1)] if quick else [(1000, 20, 5), (200_000, 3, 3)]:
         inputs = draw_tables("binary", n, count)
-        spent, base = side_by_side(one_call, index, inputs, rounds)
-        show(f"The one call, `binary`, {n:,} rows a table", spent, base, "the index", target)
+        spent, base = side_by_side(one_call, index, inputs, 1)
+        show(f"The one call, `binary`, {n:,} rows a table", spent, base, "the index")
         if baseline is not None:
             show("The same", *against_baseline(inputs, baseline, rounds), "the baseline")
+    wide = draw_tables("wide", 500, 1 if quick else 10)
+    show("The one call, `wide`", *side_by_side(one_call, index, wide, 1), "the index")
 
-    n = 200 if quick else 100_000
+
+def time_growth(n, rounds):
+    """From n rows a table to ten times as many."""
     runs = [
-        [call_in_process([design.simulate(rng=seed)]) for seed in range(1 if quick else 3)]
+        [call_in_process([design.simulate(rng=seed)]) for seed in range(rounds)]
         for design in (cs.studies.TableDesign("binary", n=size) for size in (n, 10 * n))
     ]
     (base, _), (spent, peak) = np.median(runs, axis=1)
-    work = f"The same, {10 * n:,} rows (peak {peak:.1f} GB)"
-    show(work, spent, base, f"{n:,} rows", "11 ×; 1.5 GB")
+    show(f"`binary`, {10 * n:,} rows a table (peak {peak:.1f} GB)", spent, base, f"{n:,} rows")
 
-    wide = draw_tables("wide", 500, 1 if quick else 10)
-    if baseline is None:
-        show("The one call, `wide`", *side_by_side(one_call, index, wide, 1), "the index")
-    else:
-        spent, base = against_baseline(wide, baseline, 5)
-        show("The one call, `wide`", spent, base, "the baseline", "0.5 × release 0.1")
+
+def time_study(baseline):
+    folder = Path(__file__).resolve().parent
+    ours, theirs = (printed_by(STUDY_IN_PROCESS, folder, at) for at in (None, baseline))
+    for models, spent, base in zip(("known", "fitted"), ours, theirs, strict=True):
+        show(f"A study's replicate, {models} NumPyro models", spent, base, "the baseline")
 
 
 def time_command(actg):
@@ -212,7 +231,7 @@ def time_command(actg):
     command = ["-m", "cspcr_ppl", "test", actg, f"--population={column}", f"--target={target}"]
     command += ["--x=treat", "--y=cens", f"--z={z}", "--v=cd420"]
     times = [(process_time(*command), process_time("-c", "import numpyro")) for _ in range(8)]
-    show("`cspcr test` on ACTG 175", *np.median(times[1:], axis=0), "`import numpyro`", "1.5 ×")
+    show("`cspcr test` on ACTG 175", *np.median(times[1:], axis=0), "`import numpyro`")
 
 
 def time_declared(quick):
@@ -232,16 +251,16 @@ def time_declared(quick):
             data, rng=0
         )
 
-    small = [rows(500) for _ in range(2 if quick else 10)]
-    for name, work, rounds, target in [
-        ("Default test, declared models, n = 500", ours, 15, "120 ×"),
-        ("The same after fitting families to 1,000 rows a table", fit_and_test, 5, ""),
-        ("Algorithm 1, n = 500", algorithm_1, 15, "25 ×"),
-        ("The same as a literal loop over rows", literal_loop, 2, ""),
+    small = [rows(500) for _ in range(1 if quick else 10)]
+    for name, work, rounds in [
+        ("Default test, declared models, n = 500", ours, 15),
+        ("The same after fitting families to 1,000 rows a table", fit_and_test, 5),
+        ("Algorithm 1, n = 500", algorithm_1, 15),
+        ("The same as a literal loop over rows", literal_loop, 2),
     ]:
-        show(name, *side_by_side(work, floor, small, 1 if quick else rounds), "the floor", target)
+        show(name, *side_by_side(work, floor, small, 1 if quick else rounds), "the floor")
 
-    n = 2000 if quick else 1_000_000
+    n = 500 if quick else 1_000_000
     large = [rows(n)]
     # The lighter test goes first, or it would reuse the memory that the other has freed.
     for name, work in (("Algorithm 1", algorithm_1), ("Default test, declared models", ours)):
@@ -250,7 +269,7 @@ def time_declared(quick):
         show(f"{name}, n = {n:,} ({peak:,.0f} MB more)", spent, base, "the floor")
     large.clear()
 
-    runs, levels = 10 if quick else 2000, []
+    runs, levels = 1 if quick else 1000, []
     for run in range(runs + 1):
         (fit_and_test if run % 20 == 0 else ours if run % 4 == 0 else algorithm_1)(rows(500))
         if run in (runs // 10, runs):
@@ -261,13 +280,18 @@ def time_declared(quick):
     )
 
 
-def main(quick, actg, baseline):
+def main(quick, largest, actg, baseline):
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     print(f"{platform.machine()}, Python {platform.python_version()}\n")
-    print("| Work | Time | Ratio | Target, at most |\n|---|--:|---|---|")
+    print("| Work | Time | Ratio |\n|---|--:|---|")
     with threadpool_limits(1):
         time_tables(quick, baseline)
+        time_growth(*((100, 1) if quick else (100_000, 3)))
+        if largest:
+            time_growth(500_000, 1)
+        if baseline:
+            time_study(baseline)
         if actg:
             time_command(actg)
         time_declared(quick)
@@ -278,6 +302,7 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
+    parser.add_argument("--largest", action="store_true", help="also 10 million rows, in 12 GB")
     parser.add_argument("--actg", metavar="FILE")
     parser.add_argument("--baseline", metavar="DIR")
     main(**vars(parser.parse_args()))

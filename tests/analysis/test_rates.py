@@ -28,10 +28,19 @@ def rejects(found):
     return [result.pvalue < 0.05 for result in found]
 
 
-def test_size_and_power_under_a_threshold():
-    """A size of 0.2 or a power of 0.5 would pass about once in thirty runs."""
-    null = results(lambda rng: tables("risk_score", rng, n=400, width=3), 100)
-    assert rate("size", rejects(null)) <= 0.12
+def test_the_level_over_many_designs():
+    """A size of 0.05 passes 99 times in 100, and one of 0.08 fails 19 times in 20."""
+    names = ["linear", "binary", "skewed", "zeros", "curve", "step", "product", "heavy", "far"]
+    names.append("risk_score")
+    designs = {name: cs.studies.TableDesign(name, n=250) for name in names}
+    study = cs.studies.run_study(designs, "default", replicates=100, rng=0, common_seeds=False)
+    pvalues = study.pvalues["pvalue"]
+    assert pvalues.notna().sum() == 1000
+    assert rate("size", pvalues < 0.05) <= 0.066
+
+
+def test_power_under_a_threshold():
+    """A power of 0.5 would pass about once in fifty runs."""
     alternative = results(lambda rng: tables("risk_score", rng, 0.8, n=400, width=3), 20)
     assert rate("power", rejects(alternative)) >= 0.75
 

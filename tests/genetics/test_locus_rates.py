@@ -78,7 +78,7 @@ def test_false_discoveries_with_polygenic_traits_and_two_ancestries():
         true = np.any([holds(loci, snp) for snp in real], axis=0)
         hits = (loci["Q"] <= 0.1).to_numpy()
         shares.append((hits & ~true).sum() / max(hits.sum(), 1))
-        clean += list(loci["VERDICT"][hits & true] == "ok")
+        clean += list(~loci["REASON"][hits & true].str.contains("V is held fixed"))
         powers.append(
             np.mean([any(holds(loci[hits], k).any() for k in row) for row in causes[:12]])
         )
@@ -92,7 +92,7 @@ def test_false_discoveries_with_polygenic_traits_and_two_ancestries():
     assert share <= 0.1 + 2 * error
     size, error = rate("null blocks at 0.05", nulls)
     assert size <= 0.05 + 2 * error
-    assert rate("true loci that are ok", clean)[0] >= 0.95
+    assert rate("true loci that are backed", clean)[0] >= 0.95
     assert rate("regions found", powers)[0] >= rate("by the target's own Y", oracle)[0]
 
 

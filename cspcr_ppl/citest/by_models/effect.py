@@ -120,7 +120,9 @@ def _correction(
     assert setting.source is not None and setting.target is not None
     data, z_log_ratio = outcomes.setting.data, z_log_ratio[setting.z_weights > 0]
     assert data.y is not None
-    others = log_ratios(setting.source.without_z(), setting.target.without_z(), data)
+    others = {role: part for role, part in outcomes.setting.log_parts.items() if role != "z"}
+    if setting.kind == "surrogate":  # Its weights have no part for X.
+        others = log_ratios(setting.source.without_z(), setting.target.without_z(), data)
     log_weights = np.minimum(z_log_ratio + sum(others.values()), 150)
     weights = effect_tilt(z_log_ratio) * np.exp(log_weights) / (covered * len(setting.data))
     if (survey := normalised(setting.data.sampling.row_weights)) is not None:

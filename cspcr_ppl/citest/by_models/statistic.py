@@ -35,6 +35,8 @@ def compute_by_models(setting: Setting, options: Options, seed: int) -> Computed
 
     def describe() -> Description:
         diagnostics = assess(setting, _evidence(setting, result, reference), options.alpha, seed)
+        if options.verdict_only and setting.target_outcomes is None:
+            return Description(diagnostics)
         effects = _effects(setting, options, outcomes, seed)
         return Description(diagnostics, effects, [] if effects else [no_effect_note()])
 

@@ -24,7 +24,8 @@ class _Store:
 
     def __init__(self, n_rows: int, width: int = 0) -> None:
         spare = min(_SPARE_COLUMNS, _SPARE_CELLS // n_rows + 8)
-        self.space, self.used = np.empty((n_rows, width + spare), design_type(n_rows), order="F"), 0
+        self.space: np.ndarray = np.empty((n_rows, width + spare), design_type(n_rows), order="F")
+        self.used = 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,7 +37,7 @@ class Part:
     def __init__(self, program: Program, rows: Rows, counts_prior: bool) -> None:
         self.program, self.rows, self.n = program, rows, len(rows[0])
         self.counts_prior, self.size = counts_prior, _n_coordinates(program)
-        self.prior_digest = self._prior_digest(rows)
+        self.prior_digest = program.prior_digest(rows)
         # With one latent variable, twice the nodes cost less than a second fit would.
         self.use(program.rules[program.layout.n_integrated == 1] if program.rules else None)
 
@@ -55,9 +55,6 @@ class Part:
         z, x, value = (part[np.minimum(np.arange(size), self.n - 1)] for part in self.rows)
         return z, x, value
 
-    def _prior_digest(self, rows: Rows) -> str:
-        return self.program.function.site_digests(self.program.behaviour.prior_sites, rows)
-
     def _reads_rows(self) -> bool:
         """Whether the priors, or the number of groups, would differ in a padded chunk."""
         if self.program.function.anchors is not None:
@@ -65,7 +62,8 @@ class Part:
         sizes = {FEWEST_ROWS, self.chunk_rows, self.whole_rows} - {self.n}
         try:
             with np.errstate(all="ignore"):
-                return any(self._prior_digest(self._first(k)) != self.prior_digest for k in sizes)
+                digests = (self.program.prior_digest(self._first(k)) for k in sizes)
+                return any(digest != self.prior_digest for digest in digests)
         except ModelError:  # The real rows did not fail.
             return True
 

@@ -136,6 +136,7 @@ class Program:
             for rule in (None, *self.rules)
         }
         self.prior_misread = self._compiled(self._prior_misread)
+        self._prior_digests: dict[Hashable, str] = {}
         self._fit_kernels: dict[Rule | None, list[Kernel]] = {}
         self._constrain = self._compiled(jax.vmap(compute.constrain, (0, None)))
         self.saved: RowKernels | None = None
@@ -240,6 +241,15 @@ class Program:
             return FitKernels._make([*kernels, None])
         fresh = [Kernel(method, self.unchanged) for method in methods]
         return FitKernels._make([*self._fit_kernels.setdefault(rule, fresh), chunk])
+
+    def prior_digest(self, rows: Rows) -> str:
+        """Of the priors at these rows, of which a compiled function sees only the number."""
+        state = None if self.eager else snapshot(self.function.fn)
+        if (digest := self._prior_digests.get((state, len(rows[0])))) is None:
+            digest = self.function.site_digests(self.behaviour.prior_sites, rows)
+            if state is not None and len(self._prior_digests) < _MOST_PROGRAMS:
+                self._prior_digests[state, len(rows[0])] = digest
+        return digest
 
     def traced_prior(self, flat: Any, rows: Rows) -> tuple[Trace, Any, int]:
         """The log prior's trace, its arguments, and its number of rows."""

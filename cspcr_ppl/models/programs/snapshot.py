@@ -47,7 +47,7 @@ def snapshot(function: Any) -> Hashable | None:
     """Equal for functions that compute the same. None if that cannot be shown."""
     if has_active_handlers():
         return None
-    parts: list[Hashable] = []
+    parts: list[Any] = []
     try:
         _add(function, parts)
     except (_NotPlainError, RecursionError):
@@ -55,8 +55,9 @@ def snapshot(function: Any) -> Hashable | None:
     return tuple(parts)
 
 
-def _add(value: Any, parts: list[Hashable]) -> None:
-    kind, inside = type(value), []
+def _add(value: Any, parts: list[Any]) -> None:
+    kind = type(value)
+    inside: Any = []
     if len(parts) > _MOST_VALUES:
         raise _NotPlainError
     if kind in _SCALARS:
@@ -98,7 +99,7 @@ def _reached(function: FunctionType) -> list[Any]:
         if not is_global and name not in cells:  # An inner function reads a local of this one.
             continue
         try:
-            scope = function.__globals__ if name in function.__globals__ else function.__builtins__
+            scope = function.__globals__ if name in function.__globals__ else vars(builtins)
             value = scope[name] if is_global else cells[name].cell_contents
             for attribute in attributes:
                 value = vars(value)[attribute] if type(value) is ModuleType else value
