@@ -36,7 +36,8 @@ class Result(ResultRecord):
         methods, where the target's Z is unknown, and for an unordered X. Of two arms, it also has
         each one's mean and their `ratio`.
     effects : list of Effect
-        For an unordered X, that of each category against the rest. Otherwise just `effect`.
+        One for each column of X. For an unordered X, that of each category against the rest, or
+        against the `baseline`.
     assumption_free : list of Effect
         The effects that `assume="nothing"` would give, if the target has outcomes enough.
     sites : list of Sites
@@ -115,8 +116,8 @@ class Result(ResultRecord):
         Parameters
         ----------
         which : str, optional
-            One of "effect", "labels", "weights", "balance", "fit", "variance" and "sensitivity".
-            By default, all that apply.
+            One of "effect", "subgroups", "parts", "sites", "labels", "weights", "balance", "fit",
+            "variance" and "sensitivity". By default, all that apply.
         ax : Matplotlib axis, optional
             Where to draw the one plot.
 

@@ -67,7 +67,7 @@ class Component:
 
     Attributes
     ----------
-    kind : {"trend", "curve", "interaction"}
+    kind : {"trend", "curve", "interaction", "spread", "tails", "skew"}
     of : str
         What counts as a larger X.
     column : str
