@@ -1,7 +1,24 @@
+import gc
 import os
+from importlib.metadata import version
 
 # The tests own their process. Single precision is tested in subprocesses.
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # most of their time is compiling
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the workers already fill the cores
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+# These more than halve the time of a compilation. jaxlib aborts on a flag that it does not know,
+# so each is given only to the versions on which it was tried.
+XLA_FLAGS = {
+    "0.10": "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false",
+    "0.12": "--xla_cpu_parallel_codegen_split_count=1",
+}
+os.environ.setdefault("XLA_FLAGS", XLA_FLAGS.get(".".join(version("jaxlib").split(".")[:2]), ""))
+
+# Traces are many small objects that live long, which the collector would go over again and again.
+gc.set_threshold(50_000, 20, 20)
+
+
+def pytest_collection_finish():
+    gc.freeze()
