@@ -46,12 +46,13 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_density_and_draws(name):
     model, limits = CASES[name]
-    (low, high), law = limits(Z), stats.norm(Z + X)
-    v = np.clip(np.r_[20, RNG.normal(Z + X)[1:]], low, high)
+    z, x = np.resize(Z, 4000), np.resize(X, 4000)  # One shape serves the density and the draws.
+    (low, high), law = limits(z), stats.norm(z + x)
+    v = np.clip(np.r_[20, np.random.default_rng(2).normal(z + x)[1:]], low, high)
     expected = np.select([v == low, v == high], [law.logcdf(v), law.logsf(v)], law.logpdf(v))
-    np.testing.assert_allclose(v_density(model, Z, X, v), expected, atol=1e-9)
+    np.testing.assert_allclose(v_density(model, z, x, v), expected, atol=1e-9)
 
-    drawn = model.sample(z=np.resize(Z, 4000), rng=0)
+    drawn = model.sample(z=z, rng=0)
     (low, high), cdf = limits(drawn.z[:, 0]), stats.norm.cdf(drawn.v - drawn.z[:, 0] - drawn.x)
     assert ((drawn.v >= low) & (drawn.v <= high)).all()
     spread = np.random.default_rng(1).uniform(
@@ -69,7 +70,7 @@ def test_a_censored_gamma_law_is_fitted():
         law = stats.gamma(np.exp(flat[0]), scale=np.exp(-flat[1]))
         return flat @ flat / 8 - np.where(v > 1, law.logpdf(v), law.logcdf(1)).sum()
 
-    v = np.maximum(RNG.gamma(2.0, size=300), 1)
+    v = np.maximum(np.random.default_rng(1).gamma(2.0, size=300), 1)
     found = means(with_coin(marker).fit(cs.Data(x=X, z=Z, v=v), rng=0))["theta"]
     np.testing.assert_allclose(found, np.exp(optimize.minimize(potential, [0, 0]).x), rtol=0.02)
 
@@ -106,9 +107,9 @@ def test_a_tail_has_two_derivatives_in_its_shape():
         return optimize.approx_fprime(at, tail, 1e-5, np)
 
     at = np.array([4.0, -1.3])
-    np.testing.assert_allclose(jax.grad(tail)(at), slope(at), rtol=1e-3)
+    np.testing.assert_allclose(jax.jit(jax.grad(tail))(at), slope(at), rtol=1e-3)
     np.testing.assert_allclose(
-        jax.hessian(tail)(at), optimize.approx_fprime(at, slope, 1e-3), rtol=5e-3
+        jax.jit(jax.hessian(tail))(at), optimize.approx_fprime(at, slope, 1e-3), rtol=5e-3
     )
 
 
@@ -116,8 +117,9 @@ def test_a_censored_treatment_is_tested():
     def dose(z, x=None):
         numpyro.sample("x", LEFT(dist.Normal(z[:, 0], 1.0), x <= 0), obs=x)
 
-    model, x = cs.CovariateModel(x=dose), np.maximum(RNG.normal(Z), 0)
-    tested = [cs.Data(x=x, z=Z, y=RNG.normal(Z + effect * x)) for effect in (0, 1)]
+    rng = np.random.default_rng(1)
+    model, x = cs.CovariateModel(x=dose), np.maximum(rng.normal(Z), 0)
+    tested = [cs.Data(x=x, z=Z, y=rng.normal(Z + effect * x)) for effect in (0, 1)]
     null, alternative = (cs.ShiftedCITest(model, model).run(data, rng=0) for data in tested)
     assert null.pvalue > 0.01 > alternative.pvalue and null.diagnostics.verdict == "ok"
 

@@ -200,7 +200,8 @@ def test_fit_together_is_the_fit_to_all_rows():
 @pytest.mark.parametrize("method", ["laplace", "nuts"])
 @pytest.mark.parametrize(("function", "pooled"), [(both, False), (narrow, True), (given_z, True)])
 def test_pooling_the_effect_on_v_is_a_finding(function, pooled, method):
-    models = cs.fit_together(cs.CovariateModel(function), SOURCE, TARGET, rng=0, method=method)
+    options = {"method": method, "chains": 2} if method == "nuts" else {}
+    models = cs.fit_together(cs.CovariateModel(function), SOURCE, TARGET, rng=0, **options)
     checks = cs.ShiftedCITest(*models).run(SOURCE, rng=0).diagnostics.checks
     (check,) = [check for check in checks if check.kind == "pooled_effect"]
     assert (check.level == "caution") == pooled

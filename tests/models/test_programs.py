@@ -58,11 +58,12 @@ LAWS = {
 @pytest.mark.parametrize("name", LAWS)
 def test_density_cdf_and_counterfeits_match_scipy(name):
     make, reference = LAWS[name]
-    model = cs.CovariateModel(x=treatment(make))
-    draws = model.counterfeits(Z, 100, rng=0)
-    laws = [reference(eta) for eta in Z @ U]
+    model, z = cs.CovariateModel(x=treatment(make)), Z[:60]
+    # The model's audit has already compiled the sampler for 64 draws of up to 64 rows.
+    draws = np.hstack([model.counterfeits(z, 64, rng=seed) for seed in range(2)])
+    laws = [reference(eta) for eta in z @ U]
     discrete = hasattr(laws[0], "pmf")
-    data = cs.Data(x=draws[:, 0], z=Z)
+    data = cs.Data(x=draws[:, 0], z=z)
     expected = [(f.logpmf if discrete else f.logpdf)(x) for f, x in zip(laws, data.x, strict=True)]
     np.testing.assert_allclose(model.log_prob(data), expected, rtol=0, atol=1e-9)
 
@@ -70,7 +71,7 @@ def test_density_cdf_and_counterfeits_match_scipy(name):
     lo = np.array([law.cdf(row - discrete) for law, row in zip(laws, draws, strict=True)])
     pit = lo + (hi - lo) * np.random.default_rng(1).random(hi.shape)
     assert stats.kstest(pit.ravel(), "uniform").pvalue > 1e-3
-    ends = bind(data, model)[1][0].factors["x"].given(Z).cdf_bounds(data.codes["x"])
+    ends = bind(data, model)[1][0].factors["x"].given(z).cdf_bounds(data.codes["x"])
     np.testing.assert_allclose(np.hstack(ends), np.c_[lo[:, 0], hi[:, 0]], atol=1e-9)
 
 
