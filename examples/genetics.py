@@ -61,13 +61,13 @@ for role, snp in {"source only": SOURCE_ONLY, "target only": TARGET_ONLY, "direc
         found.append(f"{table['P'][table['CLUSTER'][names[snp]]]:8.2g} in the {population}")
     print(f"  {names[snp]:7} {role:12}", ",".join(found))
 
-# One SNP again, by the general test, with an HMM of the 20 SNPs around it as the model of X | Z.
-near = calls[:, TARGET_ONLY - 10 : TARGET_ONLY + 11]
-x, z = near[:, 10], np.delete(near, 10, axis=1)
+# One SNP again, by the general test, with an HMM of the 10 SNPs around it as the model of X | Z.
+near = calls[:, TARGET_ONLY - 5 : TARGET_ONLY + 6]
+x, z = near[:, 5], np.delete(near, 5, axis=1)
 source_data = cs.Data(x=x[:N_SOURCE], z=z[:N_SOURCE], v=ldl[:N_SOURCE], y=plaque[:N_SOURCE])
 target_data = cs.Data(x=x[N_SOURCE:], z=z[N_SOURCE:], v=ldl[N_SOURCE:])
-hmm = genetics.HaplotypeHMM.fit(near[:N_SOURCE], n_clusters=8, rng=0)
-model = cs.CovariateModel(x=hmm.factors(10)["x"], v=cs.models.Linear())
+hmm = genetics.HaplotypeHMM.fit(near[:N_SOURCE], n_clusters=6, rng=0)
+model = cs.CovariateModel(x=hmm.factors(5)["x"], v=cs.models.Linear())
 test = cs.ShiftedCITest(
     model.fit(source_data, rng=0), model.fit(target_data, rng=0), weights="surrogate"
 )

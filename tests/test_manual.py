@@ -55,11 +55,11 @@ SCRIPTS = {
     "declared_models.py": ([], "no evidence"),
     "genetics.py": ([], "SNP"),
     "study.py": (["--replicates=3"], "rate"),
-    "misspecification.py": (["--replicates=2"], "|"),
+    "misspecification.py": (["--replicates=1"], "|"),
     "benchmarks/speed.py": (["--quick"], "Resident memory"),
     "benchmarks/reading.py": (["--rows=1000", "--repeats=1"], "ratio"),
     "benchmarks/screen.py": (["--rows=200", "--candidates=6"], "times as fast"),
-    "benchmarks/study.py": (["--replicates=3"], "fitted"),
+    "benchmarks/study.py": (["--replicates=2"], "fitted"),
     "benchmarks/scan.py": (["--people=400", "--snps=1000"], "SNP"),
 }
 

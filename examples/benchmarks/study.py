@@ -90,7 +90,7 @@ def main():
     print("| Models | Study ÷ single tests | Compilations after the first replicate |")
     print("|---|--:|--:|")
     for name, (scenario, method) in cases().items():
-        ready = [scenario.simulate(rng=k) for k in range(DATA_SETS)]
+        ready = [scenario.simulate(rng=k) for k in range(min(count, DATA_SETS))]
         single_tests(scenario, method, ready, 2)
         study(scenario, method, 1)
         # Half before and half after, so that a change in the machine's load hits both alike.
