@@ -2,6 +2,8 @@ import gc
 import os
 from importlib.metadata import version
 
+import pytest
+
 # The tests own their process. Single precision is tested in subprocesses.
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # most of their time is compiling
@@ -22,3 +24,11 @@ gc.set_threshold(50_000, 20, 20)
 
 def pytest_collection_finish():
     gc.freeze()
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    """Neighbouring tests then share a worker and its kernels, and no worker ends alone."""
+    from xdist.scheduler import WorkStealingScheduling
+
+    return WorkStealingScheduling(config, log) if config.getoption("dist") == "load" else None
