@@ -32,3 +32,20 @@ def pytest_xdist_make_scheduler(config, log):
     from xdist.scheduler import WorkStealingScheduling
 
     return WorkStealingScheduling(config, log) if config.getoption("dist") == "load" else None
+
+
+def _reseed(item, seed):
+    """A module's own generator starts afresh, so that no test's data depends on what ran before."""
+    shared = getattr(getattr(item, "module", None), "RNG", None)
+    if hasattr(shared, "bit_generator"):
+        shared.bit_generator.state = type(shared.bit_generator)(seed).state
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    _reseed(item, 101)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_call(item):
+    _reseed(item, 102)
