@@ -47,10 +47,16 @@ def spelt_ids(column: pd.Series) -> np.ndarray:
     return np.array([spell(value) for value in column], dtype=str)
 
 
+def _in_arrow(ids: np.ndarray) -> pa.Array:
+    """Older Arrows take NumPy's text only as `string`, and all cut a long array into chunks."""
+    array = pa.array(ids, pa.string()).cast(pa.large_string())
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
 def repeats(ids: np.ndarray) -> np.ndarray:
     """Which IDs have come before. An empty one is no ID."""
     # Codes are given in order, so a new ID has a larger one than any before it.
-    codes = pa.array(ids, pa.large_string()).dictionary_encode().indices.to_numpy()
+    codes = _in_arrow(ids).dictionary_encode().indices.to_numpy()
     return (codes <= np.maximum.accumulate(np.r_[-1, codes])[:-1]) & (ids != "")
 
 
@@ -93,7 +99,7 @@ def _positions(ids: np.ndarray, among: np.ndarray) -> np.ndarray:
     """IDs that are not unique on both sides match nobody, since they might match wrongly."""
     if repeats(ids).any() or repeats(among).any():
         return np.full(len(ids), -1)
-    places = pc.index_in(*(pa.array(part, pa.large_string()) for part in (ids, among)))
+    places = pc.index_in(_in_arrow(ids), _in_arrow(among))
     return np.where(ids == "", -1, places.fill_null(-1).to_numpy())
 
 

@@ -1,6 +1,7 @@
 """The paper's scenario in a few seconds: a source-only test beside the default one."""
 
-from cspcr_ppl.studies.methods import BuiltInOnModels
+from cspcr_ppl.citest.shifted import ShiftedCITest
+from cspcr_ppl.runtime.errors import recording_verdicts
 from cspcr_ppl.studies.paper import paper_scenario
 from cspcr_ppl.studies.study import run_study
 
@@ -19,7 +20,8 @@ def demonstrate(replicates: int, seed: int) -> str:
     )
     first = int(study.pvalues["seed"].iloc[0])
     example = scenarios[_NULL].simulate(rng=first)
-    result = BuiltInOnModels("default").run(example, first, diagnostics=True)
+    with recording_verdicts():
+        result = ShiftedCITest(example.source, example.target).run(example.data, rng=first)
     lines = [
         "The question: does X matter for Y, given Z, in a target population?",
         f"The simulated data: {len(example.data)} rows of a source population, which alone has Y.",
