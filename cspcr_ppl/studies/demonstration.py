@@ -20,6 +20,7 @@ def demonstrate(replicates: int, seed: int) -> str:
     )
     first = int(study.pvalues["seed"].iloc[0])
     example = scenarios[_NULL].simulate(rng=first)
+    assert example.target is not None
     with recording_verdicts():
         result = ShiftedCITest(example.source, example.target).run(example.data, rng=first)
     lines = [
