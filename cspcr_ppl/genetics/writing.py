@@ -26,7 +26,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str], missing: str 
 
     A name that ends in .gz or .bgz gives blocked gzip, in the order that tabix needs.
     """
-    table = table.replace("", np.nan)
+    table = table.replace("", missing)
     options = {"sep": "\t", "na_rep": missing, "float_format": "%.8g"}
     if Path(path).suffix.lower() not in (".gz", ".bgz"):
         write_csv(table, path, **options)
