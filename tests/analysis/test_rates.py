@@ -161,4 +161,4 @@ def test_a_placebo_in_a_real_table(name):
 
     found = list(results(make, 200))
     assert rate(f"{name}, placebo: rejects", rejects(found)) <= most_by_chance(0.05, 200)
-    assert rate(f"{name}, placebo: ok", [r.diagnostics.verdict == "ok" for r in found]) >= 0.7
+    assert rate(f"{name}, placebo: ok", [r.diagnostics.verdict == "ok" for r in found]) >= 0.9
