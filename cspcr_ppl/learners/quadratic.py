@@ -5,6 +5,7 @@ columns against the residuals. One matrix product scores every pair, so the scan
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -31,21 +32,28 @@ class QuadraticFit:
     curvatures: np.ndarray
     logistic: bool
 
+    @cached_property
+    def _form(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """In the columns' own units: the slopes, the columns in any pair, and their curvatures."""
+        used, places = np.unique(self.pairs, return_inverse=True)
+        matrix, scale = np.zeros((len(used), len(used))), self.inverse_sd[used]
+        matrix[*places.reshape(-1, 2).T] = self.curvatures
+        return self.slopes * self.inverse_sd, used, matrix * scale * scale[:, None]
+
     def predict(self, z: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The mean (draws, n) for z (n, p) and t (draws, n, q); z's part is computed once."""
-        q = t.shape[-1]
-        z = (z - self.centre[q:]) * self.inverse_sd[q:]
-        t = (t - self.centre[:q]) * self.inverse_sd[:q]
-        first, second = self.pairs.T  # first ≤ second, and t's columns come first
-        own = first >= q
-        total = self.intercept + z @ self.slopes[q:]
-        total = total + (z[:, first[own] - q] * z[:, second[own] - q]) @ self.curvatures[own]
-        total = np.tile(total, (len(t), 1))
-        for k in range(q):
-            slope = self.slopes[k]
-            for j, size in zip(second[first == k], self.curvatures[first == k], strict=True):
-                slope = slope + size * (t[..., j] if j < q else z[:, j - q])
-            total += slope * t[..., k]
+        (slopes, used, matrix), q = self._form, t.shape[-1]
+        z, t = z - self.centre[q:], t - self.centre[:q]
+        k = int(used.searchsorted(q))  # t's columns come first, and the matrix is upper triangular
+        paired = z[:, used[k:] - q]
+        by_z = paired @ matrix[:, k:].T
+        own = self.intercept + z @ slopes[q:] + np.einsum("nj,nj->n", paired, by_z[:, k:])
+        total = own + (t.reshape(t.shape[0] * len(z), q) @ slopes[:q]).reshape(t.shape[:2])
+        for i in range(k):
+            slope = by_z[:, i]
+            for j in np.flatnonzero(matrix[i, :k]):
+                slope = slope + matrix[i, j] * t[..., used[j]]
+            total += slope * t[..., used[i]]
         return special.expit(total) if self.logistic else total
 
 
@@ -91,14 +99,15 @@ class _Search:
         self.ridge = 2.0 * self.p + 1
         self.light = 0.2 if logistic else 1e-3
         squares = features**2
-        spread = squares.T @ squares - (features.T @ features) ** 2 / self.n
+        gram = self.linear.T @ self.linear
+        spread = squares.T @ squares - gram[1:, 1:] ** 2 / self.n
         self.inverse_spread = np.triu(np.where(spread > 1e-6 * self.n, 1 / (spread + 1e-9), 0))
         # The square of a two-valued column is a line in that column.
         skew = np.einsum("ij,ij->j", squares, features)
         flat = np.flatnonzero(np.diag(spread) - skew**2 / self.n < 1e-6 * self.n)
         self.inverse_spread[flat, flat] = 0
         self.rough = features.astype(np.float32)  # The scan of pairs needs few digits.
-        self.design, self.gram = self.linear, None if logistic else self.linear.T @ self.linear
+        self.design, self.gram = self.linear, None if logistic else gram
 
     def _use(self, pairs: np.ndarray) -> None:
         """Put their products in the design. The lines' own part of the Gram matrix is kept."""

@@ -46,8 +46,12 @@ class Law(ABC):
 def _uniforms(rng: np.random.Generator, size: int, n: int, balanced: bool) -> np.ndarray:
     if not balanced or size % 2:
         return rng.random((size, n))
-    lower = (np.arange(1, size // 2 + 1)[:, None] - rng.random((size // 2, n))) / size
+    lower = _lower_strata(rng, size, n)
     return rng.permuted(np.concatenate([lower, 1 - lower]), axis=0)
+
+
+def _lower_strata(rng: np.random.Generator, size: int, n: int) -> np.ndarray:
+    return (np.arange(1, size // 2 + 1)[:, None] - rng.random((size // 2, n))) / size
 
 
 @dataclass(frozen=True)
@@ -62,8 +66,11 @@ class NormalLaw(Law):
 
     def draw(self, rng: np.random.Generator, size: int, balanced: bool = False) -> np.ndarray:
         n = self.loc.shape[-1]
-        if balanced:
-            noise = special.ndtri(_uniforms(rng, size, n, balanced))
+        if balanced and size % 2 == 0:  # By symmetry, half of the quantiles give them all.
+            lower = special.ndtri(_lower_strata(rng, size, n))
+            noise = rng.permuted(np.concatenate([lower, -lower]), axis=0)
+        elif balanced:
+            noise = special.ndtri(rng.random((size, n)))
         else:
             noise = rng.standard_normal((size, n))
         if self.loc.ndim > 2:

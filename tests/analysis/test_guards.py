@@ -40,10 +40,11 @@ def table_design(name):
 
 
 def many_curves(rng, z, slope, in_target):
+    """V does not follow the curves, so its search cannot find them."""
     curves = 0.06 * (z**2 - 1).sum(axis=1)
     x = rng.normal(curves)
-    v = rng.normal(slope * x + curves)
-    return x, v, rng.normal(v)
+    v = rng.normal(slope * x)
+    return x, v, rng.normal(v + curves)
 
 
 def sum_of_v(rng, z, slope, in_target):
