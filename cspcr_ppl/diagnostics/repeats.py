@@ -112,8 +112,9 @@ def shared_rows(source: Data, target: Data) -> tuple[np.ndarray, Repeats] | None
     keys = _Keys([source, target], "zxv" if target.y is None else "zxvy")
     first, second = (pd.Index(part) for part in np.split(keys.total, [len(source)]))
     shared = second.isin(first)
-    distinct = ~np.r_[first.duplicated(), second.duplicated()]
-    if shared.sum() < _LEAST_COPIES or not keys.are_copies(distinct):
+    if shared.sum() < _LEAST_COPIES:
+        return None
+    if not keys.are_copies(~np.r_[first.duplicated(), second.duplicated()]):
         return None
     return shared, Repeats(
         int(shared.sum()), len(target), 1.0, _example(target, int(shared.argmax()))

@@ -70,11 +70,13 @@ class Effects:
     """Under the setting's comparison, or else as slopes. A two-valued X has its arms' means too."""
 
     def __init__(self, spec: Specification, setting: Setting) -> None:
-        self.spec, pooled, comparison = spec, spec.pooled, setting.comparison
+        pooled, comparison = spec.pooled, setting.comparison
+        # Y is unclipped once, so that the slopes and the arms of every group share one fit.
+        self.spec = replace(spec, outcome=spec.outcome.with_outcome(pooled.y))
         # A stand-in for a censored time may be negative, though the time is not.
         is_positive = np.mean(setting.data.codes["y"] < 0) < _SELDOM
         self.has_ratio = setting.follow_up is not None or is_positive
-        self.fit = spec.outcome.with_outcome(pooled.y).fit
+        self.fit = self.spec.outcome.fit
         self.is_asked, self.comparison = comparison is not None, comparison
         if comparison is None and len(pooled.data.schema.x) == 1 and is_two_valued(pooled.data):
             self.comparison = Comparison("overlap", 0.0)

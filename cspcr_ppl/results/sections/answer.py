@@ -6,10 +6,10 @@ from cspcr_ppl.results.notes import NoteKind
 from cspcr_ppl.results.record import ResultRecord
 from cspcr_ppl.results.sections import arms, sites
 from cspcr_ppl.stats.effects import Effect
+from cspcr_ppl.stats.tuning import FEATURE_SHARES
 
 _MOSTLY_COVERED = 0.9
 _EVEN = 0.9  # Below this, the effect's weights count for less than this share of the target's rows.
-_FEATURES = "spread", "tails", "skew"
 _ACTIONS = {
     "ok": "No check found a problem. Report the result with its assumptions.",
     "caution": "Mend what follows, or report it with the result.",
@@ -119,7 +119,7 @@ def other_shapes(result: ResultRecord) -> str:
     columns = list(dict.fromkeys(c.column for c in significant if c.kind == "interaction"))
     if columns:
         shapes.append(f"an interaction with {wording.named(columns, 3)}")
-    if features := [kind for kind in _FEATURES if any(c.kind == kind for c in significant)]:
+    if features := [kind for kind in FEATURE_SHARES if any(c.kind == kind for c in significant)]:
         shapes.append(f"a change in the {wording.joined(features)} of {wording.name(result, 'y')}")
     return " and ".join(shapes)
 

@@ -6,6 +6,7 @@ from cspcr_ppl.results.notes import NoteKind
 from cspcr_ppl.results.record import ResultRecord
 from cspcr_ppl.results.sections import answer, arms, populations
 from cspcr_ppl.results.sections.assumptions import filled_rows, unclustered_table
+from cspcr_ppl.stats.tuning import FEATURE_SHARES
 
 REFERENCE = (
     "Xu, Huang, Hong, Li and Liu (2024). Covariate Shift Corrected Conditional Randomization Test. "
@@ -259,9 +260,7 @@ def _contrasts(result: ResultRecord) -> list[str]:
     if modifiers:
         many = f"interactions with {modifiers} confounder terms"
         tried.append(many if modifiers > 1 else "an interaction with a confounder")
-    tried += [
-        f"a trend in the outcome's {kind}" for kind in ("spread", "tails", "skew") if kind in kinds
-    ]
+    tried += [f"a trend in the outcome's {kind}" for kind in FEATURE_SHARES if kind in kinds]
     each = [
         f"That was done for each of {count} categories of the outcome, with Šidák's correction."
     ]
