@@ -1,5 +1,6 @@
 """Measure what a run's checks need, above all for a test that rests on its covariate models."""
 
+import copy
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -46,6 +47,7 @@ from cspcr_ppl.stats.moments import Moments
 _PROBES = 2048
 _BALANCE_ROWS = 20_000
 _PROBED: OrderedDict[Any, Overlap] = OrderedDict()
+_PROBED_Z: dict[Any, tuple[np.ndarray, np.random.Generator]] = {}
 
 
 @dataclass(frozen=True)
@@ -132,13 +134,23 @@ def _target_overlap(source: Population, target: Population, n: int) -> Overlap:
     key = n, *(f.key for population in (source, target) for f in population.factors.values())
     overlap = _PROBED.pop(key, None)
     if overlap is None:
-        rng = stream(0, Stream.SUPPORT_CHECK)
-        rows = target.draw(target.draw_z(2 * _PROBES, rng), rng)
+        rows = target.draw(*_probed_z(target))
         overlap = overlap_of(log_ratios(source, target, rows, drawn=True), n)
     _PROBED[key] = overlap
     if len(_PROBED) > 64:
         _PROBED.popitem(last=False)
     return overlap
+
+
+def _probed_z(target: Population) -> tuple[np.ndarray, np.random.Generator]:
+    """Draws of Z, and their stream. The last are kept, as a study often refits only X and V."""
+    key = target.factors["z"].key
+    if (known := _PROBED_Z.get(key)) is None:
+        rng = stream(0, Stream.SUPPORT_CHECK)
+        known = target.draw_z(2 * _PROBES, rng), rng
+        _PROBED_Z.clear()
+        _PROBED_Z[key] = known
+    return known[0], copy.deepcopy(known[1])
 
 
 def assess(setting: Setting, evidence: Evidence, alpha: float, seed: int) -> Diagnostics:

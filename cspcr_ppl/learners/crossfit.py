@@ -104,7 +104,7 @@ class CrossFit:
         for fold, predictor in enumerate(self.predictors):
             rows = np.flatnonzero(folds == fold)
             if len(rows):
-                values[:, rows] = predictor(z[rows], t[:, rows])
+                values[:, rows] = predictor(z.take(rows, 0), t.take(rows, 1))
         if not np.isfinite(values).all():
             raise InputError("The learner predicted a NaN or infinite value; use another learner.")
         if self.discrete:
@@ -165,7 +165,7 @@ def cross_fit(
         pairs={(i, j) for _, pairs in trained for i, j in pairs},
     )
     residual = y - fitted.predict(z, t[None], own).mean[0]
-    fitted.noise = np.quantile(residual, _LEVELS)
+    fitted.noise = np.interp(_LEVELS * (len(y) - 1), np.arange(len(y)), np.sort(residual))
     fitted.fit = float(1 - np.mean((residual / (y.std() or 1.0)) ** 2))
     return fitted
 

@@ -4,13 +4,14 @@ It alternates a penalised least-squares (or logistic Newton) step with a scan of
 columns against the residuals. One matrix product scores every pair, so the scan is cheap.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.runtime.arrays import standardise, weighted_gram
+from cspcr_ppl.runtime.arrays import medians, side_by_side, standardise, weighted_gram
 from cspcr_ppl.stats.logistic import working_response
 from cspcr_ppl.stats.newton import inverse_factor
 
@@ -35,35 +36,37 @@ class QuadraticFit:
     @cached_property
     def _form(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """In the columns' own units: the slopes, the columns in any pair, and their curvatures."""
-        used, places = np.unique(self.pairs, return_inverse=True)
+        used = np.flatnonzero(np.bincount(self.pairs.ravel()))
         matrix, scale = np.zeros((len(used), len(used))), self.inverse_sd[used]
-        matrix[*places.reshape(-1, 2).T] = self.curvatures
+        matrix[*used.searchsorted(self.pairs).T] = self.curvatures
         return self.slopes * self.inverse_sd, used, matrix * scale * scale[:, None]
 
     def predict(self, z: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The mean (draws, n) for z (n, p) and t (draws, n, q); z's part is computed once."""
         (slopes, used, matrix), q = self._form, t.shape[-1]
-        z, t = z - self.centre[q:], t - self.centre[:q]
+        z = z - self.centre[q:]
+        # With t's few columns on the first axis, NumPy's inner loops are long.
+        t = np.subtract(t.transpose(2, 0, 1), self.centre[:q, None, None], order="C")
         k = int(used.searchsorted(q))  # t's columns come first, and the matrix is upper triangular
         paired = z[:, used[k:] - q]
         by_z = paired @ matrix[:, k:].T
-        own = self.intercept + z @ slopes[q:] + np.einsum("nj,nj->n", paired, by_z[:, k:])
-        total = own + (t.reshape(t.shape[0] * len(z), q) @ slopes[:q]).reshape(t.shape[:2])
+        total = np.einsum("q,qdn->dn", slopes[:q], t)
+        total += self.intercept + z @ slopes[q:] + np.einsum("nj,nj->n", paired, by_z[:, k:])
         for i in range(k):
             slope = by_z[:, i]
-            for j in np.flatnonzero(matrix[i, :k]):
-                slope = slope + matrix[i, j] * t[..., used[j]]
-            total += slope * t[..., used[i]]
+            for j in matrix[i, :k].nonzero()[0]:
+                slope = slope + matrix[i, j] * t[used[j]]
+            total += slope * t[used[i]]
         return special.expit(total) if self.logistic else total
 
 
 def fit_quadratic(z: np.ndarray, t: np.ndarray, y: np.ndarray, logistic: bool) -> QuadraticFit:
     """Fit y on z (n, p) and t (n, q). The columns of t, X and V, are not shrunk."""
-    standard, centre, inverse_sd = standardise(np.hstack([t, z]))
-    shift, unit = (0.0, 1.0) if logistic else (float(np.median(y)), float(y.std()) or 1.0)
+    standard, centre, inverse_sd = standardise(side_by_side(t, z))
+    shift, unit = (0.0, 1.0) if logistic else (float(medians(y)), float(y.std()) or 1.0)
     y = (y - shift) / unit
     kept = _screen(standard, y, t.shape[1])
-    beta, pairs = _Search(standard[:, kept], y, t.shape[1], logistic).run()
+    beta, pairs = _Search(standard.T[kept], y, t.shape[1], logistic).run()
     slopes = np.zeros(len(centre))
     slopes[kept] = unit * beta[1 : 1 + len(kept)]
     curvatures = unit * beta[1 + len(kept) :]
@@ -86,97 +89,113 @@ def _screen(standard: np.ndarray, y: np.ndarray, n_forced: int) -> np.ndarray:
 def clip_residuals(residual: np.ndarray) -> np.ndarray:
     """Residuals clipped at about five robust sd, so that heavy tails cannot steer the fit."""
     sizes = np.abs(residual)
-    limit = 3 * np.partition(sizes, k := int(0.9 * len(sizes)))[k]
-    return np.clip(residual, -limit, limit) if limit > 1e-9 * sizes.max() else residual
+    sizes.partition(k := int(0.9 * len(sizes)))
+    limit, largest = 3 * sizes[k], sizes[k:].max()
+    return residual.clip(-limit, limit) if 1e-9 * largest < limit < largest else residual
 
 
 class _Search:
+    """Each term is a row of `terms`: the constant, the `features` (p, n), and then their pairs."""
+
     def __init__(self, features: np.ndarray, y: np.ndarray, n_forced: int, logistic: bool) -> None:
         self.features, self.y, self.logistic = features, y, logistic
-        self.n, self.p = features.shape
-        self.linear = np.column_stack([np.ones(self.n), features])
-        self.shrunk = np.arange(self.p + 1) > n_forced
+        self.p, self.n = features.shape
+        self.most_pairs = min(_MOST_PAIRS, self.n // 8)
+        # The room for pairs is made once, so that the lines and their Gram matrix stay in place.
+        self.size, room = self.p + 1, self.p + 1 + self.most_pairs
+        self.terms, self.gram = np.empty((room, self.n)), np.empty((room, room))
+        self.terms[0], self.terms[1 : self.size] = 1, features
+        lines = self.terms[: self.size]
+        self.gram[: self.size, : self.size] = gram = lines @ lines.T
+        self.shrunk = np.arange(self.size) > n_forced
         self.ridge = 2.0 * self.p + 1
         self.light = 0.2 if logistic else 1e-3
         squares = features**2
-        gram = self.linear.T @ self.linear
-        spread = squares.T @ squares - gram[1:, 1:] ** 2 / self.n
-        self.inverse_spread = np.triu(np.where(spread > 1e-6 * self.n, 1 / (spread + 1e-9), 0))
+        spread = squares @ squares.T - gram[1:, 1:] ** 2 / self.n
+        usable = (spread > 1e-6 * self.n) & np.tri(self.p, dtype=bool).T
         # The square of a two-valued column is a line in that column.
-        skew = np.einsum("ij,ij->j", squares, features)
-        flat = np.flatnonzero(np.diag(spread) - skew**2 / self.n < 1e-6 * self.n)
-        self.inverse_spread[flat, flat] = 0
+        skew = np.einsum("ij,ij->i", squares, features)
+        usable.flat[:: self.p + 1] &= spread.diagonal() - skew**2 / self.n >= 1e-6 * self.n
+        self.inverse_spread = usable / (np.abs(spread) + 1e-9)
         self.rough = features.astype(np.float32)  # The scan of pairs needs few digits.
-        self.design, self.gram = self.linear, None if logistic else gram
 
     def _use(self, pairs: np.ndarray) -> None:
-        """Put their products in the design. The lines' own part of the Gram matrix is kept."""
-        products = self.features[:, pairs[:, 0]] * self.features[:, pairs[:, 1]]
-        self.design = np.hstack([self.linear, products])
-        if self.gram is not None:
-            lines, crossed, gram = slice(self.p + 1), products.T @ self.design, self.gram
-            self.gram = np.vstack([np.hstack([gram[lines, lines], crossed[:, lines].T]), crossed])
+        self.size = self.p + 1 + len(pairs)
+        old, new = slice(self.size), slice(self.p + 1, self.size)
+        np.multiply(self.features[pairs[:, 0]], self.features[pairs[:, 1]], out=self.terms[new])
+        if not self.logistic:
+            crossed = self.terms[new] @ self.terms[old].T
+            self.gram[old, new], self.gram[new, old] = crossed.T, crossed
+
+    def _residual(self, eta: np.ndarray) -> np.ndarray:
+        return self.y - special.expit(eta) if self.logistic else clip_residuals(self.y - eta)
 
     def run(self) -> tuple[np.ndarray, np.ndarray]:
         pairs = wanted = np.empty((0, 2), dtype=int)
         start = special.logit((self.y.sum() + 0.5) / (self.n + 1)) if self.logistic else 0.0
         eta = np.full(self.n, start)
+        residual = self._residual(eta)
         for step in range(_ROUNDS):
             if wanted is not pairs:
                 pairs = wanted
                 self._use(pairs)
-            beta, strength, noise = self._solve(eta)
-            eta, last = self.design @ beta, eta
-            residual = (
-                self.y - special.expit(eta) if self.logistic else clip_residuals(self.y - eta)
-            )
+            last, (beta, eta, strength, noise) = eta, self._solve(eta, residual)
+            residual, move = self._residual(eta), eta - last
             wanted = self._revise(pairs, strength[self.p + 1 :], residual)
-            settled = np.mean((eta - last) ** 2) < 0.01 * noise
-            if step >= 2 and settled and wanted is pairs:
+            if step >= 2 and wanted is pairs and move @ move < 0.01 * noise * self.n:
                 break
         return beta, pairs
 
-    def _solve(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """One step: coefficients, their squared t statistics, and the noise variance."""
-        design = self.design
-        if self.gram is None:
+    def _solve(
+        self, eta: np.ndarray, residual: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """One step: coefficients, the fit, their squared t statistics, and the noise variance."""
+        terms = self.terms[: self.size]
+        if self.logistic:
             response, weights = working_response(eta, self.y)
-            gram, moments = weighted_gram(design, weights), (weights * response) @ design
+            gram, moments = weighted_gram(terms.T, weights), terms @ (weights * response)
         else:
-            response = eta + clip_residuals(self.y - eta)
-            gram, moments = self.gram.copy(), response @ design
-        penalty = np.full(design.shape[1], self.light)
+            response = eta + residual
+            gram, moments = self.gram[: self.size, : self.size].copy(), terms @ response
+        penalty = np.full(self.size, self.light)
         penalty[0] = 1e-6
         penalty[: self.p + 1][self.shrunk] = self.ridge
-        gram.flat[:: len(gram) + 1] += penalty  # It makes any design's Gram matrix invertible.
+        gram.ravel()[:: self.size + 1] += penalty  # It makes any design's Gram matrix invertible.
         root = inverse_factor(gram)
         beta, variance = (root @ moments) @ root, np.einsum("ij,ij->j", root, root)
-        learned = np.maximum(1 - penalty * variance, 1e-12)
-        noise = 1.0
+        eta, learned, noise = beta @ terms, np.maximum(1 - penalty * variance, 1e-12), 1.0
         if not self.logistic:
-            free = max(self.n - learned.sum(), 1.0)
-            noise = max(float(np.sum((response - design @ beta) ** 2)) / free, 1e-12)
+            errors = response - eta
+            noise = max(float(errors @ errors) / max(self.n - learned.sum(), 1.0), 1e-12)
         strength = beta**2 / (noise * variance * learned)
         # Clear signals leave the ridge; the evidence sets its strength for the rest.
-        self.shrunk &= strength[: self.p + 1] < 2 * np.log(self.p + 1) + 4
-        rest = np.flatnonzero(self.shrunk)
+        self.shrunk &= strength[: self.p + 1] < 2 * math.log(self.p + 1) + 4
+        rest = self.shrunk.nonzero()[0]
         ridge = noise * (learned[rest].sum() + 1e-9) / (beta[rest] @ beta[rest] + 1e-18)
-        self.ridge = float(np.clip(ridge, 1.0, 100.0 * self.n))
-        return beta, strength, noise
+        self.ridge = min(max(float(ridge), 1.0), 100.0 * self.n)
+        return beta, eta, strength, noise
 
     def _revise(self, pairs: np.ndarray, strength: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Drop weak pairs and add strong ones; return `pairs` itself if nothing changes."""
-        moments = (self.rough * residual.astype(np.float32)[:, None]).T @ self.rough
-        score = moments.astype(float) ** 2 * self.inverse_spread / max(residual.var(), 1e-12)
+        moments = (self.rough * residual.astype(np.float32)) @ self.rough.T
+        gains = np.square(moments, dtype=float) * self.inverse_spread
+        gains[pairs[:, 0], pairs[:, 1]] = 0
+        centred = residual - residual.sum() / self.n
+        variance = max(centred @ centred / self.n, 1e-12)
         # A pair must beat the best of its rivals by chance. Few pairs join two active columns.
         active = ~self.shrunk[1:]
-        active[pairs.ravel()] = True
-        bar = 2 * np.log(self.p * (self.p + 1) / 2 + 1) + 2
-        low_bar = 2 * np.log(active.sum() * (active.sum() + 1) / 2 + 1) + 2
-        score /= np.where(np.outer(active, active), low_bar, bar)
-        score[pairs[:, 0], pairs[:, 1]] = 0
+        active[pairs] = True
+        bar, low_bar = _bar(self.p), _bar(np.count_nonzero(active))
         kept = pairs[strength > 0.8 * low_bar]
-        room = min(_MOST_ADDED, min(_MOST_PAIRS, self.n // 8) - len(kept))
-        places = np.flatnonzero(score > 1)
-        strong = np.column_stack(np.divmod(places[np.argsort(-score.flat[places])[:room]], self.p))
-        return pairs if len(kept) == len(pairs) and not len(strong) else np.vstack([kept, strong])
+        first, second = np.divmod(np.flatnonzero(gains > low_bar * variance), self.p)
+        score = gains[first, second] / np.where(active[first] & active[second], low_bar, bar)
+        room = min(_MOST_ADDED, self.most_pairs - len(kept), np.count_nonzero(score > variance))
+        if len(kept) == len(pairs) and not room:
+            return pairs
+        best = (-score).argsort()[:room]
+        return np.concatenate([kept, np.array([first[best], second[best]]).T])
+
+
+def _bar(n_columns: int) -> float:
+    """The squared t statistic that the best of so many columns' pairs would reach by chance."""
+    return 2 * math.log(n_columns * (n_columns + 1) / 2 + 1) + 2

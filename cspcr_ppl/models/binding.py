@@ -1,6 +1,8 @@
 """What the factors that are bound in one call share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +10,21 @@ import numpy as np
 
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.runtime.errors import ModelError
+
+STEADY: ContextVar[object | None] = ContextVar("steady", default=None)
+
+
+@contextmanager
+def steady(owner: object | None) -> Iterator[None]:
+    """Trace each function only once for this `owner`, or as usual if it is None.
+
+    The caller must keep the functions alive, and run none of the user's other code meanwhile.
+    """
+    token = STEADY.set(owner)
+    try:
+        yield
+    finally:
+        STEADY.reset(token)
 
 
 @dataclass(frozen=True)

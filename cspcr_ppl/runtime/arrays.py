@@ -42,6 +42,12 @@ def standardise(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return centred, centre, inverse
 
 
+def medians(values: np.ndarray) -> np.ndarray:
+    """Of each column of finite values. A sort is several times faster than `np.median`."""
+    ordered, n = np.sort(values.T), len(values)
+    return (ordered[..., (n - 1) // 2] + ordered[..., n // 2]) / 2
+
+
 def cached_chunks(matrix: np.ndarray) -> Iterator[slice]:
     """Slices of rows so few that a copy of them stays in the processor's cache."""
     return row_chunks(len(matrix), max(_CACHED_CELLS // (matrix.shape[1] + 1), 1024))
@@ -118,6 +124,12 @@ def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
     space = np.empty(size + 8)
     start = -space.ctypes.data % 64 // 8
     return space[start : start + size].reshape(shape)
+
+
+def aligned_copy(values: np.ndarray) -> np.ndarray:
+    copy = aligned_empty(values.shape)
+    copy[:] = values
+    return copy
 
 
 def take_rows(matrix: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.runtime.arrays import spread_rows, standardise
+from cspcr_ppl.runtime.arrays import medians, pick_rows, spread_rows, standardise
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.moments import Moments
 
@@ -53,7 +53,7 @@ def choose_modifiers(z: np.ndarray, y: np.ndarray, n_trends: int) -> np.ndarray:
 
     The choice never looks at X, so it cannot bias the test.
     """
-    usual = np.median(z[spread_rows(len(z), 10_000)], axis=0)
+    usual = medians(pick_rows(z, spread_rows(len(z), 10_000)))
     usable = np.flatnonzero((z != usual).sum(axis=0) >= tuning.ROWS_A_MODIFIER)
     if len(usable) * n_trends <= tuning.MOST_INTERACTIONS:
         return usable

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cspcr_ppl.models.binding import steady
 from cspcr_ppl.runtime.digest import digest
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.runtime.store import Arrays
@@ -104,6 +105,8 @@ class Runner:
     def __init__(self, group: Group) -> None:
         self.group = group
         self.worlds = [world.fresh() for world in group.worlds]
+        # A user's method may change what a model reads, so the models are then traced each time.
+        self.steady = object() if all(method.built_in for _, method in group.columns) else None
 
     def replicates(
         self, seed: int, columns: Iterable[int]
@@ -177,7 +180,8 @@ def _span(key: str) -> tuple[int, int, int]:
 def run_piece(piece: Piece, runner: Runner) -> Arrays:
     """Each replicate's seed and each field of `Record`, as (replicates, columns)."""
     columns = range(len(piece.group.columns))
-    rows = [runner.records(seed, columns) for seed in piece.seeds]
+    with steady(runner.steady):
+        rows = [runner.records(seed, columns) for seed in piece.seeds]
     arrays = {k: np.array([[getattr(record, k) for record in row] for row in rows]) for k in FIELDS}
     return {"seed": np.array([[seed] * len(columns) for seed in piece.seeds]), **arrays}
 

@@ -9,7 +9,7 @@ import numpy as np
 from cspcr_ppl.models import samplers
 from cspcr_ppl.models.factor import TITLES
 from cspcr_ppl.models.guards import renumbered
-from cspcr_ppl.models.posterior import FitReport, Parameters, Posterior
+from cspcr_ppl.models.posterior import Parameters
 from cspcr_ppl.models.programs import indices
 from cspcr_ppl.models.programs.arguments import Rows
 from cspcr_ppl.models.programs.audit import audit
@@ -22,7 +22,7 @@ from cspcr_ppl.models.programs.program import FEWEST_ROWS, FitKernels, Program
 from cspcr_ppl.models.programs.sites import IMPOSSIBLE
 from cspcr_ppl.models.programs.tracing import Trace, blank
 from cspcr_ppl.runtime import limits
-from cspcr_ppl.runtime.arrays import spread_rows
+from cspcr_ppl.runtime.arrays import aligned_copy, spread_rows
 from cspcr_ppl.runtime.errors import InputError, ModelError
 from cspcr_ppl.stats.newton import Objective
 
@@ -70,7 +70,7 @@ class Part:
     def _chunks(self, size: int) -> list[FitKernels]:
         chunks: list[FitKernels] = []
         for picked, real in padded_chunks(self.n, size):
-            z, x, value = (part[picked] for part in self.rows)
+            z, x, value = (aligned_copy(part[picked]) for part in self.rows)
             count_prior = float(self.counts_prior and not chunks)
             chunk = z, x, value, np.arange(size) < real, count_prior
             chunks.append(self.program.fit_kernels(chunk, self.rule))
@@ -172,7 +172,8 @@ class Problem:
         """A fault in the model makes a better message than a fit that fails because of it."""
         (point,) = self.constrained(flat[None])
         for part in self.parts:
-            audit(part.law(point), part.rows[2], Posterior(point, FitReport("trial")).identity)
+            # One start serves for all, since each fit is audited again before it is used.
+            audit(part.law(point), part.rows[2], "a fit's start")
 
     def check_indices(self) -> None:
         program, prior_rows = self.last.program, self.last.prior_rows

@@ -247,7 +247,9 @@ class Program:
         state = None if self.eager else snapshot(self.function.fn)
         if (digest := self._prior_digests.get((state, len(rows[0])))) is None:
             digest = self.function.site_digests(self.behaviour.prior_sites, rows)
-            if state is not None and len(self._prior_digests) < _MOST_PROGRAMS:
+            if len(self._prior_digests) >= _MOST_PROGRAMS:
+                self._prior_digests.clear()
+            if state is not None:
                 self._prior_digests[state, len(rows[0])] = digest
         return digest
 

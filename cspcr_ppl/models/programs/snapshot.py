@@ -20,6 +20,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from cspcr_ppl.models.binding import STEADY
 from cspcr_ppl.models.programs.jax_internals import Tracer
 from cspcr_ppl.models.programs.numpyro_internals import has_active_handlers
 
@@ -44,14 +45,14 @@ class _NotPlainError(Exception):
 
 
 def snapshot(function: Any) -> Hashable | None:
-    """Equal for functions that compute the same. None if that cannot be shown."""
+    """Equal for functions that compute the same. None if that cannot be shown or assumed."""
     if has_active_handlers():
         return None
     parts: list[Any] = []
     try:
         _add(function, parts)
     except (_NotPlainError, RecursionError):
-        return None
+        return None if (owner := STEADY.get()) is None else (owner, id(function))
     return tuple(parts)
 
 
