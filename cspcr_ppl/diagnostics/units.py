@@ -20,7 +20,8 @@ def rescaled_columns(source: Data, target: Data) -> dict[str, float]:
             pick_rows(t.codes[role], spread_rows(len(t), _MOST_ROWS)) for t in (source, target)
         ]
         # A pile at zero is the same in any units, and would hide the rest.
-        ordered = [np.sort(np.where(table == 0, np.nan, table), axis=0) for table in tables]
+        by_column = map(np.asfortranarray, tables)
+        ordered = [np.sort(np.where(table == 0, np.nan, table), axis=0) for table in by_column]
         counts = [np.count_nonzero(table, axis=0) for table in tables]
         first, second = (
             np.take_along_axis(values, np.outer(_LEVELS, count).astype(int), axis=0)

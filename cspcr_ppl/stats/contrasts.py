@@ -6,6 +6,7 @@ correlated with Y.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -104,6 +105,7 @@ class ContrastMoments(Moments):
         error = np.sqrt(np.maximum(np.diag(self.covariance), 0))
         return np.divide(self.deviation, error, out=np.zeros(len(error)), where=error > 0)
 
+    @cached_property
     def _adjusted(self) -> np.ndarray:
         shares = np.array([contrast.share for contrast in self.plan])
         scaled = 2 * special.stdtr(self.freedom, -np.abs(self.studentised())) / shares
@@ -112,7 +114,7 @@ class ContrastMoments(Moments):
 
     def pvalue(self) -> float:
         self.check_variance(np.diag(self.covariance).max())
-        return float(self._adjusted().min())
+        return float(self._adjusted.min())
 
     @property
     def statistic(self) -> float:
@@ -129,5 +131,5 @@ class ContrastMoments(Moments):
         return self.deviation[[contrast.kind == "trend" for contrast in self.plan]]
 
     def components(self) -> list[Component]:
-        parts = zip(self.plan, self.studentised().tolist(), self._adjusted().tolist(), strict=True)
+        parts = zip(self.plan, self.studentised().tolist(), self._adjusted.tolist(), strict=True)
         return [Component(c.kind, c.of, c.column, c.share, t, p) for c, t, p in parts]

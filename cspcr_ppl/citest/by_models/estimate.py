@@ -130,7 +130,7 @@ def estimate(summands: Summands, n: int, reference: Data | None) -> Estimate:
     added += np.outer(gamma, gamma) * noise
     moments = Moments(np.sqrt(scale) * influence.total, scale * (influence.covariance + added))
 
-    cotangent = _signed(w[:, None] * contrasts * residuals, signs)
+    cotangent = _signed(w[:, None] * contrasts * residuals, signs).T
     inner = np.tile(gamma, signs.shape[1])[:, None] * sums.inner
     effects = posterior_effects(setting, cotangent, inner)
     by_pattern = {k: e.reshape(signs.shape[1], summands.width, -1) for k, e in effects.items()}
@@ -149,15 +149,18 @@ def _over_reference(summands: Summands, reference: Data) -> tuple[np.ndarray, np
 
 def _signs(summands: Summands) -> np.ndarray:
     """For each row, 1 and then some random signs, for `_posterior_covariances`."""
-    n, count = len(summands.setting.data), 0 if summands.plan is None else tuning.SIGN_PATTERNS
-    signs = stream(summands.seed, Stream.SIGNS).choice([-1.0, 1.0], (n, count))
+    n = len(summands.setting.data)
+    if summands.plan is None or not _uncertain_factors(summands.setting):
+        return np.ones((n, 1))
+    signs = stream(summands.seed, Stream.SIGNS).choice([-1.0, 1.0], (n, tuning.SIGN_PATTERNS))
     clusters = summands.outcomes.clusters
     return np.c_[np.ones(n), signs if clusters is None else signs[clusters]]
 
 
 def _signed(values: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """Values (..., n, K) under each pattern of signs, as (..., n, patterns × K)."""
-    return (values[..., None, :] * signs[:, :, None]).reshape(*values.shape[:-1], -1)
+    """Values (..., n, K) under each pattern of signs, as (patterns × K, ..., n)."""
+    values = np.ascontiguousarray(np.moveaxis(values, -1, 0))
+    return np.concatenate([values * pattern for pattern in np.ascontiguousarray(signs.T)])
 
 
 def _posterior_covariances(effects: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -251,31 +254,34 @@ class _Sums:
         self.swapped = self.swapped + (both.T * shares.ravel()) @ both
         v = setting.working.factors.get("v")
         if nodes and v is not None and v.uncertain:
-            signed = _signed(chunk.node_controls, self.signs[chunk.rows])
-            cotangent = np.moveaxis(signed, -1, 0) * nodes.weight
-            cotangent *= setting.z_weights[chunk.rows]
+            mass = nodes.weight * setting.z_weights[chunk.rows]
+            cotangent = _signed(chunk.node_controls * mass[..., None], self.signs[chunk.rows])
             z = setting.data.z[chunk.rows]
             self.inner = self.inner + v.effects(nodes.v, z, nodes.x, cotangent)
+
+
+def _uncertain_factors(setting: Setting) -> list[tuple[str, Factor, float]]:
+    """Those whose posterior moves the statistic, with their population and sign in the weights."""
+    if setting.kind == "custom" or setting.source is None or setting.target is None:
+        return []
+    moving = [
+        ("source", setting.source.factors["x"], -1.0),
+        ("source", setting.source.factors.get("v"), -1.0),
+        ("target", setting.target.factors.get("v"), 1.0),
+    ]
+    return [(name, factor, sign) for name, factor, sign in moving if factor and factor.uncertain]
 
 
 def posterior_effects(
     setting: Setting, cotangent: np.ndarray, inner: np.ndarray
 ) -> dict[str, np.ndarray]:
     """How Σ c moves with each posterior. Factors that share one are added before squaring."""
-    if setting.kind == "custom" or setting.source is None or setting.target is None:
-        return {}
     alive = setting.weights > 0
     data, cotangent = setting.subset(alive).data, (cotangent if alive.all() else cotangent[alive]).T
-    moving = [
-        ("source", setting.source.factors["x"], -1.0),
-        ("source", setting.source.factors.get("v"), -1.0),
-        ("target", setting.target.factors.get("v"), 1.0),
-    ]
     totals: dict[str, np.ndarray] = {}
     users: dict[str, list[tuple[str, str]]] = {}
-    for population, factor, sign in moving:
-        if factor is None or factor.posterior is None or not factor.uncertain:
-            continue
+    for population, factor, sign in _uncertain_factors(setting):
+        assert factor.posterior is not None
         effects = sign * _over_rows(factor, data, cotangent) + (inner if sign > 0 else 0)
         key = factor.posterior.identity
         users.setdefault(key, []).append((population, TITLES[factor.role]))

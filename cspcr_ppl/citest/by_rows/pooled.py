@@ -148,7 +148,7 @@ class Pooled:
         return index if len(index) else self.v[:_MOST_SURROGATES]
 
     def is_of_z(self, term: Term) -> bool:
-        return all(curve.column in self.of_z for curve in term)
+        return {curve.column for curve in term}.issubset(self.of_z.tolist())
 
     def about(self, data: Data, places: np.ndarray, categories: np.ndarray | None) -> "Pooled":
         """The same rows, with the columns at `places` taken from Z as X. `data` has them so."""

@@ -22,7 +22,7 @@ from cspcr_ppl.models.programs.integrated_law import IntegratedLaw
 from cspcr_ppl.models.programs.integration import Rule
 from cspcr_ppl.models.programs.law import ProgramLaw, padded_chunks
 from cspcr_ppl.models.programs.program import Program
-from cspcr_ppl.runtime.arrays import spread_rows
+from cspcr_ppl.runtime.arrays import aligned_empty, spread_rows, take_rows
 from cspcr_ppl.runtime.digest import digest
 from cspcr_ppl.runtime.errors import InputError, ModelError
 from cspcr_ppl.stats.laws import FiniteLaw, Law, NormalLaw, Pending
@@ -203,10 +203,11 @@ class ProgramFactor(Factor):
         _, xs, values = law.batches(value)
         cotangent = cotangent.reshape(len(cotangent), *xs.shape[:2])
         total = np.zeros((len(cotangent), len(mean)))
-        for rows, real in padded_chunks(len(z), law.chunk_size(len(xs) * len(cotangent), rule)):
-            part = cotangent[..., rows].copy()
-            part[..., real:] = 0
-            inputs = law.z[rows], xs[:, rows], values[:, rows], part
+        size = law.chunk_size(len(xs) * len(cotangent), rule)
+        for k, (rows, real) in enumerate(padded_chunks(len(z), size)):
+            part = aligned_empty((*cotangent.shape[:2], size))
+            part[..., :real], part[..., real:] = cotangent[..., k * size :][..., :real], 0
+            inputs = take_rows(law.z, rows), xs[:, rows], values[:, rows], part
             with as_model_error(self.program.subject):
                 total += np.asarray(self.program.gradient[rule](mean, self._prior_rows(), *inputs))
         return total

@@ -210,7 +210,9 @@ class ProgramLaw(Law):
 def _batched(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """(..., n, columns) at a batch `shape` that ends in n, as (batch, n, columns)."""
     width = values.shape[-1]
-    return np.broadcast_to(values, (*shape, width)).reshape(math.prod(shape[:-1]), shape[-1], width)
+    if values.shape[:-1] != shape:
+        values = np.broadcast_to(values, (*shape, width))
+    return values.reshape(math.prod(shape[:-1]), shape[-1], width)
 
 
 def chunks_of(values: np.ndarray) -> ChunkInput:
