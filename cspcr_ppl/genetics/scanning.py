@@ -14,12 +14,13 @@ import pandas as pd
 from cspcr_ppl.data.frames import as_pandas
 from cspcr_ppl.genetics.assembling import CORRECTIONS, Estimates, Tables, nothing_tested
 from cspcr_ppl.genetics.blocks import cut_blocks
-from cspcr_ppl.genetics.cohort import Cohort, join
+from cspcr_ppl.genetics.cohort import Cohort
 from cspcr_ppl.genetics.files.alleles import split_alleles
 from cspcr_ppl.genetics.files.dosages import Dosages
 from cspcr_ppl.genetics.files.opening import GenotypeSource, Opener
 from cspcr_ppl.genetics.first_pass import Stretches, first_pass, part, signals_of
 from cspcr_ppl.genetics.genome import index_genome
+from cspcr_ppl.genetics.joining import join
 from cspcr_ppl.genetics.lists import Listed, people_list, variant_list
 from cspcr_ppl.genetics.phenotypes import Phenotypes, TableSource, gather
 from cspcr_ppl.genetics.quality_control import Filters, survey

@@ -1,4 +1,4 @@
-"""Plots of a result and of a screen. Each draws on one axis and sets no global style."""
+"""Plots of a result. Each draws on one axis and sets no global style."""
 
 import io
 import textwrap
@@ -7,10 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from matplotlib.transforms import ScaledTranslation
 
@@ -30,8 +28,6 @@ _SIZE = 4.4, 3.7
 _MOST_EFFECTS = 6
 _MOST_PROFILES = 4
 _MOST_NAMED_SITES = 20
-_RELATED, _OTHER = "#1f4e79", "#8c8c8c"
-_LONGEST_NAME = 32
 _MARKS: dict[str, dict[str, Any]] = {
     effects.ESTIMATED: {"fmt": "o", "color": COLOURS[0], "markersize": 7, "linewidth": 2.2},
     effects.SOURCE: {"fmt": "s", "color": COLOURS[1], "markerfacecolor": "white"},
@@ -385,43 +381,3 @@ def _legend_below(ax: Axes) -> None:
         box = ax.get_position()
         room = min(1.3 * legend.get_window_extent().height / figure.bbox.height, box.height / 2)
         ax.set_position((box.x0, box.y0 + room, box.width, box.height - room))
-
-
-def forest(table: pd.DataFrame, y: str, fdr: float, most: int, standardised: bool, ax: Any) -> Any:
-    shown = table[table.pvalue.notna()].sort_values("pvalue", kind="stable")[:most]
-    if shown.empty:
-        raise InputError("No candidate could be tested, so there is nothing to plot.")
-    if ax is None:
-        ax = Figure(figsize=(7.5, 1.6 + 0.24 * len(shown)), layout="constrained").subplots()
-    ax.axvline(0, color="black", linewidth=0.6)
-    for place, row in enumerate(shown.itertuples()):
-        scale = row.sd if standardised and pd.notna(row.sd) else 1.0
-        colour = _RELATED if row.qvalue <= fdr else _OTHER
-        ax.plot([scale * row.low, scale * row.high], [place, place], color=colour)
-        face = colour if row.verdict == "ok" else "white"
-        ax.plot(scale * row.estimate, place, "o", color=colour, markerfacecolor=face, markersize=5)
-
-    places = range(len(shown))
-    names = [
-        n if len(n) <= _LONGEST_NAME else n[: _LONGEST_NAME - 1] + "…"
-        for n in map(wording.printable, shown.name)
-    ]
-    ax.set_yticks(places, names, parse_math=False)
-    ax.set_ylim(len(shown) - 0.4, -0.6)
-    captions = []
-    for row in shown.itertuples():
-        has_shape = row.evidence != "trend" and row.qvalue <= fdr
-        captions.append(f"q = {row.qvalue:.2g}" + (f", {row.evidence}" if has_shape else ""))
-    right = ax.secondary_yaxis("right")
-    right.set_yticks(places, captions, fontsize=8)
-    right.tick_params(length=0)
-    step = "one sd, or between two values" if standardised else "one unit"
-    label = f"Effect on {wording.printable(y)} in the target, for {step} (95% interval)"
-    ax.set_xlabel(label, parse_math=False)
-    keys = [
-        Line2D([], [], color=_RELATED, marker="o", label=f"q ≤ {fdr:g}"),
-        Line2D([], [], color=_OTHER, marker="o", label="not found"),
-        Line2D([], [], color=_OTHER, marker="o", markerfacecolor="white", label="has a warning"),
-    ]
-    ax.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
-    return ax.figure

@@ -98,7 +98,7 @@ class ScreenResult:
         """
         limits.check_count("most", most, 1)
         prepare_matplotlib()
-        from cspcr_ppl.results.plots import forest
+        from cspcr_ppl.results.screen_plot import forest
 
         return forest(self.table, self.columns["y"][0], self.fdr, most, standardised, ax)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from cspcr_ppl.stats import tuning
-from cspcr_ppl.stats.variance import Influence
+from cspcr_ppl.stats.variance import Influence, as_correlations
 
 
 @dataclass(frozen=True)
@@ -86,8 +86,7 @@ def effects_of(
 def holding_others(covariance: np.ndarray) -> np.ndarray:
     """The matrix that takes from each of several trends its regression on the others."""
     matrix = np.eye(len(covariance))
-    scale = 1 / np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    correlation = covariance * scale * scale[:, None]
+    correlation, scale = as_correlations(covariance)
     for k, others in enumerate(matrix == 0):
         slopes = np.linalg.lstsq(correlation[others][:, others], correlation[others, k], 1e-10)[0]
         matrix[others, k] = -slopes * scale[others] / scale[k]
@@ -96,8 +95,8 @@ def holding_others(covariance: np.ndarray) -> np.ndarray:
 
 def whitening(covariance: np.ndarray) -> np.ndarray:
     """The inverse symmetric root of several trends' correlations, over their sds."""
-    scale = 1 / np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    values, vectors = np.linalg.eigh(covariance * scale * scale[:, None])
+    correlation, scale = as_correlations(covariance)
+    values, vectors = np.linalg.eigh(correlation)
     kept = values > 1e-6  # Columns that determine each other have no contrast between them.
     return scale[:, None] * (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
 

@@ -156,9 +156,13 @@ def correlations(influences: Sequence[Influence]) -> np.ndarray:
     ]
     if _share_units(list(parts.values()), influences[0].paired):
         values = [np.sum(values, axis=0)]
-    covariance = np.sum([own.T @ own for own in values], axis=0)
+    return as_correlations(np.sum([own.T @ own for own in values], axis=0))[0]
+
+
+def as_correlations(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The correlations, and 1 / sd."""
     scale = 1 / np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    return np.asarray(covariance * scale * scale[:, None])
+    return covariance * scale * scale[:, None], scale
 
 
 def sandwich(parts: Sequence[Part], paired: bool = False) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from scipy import stats
 import cspcr_ppl as cs
 from cspcr_ppl import genetics
 from cspcr_ppl.genetics import effects, regression, windows
-from cspcr_ppl.genetics.cohort import join
+from cspcr_ppl.genetics.joining import join
 from cspcr_ppl.genetics.names import Names
 from cspcr_ppl.genetics.phenotypes import gather
 from cspcr_ppl.genetics.products import Products

@@ -8,10 +8,10 @@ import pytest
 
 from cspcr_ppl import InputError, ReliabilityWarning
 from cspcr_ppl.genetics import Genotypes, leaders, quality_control, read_genotypes, windows
-from cspcr_ppl.genetics.cohort import join
 from cspcr_ppl.genetics.files.dosages import Dosages
 from cspcr_ppl.genetics.files.opening import Opener
 from cspcr_ppl.genetics.genome import index_genome
+from cspcr_ppl.genetics.joining import join
 from cspcr_ppl.genetics.phenotypes import gather
 from tests.genetics.support import (
     ROLES,
