@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 
 import cspcr_ppl as cs
 from cspcr_ppl.learners.terms import from_table
@@ -167,3 +168,40 @@ def test_only_names_that_arviz_cannot_keep_are_changed_and_none_are_merged():
     kept = ["a|b", "chain_", "b", "c_dim_0", "a.b", "sample"]
     changed = {"a/b": "a|b_", "chain": "chain__", "b_dim_0": "b_dim_0_"}
     assert exported_names([*changed, *kept]) == changed | {name: name for name in kept}
+
+
+def by_word(z, arm):
+    numpyro.sample("marker", dist.Normal(z[:, 0] + (arm == "placebo"), 1.0))
+
+
+def by_word_first(z, x):
+    numpyro.sample("marker", dist.Normal(z[:, 0] + ("placebo" != x), 1.0))  # noqa: SIM300
+
+
+def by_code(z, arm, link="plain"):
+    if link == "plain":
+        numpyro.sample("marker", dist.Normal(z[:, 0] + (arm == 1), 1.0))
+
+
+def by_name_of_code(z, arm):
+    arm = np.array(["drug", "placebo"])[np.asarray(arm)]
+    numpyro.sample("marker", dist.Normal(z[:, 0] + (arm == "placebo"), 1.0))
+
+
+def scored_by(function):
+    table = TABLE.assign(arm=np.where(TABLE.dose, "placebo", "drug"))
+    data = cs.Data.from_frame(table, x="arm", z="age", v="marker")
+    model = cs.CovariateModel(x=cs.models.Logistic(), v=function).fit(data, rng=0)
+    return bind(data, model)[1][0].log_prob("v", data)
+
+
+@pytest.mark.parametrize(("function", "name"), [(by_word, "arm"), (by_word_first, "x")])
+def test_a_column_of_codes_is_not_compared_with_a_word_in_silence(function, name):
+    with pytest.raises(cs.ModelError, match=f"the text 'placebo'.*`{name} == 1`"):
+        scored_by(function)
+
+
+@pytest.mark.parametrize("function", [by_code, by_name_of_code])
+def test_other_comparisons_with_text_are_left_alone(function):
+    expected = stats.norm.logpdf(TABLE.marker, TABLE.age + TABLE.dose)
+    np.testing.assert_allclose(scored_by(function), expected)

@@ -1,8 +1,11 @@
 """What a user's function is given: the rows by role, single columns, and the population."""
 
+import dis
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache, partial
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -100,11 +103,14 @@ def _column(block: Block, values: Any, k: int) -> Any:
     return values[:, start : start + count] @ np.arange(1.0, count + 1)
 
 
+def _without_handlers(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """A handler that is used as a decorator hides the function's arguments."""
+    return _without_handlers(fn.fn) if isinstance(fn, Messenger) and fn.fn else fn
+
+
 def named_arguments(fn: Callable[..., Any]) -> list[inspect.Parameter]:
     """A model's arguments, other than `*args` and `**kwargs`."""
-    while isinstance(fn, Messenger) and fn.fn:  # A handler used as a decorator hides them.
-        fn = fn.fn
-    parameters = inspect.signature(fn).parameters.values()
+    parameters = inspect.signature(_without_handlers(fn)).parameters.values()
     return [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
 
 
@@ -141,4 +147,39 @@ def read_arguments(
             f"arguments {[p.name for p in named]}. It may also take {role!r}, and single columns "
             "by their names. Give any others a default."
         )
+    _refuse_text(fn, role, schema, arguments)
     return arguments
+
+
+def _refuse_text(
+    fn: Callable[..., Any], role: str, schema: Schema, arguments: list[Argument]
+) -> None:
+    """A column of codes is unequal to any word, and neither JAX nor NumPy says so."""
+    fn = _without_handlers(fn)
+    code = getattr(fn.func if isinstance(fn, partial) else fn, "__code__", None)
+    texts = _compared_texts(code) if code else {}
+    for argument in (a for a in arguments if a.name in texts and a.source in "zxv"):
+        name, text, columns = argument.name, texts[argument.name], schema[argument.source].columns
+        columns = columns if argument.column is None else (columns[argument.column],)
+        levels = (columns[0].levels or ()) if len(columns) == 1 else ()
+        advice = f"`{name} == {levels.index(text)}`" if text in levels else "a comparison of codes"
+        raise ModelError(
+            f"The model of {role!r} compares {name!r} with the text {text!r}, which it never "
+            f"equals: categories reach a model as codes 0, 1, … in their order. Write {advice}."
+        )
+
+
+@lru_cache(maxsize=256)
+def _compared_texts(code: CodeType) -> dict[str, str]:
+    """For each variable that the function never sets, a text that it is compared with."""
+    steps, texts, assigned = list(dis.get_instructions(code)), {}, set()
+    for step in (step for step in steps if step.opname.startswith("STORE_")):
+        assigned.update(np.atleast_1d(step.argval).tolist())
+    for first, second, last in zip(steps, steps[1:], steps[2:], strict=False):
+        for variable, text in ((first, second), (second, first)):
+            is_text = text.opname == "LOAD_CONST" and isinstance(text.argval, str)
+            is_variable = variable.opname.startswith(("LOAD_FAST", "LOAD_DEREF"))
+            if last.opname == "COMPARE_OP" and is_text and is_variable:
+                # Newer Pythons load two variables in one step.
+                texts[str(np.atleast_1d(variable.argval)[-1])] = text.argval
+    return {name: text for name, text in texts.items() if name not in assigned}
