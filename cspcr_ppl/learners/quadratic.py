@@ -185,7 +185,7 @@ class _Search:
         # A pair must beat the best of its rivals by chance. Few pairs join two active columns.
         active = ~self.shrunk[1:]
         active[pairs] = True
-        bar, low_bar = _bar(self.p), _bar(np.count_nonzero(active))
+        bar, low_bar = _bar(self.p), _bar(int(np.count_nonzero(active)))
         kept = pairs[strength > 0.8 * low_bar]
         first, second = np.divmod(np.flatnonzero(gains > low_bar * variance), self.p)
         score = gains[first, second] / np.where(active[first] & active[second], low_bar, bar)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cspcr_ppl.runtime.arrays import combine, pick_rows, side_by_side, weighted_gram
+from cspcr_ppl.runtime.arrays import combine, medians, pick_rows, side_by_side, weighted_gram
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -20,3 +20,9 @@ def test_they_equal_the_plain_forms(n, order):
         picked = pick_rows(matrix, some, columns)
         assert np.array_equal(picked, matrix[some][:, columns])
         assert not np.shares_memory(picked, matrix)
+
+
+@pytest.mark.parametrize("shape", [(7,), (8,), (7, 3), (8, 3)])
+def test_medians_are_those_of_numpy(shape):
+    values = np.random.default_rng(0).normal(size=shape)
+    np.testing.assert_allclose(medians(values), np.median(values, axis=0))

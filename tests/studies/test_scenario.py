@@ -1,5 +1,6 @@
 from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ from cspcr_ppl.models.model import parts_of
 from cspcr_ppl.studies import paper_scenario, run_study
 from tests import cells
 from tests.rates import most_by_chance, rate
-from tests.studies.support import MODEL, marker, small, treatment, trial
+from tests.studies.support import MODEL, confounders, marker, small, treatment, trial
 
 
 def slopes(columns, response):
@@ -221,3 +222,46 @@ def test_the_size_holds_under_a_flaw_that_a_fit_absorbs(kind, role):
     flawed = null.misspecified(kind, role, 0.25)
     found = cs.studies.run_study(flawed, ["surrogate"], replicates=1000, rng=1, diagnostics=False)
     assert rate(f"{role}: {kind}", found.pvalues["pvalue"] <= 0.05) <= most_by_chance(0.05, 1000)
+
+
+def guessing(settings):
+    """The analyst's model of X reads an object, which no snapshot can vouch for."""
+
+    def guess(z):
+        settings.calls += 1
+        numpyro.sample("x", dist.Bernoulli(logits=settings.slope * z[:, 0]))
+
+    model = cs.CovariateModel(z=confounders, x=guess, v=marker)
+    return trial(assumed=tuple(model.with_posterior(v={"effect": k}) for k in (0.6, 0.0)))
+
+
+def pvalues_of(scenario, methods, replicates=4):
+    study = run_study(scenario, methods, replicates=replicates, rng=0, progress=False)
+    return study.pvalues["pvalue"].tolist()
+
+
+def test_a_study_traces_once_and_the_next_sees_a_change():
+    settings, calls = SimpleNamespace(slope=1.0, calls=0), []
+    scenario = guessing(settings)
+    before = pvalues_of(scenario, "algorithm1")
+    for replicates in (4, 12):
+        settings.calls = 0
+        pvalues_of(scenario, "algorithm1", replicates)
+        calls.append(settings.calls)
+    assert 0 < calls[0] == calls[1]
+    settings.slope = -1.0
+    assert pvalues_of(scenario, "algorithm1") != before
+
+
+def test_a_users_method_may_change_what_a_model_reads():
+    settings = SimpleNamespace(slope=1.0, calls=0)
+
+    def with_slope(slope):
+        def method(source, target):
+            settings.slope = slope
+            return cs.ShiftedCITest.published(source, target)
+
+        return method
+
+    both = pvalues_of(guessing(settings), {"right": with_slope(1.0), "wrong": with_slope(-1.0)})
+    assert both[4:] == pvalues_of(guessing(settings), "algorithm1") != both[:4]
