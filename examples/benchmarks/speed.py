@@ -8,7 +8,7 @@ Their scenario is the paper's, with known models and 55 columns of Z. Every time
 verdict, and where the system allows it, the run keeps to one core.
 
 FILE is ACTG 175, as examples/trial.py takes it. DIR is a checkout of another release, against which
-the one call and a study are then timed too. It needs psutil.
+the one call and a study are then timed too; their targets are for release 0.2. It needs psutil.
 """
 
 import argparse
@@ -150,9 +150,14 @@ def side_by_side(work, base, inputs, rounds):
     return np.median(times, axis=0)
 
 
-def show(work, spent, base, base_name):
+def show(work, spent, base, base_name, *targets):
     ratio = f"{spent / base:.2f}" if spent < 3 * base else f"{spent / base:.1f}"
-    print(f"| {work} | {1000 * spent:,.1f} ms | {ratio} × {base_name} |", flush=True)
+    judged = ", ".join(targets)
+    print(f"| {work} | {1000 * spent:,.1f} ms | {ratio} × {base_name} | {judged} |", flush=True)
+
+
+def judge(value, most, unit="×"):
+    return f"{most:g} {unit} {'met' if value <= most else 'MISSED'}"
 
 
 def printed_by(program, argument, checkout):
@@ -201,26 +206,32 @@ def time_tables(quick, baseline):
         spent, base = side_by_side(one_call, index, inputs, 1)
         show(f"The one call, `binary`, {n:,} rows a table", spent, base, "the index")
         if baseline is not None:
-            show("The same", *against_baseline(inputs, baseline, rounds), "the baseline")
+            spent, base = against_baseline(inputs, baseline, rounds)
+            show("The same", spent, base, "the baseline", judge(spent / base, 0.8))
     wide = draw_tables("wide", 500, 1 if quick else 10)
     show("The one call, `wide`", *side_by_side(one_call, index, wide, 1), "the index")
 
 
-def time_growth(n, rounds):
+def time_growth(n, rounds, gigabytes):
     """From n rows a table to ten times as many."""
     runs = [
         [call_in_process([design.simulate(rng=seed)]) for seed in range(rounds)]
         for design in (cs.studies.TableDesign("binary", n=size) for size in (n, 10 * n))
     ]
     (base, _), (spent, peak) = np.median(runs, axis=1)
-    show(f"`binary`, {10 * n:,} rows a table (peak {peak:.1f} GB)", spent, base, f"{n:,} rows")
+    work = f"`binary`, {10 * n:,} rows a table (peak {peak:.1f} GB)"
+    show(work, spent, base, f"{n:,} rows", judge(spent / base, 11), judge(peak, gigabytes, "GB"))
 
 
 def time_study(baseline):
     folder = Path(__file__).resolve().parent
-    ours, theirs = (printed_by(STUDY_IN_PROCESS, folder, at) for at in (None, baseline))
+    times = [
+        [printed_by(STUDY_IN_PROCESS, folder, at) for at in (None, baseline)] for _ in range(3)
+    ]
+    ours, theirs = np.median(times, axis=0)
     for models, spent, base in zip(("known", "fitted"), ours, theirs, strict=True):
-        show(f"A study's replicate, {models} NumPyro models", spent, base, "the baseline")
+        work = f"A study's replicate, {models} NumPyro models"
+        show(work, spent, base, "the baseline", judge(spent / base, 0.5))
 
 
 def time_command(actg):
@@ -252,13 +263,14 @@ def time_declared(quick):
         )
 
     small = [rows(500) for _ in range(1 if quick else 10)]
-    for name, work, rounds in [
-        ("Default test, declared models, n = 500", ours, 15),
+    for name, work, rounds, *most in [
+        ("Default test, declared models, n = 500", ours, 15, 90),
         ("The same after fitting families to 1,000 rows a table", fit_and_test, 5),
-        ("Algorithm 1, n = 500", algorithm_1, 15),
+        ("Algorithm 1, n = 500", algorithm_1, 15, 20),
         ("The same as a literal loop over rows", literal_loop, 2),
     ]:
-        show(name, *side_by_side(work, floor, small, 1 if quick else rounds), "the floor")
+        spent, base = side_by_side(work, floor, small, 1 if quick else rounds)
+        show(name, spent, base, "the floor", *(judge(spent / base, ratio) for ratio in most))
 
     n = 500 if quick else 1_000_000
     large = [rows(n)]
@@ -284,12 +296,12 @@ def main(quick, largest, actg, baseline):
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     print(f"{platform.machine()}, Python {platform.python_version()}\n")
-    print("| Work | Time | Ratio |\n|---|--:|---|")
+    print("| Work | Time | Ratio | Target |\n|---|--:|---|---|")
     with threadpool_limits(1):
         time_tables(quick, baseline)
-        time_growth(*((100, 1) if quick else (100_000, 3)))
+        time_growth(*((100, 1) if quick else (100_000, 3)), gigabytes=1.2)
         if largest:
-            time_growth(500_000, 1)
+            time_growth(500_000, 1, gigabytes=12)
         if baseline:
             time_study(baseline)
         if actg:
