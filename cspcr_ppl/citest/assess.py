@@ -214,7 +214,7 @@ def assess(setting: Setting, evidence: Evidence, alpha: float, seed: int) -> Dia
 
 
 def _pooling(setting: Setting, seed: int) -> list[Pooling]:
-    if setting.source is None or setting.target is None:
+    if setting.source is None or setting.target is None or not setting.target.together:
         return []
     rows, rng = setting.data[setting.z_weights > 0], stream(seed, Stream.POOLING_CHECK)
     return measure_pooling(setting.source, setting.target, rows, rng)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.data.data import Data
+from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.runtime.errors import ModelError
 
 STEADY: ContextVar[object | None] = ContextVar("steady", default=None)
@@ -32,12 +33,13 @@ class Binding:
     """`rows` gives those at hand, for a NumPyro function that must see values.
 
     `populations` has a 0 or a 1 for each, if they are of both. `programs` keeps each function's
-    trace, so that the call takes it only once.
+    trace, so that the call takes it only once, and `factors` those that have no parameters.
     """
 
     rows: Callable[[], Data | None] = lambda: None
     populations: np.ndarray | None = None
     programs: dict[Any, Any] = field(default_factory=dict)
+    factors: dict[Any, Factor] = field(default_factory=dict)
 
 
 def binding_to(data: Data, populations: np.ndarray | None = None) -> Binding:

@@ -10,6 +10,7 @@ import numpy as np
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.schema import Block, Column, Schema
 from cspcr_ppl.models.binding import Binding, unfitted
+from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.guards import in_float32
 from cspcr_ppl.models.posterior import FitOptions, Posterior, PosteriorError
 from cspcr_ppl.models.programs.arguments import (
@@ -121,7 +122,7 @@ class Declaration:
         tables = [table_of(data, role, populations) for role in roles]
         return fit_programs(programs, tables, options, rng)
 
-    def factor(self, schema: Schema, integer_x: bool, known: Any) -> ProgramFactor:
+    def factor(self, schema: Schema, integer_x: bool, known: Any) -> Factor:
         program = self.program(schema, integer_x, known)
         shapes = program.layout.parameter_shapes
         if shapes and known is None:
@@ -134,8 +135,10 @@ class Declaration:
                 )
             known = known.posterior(shapes, self.role)
         factor = ProgramFactor(program, known, self.population)
+        if known is None:  # Both populations then share the factor, and the law that it last gave.
+            return self.binding.factors.setdefault(factor.key, factor)
         factor.check_fit_is_current()
-        if known is not None and known.draws is not None:
+        if known.draws is not None:
             factor.centre(*self._parents(program, known))
         return factor
 
