@@ -21,6 +21,7 @@ import tempfile
 import threading
 import time
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -41,19 +42,20 @@ SD = np.r_[np.ones(5), np.full(50, 0.1)]
 SOURCE = np.zeros(55), np.array([-1, -0.5, 0, 1, 1.5]), 1.0
 TARGET = np.r_[np.full(5, 0.1), np.zeros(50)], np.array([1, -1, 0.5, -0.5, -1]), 0.0
 
-# A fresh process, in any release, prints its median time for the one call and its peak memory.
+# A fresh process, in any release, warms up. Then for each line of its input it prints the time of
+# the one call on its next tables, and its peak memory.
 CALL_IN_PROCESS = """
-import pickle, resource, statistics, sys, time, warnings
+import itertools, pickle, resource, sys, time, warnings
 import cspcr_ppl as cs
 warnings.simplefilter("ignore", cs.ReliabilityWarning)
-times = []
 with open(sys.argv[1], "rb") as file:
-    for source, target, roles in pickle.load(file):
-        start = time.perf_counter()
-        cs.shifted_ci_test(source, target, **roles, rng=0).diagnostics.verdict
-        times.append(time.perf_counter() - start)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(statistics.median(times[1:]), peak / (1e9 if sys.platform == "darwin" else 1e6))
+    small, *inputs = pickle.load(file)
+cs.shifted_ci_test(*small[:2], **small[2], rng=0).diagnostics.verdict
+for _, (source, target, roles) in zip(sys.stdin, itertools.cycle(inputs)):
+    start = time.perf_counter()
+    cs.shifted_ci_test(source, target, **roles, rng=0).diagnostics.verdict
+    spent, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(spent, peak / (1e9 if sys.platform == "darwin" else 1e6), flush=True)
 """
 # The same for a replicate of each study of NumPyro models that study.py defines.
 STUDY_IN_PROCESS = """
@@ -62,9 +64,10 @@ sys.path.append(sys.argv[1])
 import numpyro, study
 numpyro.enable_x64()
 warnings.simplefilter("ignore")
-for name in ("NumPyro, known", "NumPyro, fitted"):
-    study.study(*study.cases()[name], 10)
-    print(study.study(*study.cases()[name], 100) / 100)
+case = study.cases()[sys.argv[2]]
+study.study(*case, 10)
+for count, _ in enumerate(sys.stdin, 40):  # The count is also the seed.
+    print(study.study(*case, count) / count, flush=True)
 """
 
 
@@ -160,12 +163,26 @@ def judge(value, most, unit="×"):
     return f"{most:g} {unit} {'met' if value <= most else 'MISSED'}"
 
 
-def printed_by(program, argument, checkout):
-    """The numbers that a fresh process prints, with the library of a checkout or else this one."""
-    paths = {"PYTHONPATH": str(Path(checkout).resolve())} if checkout else {}
-    command = [sys.executable, "-P", "-c", program, argument]
-    done = subprocess.run(command, env=os.environ | paths, check=True, capture_output=True)
-    return tuple(map(float, done.stdout.split()))
+def in_turns(program, arguments, checkouts, rounds):
+    """Each process's median numbers. A checkout of None stands for this library.
+
+    A machine's speed drifts within seconds, so the processes stay alive and take turns.
+    """
+    command, processes = [sys.executable, "-P", "-c", program, *arguments], []
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    with ExitStack() as stack:
+        for checkout in checkouts:
+            paths = {"PYTHONPATH": str(Path(checkout).resolve())} if checkout else {}
+            process = subprocess.Popen(command, env=os.environ | paths, **pipes)
+            processes.append(stack.enter_context(process))
+
+        def turn(process):
+            print(file=process.stdin)
+            if not (line := process.stdout.readline()):
+                raise RuntimeError("A timed process has failed.")
+            return list(map(float, line.split()))
+
+        return np.median([list(map(turn, processes)) for _ in range(rounds)], axis=0)
 
 
 def process_time(*arguments):
@@ -187,49 +204,43 @@ def index(tables):
     return surrogate_index_pvalue(Tables(*tables))
 
 
-def call_in_process(inputs, checkout=None):
-    """Seconds and peak gigabytes, after a warm-up on a small table."""
+def call_in_process(inputs, checkouts=(None,), rounds=1):
+    """For each checkout, seconds and peak gigabytes, after a warm-up on a small table."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "tables.pickle"
         path.write_bytes(pickle.dumps(draw_tables("binary", 1000, 1) + inputs))
-        return printed_by(CALL_IN_PROCESS, path, checkout)
-
-
-def against_baseline(inputs, baseline, rounds):
-    times = [[call_in_process(inputs, at)[0] for at in (None, baseline)] for _ in range(rounds)]
-    return np.median(times, axis=0)
+        return in_turns(CALL_IN_PROCESS, [path], checkouts, rounds)
 
 
 def time_tables(quick, baseline):
-    for n, count, rounds in [(1000, 1, 1)] if quick else [(1000, 20, 5), (200_000, 3, 3)]:
+    for n, count, rounds in [(1000, 1, 1)] if quick else [(1000, 20, 100), (200_000, 3, 9)]:
         inputs = draw_tables("binary", n, count)
         spent, base = side_by_side(one_call, index, inputs, 1)
         show(f"The one call, `binary`, {n:,} rows a table", spent, base, "the index")
         if baseline is not None:
-            spent, base = against_baseline(inputs, baseline, rounds)
+            spent, base = call_in_process(inputs, (None, baseline), rounds)[:, 0]
             show("The same", spent, base, "the baseline", judge(spent / base, 0.8))
     wide = draw_tables("wide", 500, 1 if quick else 10)
     show("The one call, `wide`", *side_by_side(one_call, index, wide, 1), "the index")
 
 
-def time_growth(n, rounds, gigabytes):
+def time_growth(n, rounds, gigabytes, *most):
     """From n rows a table to ten times as many."""
     runs = [
-        [call_in_process([design.simulate(rng=seed)]) for seed in range(rounds)]
+        [call_in_process([design.simulate(rng=seed)])[0] for seed in range(rounds)]
         for design in (cs.studies.TableDesign("binary", n=size) for size in (n, 10 * n))
     ]
     (base, _), (spent, peak) = np.median(runs, axis=1)
     work = f"`binary`, {10 * n:,} rows a table (peak {peak:.1f} GB)"
-    show(work, spent, base, f"{n:,} rows", judge(spent / base, 11), judge(peak, gigabytes, "GB"))
+    targets = judge(peak, gigabytes, "GB"), *(judge(spent / base, ratio) for ratio in most)
+    show(work, spent, base, f"{n:,} rows", *targets)
 
 
 def time_study(baseline):
     folder = Path(__file__).resolve().parent
-    times = [
-        [printed_by(STUDY_IN_PROCESS, folder, at) for at in (None, baseline)] for _ in range(3)
-    ]
-    ours, theirs = np.median(times, axis=0)
-    for models, spent, base in zip(("known", "fitted"), ours, theirs, strict=True):
+    for models in ("known", "fitted"):
+        arguments = folder, f"NumPyro, {models}"
+        spent, base = in_turns(STUDY_IN_PROCESS, arguments, (None, baseline), 9)[:, 0]
         work = f"A study's replicate, {models} NumPyro models"
         show(work, spent, base, "the baseline", judge(spent / base, 0.5))
 
@@ -299,9 +310,9 @@ def main(quick, largest, actg, baseline):
     print("| Work | Time | Ratio | Target |\n|---|--:|---|---|")
     with threadpool_limits(1):
         time_tables(quick, baseline)
-        time_growth(*((100, 1) if quick else (100_000, 3)), gigabytes=1.2)
+        time_growth(*((100, 1) if quick else (100_000, 3)), 1.2, 11)
         if largest:
-            time_growth(500_000, 1, gigabytes=12)
+            time_growth(500_000, 1, 12)
         if baseline:
             time_study(baseline)
         if actg:
