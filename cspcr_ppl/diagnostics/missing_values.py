@@ -23,6 +23,7 @@ _CODE = re.compile(r"-?([7-9]|9+[6-9]|99+\d|99+\.9+|77+|88+|6666+)|-([1-6]|111+|
 _MOST_CODES = 6  # A column has few codes at one end, so only this many values are looked at.
 _PILE = 5  # This many rows are a pile, wherever they lie.
 _EDGE = 10  # The spacing at the edge of the other values is taken from this many of them.
+_PROBED_ROWS = 10_000
 _SELECTIVE_LEVEL = 0.01
 
 
@@ -50,7 +51,12 @@ def may_have_codes(columns: np.ndarray) -> np.ndarray:
 
     In most measurements none is. This shows it for many columns at once.
     """
-    ordered, count = np.sort(columns, axis=1), _MOST_CODES + 1
+    count = _MOST_CODES + 1
+    if len(columns) == 1 and columns.size > _PROBED_ROWS:
+        # The ends of a long column lie beyond those of its first rows, so only they need sorting.
+        low, high = np.sort(columns[0, :_PROBED_ROWS])[[count, -1 - count]]
+        columns = columns[~((columns > low) & (columns < high))][None]
+    ordered = np.sort(columns, axis=1)
     ends = np.hstack([ordered[:, :count], ordered[:, -count:]])
     is_plain = (np.diff(ends) > 0).all(axis=1)  # A gap sorts last, and so fails this too.
     return np.asarray(~is_plain | _is_whole_or_nines(ends).any(axis=1))
