@@ -41,8 +41,9 @@ from cspcr_ppl.runtime.spelling import level_name
 
 @dataclass(frozen=True)
 class Rows:
-    """`fitting` has each population's rows for its model."""
+    """`fitting` has each population's rows for its model, and `covariates` has all of both."""
 
+    covariates: Data
     fitting: tuple[Data, Data]
     tested: Data
     target_outcomes: Data | None
@@ -51,9 +52,12 @@ class Rows:
 
 def split_rows(pair: Pair, horizon: float | None) -> Rows:
     table, roles, has_y, in_target = pair.table, pair.roles, pair.has_y, pair.in_target
-    x, (y,) = roles["x"][0] if len(roles["x"]) == 1 else roles["x"], roles["y"]
-    with_y = _without_copy(has_y)
-    covariates = _with_words(Data.from_frame(table, x=x, z=roles["z"], v=roles["v"]), pair.words)
+    (y,), with_y, numbers = roles["y"], _without_copy(has_y), plain_numbers(table, table.columns)
+    blocks = {
+        role: {name: numbers[name] if name in numbers else table[name] for name in roles[role]}
+        for role in "xzv"
+    }
+    covariates = _with_words(Data(x=blocks["x"], z=blocks["z"], v=blocks["v"]), pair.words)
     outcomes = Data(x=covariates.x[with_y], y=table[y].iloc[with_y])
     codes = covariates[with_y].codes | {"y": outcomes.codes["y"]}
     labelled = from_codes(covariates.schema, codes, outcomes.outcome)
@@ -76,7 +80,7 @@ def split_rows(pair: Pair, horizon: float | None) -> Rows:
         notes.append(without_outcome_note(without_y, fitted=False, selective=True))
     elif len(tested) < len(source):
         notes.append(without_outcome_note(without_y, fitted=True))
-    return Rows((source, target), tested, checked or None, notes)
+    return Rows(covariates, (source, target), tested, checked or None, notes)
 
 
 def _without_copy(mask: np.ndarray) -> slice | np.ndarray:

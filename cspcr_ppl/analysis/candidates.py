@@ -76,7 +76,7 @@ class Candidates:
             target=target,
             alpha=self.screening.alpha,
             covered=None if known.all() else run.spec.on_z.for_effect.covered,
-            freedom=float(run.influence.freedom[: pooled.trends.shape[1]].max()),
+            freedom=float(run.influence.freedom.max()),
             terms=term_facts(run, richer=pvalue < _PROMISING),
             counted=source,
             derived=pvalue < _PROMISING,

@@ -90,12 +90,23 @@ def ready_made(
     if canonical:
         codes = measured | {name: _codes(values) for name, values in columns.items()}
         roles |= {role: _content_order(codes, roles[role]) for role in "zv"}
-    return table, roles, _model(table, roles, chosen, scored)
+    return (
+        table,
+        roles,
+        _model(table, roles, chosen, scored if options.reference == "rows" else None),
+    )
 
 
 def _model(
-    table: pd.DataFrame, roles: dict[str, list[str]], chosen: dict[str, Family], scored: list[str]
+    table: pd.DataFrame,
+    roles: dict[str, list[str]],
+    chosen: dict[str, Family],
+    scored: list[str] | None,
 ) -> CovariateModel:
+    """A model that only guides the weights has a list of the columns that are `scored`."""
+    specs = {role: {name: chosen[name] for name in roles[role]} for role in "xv" if roles[role]}
+    if scored is None:
+        return model_from(ModelParts({role: Declared(role, spec) for role, spec in specs.items()}))
     maps = {
         role: tuple(
             normal_score_curve(k, np.sort(table[name].to_numpy()))
@@ -104,11 +115,7 @@ def _model(
         )
         for role in "xv"
     }
-    specs = {role: {name: chosen[name] for name in roles[role]} for role in "xv" if roles[role]}
-    declared = {
-        role: Scored(role, spec, maps=maps) if scored else Declared(role, spec)
-        for role, spec in specs.items()
-    }
+    declared: dict[str, Declared] = {k: Scored(k, spec, maps=maps) for k, spec in specs.items()}
     return model_from(ModelParts(declared))
 
 

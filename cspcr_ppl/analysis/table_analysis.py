@@ -13,10 +13,11 @@ from cspcr_ppl.citest.options import Options, for_sampling, table_options
 from cspcr_ppl.citest.procedure import Procedure
 from cspcr_ppl.citest.setting import untreated_source
 from cspcr_ppl.data.data import Data
-from cspcr_ppl.data.pair import POPULATIONS, Pair
+from cspcr_ppl.data.pair import POPULATIONS, Pair, varies
 from cspcr_ppl.learners.formulas import Terms
 from cspcr_ppl.models.estimators import estimate_ratio
 from cspcr_ppl.models.model import CovariateModel, check_model, parts_of
+from cspcr_ppl.models.scored import borrowing_x
 from cspcr_ppl.results.notes import (
     Note,
     Unused,
@@ -81,7 +82,7 @@ class TableAnalysis:
         table, roles, models, notes = self.pair.table, self.pair.roles, self.models, []
         needs_source = self.options.assume == "same_outcome"
         for x in roles["x"] if needs_source else ():
-            if table[x][~self.pair.in_target].nunique() == 1 < table[x].nunique():
+            if not varies(table[x], ~self.pair.in_target) and varies(table[x]):
                 value = self.pair.as_written(x)[~self.pair.in_target].iloc[0]
                 raise untreated_source(x, f"is constant, at {quoted(level_name(value))},")
         if models is None:
@@ -89,11 +90,15 @@ class TableAnalysis:
             models = model, model
             notes.append(families_note(parts_of(model).describe()))
         rows = split_rows(replace(self.pair, table=table, roles=roles), self.horizon)
+        self.pair.share_columns(rows.covariates)
         guides_only = self.models is None and self.options.reference == "rows"
         fitting = [_enough_to_guide(part) if guides_only else part for part in rows.fitting]
-        sides = (0, 1) if needs_source else (1,)
-        fits = [_fit(models[k], fitting[k], self.fit, seed, k) for k in sides]
-        source, target = fits[0], fits[-1]
+        if guides_only or not needs_source:
+            source = target = _fit(models[1], fitting[1], self.fit, seed, 1)
+            if needs_source:
+                source = _fit(borrowing_x(models[0], target), fitting[0], self.fit, seed, 0)
+        else:
+            source, target = (_fit(models[k], fitting[k], self.fit, seed, k) for k in (0, 1))
         if self.fit != "laplace" and (source, target) == self.models:
             notes.append(unused_option_note("fit", Unused.ALREADY_FITTED))
         return Fitted(rows, source, target, notes)

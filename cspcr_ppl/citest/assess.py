@@ -203,7 +203,7 @@ def assess(setting: Setting, evidence: Evidence, alpha: float, seed: int) -> Dia
         checks=[*evidence.checks, *judge(facts)],
         weights=weights,
         overlap=overlap,
-        model_fit=fits,
+        fits=Deferred(lambda: fits),
         convergence=convergence,
         variance_shares=evidence.variance_shares,
         control=evidence.control,

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cspcr_ppl.diagnostics.pathways import Backing
+from cspcr_ppl.runtime.arrays import Matrix
 from cspcr_ppl.stats.clusters import Sample
 from cspcr_ppl.stats.contrasts import ContrastMoments
 from cspcr_ppl.stats.engine import TargetRows, two_sums
@@ -34,7 +35,7 @@ def backing_of(
 
 
 def association(
-    design: np.ndarray,
+    design: Matrix,
     mass: np.ndarray,
     sample: Sample,
     contrasts: np.ndarray,

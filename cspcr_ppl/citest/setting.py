@@ -15,6 +15,7 @@ from cspcr_ppl.models.estimators import EstimatedRatio
 from cspcr_ppl.models.model import CovariateModel, bind, check_data
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.ratio import check_pair, check_support, log_ratios
+from cspcr_ppl.models.scored import without_lent
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError, ModelError
 from cspcr_ppl.stats.arms import Comparison
@@ -150,7 +151,8 @@ def prepare_rows(
         setting = Setting(data, weights, None, target_law, target_law, {})
     elif isinstance(weights, str):
         assert source_law is not None
-        log_parts = _checked_ratios(source_law, target_law, data, "xv")
+        _check_models(source_law, target_law, data, "xv")
+        log_parts = log_ratios(source_law := without_lent(source_law), target_law, data)
         allowed = sum((log_parts.pop(role, 0.0) for role in "zx"), np.zeros(len(data))) > -np.inf
         log_parts["z"] = np.where(allowed, 0.0, -np.inf)
         setting = Setting(data, weights, source_law, target_law, target_law, log_parts)
@@ -219,9 +221,7 @@ def covered_part(target: Data, source: Data, most: float = limits.MAX_UNCOVERED)
     return Covered(rows_kept, int((weights == 0).sum()), int(unseen.sum()), share)
 
 
-def _checked_ratios(
-    source: Population, target: Population, data: Data, roles: str
-) -> dict[str, np.ndarray]:
+def _check_models(source: Population, target: Population, data: Data, roles: str) -> None:
     check_pair(source, target, roles)
     if len(data.schema.v) and "v" not in source.factors:
         raise ModelError(
@@ -231,14 +231,14 @@ def _checked_ratios(
     # Where only its rows give the target's Z, those that the source lacks can be left out.
     by_rows = target.rows is not None and "z" not in target.factors
     check_support(source, target, data, "xv" if by_rows else "zxv")
-    return log_ratios(source, target, data)
 
 
 def _from_models(
     source: Population, target: Population, data: Data, kind: str, z_ratio: Ratio | None
 ) -> Setting:
     z_from_models = kind != "surrogate" and z_ratio is None
-    log_parts = _checked_ratios(source, target, data, "zxv" if z_from_models else "xv")
+    _check_models(source, target, data, "zxv" if z_from_models else "xv")
+    log_parts = log_ratios(source, target, data)
     if kind == "full" and z_from_models:
         return Setting(data, kind, source, target, target, log_parts)
     if "z" in log_parts and not z_from_models:  # Z's own models then only rule rows out

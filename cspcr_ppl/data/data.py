@@ -14,6 +14,7 @@ from cspcr_ppl.data.gaps import SUFFIX, mark_gaps
 from cspcr_ppl.data.labelled import restore_numbers
 from cspcr_ppl.data.sampling import Sampling, number_clusters, read_sampling
 from cspcr_ppl.data.schema import Block, Column, Schema
+from cspcr_ppl.runtime.arrays import one_after_another
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.spelling import find_column
 
@@ -265,7 +266,7 @@ def without_x(rows: Data) -> Data:
 
 def stacked(*tables: Data) -> Data:
     """The covariates of all the rows, which have the same columns."""
-    codes = {role: np.vstack([rows.codes[role] for rows in tables]) for role in "zxv"}
+    codes = {role: one_after_another([rows.codes[role] for rows in tables]) for role in "zxv"}
     return from_codes(tables[0].schema, codes)
 
 

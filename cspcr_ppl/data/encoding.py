@@ -13,6 +13,7 @@ from cspcr_ppl.data.schema import Block, Column
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import aligned_empty
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.long_matrix import LONG_ROWS
 from cspcr_ppl.runtime.spelling import level_name
 
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal"}
@@ -22,7 +23,8 @@ def encode(values: Any, role: str) -> tuple[Block, np.ndarray]:
     """Return the role's columns and a fresh (rows, columns) array of their codes."""
     values = as_pandas(values)
     if isinstance(values, Mapping):
-        return _encode_columns({k: as_series(v, str(k)) for k, v in values.items()}, role)
+        columns = {k: v if _is_finite(v) else as_series(v, str(k)) for k, v in values.items()}
+        return _encode_columns(columns, role)
     if isinstance(values, pd.DataFrame):
         if values.columns.has_duplicates:
             name = values.columns[values.columns.duplicated()][0]
@@ -30,9 +32,7 @@ def encode(values: Any, role: str) -> tuple[Block, np.ndarray]:
         numbers = plain_numbers(values, values.columns)
         return _encode_columns(
             {
-                name: numbers[name]
-                if name in numbers and np.isfinite(numbers[name]).all()
-                else values[name]
+                name: numbers[name] if _is_finite(numbers.get(name)) else values[name]
                 for name in values.columns.tolist()
             },
             role,
@@ -57,6 +57,12 @@ def encode(values: Any, role: str) -> tuple[Block, np.ndarray]:
     columns = {name: pd.Series(matrix[:, k]) for k, name in enumerate(block.names)}
     encoded, codes = _encode_columns(columns, role)
     return Block(encoded.columns, named=False, flat=block.flat), codes
+
+
+def _is_finite(values: Any) -> bool:
+    """Whether it is a plain vector of finite floats, which needs no more checks."""
+    is_plain = type(values) is np.ndarray and values.ndim == 1 and values.dtype == float
+    return is_plain and bool(np.isfinite(values).all())
 
 
 def _as_array(values: Any, name: str) -> np.ndarray:
@@ -105,7 +111,8 @@ def _encode_columns(
         )
     rows = max(lengths.values(), default=0)
     check_size(role, rows, len(columns))
-    codes = aligned_empty((rows, len(columns)))
+    shape = rows, len(columns)
+    codes = np.empty(shape, order="F") if rows > LONG_ROWS else aligned_empty(shape)
     described = []
     for k, (name, series) in enumerate(columns.items()):
         column, codes[:, k] = _encode_column(series, str(name), role)

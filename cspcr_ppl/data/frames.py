@@ -9,8 +9,9 @@ import pyarrow as pa
 
 from cspcr_ppl.runtime.columns import from_arrow
 from cspcr_ppl.runtime.errors import InputError, RustPanic, panics_as_errors
+from cspcr_ppl.runtime.long_matrix import LONG_ROWS
 
-_WIDE, _LONG = 20, 20_000
+_WIDE = 20
 
 
 def as_frame(table: Any, what: str = "the table") -> pd.DataFrame:
@@ -35,7 +36,7 @@ def plain_numbers(frame: pd.DataFrame, labels: Iterable[Any]) -> dict[Any, np.nd
         for k, dtype in enumerate(frame.dtypes)
         if own[k] in wanted and isinstance(dtype, np.dtype) and dtype.kind in "iuf"
     ]
-    if len(frame) > _LONG:
+    if len(frame) > LONG_ROWS:
         return {own[k]: frame.iloc[:, k].to_numpy(float) for k in places}
     part = frame if len(places) == len(own) else frame.take(places, axis=1)
     return {own[k]: column for k, column in zip(places, part.to_numpy(float).T, strict=True)}

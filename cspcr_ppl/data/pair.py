@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cspcr_ppl.data.data import Names, resolve_roles
+from cspcr_ppl.data.data import Data, Names, resolve_roles
 from cspcr_ppl.data.encoding import check_size
 from cspcr_ppl.data.frames import as_frame, frame_of
 from cspcr_ppl.data.gaps import indicate_gaps, indicators_among, needless_indicators
@@ -17,6 +17,7 @@ from cspcr_ppl.data.losses import LostKind, lost_kinds
 from cspcr_ppl.data.sampling import LABELLED, Labels, check_sampling, clean_sampling, find_sampling
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
+from cspcr_ppl.runtime.long_matrix import LONG_ROWS
 from cspcr_ppl.runtime.spelling import find_optional, level_name, listing, quoted, row_name
 
 POPULATIONS = ("source", "target")
@@ -97,8 +98,7 @@ class Pair:
 
     @cached_property
     def has_y(self) -> np.ndarray:
-        observed: np.ndarray = self.table[self.roles["y"][0]].notna().to_numpy()
-        return observed
+        return np.asarray(pd.notna(self.table[self.roles["y"][0]].array))
 
     @property
     def row_weights(self) -> np.ndarray:
@@ -114,6 +114,13 @@ class Pair:
         if name in self.filled:
             values = values.mask(self.filled[name].to_numpy())
         return as_words(values, self.words.get(name))
+
+    def share_columns(self, data: Data) -> None:
+        """Hold a long table's numbers only once, where `data` has the same ones."""
+        for role in "zxv" if len(data) > LONG_ROWS else "":
+            for name, codes in zip(data.schema[role].names, data.codes[role].T, strict=True):
+                if self.table[name].dtype == float and np.array_equal(self.table[name], codes):
+                    self.table[name] = pd.Series(codes, self.table.index, copy=False)
 
     def reporting(self, rows: dict[str, int], *notes: str) -> "Pair":
         return replace(self, rows=self.rows | rows, notes=[*self.notes, *notes])
@@ -299,7 +306,7 @@ def covered_rows(pair: Pair) -> Pair:
             f"{uncovered.sum()} target rows are not covered, since the source lacks {what}.",
         )
     # A source with one value of X is another design, which the test itself judges.
-    treated = [name for name in roles["x"] if pair.table[name][~pair.in_target].nunique() > 1]
+    treated = [name for name in roles["x"] if varies(pair.table[name], ~pair.in_target)]
     for name in treated + roles["v"]:
         if name in pair.categorical or name in pair.words:
             values = as_words(pair.table[name], pair.words.get(name))
@@ -310,6 +317,13 @@ def covered_rows(pair: Pair) -> Pair:
     needless = needless_indicators(of_z, of_v, pair.has_y & ~pair.in_target)
     roles = {role: [n for n in names if n not in needless] for role, names in roles.items()}
     return replace(pair, table=pair.table.drop(columns=needless), roles=roles)
+
+
+def varies(values: pd.Series, rows: np.ndarray | slice = slice(None)) -> bool:
+    """Whether a complete column has more than one value in these rows."""
+    own = values.array
+    codes = np.asarray(own.codes if isinstance(own, pd.Categorical) else own)[rows]
+    return bool((codes != codes[:1]).any())
 
 
 def _unseen_values(values: pd.Series, tested: np.ndarray) -> np.ndarray:

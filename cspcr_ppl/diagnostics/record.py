@@ -34,7 +34,7 @@ class Diagnostics:
     checks: list[Check]
     weights: Weights
     overlap: Overlap | None
-    model_fit: list[ModelFit]
+    fits: Deferred[list[ModelFit]] = field(metadata={"name": "model_fit"})
     convergence: list[Convergence]
     variance_shares: dict[str, float]
     control: Control
@@ -61,6 +61,10 @@ class Diagnostics:
     def pareto_k(self) -> float | None:
         """None, for "not applicable", where the weights are constant or have few values."""
         return self.weights.pareto_k
+
+    @property
+    def model_fit(self) -> list[ModelFit]:
+        return self.fits.get()
 
     @property
     def direction(self) -> list[Direction]:

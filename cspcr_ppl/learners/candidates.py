@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,8 +16,8 @@ MOST_CURVES = 3  # in a product
 # To save time, a candidate is looked at closely only if its rough squared t is over these. Each is
 # less than half of the bar that it must then pass.
 _WORTH_CORNERS, _WORTH_A_CORNER, _WORTH_A_STEP, _WORTH_A_PRODUCT = 7, 6, 4, 2
-# Which bins lie below each cut, and then which lie above it.
-_SIDES = np.vstack([np.tri(N_BINS - 1, N_BINS), 1 - np.tri(N_BINS - 1, N_BINS)]).astype(np.float32)
+_ABOVE = np.tri(N_BINS, N_BINS - 1, -1)  # Which bins lie above each cut.
+_SIDES = np.vstack([1 - _ABOVE.T, _ABOVE.T]).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -43,17 +43,17 @@ class Scan:
         raw = pick_rows(dictionary.columns, rows, columns)
         lines = dictionary.as_lines(raw.copy(order="K"), columns).T
         self._raw = dict(zip(columns.tolist(), raw.T, strict=True))
-        self._values = {dictionary.lines[k]: line for k, line in zip(columns, lines, strict=True)}
+        self._values = dict(zip((dictionary.lines[k] for k in self._raw), lines, strict=True))
         many_valued = dictionary.many_valued[columns]
         self.bendable = columns[many_valued]
         if len(self.bendable):
             self._prepare_cuts(lines[many_valued])
 
-    def values(self, terms: list[Term]) -> np.ndarray:
-        """Each term's values (terms, rows)."""
+    def values(self, terms: list[Term], scale: np.ndarray | float = 1.0) -> np.ndarray:
+        """Each term's values (terms, rows), times the `scale` of each row."""
         values = np.empty((len(terms), len(self.rows)))
         for row, (first, *others) in zip(values, terms, strict=True):
-            row[:] = self._curve(first)
+            np.multiply(self._curve(first), scale, out=row)
             for curve in others:
                 row *= self._curve(curve)
         return values
@@ -71,11 +71,11 @@ class Scan:
         for part in parts:
             self._space[:] = part
             sums.append(np.bincount(self.cells, self._space.ravel(), len(self.bins) * N_BINS))
-        return np.reshape(sums, (len(sums), -1, N_BINS))[..., :0:-1].cumsum(axis=-1)[..., ::-1]
+        return np.array(sums).reshape(len(sums), -1, N_BINS) @ _ABOVE
 
     def _prepare_cuts(self, lines: np.ndarray) -> None:
         dictionary, columns = self.dictionary, self.bendable
-        self.bins = np.array([dictionary.bins(k, self._raw[k]) for k in columns.tolist()])
+        self.bins = dictionary.bins(self.rows, columns)
         self.cells = (self.bins + N_BINS * np.arange(len(self.bins))[:, None]).ravel()
         self._space = np.empty(lines.shape)
         knots = dictionary.as_lines(dictionary.cuts[columns].T, columns).T
@@ -85,10 +85,9 @@ class Scan:
 
         weighted = lines * self.shares
         squares = weighted * lines
-        count, self.mass, first, second = self._above_cuts(
-            [np.ones(1), self.shares, weighted, squares]
-        )
-        self.counts = -np.diff(count, prepend=len(self.rows), append=0)  # of each bin
+        self.mass, first, second = self._above_cuts([self.shares, weighted, squares])
+        counts = np.bincount(self.cells, minlength=len(columns) * N_BINS).reshape(-1, N_BINS)
+        self.counts, count = counts.tolist(), counts @ _ABOVE
         variance = np.maximum(squares.sum(axis=1, keepdims=True), 1e-12)
         allowed = np.minimum(count, len(self.rows) - count) >= tuning.ROWS_BESIDE_A_CUT
         # Each spread is the candidate's variance, less what the column's line explains of it.
@@ -109,29 +108,25 @@ class Scan:
         moments = self._above_cuts(residual * self.lines for residual in residuals)
         steps = above**2 * self.step_scale  # (responses, columns, cuts)
         bends = ((moments - self.knots * above) ** 2).max(axis=0) * self.bend_scale
-        promise = np.maximum(steps.max(axis=(0, 2)), bends.max(axis=1))
+        best_steps, best_bends = steps.max(axis=(0, 2)), bends.max(axis=1)
+        promise, n = np.maximum(best_steps, best_bends), len(self.rows)
         bar, candidates = 2 * math.log(len(self.bendable) + 1), []
-        promising = np.argsort(-promise)[:_SHORTLIST]
-        if len(promising) > 1 and promise.max() > _WORTH_CORNERS * len(self.rows):
-            residual = residuals[steps[:, promising[0]].max(axis=1).argmax()]
-            candidates += [
-                Candidate(term, bar + tuning.BAR_CORNER)
-                for term in self._corner(promising, residual)
-            ]
+        promising = (-promise).argsort()[:_SHORTLIST].tolist()
+        if len(promising) > 1 and promise[promising[0]] > _WORTH_CORNERS * n:
+            residual = residuals[steps[:, promising[0]].argmax() // (N_BINS - 1)]
+            corners = self._corner(promising, residual)
+            candidates += [Candidate(term, bar + tuning.BAR_CORNER) for term in corners]
         for k in promising:
-            candidates += [
-                Candidate(term, bar + tuning.BAR_CURVE)
-                for term in self._smooth(int(self.bendable[k]))
-            ]
-            if bends[k].max() > 0:
-                candidates.append(
-                    Candidate((self._bend(k, int(bends[k].argmax())),), bar + tuning.BAR_BEND)
-                )
-            if steps[:, k].max() > _WORTH_A_STEP * len(self.rows):
+            smooth = self._smooth(int(self.bendable[k]))
+            candidates += [Candidate(term, bar + tuning.BAR_CURVE) for term in smooth]
+            if best_bends[k] > 0:
+                bend = self._bend(k, int(bends[k].argmax()))
+                candidates.append(Candidate((bend,), bar + tuning.BAR_BEND))
+            if best_steps[k] > _WORTH_A_STEP * n:
                 response, cut = divmod(int(steps[:, k].argmax()), N_BINS - 1)
-                candidates.append(
-                    Candidate((self._step(k, cut, residuals[response]),), bar + tuning.BAR_STEP)
-                )
+                low, high, share = self._step(k, cut, residuals[response])
+                step = Curve.step(int(self.bendable[k]), low, high, -share, 1 - share)
+                candidates.append(Candidate((step,), bar + tuning.BAR_STEP))
         return candidates
 
     def _smooth(self, column: int) -> list[Term]:
@@ -146,60 +141,65 @@ class Scan:
             terms.append((self.dictionary.unfenced(column, 2 * low - high, 2 * high - low),))
         return terms
 
-    def _step(self, k: int, cut: int, residual: np.ndarray) -> Curve:
-        """The best place for a step among the rows in the two bins that meet at the cut."""
+    def _step(self, k: int, cut: int, residual: np.ndarray) -> tuple[float, float, float]:
+        """The best place for a step among the rows in the two bins that meet at the cut.
+
+        That is the values on either side of it, and the share of the rows that are above it.
+        """
         column, bins = int(self.bendable[k]), self.bins[k]
         # Ties leave bins empty, so the neighbours are the nearest bins that have rows.
         counts = self.counts[k]
         lower = next(j for j in range(cut, -1, -1) if counts[j])
         upper = next(j for j in range(cut + 1, N_BINS) if counts[j])
-        near = np.flatnonzero((bins == lower) | (bins == upper))
-        values = self._raw[column][near]
-        order = np.argsort(-values)
-        values, near, beyond = values[order], near[order], bins > upper
-        total = residual @ beyond + residual[near[:-1]].cumsum()
-        mass = (self.mass[k, upper] if upper < N_BINS - 1 else 0) + self.shares[near[:-1]].cumsum()
-        gains = total**2 / np.maximum(mass * (1 - mass), tuning.ROWS_BESIDE_A_CUT / len(bins))
-        best = int(np.where(values[:-1] > values[1:], gains, -1).argmax())
-        return Curve.step(column, values[best + 1], values[best], mass[best])
+        near = ((bins == lower) | (bins == upper)).nonzero()[0]
+        near = near[(-self._raw[column][near]).argsort()]
+        values, near = self._raw[column][near], near[:-1]
+        total, mass = residual[near].cumsum(), self.shares[near].cumsum()
+        if upper < N_BINS - 1:
+            total += residual @ (bins > upper)
+            mass += self.mass[k, upper]
+        gains = total**2 / np.maximum(mass - mass**2, tuning.ROWS_BESIDE_A_CUT / len(bins))
+        gains[values[:-1] == values[1:]] = -1
+        best = int(gains.argmax())
+        return float(values[best + 1]), float(values[best]), float(mass[best])
 
-    def _corner(self, picked: np.ndarray, residual: np.ndarray) -> list[Term]:
+    def _corner(self, picked: list[int], residual: np.ndarray) -> list[Term]:
         """The best indicator of lying on given sides of cuts in two of the picked columns."""
-        pairs = list(itertools.combinations(picked.tolist(), 2))
-        cells = [self.bins[first] * np.intp(N_BINS) + self.bins[second] for first, second in pairs]
+        pairs = list(itertools.combinations(picked, 2))
+        firsts = {k: self.bins[k] * np.intp(N_BINS) for k in picked[:-1]}
+        cells = [firsts[first] + self.bins[second] for first, second in pairs]
         total, mass = (_quadrants(cells, part) for part in (residual, self.shares))
-        gains = total**2 / np.maximum(
-            mass * (1 - mass), 4 * tuning.ROWS_BESIDE_A_CUT / len(self.rows)
-        )
-        pair, *places = np.unravel_index(gains.argmax(), gains.shape)
-        columns = pairs[pair]
-        sides, cuts = zip(*(divmod(int(place), N_BINS - 1) for place in places), strict=True)
-        bins = self.bins[list(columns)]
-        if gains[pair, *places] < _WORTH_A_CORNER * len(self.rows) or any(
-            not row.min() <= cut < row.max() for row, cut in zip(bins, cuts, strict=True)
+        mass -= mass**2
+        total *= total
+        total /= mass.clip(4 * tuning.ROWS_BESIDE_A_CUT / len(self.rows), np.inf, out=mass)
+        pair, place = divmod(int(total.argmax()), len(_SIDES) ** 2)
+        columns, places = pairs[pair], divmod(place, len(_SIDES))
+        sides, cuts = zip(*(divmod(place, N_BINS - 1) for place in places), strict=True)
+        if total[pair, *places] < _WORTH_A_CORNER * len(self.rows) or not all(
+            any(self.counts[k][: cut + 1]) and any(self.counts[k][cut + 1 :])
+            for k, cut in zip(columns, cuts, strict=True)
         ):
             return []
         curves = []
         for own, other in ((0, 1), (1, 0)):
-            inside = (bins[other] > cuts[other]) == sides[other]
-            step = self._step(columns[own], cuts[own], residual * inside)
-            curves.append(replace(step, values=np.array([1.0 - sides[own], sides[own]])))
+            inside = (self.bins[columns[other]] > cuts[other]) == bool(sides[other])
+            below, above, _ = self._step(columns[own], cuts[own], residual * inside)
+            column = int(self.bendable[columns[own]])
+            curves.append(Curve.step(column, below, above, 1.0 - sides[own], sides[own]))
         return [tuple(curves)]
 
     def _bend(self, k: int, cut: int) -> Curve:
         """The column's line, flattened on the side of the knot that has more rows."""
         column = self.bendable[k]
         line, knot = self.dictionary.lines[column], self.dictionary.cuts[column, cut]
-        knots = np.array(
-            [knot, line.knots[1]] if self.mass[k, cut] < 0.5 else [line.knots[0], knot]
-        )
-        return Curve(line.column, knots, line(knots))
+        knots = [knot, line.knots[1]] if self.mass[k, cut] < 0.5 else [line.knots[0], knot]
+        return Curve(line.column, np.array(knots), np.array([line.at(end) for end in knots]))
 
     def _products(self, residuals: np.ndarray, chosen: list[Term]) -> list[Candidate]:
         """Products of two parents, each a column's score or a term that is already chosen."""
         if not len(self.columns):
             return []
-        parents: list[Term] = [(self.dictionary.normal_score(k),) for k in self.columns]
+        parents: list[Term] = [(self.dictionary.normal_score(k),) for k in self.columns.tolist()]
         parents += [term for term in chosen if len(term) < MOST_CURVES and term not in parents]
         values = self.values(parents)
         values -= (values @ self.shares)[:, None]
@@ -207,16 +207,16 @@ class Scan:
         rooted = values * np.sqrt(self.shares, dtype=np.float32)
         squares = rooted * values
         spread = np.maximum(squares @ squares.T - (rooted @ rooted.T) ** 2, 1e-6)
-        totals = [(values * residual) @ values.T for residual in residuals.astype(np.float32)]
-        gains = np.triu(np.max(np.square(totals), axis=0) / (spread * len(self.rows)), 1)
-        bar, candidates = (
-            2 * math.log(len(parents) * (len(parents) - 1) / 2 + 1) + tuning.BAR_CURVE,
-            [],
+        totals = np.array([(values * own) @ values.T for own in residuals.astype(np.float32)])
+        gains = (totals**2).max(axis=0) / (spread * len(self.rows))
+        pairs = zip(
+            *(places.tolist() for places in (gains > _WORTH_A_PRODUCT).nonzero()), strict=True
         )
-        for place in np.argsort(-gains, axis=None)[: 2 * _SHORTLIST]:
-            first, second = divmod(int(place), len(parents))
-            term = parents[first] + parents[second]
-            if gains[first, second] > _WORTH_A_PRODUCT and len(term) <= MOST_CURVES:
+        best = sorted((pair for pair in pairs if pair[0] < pair[1]), key=lambda pair: -gains[pair])
+        bar = 2 * math.log(len(parents) * (len(parents) - 1) / 2 + 1) + tuning.BAR_CURVE
+        candidates = []
+        for first, second in best[: 2 * _SHORTLIST]:
+            if len(term := parents[first] + parents[second]) <= MOST_CURVES:
                 candidates.append(Candidate(term, bar))
                 straight = tuple(self.dictionary.lines[curve.column] for curve in term)
                 if second < len(self.columns) and straight != term:

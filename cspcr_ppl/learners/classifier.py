@@ -3,8 +3,8 @@
 import numpy as np
 
 from cspcr_ppl.learners.selection import search_rows, select_logistic
-from cspcr_ppl.learners.terms import Dictionary, evaluate
-from cspcr_ppl.runtime.arrays import pick_rows, side_by_side
+from cspcr_ppl.learners.terms import Dictionary
+from cspcr_ppl.runtime.arrays import combine, pick_rows, side_by_side
 from cspcr_ppl.stats.logistic import shrunken_logistic
 
 _LARGEST_LOG_RATIO = 12.0  # It only keeps weights finite; they are capped far below this.
@@ -22,8 +22,8 @@ def classified_log_ratio(
     rows = np.concatenate([side[search_rows(side, 1)] for side in sides])
     labels, intercept = 1.0 * in_target[rows], np.ones((len(rows), 1))
     terms = select_logistic(dictionary, rows, labels, intercept, columns, free_lines=columns)
-    values = evaluate(terms, dictionary.columns)
+    values = dictionary.matrix(terms)
     slopes = shrunken_logistic(side_by_side(intercept, pick_rows(values, rows)), labels)
-    logit = slopes[0] + values @ slopes[1:]
+    logit = slopes[0] + combine(values, slopes[1:])
     prior = np.log(labels.sum() / (1 - labels).sum())
     return np.clip(logit - prior, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)

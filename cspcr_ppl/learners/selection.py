@@ -8,14 +8,13 @@ costs one degree of freedom, and a missed one can bias a test.
 import math
 
 import numpy as np
-from scipy.linalg import blas
 
 from cspcr_ppl.learners.candidates import Candidate, Scan
+from cspcr_ppl.learners.growing import Growing
 from cspcr_ppl.learners.products import Products
 from cspcr_ppl.learners.terms import Dictionary, Term, evaluate
-from cspcr_ppl.runtime.arrays import pick_rows, spread_rows, standardise
+from cspcr_ppl.runtime.arrays import Matrix, pick_rows, spread_rows, standardise
 from cspcr_ppl.stats import tuning
-from cspcr_ppl.stats.clusters import Clusters
 from cspcr_ppl.stats.logistic import shrunken_logistic, working_response
 from cspcr_ppl.stats.projection import Projection
 
@@ -48,7 +47,7 @@ def select_terms(
     dictionary: Dictionary,
     rows: np.ndarray,
     responses: np.ndarray,
-    given: np.ndarray,
+    given: Matrix,
     columns: np.ndarray,
     *,
     weights: np.ndarray | None = None,
@@ -78,18 +77,18 @@ def select_terms(
     """
     some = searched_rows(rows, given.shape[1], responses.shape[1], len(columns) if deep else 0)
     rows, responses = rows[some], pick_rows(responses, some)
-    given = pick_rows(given, some).astype(float, copy=False)
+    given = pick_rows(given, some)
     weights = None if weights is None else weights[some] / weights[some].mean()
     columns = columns[dictionary.varies[columns]]
     free = np.array([] if free_lines is None else free_lines, dtype=int)
     if not len(columns) + len(free):
         return []
     clusters = None if dictionary.clusters is None else dictionary.clusters[rows]
-    fit = _Fit(Projection(given, weights), responses, noise, clusters, bool(deep))
+    fit = Growing(given, weights, responses, noise, clusters, bool(deep))
     scan = Scan(
         dictionary,
         rows,
-        fit.projection.weights,
+        fit.weights,
         _most_relevant(dictionary, rows, responses, columns),
     )
     products = (
@@ -107,9 +106,10 @@ def select_terms(
         candidates = scan.shortlist(residuals, (chosen or []) + selected)
         if products:
             candidates += products.shortlist(residuals, (chosen or []) + selected)
-        promising = free[np.argsort(-np.abs(residuals @ lines).max(axis=0))[: 2 * _MOST_BENT]]
-        bar = 2 * math.log(len(free) + 1)
-        candidates += [Candidate((dictionary.lines[k],), bar) for k in promising]
+        if len(free):
+            promising = free[np.argsort(-np.abs(residuals @ lines).max(axis=0))[: 2 * _MOST_BENT]]
+            bar = 2 * math.log(len(free) + 1)
+            candidates += [Candidate((dictionary.lines[k],), bar) for k in promising]
         added = fit.add_best(candidates, scan, room - len(selected))
         selected += added
         if not added:
@@ -121,7 +121,7 @@ def select_logistic(
     dictionary: Dictionary,
     rows: np.ndarray,
     labels: np.ndarray,
-    given: np.ndarray,
+    given: Matrix,
     columns: np.ndarray,
     *,
     weights: np.ndarray | None = None,
@@ -130,13 +130,13 @@ def select_logistic(
 ) -> list[Term]:
     """As `select_terms`, for the log odds of labels in {0, 1}: by score tests about each fit."""
     some = search_rows(rows, given.shape[1])
-    rows, labels, given = rows[some], labels[some], pick_rows(given, some).astype(float, copy=False)
+    rows, labels, given = rows[some], labels[some], pick_rows(given, some)
     weights = None if weights is None else weights[some]
     selected: list[Term] = []
     design, slopes = given, None
     for _ in range(_LOGISTIC_ROUNDS):
         if selected:
-            design = np.hstack([given, evaluate(selected, pick_rows(dictionary.columns, rows))])
+            design = np.hstack([given, evaluate(selected, dictionary.columns[rows])])
         slopes = shrunken_logistic(design, labels, weights, slopes)
         working, variance = working_response(design @ slopes, labels)
         more = select_terms(
@@ -193,94 +193,3 @@ def _most_relevant(
         lines *= lines
     relevance = relevance.max(axis=0)
     return np.sort(columns[np.argsort(-relevance)[:most]])
-
-
-class _Fit:
-    """The regression so far, in rows that are multiplied by the root of their weight."""
-
-    def __init__(
-        self,
-        projection: Projection,
-        responses: np.ndarray,
-        noise: np.ndarray | None,
-        clusters: Clusters | None,
-        takes_rare: bool,
-    ) -> None:
-        self.clusters, self.takes_rare = clusters, takes_rare
-        self.noise = np.zeros(responses.shape[1]) if noise is None else noise
-        self.projection, self.root = projection, np.sqrt(projection.weights)
-        self.axes = np.empty((0, len(self.root)))  # orthonormal, one for each added term
-        centred = responses - projection.weights @ responses / len(responses)
-        self.rounding = 1e-14 * (projection.weights @ centred**2) + 1e-24 * (responses**2).sum(0)
-        self.residuals = projection.residuals(centred).T * self.root
-
-    def _unexplained(self) -> tuple[np.ndarray, np.ndarray]:
-        """The residuals that are more than rounding, and their variances."""
-        squares = np.einsum("kn,kn->k", self.residuals, self.residuals)
-        alive = squares > self.rounding
-        free = max(len(self.root) - self.projection.rank - len(self.axes), 1)
-        return self.residuals[alive], (squares / free + self.noise)[alive, None]
-
-    def scaled_residuals(self) -> np.ndarray:
-        residuals, variances = self._unexplained()
-        return residuals * self.root / np.sqrt(variances)
-
-    def _robust_bars(
-        self, residuals: np.ndarray, values: np.ndarray, bars: np.ndarray
-    ) -> np.ndarray:
-        """For each residual's squared product with each candidate, from the rows' or clusters' own.
-
-        A term of k rows cannot have a squared t over k by this variance, however large it is.
-        """
-        by_row: np.ndarray = residuals**2 @ (values**2).T
-        by_row *= np.minimum(bars, tuning.BAR_RARE) if self.takes_rare else bars
-        if self.clusters is None:
-            return by_row
-        totals = (self.clusters.totals((values * residual).T) for residual in residuals)
-        return np.maximum(by_row, [bars * (total**2).sum(axis=0) for total in totals])
-
-    def add_best(self, candidates: list[Candidate], scan: Scan, room: int) -> list[Term]:
-        """Add candidates one at a time, the best first, while any passes its bar."""
-        if not candidates:
-            return []
-        values = scan.values([candidate.term for candidate in candidates])
-        values *= self.root
-        squares = np.einsum("cn,cn->c", values, values)
-        negligible = 1e-7 * squares + 1e-300
-        bars = np.array([candidate.bar for candidate in candidates]) + math.log(len(self.residuals))
-        design, root = self.projection.design, self.projection.root
-        along, along_added = (values * self.root) @ design @ root, values @ self.axes.T
-
-        # In most rounds nothing comes near its bar, which shows without taking the fit out.
-        residuals, variances = self._unexplained()
-        sizes = squares - (along**2).sum(axis=1) - (along_added**2).sum(axis=1)
-        if not (
-            (residuals @ values.T) ** 2 > 0.99 * bars * variances * np.maximum(sizes, negligible)
-        ).any():
-            return []
-        fitted = along @ root.T @ design.T
-        fitted *= self.root
-        values -= fitted
-        if len(self.axes):
-            values -= along_added @ self.axes
-        added: list[Term] = []
-        while len(added) < room:
-            residuals, variances = self._unexplained()
-            sizes = np.einsum("cn,cn->c", values, values)
-            totals = (residuals @ values.T) ** 2 * (sizes > negligible)
-            gains = totals / (variances * np.maximum(sizes, negligible))
-            # A term must also pass with each row's own variance, or it could chase one outlier.
-            passes = gains > bars
-            near = passes.any(axis=0)
-            passes[:, near] &= totals[:, near] > self._robust_bars(
-                residuals, values[near], bars[near]
-            )
-            if not passes.any():
-                break
-            best = int(np.where(passes, gains - bars, -np.inf).max(axis=0).argmax())
-            axis = values[best] / math.sqrt(sizes[best])
-            blas.dger(-1.0, axis, values @ axis, a=values.T, overwrite_a=True)  # In place.
-            self.residuals -= np.outer(self.residuals @ axis, axis)
-            self.axes = np.vstack([self.axes, axis])
-            added.append(candidates[best].term)
-        return added

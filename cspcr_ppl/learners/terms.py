@@ -4,12 +4,21 @@ import itertools
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.runtime.arrays import pick_rows, side_by_side, spread_rows, standardise
+from cspcr_ppl.runtime.arrays import (
+    Matrix,
+    pick_rows,
+    row_chunks,
+    spread_rows,
+    standardise,
+    widened,
+)
+from cspcr_ppl.runtime.long_matrix import LongColumn, LongMatrix
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.clusters import Clusters
 
@@ -17,6 +26,12 @@ N_BINS = 32
 _SCORE_KNOTS = special.ndtr(np.linspace(-4, 4, 25))  # as quantiles
 _CUTS = special.ndtr(np.linspace(-2.3, 2.3, N_BINS - 1))
 _MOST_ROWS = 100_000  # that place the knots
+# A longer table's terms are stored in single precision, and computed with in double. Rounding a
+# regressor only gives another function of the same columns.
+_MOST_DOUBLE_ROWS = 100_000
+# In a longer table still, a term that is one ramp is cheap enough to compute at each reading.
+_MOST_STORED_ROWS = 1_000_000
+_CHUNK_ROWS = 32_768
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,35 +47,40 @@ class Curve:
         if len(self.knots) != 2 or self.knots[0] == self.knots[1]:
             return np.interp(values, self.knots, self.values)
         (low, high), (first, last) = self.knots.tolist(), self.values.tolist()
-        inside = np.minimum(np.maximum(values, low), high)  # much faster than np.interp
+        inside = values.clip(low, high)  # much faster than np.interp
         inside -= low
         inside *= (last - first) / (high - low)
-        inside += first
+        if first:
+            inside += first
         return inside
 
     @classmethod
-    def step(cls, column: int, below: float, above: float, share: float) -> "Curve":
-        """A jump between two neighbouring values, with `share` of the rows above it."""
+    def step(cls, column: int, below: float, above: float, first: float, last: float) -> "Curve":
+        """A jump from `first` to `last` between two neighbouring values."""
         # The ramp is short, so that rows that the search never saw fall on one side of it.
-        knots = below + (above - below) * np.array([0.49, 0.51])
-        return cls(column, knots, np.array([-share, 1 - share]), "step")
+        gap = above - below
+        knots = np.array([below + gap * 0.49, below + gap * 0.51])
+        return cls(column, knots, np.array([first, last]), "step")
+
+    def at(self, value: float) -> float:
+        """A curve of two knots, at a value between them."""
+        (low, high), (first, last) = self.knots.tolist(), self.values.tolist()
+        return float((min(max(value, low), high) - low) * ((last - first) / (high - low)) + first)
 
 
 Term = tuple[Curve, ...]
 
 
-def evaluate(
-    terms: Sequence[Term], *blocks: np.ndarray, out: np.ndarray | None = None
-) -> np.ndarray:
+def evaluate(terms: Sequence[Term], *blocks: Matrix) -> np.ndarray:
     """Each term's values (..., terms). The columns are those of `blocks`, side by side.
 
     The blocks need only broadcast, so one z can serve many draws of x.
     """
-    if out is None:
-        shape = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
-        out = np.empty((len(terms), *shape)).transpose(*range(1, len(shape) + 1), 0)
+    shapes = [block.shape[:-1] for block in blocks]
+    shape = np.broadcast_shapes(*shapes) if shapes[1:] else shapes[0]
+    out = np.empty((len(terms), *shape)).transpose(*range(1, len(shape) + 1), 0)
     # Only curves that serve twice are kept, as each may be millions of values.
-    uses = Counter(curve for term in terms for curve in term)
+    uses = Counter(itertools.chain(*terms))
     shared = {curve: _apply(curve, blocks) for curve, count in uses.items() if count > 1}
     for k, term in enumerate(terms):
         first, *others = (shared[c] if c in shared else _apply(c, blocks) for c in term)
@@ -70,7 +90,7 @@ def evaluate(
     return out
 
 
-def _apply(curve: Curve, blocks: Sequence[np.ndarray]) -> np.ndarray:
+def _apply(curve: Curve, blocks: Sequence[Matrix]) -> np.ndarray:
     column, (block, *later) = curve.column, blocks
     while column >= block.shape[-1]:
         column, (block, *later) = column - block.shape[-1], later
@@ -115,6 +135,24 @@ def normal_score_curve(column: int, ordered: np.ndarray) -> Curve:
     return Curve(column, knots, special.ndtri(ranks / (2 * n)))
 
 
+@lru_cache(maxsize=8)
+def _normal_quantiles(count: int) -> np.ndarray:
+    """Evenly spread ones, with a mean square of 1."""
+    quantiles = special.ndtri((np.arange(count) + 0.5) / count)
+    return np.asarray(quantiles / quantiles.std())
+
+
+def design_type(n_rows: int) -> type[np.floating]:
+    return np.float32 if n_rows > _MOST_DOUBLE_ROWS else np.float64
+
+
+def _extremes(columns: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(columns, np.ndarray):
+        return columns.min(axis=0), columns.max(axis=0)
+    each = [columns[:, k] for k in range(columns.shape[1])]
+    return np.array([own.min() for own in each]), np.array([own.max() for own in each])
+
+
 class Dictionary:
     """The basic curves of each of `columns` (n, p), from which terms are built.
 
@@ -124,21 +162,21 @@ class Dictionary:
     """
 
     def __init__(
-        self,
-        columns: np.ndarray,
-        clusters: Clusters | None = None,
-        base: "Dictionary | None" = None,
+        self, columns: Matrix, clusters: Clusters | None = None, base: "Dictionary | None" = None
     ) -> None:
         self.clusters, self.base = clusters, base
-        self.columns = columns = np.asfortranarray(columns)
-        known = base.ordered if base else np.empty((0, min(len(columns), _MOST_ROWS)))
-        new = pick_rows(columns[:, len(known) :], spread_rows(len(columns), _MOST_ROWS))
-        self.ordered: np.ndarray = np.vstack([known, np.sort(new.T, axis=1)])
+        self.columns = np.asfortranarray(columns) if isinstance(columns, np.ndarray) else columns
+        new = self.columns[:, len(base.least) if base else 0 :]
+        ordered = np.sort(pick_rows(new, spread_rows(len(new), _MOST_ROWS)).T, axis=1)
+        least, most = _extremes(new)
+        self.ordered: np.ndarray = np.vstack([base.ordered, ordered]) if base else ordered
+        self.least: np.ndarray = np.concatenate([base.least, least]) if base else least
+        self.most: np.ndarray = np.concatenate([base.most, most]) if base else most
         self._scores: dict[int, Curve] = {}
+        self._binned: dict[int, np.ndarray] = {}
         self.cuts = self.ordered[:, (_CUTS * self.ordered.shape[1]).astype(int)]
-        self.least, self.most = columns.min(axis=0), columns.max(axis=0)
         inside = (self.ordered > self.least[:, None]) & (self.ordered < self.most[:, None])
-        self.many_valued = inside.any(axis=1)
+        self.many_valued = np.asarray(inside.any(axis=1))
         self.varies = self.most - self.least > 1e-13 * np.abs(self.most)
 
         skipped = max(1, self.ordered.shape[1] // round(1 / tuning.FENCED_SHARE))
@@ -153,11 +191,43 @@ class Dictionary:
         self._centre, sd = held.mean(axis=0), held.std(axis=0)
         self._sd = np.where(self.varies, np.where(sd > 0, sd, self.most - self.least), np.inf)
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_stored"}
+
+    @cached_property
+    def _stored(self) -> WeakValueDictionary[Term, np.ndarray]:
+        """The values of the terms that some matrix still has."""
+        return WeakValueDictionary()
+
     def extended(self, columns: np.ndarray) -> "Dictionary":
         """With more columns after its own, whose curves it still shares."""
-        whole = side_by_side(self.columns, columns)
-        self.columns = whole[:, : self.columns.shape[1]]  # So the values are held only once.
-        return Dictionary(whole, self.clusters, self)
+        return Dictionary(widened(self.columns, columns), self.clusters, self)
+
+    def matrix(self, terms: Sequence[Term]) -> Matrix:
+        """The terms at all rows. A long table holds each once, however many matrices have it."""
+        if isinstance(self.columns, np.ndarray):
+            return evaluate(terms, self.columns)
+        n, columns = len(self.columns), dict[Term, LongColumn]()
+        for term in terms:
+            if n > _MOST_STORED_ROWS and len(term) == 1 and len(term[0].knots) == 2:
+                columns[term] = LongColumn(self.columns[:, term[0].column], term[0])
+            elif (stored := self._stored.get(term)) is not None:
+                columns[term] = LongColumn(stored)
+        new = [term for term in terms if term not in columns]
+        for term in new:
+            self._stored[term] = stored = np.empty(n, design_type(n))
+            columns[term] = LongColumn(stored)
+        for rows in row_chunks(n, _CHUNK_ROWS) if new else ():
+            for term, values in zip(new, evaluate(new, self.columns[rows]).T, strict=True):
+                columns[term].values[rows] = values
+        return LongMatrix([columns[term] for term in terms], n)
+
+    def line_matrix(self, picked: np.ndarray) -> Matrix:
+        """The lines of the `picked` columns at all rows, which a long table does not store."""
+        if isinstance(self.columns, np.ndarray):
+            return self.line_values(slice(None), picked)
+        lines = [LongColumn(self.columns[:, k], self.lines[k]) for k in picked]
+        return LongMatrix(lines, len(self.columns))
 
     @cached_property
     def lines(self) -> list[Curve]:
@@ -191,8 +261,7 @@ class Dictionary:
     def _plainly_normal(self) -> np.ndarray:
         """The columns that are so near normal that their scores need not be made to tell."""
         some = self.ordered[:, :: self.ordered.shape[1] // 2000 + 1]
-        quantiles = special.ndtri((np.arange(some.shape[1]) + 0.5) / some.shape[1])
-        correlations = quantiles @ standardise(some.T)[0] / (quantiles.std() * len(quantiles))
+        correlations = _normal_quantiles(some.shape[1]) @ standardise(some.T)[0] / some.shape[1]
         return (correlations > (1 + tuning.NEARLY_NORMAL) / 2) & ~self.fenced
 
     def normal_score(self, column: int) -> Curve:
@@ -216,8 +285,15 @@ class Dictionary:
             self._scores[column] = chosen
         return self._scores[column]
 
-    def bins(self, column: int, values: np.ndarray) -> np.ndarray:
-        """For each of the column's values, how many of its cuts it is above."""
+    def bins(self, rows: np.ndarray, picked: np.ndarray) -> np.ndarray:
+        """For each value (picked, rows), how many of its column's cuts it is above."""
+        if len(self.columns) > 2 * len(rows):
+            return np.array([self._bins(k, self.columns[rows, k]) for k in picked.tolist()])
+        for k in set(picked.tolist()) - self._binned.keys():
+            self._binned[k] = self._bins(k, self.columns[:, k])
+        return np.array([self._binned[k] for k in picked.tolist()]).take(rows, axis=1)
+
+    def _bins(self, column: int, values: np.ndarray) -> np.ndarray:
         # Comparing with every cut is several times faster than a binary search.
         return (values > self.cuts[column, :, None]).view(np.uint8).sum(axis=0, dtype=np.uint8)
 

@@ -5,14 +5,16 @@ wrong side. The jump itself shows the direction far more sharply.
 """
 
 import numpy as np
-from scipy import special
 
+from cspcr_ppl.runtime.arrays import Matrix, combine, side_by_side, totals
+from cspcr_ppl.stats.logistic import chance_of
 from cspcr_ppl.stats.projection import Projection
 
 # The widths of the soft step, in sd of the score. Each is narrow enough to gain on the last one,
 # and wide enough to reach the rows that it left on the wrong side.
 _WIDTHS = (0.3, 0.3, 0.2, 0.2, 0.12, 0.12, 0.07, 0.07, 0.04, 0.04, 0.025)
 _STARTS = np.linspace(0.05, 0.95, 19)
+_NEGLIGIBLE = 1e-12  # of the mean square of a step, which is only rounding
 
 
 def sharpened_score(
@@ -23,27 +25,37 @@ def sharpened_score(
     They start from those of the `index`, and follow Gauss–Newton steps as a soft step is narrowed.
     The regression `given` takes out what is linear.
     """
-    design = np.c_[lines, np.ones(len(lines))]
+    design = side_by_side(lines, np.ones((len(lines), 1)))
     response = given.residuals(response)
     cuts = np.quantile(index, _STARTS)
-    steps = given.residuals(1.0 * (index[:, None] > cuts))
-    gains = (response @ steps) ** 2 / np.maximum((steps**2).sum(axis=0), 1)
-    weights = Projection(design).slopes(index - cuts[gains.argmax()])
+    gram, sums = _beyond(given, 1.0 * (index > cuts[:, None]), response)
+    gains = sums**2 / np.maximum(gram.diagonal(), 1)
+    weights, variance = Projection(design).slopes(index - cuts[gains.argmax()]), response.var()
+    columns = np.empty((1 + design.shape[1], len(design)))
     for width in _WIDTHS:
-        weights = weights / np.std(design @ weights)
-        soft = special.expit(design @ weights / width)
-        columns = given.residuals(np.c_[soft, design * (soft * (1 - soft) / width)[:, None]])
-        jump = Projection(columns[:, :1]).slopes(response)[0]
-        if not jump:
+        score = design @ weights
+        spread = score.std()
+        weights, columns[0] = weights / spread, (soft := chance_of(score / (spread * width)))
+        np.multiply(design.T, soft * (1 - soft) / width, out=columns[1:])
+        gram, sums = _beyond(given, columns, response)
+        if not gram[0, 0] > _NEGLIGIBLE * len(design) or not (jump := sums[0] / gram[0, 0]):
             break
         # A prior holds each move to about one width, beyond which the linearisation fails.
-        ridge = np.r_[0, np.full(design.shape[1], response.var() / (jump * width) ** 2)]
-        weights = weights + Projection(columns, ridge=ridge).slopes(response)[1:] / jump
+        ridge = np.r_[0, np.full(design.shape[1], variance / (jump * width) ** 2)]
+        weights = weights + np.linalg.lstsq(gram + np.diag(ridge), sums)[0][1:] / jump
     return np.asarray(weights / np.std(design @ weights))
 
 
-def soft_step(lines: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.asarray(special.expit((lines @ weights[:-1] + weights[-1]) / _WIDTHS[-1]))
+def _beyond(
+    given: Projection, rows: np.ndarray, residuals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Products of what `given` leaves of the `rows` (k, n): together, and with its residuals."""
+    along = totals(rows.T, given.design) @ given.root
+    return rows @ rows.T - along @ along.T, rows @ residuals
+
+
+def soft_step(lines: Matrix, weights: np.ndarray) -> np.ndarray:
+    return chance_of((combine(lines, weights[:-1]) + weights[-1]) / _WIDTHS[-1])
 
 
 def improves(step: np.ndarray, n_weights: int, response: np.ndarray, given: Projection) -> bool:

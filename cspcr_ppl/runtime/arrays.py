@@ -1,14 +1,16 @@
 """Small array routines that every layer needs."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
+from cspcr_ppl.runtime.long_matrix import LongMatrix
+
+Matrix = np.ndarray | LongMatrix
+
 _CACHED_CELLS = 60_000
-_MOST_DOUBLE_ROWS = 100_000
 _LONG = 5000  # rows, beyond which a call for each column costs less than a copy
 
 
@@ -48,65 +50,98 @@ def medians(values: np.ndarray) -> np.ndarray:
     return (ordered[..., (n - 1) // 2] + ordered[..., n // 2]) / 2
 
 
-def cached_chunks(matrix: np.ndarray) -> Iterator[slice]:
-    """Slices of rows so few that a copy of them stays in the processor's cache."""
-    return row_chunks(len(matrix), max(_CACHED_CELLS // (matrix.shape[1] + 1), 1024))
+def blocks(matrix: Matrix) -> Iterator[tuple[slice, np.ndarray]]:
+    """Rows so few that a copy of them stays in the processor's cache, and their values."""
+    if isinstance(matrix, LongMatrix):
+        return matrix.blocks()
+    size = max(_CACHED_CELLS // (matrix.shape[1] + 1), 1024)
+    return ((rows, matrix[rows]) for rows in row_chunks(len(matrix), size))
 
 
-def design_type(n_rows: int) -> type:
-    """A long design is stored in single precision, and computed with in double.
-
-    Rounding a regressor only gives another function of the same columns. The sums over rows need
-    double precision, so they go through `weighted_gram`, `combine` and `totals`.
-    """
-    return np.float32 if n_rows > _MOST_DOUBLE_ROWS else float
-
-
-def weighted_gram(matrix: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+def weighted_gram(matrix: Matrix, weights: np.ndarray | None = None) -> np.ndarray:
     """matrixᵀ diag(weights) matrix, without a weighted copy of the whole matrix."""
-    if weights is None and matrix.dtype == float:
+    if weights is None and isinstance(matrix, np.ndarray):
         return matrix.T @ matrix
     gram = np.zeros((matrix.shape[1],) * 2)
-    for rows in cached_chunks(matrix):
-        rooted = matrix[rows].astype(float)
+    for rows, block in blocks(matrix):
         if weights is not None:
-            rooted *= np.sqrt(weights[rows, None])
-        gram += rooted.T @ rooted
+            spare = block if isinstance(matrix, LongMatrix) else None
+            block = np.multiply(block, np.sqrt(weights[rows, None]), out=spare)
+        gram += block.T @ block
     return gram
 
 
-def combine(matrix: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def weighted_squares(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted sum of squares of each column."""
+    return np.sum([weights[rows] @ block**2 for rows, block in blocks(values)], axis=0)
+
+
+def combine(matrix: Matrix, slopes: np.ndarray) -> np.ndarray:
     """`matrix @ slopes`, stored by column. NumPy is slow to loop along rows of a few values."""
-    if matrix.dtype != np.float32:
+    if isinstance(matrix, np.ndarray):
         return (slopes.T @ matrix.T).T
     result = np.empty((*slopes.shape[1:], len(matrix)))
-    for rows in cached_chunks(matrix):
-        np.matmul(slopes.T, matrix[rows].astype(float).T, out=result[..., rows])
+    for rows, block in matrix.blocks():
+        np.matmul(slopes.T, block.T, out=result[..., rows])
     return result.T
 
 
-def totals(values: np.ndarray, matrix: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+def add_combined(
+    values: np.ndarray, matrix: Matrix, slopes: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """Add diag(weights) `matrix @ slopes` to the values in place, and return them."""
+    whole = [(slice(None), matrix)] if isinstance(matrix, np.ndarray) else matrix.blocks()
+    for rows, block in whole:
+        fitted = slopes.T @ block.T
+        values.T[..., rows] += fitted if weights is None else fitted * weights[rows]
+    return values
+
+
+def totals(values: np.ndarray, matrix: Matrix, weights: np.ndarray | None = None) -> np.ndarray:
     """valuesᵀ diag(weights) matrix, for values (n,) or (n, responses)."""
 
-    def over(rows: slice) -> np.ndarray:
-        weighted = values[rows].T if weights is None else values[rows].T * weights[rows]
-        return weighted @ matrix[rows].astype(float, copy=False)
+    def over(rows: slice, block: np.ndarray) -> np.ndarray:
+        return (values[rows].T if weights is None else values[rows].T * weights[rows]) @ block
 
-    if matrix.dtype != np.float32:
-        return over(slice(None))
-    return np.sum([over(rows) for rows in cached_chunks(matrix)], axis=0)
+    if isinstance(matrix, np.ndarray):
+        return over(slice(None), matrix)
+    return np.sum([over(*block) for block in matrix.blocks()], axis=0)
 
 
-def side_by_side(*blocks: np.ndarray, dtype: Any = float) -> np.ndarray:
+def side_by_side(*blocks: np.ndarray) -> np.ndarray:
     """The matrices joined, and stored by column."""
     shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
-    return np.concatenate(blocks, axis=1, out=np.empty(shape, dtype, order="F"))
+    return np.concatenate(blocks, axis=1, out=np.empty(shape, order="F"))
+
+
+def one_after_another(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """The matrices' rows, stored by column. If they were cut from one matrix, it is that one."""
+    ends, whole = np.cumsum([len(part) for part in parts]), parts[0].base
+    shape = ends[-1], parts[0].shape[1]
+    if isinstance(whole, np.ndarray) and whole.shape == shape and whole.flags.f_contiguous:
+        pairs = zip(np.split(whole, ends[:-1]), parts, strict=True)
+        if all(_place(cut) == _place(part) for cut, part in pairs):
+            return whole
+    return np.concatenate(parts, out=np.empty(shape, order="F"))
+
+
+def _place(values: np.ndarray) -> tuple[object, ...]:
+    return values.ctypes.data, values.shape, values.strides, values.dtype
+
+
+def widened(matrix: Matrix, more: Matrix) -> Matrix:
+    """The two side by side. A long matrix stays one, and shares the columns of both."""
+    if isinstance(matrix, LongMatrix):
+        return LongMatrix.of(matrix, more)
+    return side_by_side(matrix, np.asarray(more))
 
 
 def pick_rows(
-    matrix: np.ndarray, rows: slice | np.ndarray, columns: np.ndarray | None = None
+    matrix: Matrix, rows: slice | np.ndarray, columns: np.ndarray | None = None
 ) -> np.ndarray:
     """Some rows, stored by column if the matrix is. With `columns`, always a copy."""
+    if isinstance(matrix, LongMatrix):
+        return np.asarray(matrix[rows, slice(None) if columns is None else columns])
     if isinstance(rows, slice) or matrix.strides[0] > matrix.itemsize:
         return matrix[rows] if columns is None else matrix[rows][:, columns]
     if len(matrix) < _LONG:

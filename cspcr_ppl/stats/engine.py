@@ -16,7 +16,9 @@ A caller makes five choices, and gives them as arrays:
     the regressions and weights         `centring` and `fit`; `mass` and `weights`
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -24,7 +26,7 @@ from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.clusters import Clusters
 from cspcr_ppl.stats.nuisance import Centring, OutcomeFit, first_guess, slack_for
 from cspcr_ppl.stats.projection import Projection
-from cspcr_ppl.stats.variance import Influence, Part
+from cspcr_ppl.stats.variance import Influence, Part, VarianceModel
 
 
 @dataclass(frozen=True)
@@ -120,9 +122,8 @@ def _over_rows(target: TargetRows, null: bool) -> tuple[Part, np.ndarray]:
     deviations = centring.projection.residuals(target.predictions)
     fit = centring.projection.extended(contrasts[:, : target.n_trends])
     total, clusters = deviations @ multipliers, centring.sample.clusters
-    part = Part(total, multipliers, fit.residuals(deviations), fit, clusters)
-    if null:
-        part = part.with_variances(_variances_given_z(part, centring.for_variances()))
+    model = partial(_variances_given_z, centring.for_variances) if null else None
+    part = Part(total, multipliers, fit.added.residuals(deviations), fit, clusters, model)
     return part, np.einsum("nk,nk->k", multipliers, contrasts)
 
 
@@ -141,30 +142,27 @@ def _held_out(correction: Correction, null: bool) -> Part:
     total = np.einsum("nk,nk->k", alpha, residuals)
     if correction.balancing is not None:
         total = total + correction.balancing.sum(axis=0)
-    part = Part(total, alpha, residuals, None, correction.clusters, further=correction.balancing)
-    return part.with_variances(np.mean(residuals**2, axis=0)) if null else part
+    model = _one_variance if null else None
+    return Part(total, alpha, residuals, None, correction.clusters, model, correction.balancing)
 
 
 def _balanced(correction: Correction, fit: OutcomeFit, target: TargetRows, null: bool) -> Part:
     """The second sum, with α moved so that an error in μ's slopes cancels between the two."""
     alpha = first_guess(correction.weights, correction.contrasts, target.contrasts)
-    alpha = fit.balanced(alpha, target.centring.mass[:, None] * target.contrasts)
+    alpha = fit.balanced(alpha, target.contrasts, target.centring.mass)
     if null:
         alpha = fit.trimmed(alpha, slack_for(len(alpha)))
-    residuals = correction.residuals
-    part = Part(residuals @ alpha, alpha, residuals, fit.projection, correction.clusters)
 
     # A survey weight may go with the size of its row's noise, and counts twice in the variance.
     squares = None if fit.sample.weights is None else fit.sample.weights**2
+    model: VarianceModel | None = None
     if fit.logistic:
-        variances = fit.gradient[fit.source, None]
-        if squares is not None:
-            variances = variances * (squares @ part.noise**2) / (squares @ variances)
-        return part.with_variances(variances)
-    if null:
-        on_z = Projection(target.centring.design[fit.source], squares)
-        return part.with_variances(_variances_given_z(part, on_z))
-    return part
+        model = partial(_binomial_variances, fit.gradient[fit.source, None], squares)
+    elif null:
+        on_z = partial(Projection, target.centring.design[fit.source], squares)
+        model = partial(_variances_given_z, on_z)
+    residuals = correction.residuals
+    return Part(residuals @ alpha, alpha, residuals, fit.projection, correction.clusters, model)
 
 
 def _with_imputation_error(fit: OutcomeFit, correction: Part, target: Part) -> dict[str, Part]:
@@ -179,9 +177,21 @@ def _with_imputation_error(fit: OutcomeFit, correction: Part, target: Part) -> d
     return {"correction": correction, "target": target}
 
 
-def _variances_given_z(part: Part, on_z: Projection) -> np.ndarray:
+def _one_variance(noise: np.ndarray) -> np.ndarray:
+    return np.mean(noise**2, axis=0)
+
+
+def _binomial_variances(
+    variances: np.ndarray, weights: np.ndarray | None, noise: np.ndarray
+) -> np.ndarray:
+    return (
+        variances if weights is None else variances * (weights @ noise**2) / (weights @ variances)
+    )
+
+
+def _variances_given_z(regression: Callable[[], Projection], noise: np.ndarray) -> np.ndarray:
     """Under the null, the noise given Z has the same size at every X."""
-    squares = part.noise**2
+    squares, on_z = noise**2, regression()
     if on_z.rank * tuning.ROWS_A_HELPER_TERM > len(squares):
         return np.average(squares, axis=0, weights=on_z.weights)
     return np.maximum(squares - on_z.residuals(squares), 0)

@@ -3,12 +3,21 @@
 import numpy as np
 from scipy import special
 
-from cspcr_ppl.runtime.arrays import combine, pick_rows, spread_rows, totals, weighted_gram
+from cspcr_ppl.runtime.arrays import Matrix, combine, pick_rows, spread_rows, totals, weighted_gram
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.newton import Objective, laplace
 
 _TOLERANCE = 1e-4  # of the mean log likelihood, which is far below its sampling noise
+_LARGEST_EXPONENT = 700.0
 _LEAST_VARIANCE = 1e-3  # It keeps a row whose chance is near 0 or 1 from throwing the step.
+
+
+def chance_of(logit: np.ndarray) -> np.ndarray:
+    """1 / (1 + exp(−logit)), several times faster than `special.expit` gives it."""
+    chance = np.minimum(-logit, _LARGEST_EXPONENT)
+    np.exp(chance, out=chance)
+    chance += 1
+    return np.reciprocal(chance, out=chance)
 
 
 def softplus(logit: np.ndarray) -> np.ndarray:
@@ -22,27 +31,27 @@ def losses(logit: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def gradient_of(
-    design: np.ndarray, y: np.ndarray, chance: np.ndarray, weights: np.ndarray | float = 1.0
+    design: Matrix, y: np.ndarray, chance: np.ndarray, weights: np.ndarray | float = 1.0
 ) -> np.ndarray:
     """Of the summed losses, in the slopes."""
     return totals(weights * (chance - y), design)
 
 
 def curvature_of(
-    design: np.ndarray, chance: np.ndarray, weights: np.ndarray | float = 1.0
+    design: Matrix, chance: np.ndarray, weights: np.ndarray | float = 1.0
 ) -> np.ndarray:
     return weighted_gram(design, weights * chance * (1 - chance))
 
 
 def working_response(logit: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The response and weights whose least squares is one damped Newton step from `logit`."""
-    chance = special.expit(logit)
+    chance = chance_of(logit)
     variance = np.maximum(chance * (1 - chance), _LEAST_VARIANCE)
     return logit + (y - chance) / variance, variance
 
 
 def fit_logistic(
-    design: np.ndarray,
+    design: Matrix,
     y: np.ndarray,
     ridge: np.ndarray,
     start: np.ndarray | None = None,
@@ -55,7 +64,7 @@ def fit_logistic(
 
     def logit_at(slopes: np.ndarray) -> np.ndarray:
         """Newton's method asks for the derivatives at the point whose value it has just had."""
-        if not (last and np.array_equal(slopes, last[0])):
+        if not (last and slopes is last[0]):
             last[:] = slopes, combine(design, slopes)
         return last[1]
 
@@ -64,7 +73,7 @@ def fit_logistic(
 
     def derivatives(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nonlocal curvature
-        chance = special.expit(logit_at(slopes))
+        chance = chance_of(logit_at(slopes))
         gradient = gradient_of(design, y, chance, weights) + ridge * slopes
         # The curvature is most of the work, and so near the mode the last one serves.
         if curvature is None or np.abs(gradient).max() >= tolerance:
@@ -77,7 +86,7 @@ def fit_logistic(
 
 
 def shrunken_logistic(
-    design: np.ndarray,
+    design: Matrix,
     labels: np.ndarray,
     weights: np.ndarray | None = None,
     known: np.ndarray | None = None,
@@ -87,7 +96,8 @@ def shrunken_logistic(
     The search starts from the `known` slopes of a fit to the design's first columns.
     """
     some = pick_rows(design, spread_rows(len(design), 20_000))
-    ridge = tuning.LOGISTIC_RIDGE * some.var(axis=0, dtype=float) + 1e-6
+    centred = some - some.sum(axis=0) / len(some)
+    ridge = tuning.LOGISTIC_RIDGE * np.vecdot(centred.T, centred.T) / len(some) + 1e-6
     if known is None:
         known = special.logit([(labels.sum() + 0.5) / (len(labels) + 1)])
     start = np.concatenate([known, np.zeros(design.shape[1] - len(known))])

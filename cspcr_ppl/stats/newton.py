@@ -1,5 +1,6 @@
 """Newton's method, and the Laplace approximation at the mode that it finds."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from scipy.linalg import lapack
 from cspcr_ppl.runtime.errors import ModelError
 
 _MOST_STEPS = 200
+_LENGTHS = [0.5**k for k in range(40)]  # of a step, as the line search shortens it
 _EXACT = 1e-12  # squared distance to the mode, in posterior standard deviations
 _ENOUGH = 1e-2  # the same, when rounding stops the line search first
 
@@ -25,12 +27,14 @@ class Approximation:
 class Objective:
     """A negative log posterior, and its gradient and Hessian.
 
-    If they come from quadrature, the value is not `exact`ly the gradient's integral.
+    If they come from quadrature, the value is not `exact`ly the gradient's integral. `values` is
+    for many points at once, where that is faster.
     """
 
     value: Callable[[np.ndarray], float]
     derivatives: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     exact: bool = True
+    values: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 def laplace(
@@ -57,7 +61,9 @@ def _descend(objective: Objective, point: np.ndarray, tolerance: float) -> Appro
     value, distance = objective.value(point), np.inf
     for _ in range(_MOST_STEPS):
         gradient, hessian = objective.derivatives(point)
-        if not (np.isfinite(value) and np.isfinite(hessian).all() and np.isfinite(gradient).all()):
+        if not (
+            math.isfinite(value) and np.isfinite(hessian).all() and np.isfinite(gradient).all()
+        ):
             return None
         root, convex = _inverse_root(hessian)
         if convex and distance / 2 < tolerance and np.abs(gradient).max() < tolerance:
@@ -71,7 +77,7 @@ def _descend(objective: Objective, point: np.ndarray, tolerance: float) -> Appro
                 return Approximation(point + step, root)
             point, value = point + step, objective.value(point + step)
             continue
-        for length in 0.5 ** np.arange(4 if convex and distance < _ENOUGH else 40):
+        for length in _LENGTHS[: 4 if convex and distance < _ENOUGH else None]:
             with np.errstate(all="ignore"):
                 trial = objective.value(point + length * step)
             if trial < value - 1e-4 * length * distance:
@@ -94,7 +100,7 @@ def inverse_factor(matrix: np.ndarray) -> np.ndarray:
 
 def _inverse_root(hessian: np.ndarray) -> tuple[np.ndarray, bool]:
     """R with R Rᵀ the inverse of `hessian`, its negative curvature flipped; and if it had none."""
-    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(hessian)), 1e-300))
+    scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-300))
     scaled = hessian * scale * scale[:, None]
     try:
         return scale[:, None] * inverse_factor(scaled).T, True
@@ -111,7 +117,8 @@ def curvature_ratio(objective: Objective, gaussian: Approximation, axes: int = 1
     picks = np.unique(np.linspace(0, len(gaussian.mean) - 1, axes).round().astype(int))
     rows = gaussian.root[picks]
     steps = 2 * (rows / np.linalg.norm(rows, axis=1, keepdims=True)) @ gaussian.root.T
-    peak = objective.value(gaussian.mean)
+    points = gaussian.mean + np.vstack([-steps, steps, np.zeros(len(gaussian.mean))])
     with np.errstate(all="ignore"):
-        sides = [[objective.value(gaussian.mean + s * step) for s in (-1, 1)] for step in steps]
-    return float(np.nan_to_num((np.mean(sides, axis=1) - peak) / 2, nan=1.0, posinf=1e6).min())
+        values = objective.values(points) if objective.values else [*map(objective.value, points)]
+    sides, peak = np.reshape(values[:-1], (2, -1)), values[-1]
+    return float(np.nan_to_num((sides.mean(axis=0) - peak) / 2, nan=1.0, posinf=1e6).min())

@@ -7,27 +7,28 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
-from cspcr_ppl.runtime.arrays import combine, totals
+from cspcr_ppl.runtime.arrays import Matrix, add_combined, combine, totals, weighted_squares
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.clusters import INDEPENDENT, Sample
 from cspcr_ppl.stats.gaps import Hidden, Imputations
-from cspcr_ppl.stats.logistic import shrunken_logistic
+from cspcr_ppl.stats.logistic import chance_of, shrunken_logistic
 from cspcr_ppl.stats.projection import Projection
 
 
 class Centring:
     """Takes from any values their mean given Z in the tilted target, whose rows have `mass`."""
 
-    def __init__(self, design: np.ndarray, mass: np.ndarray, sample: Sample = INDEPENDENT) -> None:
+    def __init__(self, design: Matrix, mass: np.ndarray, sample: Sample = INDEPENDENT) -> None:
         self.design, self.mass, self.sample = design, mass, sample
         self.target = slice(len(design) - len(mass), None)
         self.projection = Projection(design[self.target], mass)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        fitted = combine(self.design, self.projection.slopes(values[self.target]))
-        return np.subtract(values, fitted, out=fitted)  # So the result is stored by column too.
+        return self.in_place(np.array(values, dtype=float, order="F"))
+
+    def in_place(self, values: np.ndarray) -> np.ndarray:
+        return add_combined(values, self.design, -self.projection.slopes(values[self.target]))
 
     def for_variances(self) -> Projection:
         """The regression of squares on Z. A survey weight counts twice in a variance."""
@@ -45,7 +46,7 @@ class OutcomeFit:
 
     def __init__(
         self,
-        design: np.ndarray,
+        design: Matrix,
         y: np.ndarray,
         sample: Sample = INDEPENDENT,
         imputations: Imputations | None = None,
@@ -56,20 +57,22 @@ class OutcomeFit:
         self.design, self.y, self.sample, self.imputations = design, y, sample, imputations
         self.source, self.target = slice(len(y)), slice(len(y), None)
         self.logistic = suits_logistic(y, design.shape[1])
-        self.gradient = np.ones(len(design))  # of μ in its linear predictor
+        self.gradient = np.broadcast_to(1.0, len(design))  # of μ in its linear predictor
         if self.logistic:
             self.slopes: np.ndarray = shrunken_logistic(
                 design[self.source], y, sample.weights, start
             )
-            self.mean = special.expit(combine(design, self.slopes))
+            self.mean = chance_of(combine(design, self.slopes))
             self.gradient = np.maximum(self.mean * (1 - self.mean), 1e-6)
-        self.projection = Projection(
-            design[self.source], sample.weighted(self.gradient[self.source])
-        )
-        if not self.logistic:
+        else:
             self.slopes = self.projection.slopes(y)
             self.mean = combine(design, self.slopes)
         self.residuals = y - self.mean[self.source]
+
+    @cached_property
+    def projection(self) -> Projection:
+        weights = self.sample.weighted(self.gradient[self.source])
+        return Projection(self.design[self.source], np.ascontiguousarray(weights))
 
     @cached_property
     def hidden(self) -> Hidden | None:
@@ -92,18 +95,16 @@ class OutcomeFit:
         slopes = Projection(self.design[self.target], mass).slopes(contrasts[self.target])
         return combine(self.design[self.source], slopes)
 
-    def balanced(self, alpha: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    def balanced(self, alpha: np.ndarray, contrasts: np.ndarray, mass: np.ndarray) -> np.ndarray:
         """The nearest α with which an error in μ's slopes cancels between the two sums.
 
-        `alpha` (source rows, K) is a first guess, and `wanted` (target rows, K) is mass · ξ.
+        `alpha` (source rows, K) is a first guess, which is moved in place. The `contrasts` and the
+        `mass` are the target's.
         """
-        source, target = (
-            totals(values, self.design[rows], self.gradient[rows])
-            for values, rows in ((alpha, self.source), (wanted, self.target))
-        )
+        source = totals(alpha, self.design[self.source], self.gradient[self.source])
+        target = totals(contrasts, self.design[self.target], mass * self.gradient[self.target])
         moves = self.projection.solve((target - source).T)
-        moved = self.sample.weighted(combine(self.design[self.source], moves))
-        return np.add(alpha, moved, out=moved)
+        return add_combined(alpha, self.design[self.source], moves, self.sample.weights)
 
     def trimmed(self, alpha: np.ndarray, slack: float) -> np.ndarray:
         """Shorten the part of α that μ's terms do not need, by `slack` times α's length.
@@ -113,7 +114,7 @@ class OutcomeFit:
         """
         rest = self.sample.weighted(self.projection.residuals(self.sample.unweighted(alpha)))
         variances = self.gradient[self.source]
-        left, whole = (np.einsum("n,nk,nk->k", variances, part, part) for part in (rest, alpha))
+        left, whole = (weighted_squares(part, variances) for part in (rest, alpha))
         rest *= 1 - kept_share(left, whole, slack)
         return np.subtract(alpha, rest, out=rest)
 

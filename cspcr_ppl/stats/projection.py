@@ -1,12 +1,12 @@
 """Weighted, penalised least squares on a design whose columns may be constant or collinear."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
 
-from cspcr_ppl.runtime.arrays import cached_chunks, combine, totals, weighted_gram
+from cspcr_ppl.runtime.arrays import Matrix, blocks, combine, totals, weighted_gram
 from cspcr_ppl.stats import tuning
 
 _COLLINEAR = 1e-10  # a column is redundant if the others leave less than this of its square
@@ -28,7 +28,7 @@ class Projection:
 
     def __init__(
         self,
-        design: np.ndarray,
+        design: Matrix,
         weights: np.ndarray | None = None,
         ridge: np.ndarray | float | None = None,
     ) -> None:
@@ -42,7 +42,7 @@ class Projection:
         # Cholesky's factorisation with pivoting stops at the columns that the others determine.
         upper, order, rank, _ = lapack.dpstrf(gram * scale * scale[:, None], tol=_COLLINEAR)
         kept, rest = order[:rank] - 1, order[rank:] - 1
-        inverse = lapack.dtrtri(np.triu(upper[:rank, :rank]))[0] if rank else np.empty((0, 0))
+        inverse = lapack.dtrtri(upper[:rank, :rank] * _upper(rank))[0] if rank else np.empty((0, 0))
         self.root, self.null_space = np.zeros((len(gram), rank)), np.zeros((len(gram), len(rest)))
         self.root[kept] = scale[kept, None] * inverse
         if len(rest):
@@ -74,8 +74,8 @@ class Projection:
     @cached_property
     def leverage(self) -> np.ndarray:
         squares = np.empty(len(self.design))
-        for rows in cached_chunks(self.design):
-            axes = combine(self.design[rows], self.root)
+        for rows, block in blocks(self.design):
+            axes = combine(block, self.root)
             np.einsum("ij,ij->i", axes, axes, out=squares[rows])
         return np.multiply(squares, self.weights, out=squares)
 
@@ -118,8 +118,10 @@ class Extended:
     def leverage(self) -> np.ndarray:
         return self.first.leverage + self.added.leverage
 
-    def residuals(self, values: np.ndarray) -> np.ndarray:
-        return self.added.residuals(self.first.residuals(values))
+
+@lru_cache(maxsize=64)
+def _upper(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool).T
 
 
 def clipping_limit(residuals: np.ndarray) -> float:

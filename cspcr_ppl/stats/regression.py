@@ -5,19 +5,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.arrays import combine, row_chunks, side_by_side, standardise
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.stats.likelihoods import Likelihood, NormalLikelihood
-from cspcr_ppl.stats.logistic import curvature_of, gradient_of, losses
+from cspcr_ppl.stats.logistic import chance_of, curvature_of, gradient_of, losses
 from cspcr_ppl.stats.newton import Approximation, Objective, inverse_factor, laplace
 from cspcr_ppl.stats.projection import Projection
 
 # Every prior is Student-t: it shrinks small coefficients and leaves large ones almost alone.
 DF = 3.0
 _STEP = 1e-5
+_CHUNK_CELLS = 50_000
 _LARGEST_EXTRA = 14.0  # a step far out on a flat likelihood would land where rounding rules
 
 
@@ -90,7 +90,8 @@ class Problem:
 
     @cached_property
     def objective(self) -> Objective:
-        return Objective(self._value, self._derivatives)
+        is_simple = self.n_levels == 2 or isinstance(self.likelihood, NormalLikelihood)
+        return Objective(self._value, self._derivatives, values=self._values if is_simple else None)
 
     def _split(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return split(theta, self.design.shape[1], self.likelihood.sizes(self.n_levels)[0])
@@ -99,14 +100,27 @@ class Problem:
         coefficients, extra = self._split(theta)
         if np.abs(extra).max(initial=0) > _LARGEST_EXTRA:
             return np.inf
-        prior = (DF + 1) / 2 * np.log1p((theta / self.scales) ** 2 / DF).sum()
-        if self.n_levels == 2:
-            return float(prior + losses(self.design @ theta, self.y).sum())
-        if isinstance(self.likelihood, NormalLikelihood):
-            residuals = (self.y - self.design @ theta[:-1]) / np.exp(extra[0])
-            return float(prior + residuals @ residuals / 2 + len(residuals) * extra[0])
+        if self.objective.values:
+            return float(self._values(theta[None])[0])
         law = self.likelihood.law(self.design @ coefficients, extra, np.arange(self.n_levels))
-        return float(prior - law.log_prob(self.y[:, None]).sum())
+        return float(self._prior(theta) - law.log_prob(self.y[:, None]).sum())
+
+    def _values(self, thetas: np.ndarray) -> np.ndarray:
+        """Of a logistic or a linear regression, at each of the points."""
+        values, width = self._prior(thetas), self.design.shape[1]
+        for rows in row_chunks(len(self.y), _CHUNK_CELLS // len(thetas)):
+            eta, y = thetas[:, :width] @ self.design[rows].T, self.y[rows]
+            if self.n_levels == 2:
+                values += losses(eta, y).sum(axis=1)
+            else:
+                eta -= y
+                values += (
+                    np.vecdot(eta, eta) / 2 / np.exp(2 * thetas[:, -1]) + len(y) * thetas[:, -1]
+                )
+        return np.where((np.abs(thetas[:, width:]) > _LARGEST_EXTRA).any(axis=1), np.inf, values)
+
+    def _prior(self, theta: np.ndarray) -> np.ndarray:
+        return np.asarray((DF + 1) / 2 * np.log1p((theta / self.scales) ** 2 / DF).sum(axis=-1))
 
     def _prior_derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient over θ, and the curvature with its negative tail cut off."""
@@ -119,7 +133,7 @@ class Problem:
         pull, curvature = self._prior_derivatives(theta)
         gradient, hessian = pull * theta, np.diag(curvature)
         if self.n_levels == 2:  # every finite family is then a logistic regression
-            chance = special.expit(self.design @ theta)
+            chance = chance_of(self.design @ theta)
             gradient += gradient_of(self.design, self.y, chance)
             return gradient, hessian + curvature_of(self.design, chance)
         coefficients, extra = self._split(theta)

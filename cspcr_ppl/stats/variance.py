@@ -5,17 +5,22 @@ Satterthwaite's, for the variance that the multipliers would give with noise of 
 correlation within clusters.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
 
+from cspcr_ppl.runtime.arrays import row_chunks
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.clusters import Clusters
 from cspcr_ppl.stats.projection import Extended, Projection
 
 _MANY = 1e9  # degrees of freedom, at which Student's law is the normal
+_BLOCK_ROWS = 8192
+_ALL = slice(None)
+
+VarianceModel = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -28,8 +33,8 @@ class Part:
         The regression that left the residuals, if it was fitted to these rows.
     clusters : Clusters or None
         Parts that are added have clusters in one numbering, or none of them has.
-    variances : array or None
-        The rows' own under a model, which set a floor on the sandwich.
+    model : callable or None
+        From the noise to the rows' variances under a model, which set a floor on the sandwich.
     further : (n, K) array or None
         The rows' influence through some other fit.
     """
@@ -39,7 +44,7 @@ class Part:
     residuals: np.ndarray
     fit: Projection | Extended | None = None
     clusters: Clusters | None = None
-    variances: np.ndarray | None = None
+    model: VarianceModel | None = None
     further: np.ndarray | None = None
 
     @cached_property
@@ -55,34 +60,54 @@ class Part:
         # A row that has a term to itself shows no noise, so it is given that of the others.
         return np.where(leverage > tuning.MOST_LEVERAGE, np.sqrt(np.mean(noise**2)), noise)[:, None]
 
-    def with_variances(self, variances: np.ndarray) -> "Part":
-        other = replace(self, variances=variances)
-        vars(other)["noise"] = self.noise  # It is the same, and in clusters it is costly.
-        return other
+    def first(self, count: int) -> "Part":
+        """On the first contrasts alone, for residuals that all contrasts share."""
+        first = replace(
+            self,
+            total=self.total[:count],
+            multipliers=self.multipliers[:, :count].copy(order="F"),
+            further=None if self.further is None else self.further[:, :count],
+        )
+        vars(first)["noise"] = self.noise  # It is the same, and in clusters it is costly.
+        return first
 
-    @property
-    def values(self) -> np.ndarray:
+    def values(self, rows: slice = _ALL) -> np.ndarray:
         """Each row's influence (n, K)."""
-        values = self.multipliers * self.noise
-        return values if self.further is None else values + self.further
+        values = self.multipliers[rows] * self.noise[rows]
+        return values if self.further is None else values + self.further[rows]
 
-    @property
-    def unit_values(self) -> np.ndarray:
+    def unit_values(self, rows: slice = _ALL) -> np.ndarray:
         """The influence of each independent unit: a row, or a cluster."""
-        return self.values if self.clusters is None else self.clusters.totals(self.values)
+        values = self.values(rows)
+        return values if self.clusters is None else self.clusters.totals(values)
 
-    def expected_squares(self) -> np.ndarray:
-        """Each unit's variance (units, K) if the noise were of one size, or as the model has it."""
-        squares, variances = self.multipliers**2, self.variances
-        if variances is None:
-            own = np.einsum("nk,nk->k", squares, self.noise**2)
-            variances = own / np.maximum(squares.sum(axis=0), 1e-300)
-        rows = squares * variances
-        if self.clusters is None:
-            return rows
-        shared = self.clusters.correlation(self.noise)
-        together = self.clusters.totals(np.sign(self.multipliers) * np.sqrt(rows)) ** 2
-        return (1 - shared) * self.clusters.totals(rows) + shared * together
+    def blocks(self) -> Iterable[slice]:
+        """Slices of the rows that split no unit, to keep memory bounded."""
+        return row_chunks(len(self.residuals), _BLOCK_ROWS) if self.clusters is None else [_ALL]
+
+    def variances(self) -> np.ndarray:
+        """Each row's (n, 1 or K) as the model has it, or if the noise were of one size."""
+        if self.model is not None:
+            variances = self.model(self.noise)
+        else:
+            own = whole = np.zeros(1)
+            for rows in self.blocks():
+                squares = self.multipliers[rows] ** 2
+                own = own + np.einsum("nk,nk->k", squares, self.noise[rows] ** 2)
+                whole = whole + squares.sum(axis=0)
+            variances = own / np.maximum(whole, 1e-300)
+        return np.broadcast_to(variances, (len(self.residuals), variances.shape[-1]))
+
+    def expected_squares(self) -> Iterator[np.ndarray]:
+        """Each unit's variance (units, K), for each of the blocks."""
+        variances = self.variances()
+        for rows in self.blocks():
+            own = self.multipliers[rows] ** 2 * variances[rows]
+            if self.clusters is not None:
+                shared = self.clusters.correlation(self.noise)
+                together = self.clusters.totals(np.sign(self.multipliers) * np.sqrt(own)) ** 2
+                own = (1 - shared) * self.clusters.totals(own) + shared * together
+            yield own
 
     @cached_property
     def spare_share(self) -> np.ndarray | float:
@@ -137,10 +162,17 @@ class Influence:
         """The standard error of each T."""
         return np.sqrt(np.maximum(np.diag(self.covariance), 1e-300))
 
+    def first(self, count: int) -> "Influence":
+        """On the first contrasts alone, which lets the others' values be freed."""
+        parts = {name: part.first(count) for name, part in self.parts.items()}
+        first = Influence(parts, None if self.spread is None else self.spread[:count], self.paired)
+        vars(first)["_sandwich"] = self.covariance[:count, :count], self.freedom[:count]
+        return first
+
     def error_of_change(self, other: "Influence") -> np.ndarray:
-        """The standard error of T less another T of the same rows, for that one's contrasts."""
+        """The standard error of T less another T of the same rows and contrasts."""
         changes = [
-            part.unit_values[:, : len(other.total)] - other.parts[name].unit_values
+            part.unit_values() - other.parts[name].unit_values()
             for name, part in self.parts.items()
         ]
         if _share_units(list(self.parts.values()), self.paired):
@@ -152,7 +184,7 @@ def correlations(influences: Sequence[Influence]) -> np.ndarray:
     """Between the first sums of several influences of the same rows."""
     parts = influences[0].parts
     values = [
-        np.column_stack([i.parts[name].unit_values[:, 0] for i in influences]) for name in parts
+        np.column_stack([i.parts[name].unit_values()[:, 0] for i in influences]) for name in parts
     ]
     if _share_units(list(parts.values()), influences[0].paired):
         values = [np.sum(values, axis=0)]
@@ -170,8 +202,10 @@ def sandwich(parts: Sequence[Part], paired: bool = False) -> tuple[np.ndarray, n
     groups = [parts] if _share_units(parts, paired) else [[part] for part in parts]
     covariance, first, second = np.zeros((1, 1)), np.zeros(1), np.zeros(1)
     for group in groups:
-        values = reduce(np.add, (part.unit_values for part in group))
-        own = values.T @ values
+        own = np.zeros((1, 1))
+        for rows in group[0].blocks():
+            values = reduce(np.add, (part.unit_values(rows) for part in group))
+            own = own + values.T @ values
         if paired:  # Such parts may cancel, so their separate variances say nothing of the total's.
             return own, np.full(len(own), _MANY)
         expected, squares = _expected_moments(group)
@@ -191,12 +225,12 @@ def _share_units(parts: Sequence[Part], paired: bool) -> bool:
 def _expected_moments(group: Sequence[Part]) -> tuple[np.ndarray, np.ndarray]:
     """The sum of the units' expected variances, and that of their squares."""
     expected, uneven = np.zeros(1), np.zeros(1)
-    for part in group:
-        squares = part.expected_squares()
-        expected = expected + squares.sum(axis=0)
-        squares /= part.spare_share**0.5
-        uneven = np.add(squares, uneven, out=squares)
-    return expected, np.einsum("ij,ij->j", uneven, uneven)
+    for block in zip(*(part.expected_squares() for part in group), strict=True):
+        expected = expected + sum(squares.sum(axis=0) for squares in block)
+        spared = (own / part.spare_share**0.5 for own, part in zip(block, group, strict=True))
+        together = reduce(np.add, spared)
+        uneven = uneven + np.einsum("ij,ij->j", together, together)
+    return expected, uneven
 
 
 def _least_share(expected: np.ndarray, squares: np.ndarray, clustered: bool) -> np.ndarray | float:

@@ -189,7 +189,16 @@ def test_lost_outcomes_are_a_finding():
 def test_a_misfit_that_cannot_bias_the_test_is_only_a_note():
     frames = [f.assign(v=np.maximum(f.v, 0.5) ** 2) for f in people(lambda t: t.age)]
     result = run(frames)
-    assert result.diagnostics.verdict == "ok" and "fit 'v' only roughly" in words(result)
+    fits = result.diagnostics.model_fit
+    assert [(fit.population, fit.column) for fit in fits if fit.misfits] == [
+        ("source", "v"),
+        ("target", "x"),
+        ("target", "v"),
+    ]
+    assert result.diagnostics.verdict == "ok" and min(m.pvalue for m in fits[0].misfits) < 1e-6
+    model = cs.CovariateModel(x=cs.models.Linear(), v=cs.models.Linear())
+    own = run(frames, source_model=model, reference="rows")
+    assert own.diagnostics.verdict == "ok" and "fit 'v' only roughly" in words(own)
 
 
 def test_too_many_columns_for_the_rows_are_a_finding():

@@ -1,10 +1,24 @@
-"""A long table's designs are held in single precision, which must not move a result."""
+"""How a long table is held must not move a result."""
+
+import weakref
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import cspcr_ppl as cs
-from cspcr_ppl.runtime import arrays
+from cspcr_ppl.citest.by_rows import pooled
+from cspcr_ppl.data import encoding, frames, pair
+from cspcr_ppl.learners import terms
+from cspcr_ppl.runtime import long_matrix
+from cspcr_ppl.stats import variance
+
+
+def count_as_long(monkeypatch):
+    for module in (pooled, encoding, frames, pair):
+        monkeypatch.setattr(module, "LONG_ROWS", 0)
+    monkeypatch.setattr(long_matrix, "_MOST_BLOCK_ROWS", 700)
+    monkeypatch.setattr(variance, "_BLOCK_ROWS", 700)
 
 
 def tables(name):
@@ -27,7 +41,7 @@ def tables(name):
         ("linear", {"sites": "site"}),
     ],
 )
-def test_single_precision_gives_the_same_result(name, options, monkeypatch):
+def test_blocks_and_single_precision_give_the_same_result(name, options, monkeypatch):
     def numbers():
         source, target, roles = tables(name)
         result = cs.shifted_ci_test(source, target, **roles, **options, rng=0)
@@ -35,23 +49,37 @@ def test_single_precision_gives_the_same_result(name, options, monkeypatch):
         return [*statistics, effect.estimate, effect.se, effect.low], result.diagnostics.verdict
 
     double, verdict = numbers()
-    monkeypatch.setattr(arrays, "_MOST_DOUBLE_ROWS", 0)
+    count_as_long(monkeypatch)
+    np.testing.assert_allclose(numbers()[0], double, atol=1e-7)
+    monkeypatch.setattr(terms, "_MOST_DOUBLE_ROWS", 0)
+    monkeypatch.setattr(terms, "_MOST_STORED_ROWS", 0)
     single, other = numbers()
     assert single != double and other == verdict
     np.testing.assert_allclose(single, double, atol=1e-4)
 
 
-def test_sums_over_a_single_precision_design_are_exact_to_double_precision():
-    rng = np.random.default_rng(0)
-    design = rng.normal(size=(30_000, 4)).astype(np.float32, order="F")
-    exact, weights, values = design.astype(float), rng.random(30_000), rng.normal(size=(30_000, 2))
-    pairs = [
-        (arrays.weighted_gram(design), exact.T @ exact),
-        (arrays.weighted_gram(design, weights), exact.T * weights @ exact),
-        (arrays.totals(values, design, weights), values.T * weights @ exact),
-        (arrays.totals(weights, design), weights @ exact),
-        (arrays.combine(design, values[:4]), exact @ values[:4]),
-        (arrays.combine(design, weights[:4]), exact @ weights[:4]),
-    ]
-    for found, expected in pairs:
-        np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-11)
+def test_a_long_table_is_held_once_and_apart_from_the_users(monkeypatch):
+    count_as_long(monkeypatch)
+    made, start = [], pooled.Pooled.__init__
+    monkeypatch.setattr(
+        pooled.Pooled, "__init__", lambda *a, **k: made.append(a[0]) or start(*a, **k)
+    )
+    source, target, roles = cs.studies.TableDesign("linear", n=300).simulate(rng=0)
+    table = cs.shifted_ci_test(source, target, **roles, rng=0).analysis.pair.table
+    for name in roles["z"]:
+        column = made[0].dictionary.columns[:, made[0].names.index(name)]
+        np.testing.assert_array_equal(table[name], np.r_[source[name], target[name]])
+        assert not np.shares_memory(column, source[name].to_numpy())
+        # Before version 3, pandas copies any column that is assigned.
+        assert np.shares_memory(column, table[name].to_numpy()) or pd.__version__ < "3"
+
+
+def test_two_regressions_share_a_term_until_neither_has_it():
+    z = long_matrix.LongMatrix.of(np.random.default_rng(0).normal(size=(100, 2)))
+    dictionary = terms.Dictionary(z)
+    wanted = dictionary.smooth_terms([0, 1])
+    first, second = dictionary.matrix(wanted), dictionary.matrix(wanted[::-1])
+    assert first.columns[0].values is second.columns[-1].values
+    stored = weakref.ref(first.columns[0].values)
+    del first, second
+    assert stored() is None

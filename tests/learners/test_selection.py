@@ -5,7 +5,6 @@ import pytest
 from scipy import special
 
 from cspcr_ppl.learners.classifier import classified_log_ratio
-from cspcr_ppl.learners.products import _Shapes
 from cspcr_ppl.learners.selection import select_logistic, select_terms
 from cspcr_ppl.learners.terms import Dictionary, evaluate, from_table, to_table
 from cspcr_ppl.learners.thresholds import sharpened_score
@@ -98,15 +97,3 @@ def test_a_threshold_s_score_is_found_beside_a_line_in_another_direction(jump):
     wrong = np.mean((z @ weights[:-1] + weights[-1] > 0) != (high if jump > 0 else ~high))
     rough = np.mean((jump * index > np.quantile(jump * index, 1 - high.mean())) != high)
     assert wrong < min(0.015, rough / 4)
-
-
-@pytest.mark.parametrize("column", [0, 3, 4])
-def test_a_shape_is_scanned_with_the_values_of_its_own_curve(column):
-    z = columns(np.random.default_rng(0), 500)
-    shapes = _Shapes(Dictionary(z), column)
-    scanned = np.empty((shapes.count, len(z)), np.float32)
-    shapes.fill(scanned, z[:, column])
-    for number, values in enumerate(scanned):
-        # A power's curve is straight between 33 knots.
-        rounding = 0.01 * np.abs(values).max() if number in (1, 2) else 1e-5
-        np.testing.assert_allclose(shapes.curve(number)(z[:, column]), values, atol=rounding)

@@ -31,20 +31,20 @@ def test_it_is_bell_and_mccaffreys():
         stretch = linalg.fractional_matrix_power(rest[np.ix_(rows, rows)], -0.5).real
         score = bread @ rooted[rows].T @ stretch @ (rest @ y)[rows]
         expected += np.outer(score, score)
-    totals = slope_part(weights, NUMBERS).unit_values
+    totals = slope_part(weights, NUMBERS).unit_values()
     assert totals.T @ totals == pytest.approx(expected)
 
 
 def test_clusters_of_one_row_give_hc2():
     api = pytest.importorskip("statsmodels.api")
-    totals = slope_part(np.ones(86), np.arange(86)).unit_values
+    totals = slope_part(np.ones(86), np.arange(86)).unit_values()
     assert totals.T @ totals == pytest.approx(api.OLS(Y, DESIGN).fit().cov_HC2)
 
 
 def test_a_cluster_in_two_parts_is_added_before_it_is_squared():
     part = slope_part(np.ones(86), NUMBERS)
     (_, freedom), (twice, same) = sandwich([part]), sandwich([part, part])
-    assert np.diag(twice) == pytest.approx(4 * np.diag(part.unit_values.T @ part.unit_values))
+    assert np.diag(twice) == pytest.approx(4 * np.diag(part.unit_values().T @ part.unit_values()))
     assert same == pytest.approx(freedom) and freedom.max() < 12
 
 
@@ -54,5 +54,7 @@ def test_an_extended_projection_is_the_whole_one():
     whole = Projection(np.c_[DESIGN, more], weights)
     assert extended.rank == whole.rank == 5
     assert extended.leverage == pytest.approx(whole.leverage)
-    assert extended.residuals(Y) == pytest.approx(whole.residuals(Y))
+    assert extended.added.residuals(extended.first.residuals(Y)) == pytest.approx(
+        whole.residuals(Y)
+    )
     assert extended.axes @ extended.axes.T == pytest.approx(whole.axes @ whole.axes.T)

@@ -102,7 +102,9 @@ def test_influence_values_are_what_leaving_a_row_out_does(rows):
     whole = run(everyone)
     others = [run(np.delete(everyone, row)) for row in everyone]
     moves = np.array([whole.total / whole.spread - o.total / o.spread for o in others])
-    values = np.r_[whole.parts["correction"].values, whole.parts["target"].values] / whole.spread
+    values = (
+        np.r_[whole.parts["correction"].values(), whole.parts["target"].values()] / whole.spread
+    )
     # They differ by a root of each row's leverage, which is below 0.15 here.
     np.testing.assert_allclose(values, moves, rtol=0.08, atol=1e-9)
 

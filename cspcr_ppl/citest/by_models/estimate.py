@@ -122,7 +122,7 @@ def estimate(summands: Summands, n: int, reference: Data | None) -> Estimate:
         TargetDraws(mass, gamma * drawn, clusters=clusters, paired=True),
         Correction(w, contrasts, residuals, clusters, balancing=balancing),
     )
-    rows = influence.parts["target"].values + influence.parts["correction"].values
+    rows = influence.parts["target"].values() + influence.parts["correction"].values()
 
     # A heavy row pulls γ towards itself and so hides its own variance; the jackknife restores it.
     hidden = rows * np.sqrt((1 - leverage) ** -2 - 1)

@@ -7,6 +7,7 @@ import numpy as np
 from cspcr_ppl.citest.by_rows.pooled import Pooled
 from cspcr_ppl.citest.naming import trend_names
 from cspcr_ppl.learners.terms import evaluate
+from cspcr_ppl.runtime.arrays import pick_rows, weighted_squares
 from cspcr_ppl.stats.contrasts import Contrast, choose_modifiers, plan_contrasts, stack_contrasts
 from cspcr_ppl.stats.effects import whitening
 from cspcr_ppl.stats.nuisance import Centring
@@ -33,7 +34,7 @@ class Contrasts:
         curved = [
             k for k, own in enumerate(trends[pooled.target][:5000].T) if len(np.unique(own)) > 2
         ]
-        z = pooled.dictionary.columns[pooled.source, pooled.z]
+        z = pick_rows(pooled.dictionary.columns, pooled.source, pooled.z)
         return cls(pooled, trends, curved, pooled.z[choose_modifiers(z, pooled.y, trends.shape[1])])
 
     @property
@@ -70,9 +71,8 @@ class Contrasts:
             curve -= trend @ Projection(trend[target], mass).slopes(curve[target])
 
         contrasts = stack_contrasts(trend, curve, modifiers)
-        del modifiers  # In a long table, it would otherwise add to the peak of memory.
-        contrasts = centring(contrasts)
+        contrasts = centring.in_place(contrasts)
         # A contrast that does not vary in the target would be nothing but rounding.
-        sizes = np.einsum("n,nk,nk->k", mass, contrasts[target], contrasts[target])
+        sizes = weighted_squares(contrasts[target], mass)
         contrasts[:, sizes <= 1e-14 * sizes.max()] = 0
         return contrasts

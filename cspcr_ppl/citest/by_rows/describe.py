@@ -36,6 +36,7 @@ from cspcr_ppl.diagnostics.verdict import Check
 from cspcr_ppl.diagnostics.verdict.of_models import misfitted_columns
 from cspcr_ppl.diagnostics.verdict.of_outcomes import surrogacy_check
 from cspcr_ppl.diagnostics.weights import Overlap, balance, describe_weights, overlap_of
+from cspcr_ppl.models.scored import is_guide
 from cspcr_ppl.results.notes import (
     Note,
     clipped_note,
@@ -62,9 +63,8 @@ def compute_by_rows(setting: Setting, options: Options, seed: int) -> Computed:
     check_testable(run.spec)
     sampling, sites = setting.data.sampling, None
     if sampling.sites is not None:
-        assert run.influence.spread is not None
         sites = SitePredictions(run.spec, sampling.sites, sampling.names["sites"])
-        run = replace(run, moments=widened_test(sites, run.moments, run.influence.spread))
+        run = replace(run, moments=widened_test(sites, run.moments, run.spreads))
 
     def describe() -> Description:
         described = _describe(run, setting, options, seed)
@@ -78,14 +78,17 @@ def compute_by_rows(setting: Setting, options: Options, seed: int) -> Computed:
 
 
 def _describe(run: RowsRun, setting: Setting, options: Options, seed: int) -> Description:
-    spec, trends = run.spec, slice(run.spec.on_z.plan.n_trends)
-    source, target = (
-        (run.influence.parts[side].values[:, trends] ** 2).sum(axis=1)
-        for side in ("correction", "target")
+    spec, parts = run.spec, run.influence.parts
+    by_row = (parts["correction"].values() ** 2).sum(axis=1)
+    source, target = float(by_row.sum()), float(np.sum(parts["target"].values() ** 2))
+    weights = describe_weights(spec.on_z.for_test.log_parts, np.ones(len(by_row)), by_row)
+    backing = backing_on_rows(run, options.alpha) if setting.assume == "same_outcome" else None
+    spec.on_z.keep_only_trends()
+    overlap, fits = (
+        _overlap(run, setting),
+        Deferred(lambda: one_thread(assess.model_fits)(setting, seed)),
     )
-    weights = describe_weights(spec.on_z.for_test.log_parts, np.ones(len(source)), source)
-    overlap, fits = _overlap(run, setting), assess.model_fits(setting, seed)
-    estimates, total = Effects(spec, setting).estimates(), source.sum() + target.sum()
+    estimates, total = Effects(spec, setting).estimates(), source + target
     effects = [estimate.effect for estimate in estimates]
     averages = [estimate.check for estimate in estimates if estimate.check]
     del estimates  # Their influence values would otherwise add to the peak of memory.
@@ -96,7 +99,7 @@ def _describe(run: RowsRun, setting: Setting, options: Options, seed: int) -> De
         weights=WeightFacts(kind=setting.kind, weights=weights, overlap=overlap),
         ranges=True,
         covered=spec.on_z.for_effect.covered,
-        freedom=float(run.influence.freedom[trends].max()),
+        freedom=float(run.influence.freedom.max()),
         terms=term_facts(run),
         counted=setting.data[setting.weights > 0],
         sampling=True,
@@ -104,7 +107,7 @@ def _describe(run: RowsRun, setting: Setting, options: Options, seed: int) -> De
         derived=True,
         unexplained=unexplained_x(spec),
         assumption=assess.assumption(setting, seed),
-        backing=backing_on_rows(run, options.alpha) if setting.assume == "same_outcome" else None,
+        backing=backing,
     )
     factors = assess.factors_of(setting, {"source": "v", "target": "xv"})
     worst = sorted(averages, key=lambda check: (check.level == "ok", check.facts["evenness"]))[:1]
@@ -112,12 +115,9 @@ def _describe(run: RowsRun, setting: Setting, options: Options, seed: int) -> De
         checks=[*judge(facts), *_surrogacy_checks(spec, setting, effects), *worst],
         weights=weights,
         overlap=overlap,
-        model_fit=fits,
+        fits=fits,
         convergence=assess.convergence_of(factors),
-        variance_shares={
-            "sampling": float(source.sum() / total),
-            "target rows": float(target.sum() / total),
-        },
+        variance_shares={"sampling": source / total, "target rows": target / total},
         control=_control(spec, total),
         label_shares=Deferred(lambda: _direction(spec, setting, options.labelling, seed)),
         assumption=facts.assumption,
@@ -165,9 +165,7 @@ def _control(spec: Specification, variance: float) -> Control:
     """Against weighting alone, with no regression of Y on X and V."""
     on_z, fit, source = spec.on_z, spec.outcome.fit, spec.pooled.source
     given_z = fit.residuals + on_z.centring(fit.mean)[source]
-    plain = (
-        on_z.contrasts[source, : on_z.plan.n_trends] * (on_z.for_test.weights * given_z)[:, None]
-    )
+    plain = on_z.trends[source] * (on_z.for_test.weights * given_z)[:, None]
     left_out = fit.residuals / (1 - np.minimum(fit.projection.leverage, tuning.MOST_LEVERAGE))
     return Control(
         float(1 - variance / max(np.sum(plain**2), 1e-300)) if fit.has_x else None,
@@ -224,26 +222,29 @@ def _sensitivity(run: RowsRun, setting: Setting, alpha: float, seed: int) -> lis
     pooled, centring = run.spec.pooled, run.spec.on_z.centring
     some = spread_rows(len(pooled.target_rows), _MOST_PROBES)
     deviations = centring(run.spec.outcome.fit.corrected[0])[pooled.target]
-    summands = run.influence.parts["target"].multipliers[some] * deviations[some, None]
+    summands = (
+        run.spec.on_z.contrasts[pooled.target][some] * (centring.mass * deviations)[some, None]
+    )
     points = points_of(pooled.data[pooled.target_rows[some]], summands / centring.mass[some].sum())
     return sensitivity(setting, run.moments, points, alpha, seed)
 
 
-def _notes(spec: Specification, setting: Setting, model_fits: list[ModelFit]) -> list[Note]:
+def _notes(spec: Specification, setting: Setting, fits: Deferred[list[ModelFit]]) -> list[Note]:
     pooled, notes, target = spec.pooled, [], setting.target
     assert target is not None
-    fits = [
+    fitted = [
         factor.posterior.report.n_rows or 0
         for factor in target.factors.values()
         if factor.posterior
     ]
-    if setting.target_data is None and max(fits, default=0) > len(pooled.target_rows):
-        notes.append(target_sample_note(len(pooled.target_rows), max(fits)))
+    if setting.target_data is None and max(fitted, default=0) > len(pooled.target_rows):
+        notes.append(target_sample_note(len(pooled.target_rows), max(fitted)))
     if names := spec.outcome.describe(spec.selected):
         notes.append(searched_terms_note(names))
     if spec.is_clipped:
         count = np.count_nonzero(np.abs(spec.outcome.y - pooled.y) > 1e-9)
         notes.append(clipped_note(int(count)))
-    if columns := misfitted_columns(model_fits):
+    # The one call's own families are not meant to fit well, so only a user's get this note.
+    if not is_guide(target) and (columns := misfitted_columns(fits.get())):
         notes.append(rough_fit_note(columns))
     return notes

@@ -104,25 +104,30 @@ class Effects:
         estimates = (self._against(means, value, self.comparison, within) for value in others)
         return [estimate for estimate in estimates if estimate is not None]
 
+    def _sums(
+        self, means: ArmMeans, pair: tuple[float, float], average: str
+    ) -> tuple[Influence, float, float]:
+        """Those of the combinations, and the mix's share of rows that are kept and its evenness."""
+        mixes = [self.arms.mix(own, *pair) for own in (average, "all")]
+        about = means.covered(mixes[0]), means.evenness(mixes[0])
+        target, contrasts = means.sums(pair, mixes, _COMBINATIONS)
+        del mixes  # In a long table, they would otherwise add to the peak of memory.
+        return corrected_sums(
+            self.fit, target, contrasts, self.spec.on_z.for_effect.weights
+        ), *about
+
     def _against(
         self, means: ArmMeans, arm: float, comparison: Comparison, within: np.ndarray | None
     ) -> Estimate | None:
-        pooled, weighting, pair = (
-            self.spec.pooled,
-            self.spec.on_z.for_effect,
-            (arm, comparison.baseline),
-        )
-        mixes = [self.arms.mix(average, *pair) for average in (comparison.average, "all")]
-        target, contrasts = means.sums(pair, mixes, _COMBINATIONS)
-        sums = corrected_sums(self.fit, target, contrasts, weighting.weights)
-        name = comparison_name(pooled.data, *pair)
-        covered = weighting.covered
+        pooled, pair = self.spec.pooled, (arm, comparison.baseline)
+        sums, share, evenness = self._sums(means, pair, comparison.average)
+        name, covered = comparison_name(pooled.data, *pair), self.spec.on_z.for_effect.covered
         if within is not None:
             rows = pooled.target_sample.weighted(1.0 * within[pooled.target])
             covered = min(1.0, covered * means.mass.sum() / rows.mean())
         effect, first, second, gap = effects_of(sums, [name] * 4, covered, pooled.y_unit)
         influence = sums
-        if comparison.average == "overlap" and len(np.unique(pooled.data.x)) == 2:
+        if comparison.average == "overlap" and np.isin(pooled.data.x, pair).all():
             # With two arms this average is the slope, which needs no model of the arms' chances.
             if not (found := slopes(self.spec, within)):
                 return None
@@ -130,7 +135,7 @@ class Effects:
         level = second.estimate + pooled.y_origin
         effect = replace(
             effect,
-            covered=covered * means.covered(mixes[0]),
+            covered=covered * share,
             mean=Mean.around(level + effect.estimate, first),
             baseline_mean=Mean.around(level, second),
         )
@@ -138,7 +143,7 @@ class Effects:
             effect = _with_ratio(effect, sums, pooled.y_unit)
         if comparison.average != "overlap":
             return Estimate(effect, influence)
-        return Estimate(effect, influence, average_check(effect, gap, means.evenness(mixes[0])))
+        return Estimate(effect, influence, average_check(effect, gap, evenness))
 
 
 def effects_on_rows(spec: Specification, setting: Setting) -> list[Effect]:

@@ -46,7 +46,7 @@ def with_features(run: RowsRun) -> ContrastMoments:
     shifts, n_trends = spec.on_z.centring(fit.mean), spec.on_z.plan.n_trends
     deviations = pooled.y - (fit.mean - shifts)[pooled.source]
     residuals = pooled.y - fit.mean[pooled.source]
-    plan, sums = [], [run.influence]
+    plan, sums = [], []
     for kind, feature in _features(deviations).items():
         if np.ptp(values := feature(deviations)) == 0:
             continue
@@ -60,10 +60,11 @@ def with_features(run: RowsRun) -> ContrastMoments:
         sums.append(sums_on_rows(own.outcome.fit, on_z.centring, trends, n_trends, weights, True))
         share = tuning.FEATURE_SHARES[kind] / n_trends
         plan += [replace(trend, kind=kind, share=share) for trend in run.moments.plan[:n_trends]]
-    left = 1 - sum(contrast.share for contrast in plan)
+    moments, left = run.moments, 1 - sum(contrast.share for contrast in plan)
     return ContrastMoments(
-        np.concatenate([part.total for part in sums]),
-        linalg.block_diag(*(part.covariance for part in sums)),  # Only its diagonal is read.
-        [replace(contrast, share=left * contrast.share) for contrast in run.moments.plan] + plan,
-        np.concatenate([part.freedom for part in sums]),
+        np.concatenate([moments.deviation, *(part.total for part in sums)]),
+        # Only its diagonal is read.
+        linalg.block_diag(moments.covariance, *(part.covariance for part in sums)),
+        [replace(contrast, share=left * contrast.share) for contrast in moments.plan] + plan,
+        np.concatenate([moments.freedom, *(part.freedom for part in sums)]),
     )

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cspcr_ppl.citest.naming import trend_values
-from cspcr_ppl.data.data import Data, cluster_numbers, from_codes, stacked
+from cspcr_ppl.data.data import Data, cluster_numbers, stacked
 from cspcr_ppl.learners.terms import Dictionary, Term
-from cspcr_ppl.runtime.arrays import side_by_side, spread_rows, standardise
+from cspcr_ppl.runtime.arrays import combine, side_by_side, spread_rows, standardise
+from cspcr_ppl.runtime.long_matrix import LONG_ROWS, LongMatrix
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.clusters import Clusters, Sample
 from cspcr_ppl.stats.gaps import Gap, Imputations
@@ -80,7 +81,8 @@ class Pooled:
         ends = np.cumsum([block.shape[1] for block in blocks.values()])
         self.z, self.x, self.v = np.split(np.arange(ends[-1]), ends[:-1])
         self.clusters = clusters = Clusters.numbered(cluster_numbers(source, target))
-        self.dictionary, self.of_z = Dictionary(side_by_side(*blocks.values()), clusters), self.z
+        join = LongMatrix.of if len(self.data) > LONG_ROWS else side_by_side
+        self.dictionary, self.of_z = Dictionary(join(*blocks.values()), clusters), self.z
         weights = normalised(source.sampling.row_weights)
         if weights is not None:
             lines = self.dictionary.line_values(self.source, np.r_[self.z, self.given_x, self.v])
@@ -90,23 +92,12 @@ class Pooled:
             clusters and clusters[self.target], normalised(target.sampling.row_weights)
         )
         self.imputations = self._imputations(source, target, ends[-1])
-        self.gap_tilt = np.ones(len(self.data))
+        self.gap_tilt = np.broadcast_to(1.0, len(self.data))
         if self.imputations is not None:
             precision, self.gap_tilt = self.imputations.precisions(self.y)
             weights = normalised(self.source_sample.weighted(precision))
             self.source_sample = replace(self.source_sample, weights=weights)
         self._add_indexes([*self._indexes_of_z(), self._index_of_v()])
-        self._share_columns()
-
-    def _share_columns(self) -> None:
-        """Where the dictionary holds a role's codes as they are, the rows need no copy of them."""
-        codes, start = dict(self.data.codes), 0
-        for role, places in zip("zxv", (self.z, self.x, self.v), strict=True):
-            own = self.dictionary.columns[:, start : start + len(places)]
-            start += len(places)
-            if np.array_equal(own, codes[role]):
-                codes[role] = own
-        self.data = from_codes(self.data.schema, codes)
 
     def _imputations(self, source: Data, target: Data, width: int) -> Imputations | None:
         gaps = []
@@ -193,7 +184,7 @@ class Pooled:
                 self.names.append(name)
                 indexes.append(index)
         if indexes:
-            self.dictionary = self.dictionary.extended(np.column_stack(indexes))
+            self.dictionary = self.dictionary.extended(np.array(indexes).T)
 
     def _index(
         self, rows: np.ndarray, response: np.ndarray, fitted: np.ndarray, kept: np.ndarray
@@ -216,8 +207,8 @@ class Pooled:
         # Its sign is set by its skew, so that it does not follow how Y or X is coded.
         slopes *= np.copysign(inverse_sd[0], np.sum(standard[:, 0] ** 3))
         # Rounding makes rows with equal columns tie, so that no step can part them.
-        index = self.dictionary.line_values(slice(None), kept) @ slopes
-        return index.round(9)
+        index = combine(self.dictionary.line_matrix(kept), slopes)
+        return index.round(9, out=index)
 
     def affordable(self, terms: list[Term]) -> list[Term]:
         """Of terms that no search asked for. Each one of coarse columns alone costs a cluster."""

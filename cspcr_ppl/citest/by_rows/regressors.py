@@ -10,22 +10,11 @@ import numpy as np
 from cspcr_ppl.citest.by_rows.contrasts import Contrasts
 from cspcr_ppl.citest.by_rows.pooled import Pooled
 from cspcr_ppl.citest.by_rows.weighting import Weighting
-from cspcr_ppl.learners.terms import Term, describe, evaluate
-from cspcr_ppl.runtime.arrays import cached_chunks, combine, design_type, row_chunks, standardise
+from cspcr_ppl.learners.terms import Term, describe, design_type
+from cspcr_ppl.runtime.arrays import Matrix, combine, side_by_side, standardise, widened
+from cspcr_ppl.runtime.long_matrix import LongMatrix
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.nuisance import Centring, OutcomeFit
-
-_SPARE_COLUMNS, _SPARE_CELLS = 80, 60_000_000
-_CHUNK_ROWS = 16_384
-
-
-class _Store:
-    """Room for a matrix to grow in without being copied. Unused columns take no real memory."""
-
-    def __init__(self, n_rows: int, width: int = 0) -> None:
-        spare = min(_SPARE_COLUMNS, _SPARE_CELLS // n_rows + 8)
-        self.space: np.ndarray = np.empty((n_rows, width + spare), design_type(n_rows), order="F")
-        self.used = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,24 +38,23 @@ class Regressors:
     lines: np.ndarray
     free_lines: np.ndarray
     terms: list[Term]
-    matrix: np.ndarray
+    matrix: Matrix
     of_z: np.ndarray
-    store: _Store
 
     @classmethod
     def of_lines(cls, pooled: Pooled, rows: np.ndarray, others: np.ndarray, **more: Any) -> Self:
         """The intercept, the lines of Z if there are rows enough, and those of the `others`."""
         fits = (len(pooled.z) + len(others)) * tuning.ROWS_A_LINE <= len(rows)
         whole, free = (pooled.z, pooled.z[:0]) if fits else (pooled.z[:0], pooled.z)
-        lines, store = np.r_[whole, others], _Store(len(pooled.data))
-        empty = cls(
-            pooled, rows, lines, free, [], store.space[:, :0], np.empty(0, bool), store, **more
-        )
-        grown, space = empty._grown(np.r_[True, np.isin(lines, pooled.z)])
-        space[:, 0] = 1
-        for some in cached_chunks(space):
-            space[some, 1:] = pooled.dictionary.line_values(some, lines)
-        return grown
+        lines, dictionary = np.r_[whole, others], pooled.dictionary
+        intercept = np.broadcast_to(1.0, (len(pooled.data), 1))
+        if isinstance(dictionary.columns, LongMatrix):
+            terms = [(dictionary.lines[k],) for k in lines]
+            matrix: Matrix = LongMatrix.of(intercept, dictionary.matrix(terms))
+        else:
+            matrix = side_by_side(intercept, dictionary.line_values(slice(None), lines))
+        of_z = np.r_[True, np.isin(lines, pooled.z)]
+        return cls(pooled, rows, lines, free, [], matrix, of_z, **more)
 
     @property
     def width(self) -> int:
@@ -76,17 +64,14 @@ class Regressors:
         new = [term for term in terms if term not in self.terms]
         if not new:
             return self
-        grown, space = self._grown([self.pooled.is_of_z(term) for term in new], new)
-        for some in row_chunks(len(space), _CHUNK_ROWS):
-            evaluate(new, self.pooled.dictionary.columns[some], out=space[some])
-        return grown
+        of_z = [self.pooled.is_of_z(term) for term in new]
+        return self._grown(self.pooled.dictionary.matrix(new), of_z, new)
 
     def with_columns(self, values: np.ndarray, of_z: bool) -> Self:
         if not values.shape[1]:
             return self
-        grown, space = self._grown([of_z] * values.shape[1])
-        space[:] = standardise(values)[0]
-        return grown
+        standard = standardise(values)[0].astype(design_type(len(values)), order="F", copy=False)
+        return self._grown(standard, [of_z] * values.shape[1])
 
     def borrowing(self, other: "Regressors", slopes: Callable[[], np.ndarray]) -> Self:
         """With the terms of Z that matter to another regression, or failing room, their sum."""
@@ -102,17 +87,9 @@ class Regressors:
     def describe(self, terms: Sequence[Term]) -> list[str]:
         return list(dict.fromkeys(describe(term, self.pooled.names) for term in terms))
 
-    def _grown(self, of_z: Any, terms: Sequence[Term] = ()) -> tuple[Self, np.ndarray]:
-        """A wider value, and its new columns for the caller to fill."""
-        old, new, store = self.width, self.width + len(of_z), self.store
-        # Another value that grew from this one may already have written beyond its last column.
-        if store.used != old or new > store.space.shape[1]:
-            store = _Store(len(self.matrix), new)
-            store.space[:, :old] = self.matrix
-        store.used, matrix = new, store.space[:, :new]
-        of_z = np.concatenate([self.of_z, np.asarray(of_z, dtype=bool)])
-        grown = replace(self, terms=[*self.terms, *terms], matrix=matrix, of_z=of_z, store=store)
-        return grown, matrix[:, old:]
+    def _grown(self, columns: Matrix, of_z: list[bool], terms: Sequence[Term] = ()) -> Self:
+        matrix, marks = widened(self.matrix, columns), np.append(self.of_z, of_z)
+        return replace(self, terms=[*self.terms, *terms], matrix=matrix, of_z=marks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +113,16 @@ class OnZ(Regressors):
         """The test's, at all rows."""
         return self.plan.centred(self.centring)
 
+    @cached_property
+    def trends(self) -> np.ndarray:
+        """The first of the contrasts."""
+        return self.contrasts[:, : self.plan.n_trends].copy(order="F")
+
+    def keep_only_trends(self) -> None:
+        """Free the other contrasts, which are computed again if anything asks for them."""
+        vars(self)["trends"] = self.trends
+        vars(self).pop("contrasts", None)
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome(Regressors):
@@ -153,8 +140,8 @@ class Outcome(Regressors):
     def with_outcome(self, y: np.ndarray) -> Self:
         return self if y is self.y else replace(self, y=y, start=None)
 
-    def _grown(self, of_z: Any, terms: Sequence[Term] = ()) -> tuple[Self, np.ndarray]:
-        grown, space = super()._grown(of_z, terms)
+    def _grown(self, columns: Matrix, of_z: list[bool], terms: Sequence[Term] = ()) -> Self:
+        grown = super()._grown(columns, of_z, terms)
         if "fit" in vars(self) and self.fit.logistic:  # Only a fit that is at hand saves time.
             grown = replace(grown, start=self.fit.slopes)
-        return grown, space
+        return grown

@@ -84,11 +84,11 @@ def _richer_terms(run: RowsRun) -> Movement:
     terms = [*base.unbalanced, *pooled.affordable(further[:room])]
     outcome = base.outcome.with_terms(terms)
     on_z = base.on_z.with_terms([term for term in terms if pooled.is_of_z(term)])
-    trends, weights = on_z.centring(spec.on_z.contrasts[:, :n_trends]), on_z.for_test.weights
+    trends, weights = on_z.centring(spec.on_z.trends), on_z.for_test.weights
     richer = sums_on_rows(outcome.fit, on_z.centring, trends, n_trends, weights, null=True)
 
-    errors = run.influence.errors[:n_trends]
-    before, after = run.influence.total[:n_trends] / errors, richer.total / errors
+    errors = run.influence.errors
+    before, after = run.influence.total / errors, richer.total / errors
     noise = run.influence.error_of_change(richer) / errors
     k = int(np.argmax(np.abs(after - before) / np.maximum(noise, 0.1)))
     suspects = outcome.describe(base.unbalanced if spec.search else base.selected)
@@ -97,12 +97,12 @@ def _richer_terms(run: RowsRun) -> Movement:
 
 def _hidden_confounding(run: RowsRun) -> Movement | None:
     """Each trend if X followed the hidden values of Z in no way, not as it does the known ones."""
-    hidden, trends = run.spec.outcome.fit.hidden, slice(run.spec.on_z.plan.n_trends)
+    hidden = run.spec.outcome.fit.hidden
     if hidden is None or not hidden.confounding.any():
         return None
-    errors, multipliers = run.influence.errors[trends], run.influence.parts["target"].multipliers
-    summands = multipliers[:, trends] * hidden.confounding[run.spec.pooled.target, None]
-    moves, before = summands.sum(axis=0) / errors, run.influence.total[trends] / errors
+    errors, multipliers = run.influence.errors, run.influence.parts["target"].multipliers
+    summands = multipliers * hidden.confounding[run.spec.pooled.target, None]
+    moves, before = summands.sum(axis=0) / errors, run.influence.total / errors
     noise = np.sqrt(2 * (summands**2).sum(axis=0)) / errors  # twice, for the imputation's own error
     k = int(np.abs(moves).argmax())
     return Movement(float(before[k]), float(before[k] + moves[k]), float(noise[k]), [])

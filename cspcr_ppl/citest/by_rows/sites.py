@@ -15,6 +15,7 @@ from cspcr_ppl.citest.by_rows.specification import Specification
 from cspcr_ppl.citest.naming import effect_names
 from cspcr_ppl.diagnostics.sites import SiteError, Sites
 from cspcr_ppl.runtime import limits
+from cspcr_ppl.runtime.arrays import pick_rows
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.clusters import Sample
@@ -46,7 +47,7 @@ class SitePredictions:
         self.weights = spec.pooled.source_sample.weighted(np.ones(len(sites)))
         self.counts = np.bincount(self.codes)
         outcome = spec.outcome
-        on_z = outcome.matrix[spec.pooled.source][:, outcome.of_z]
+        on_z = pick_rows(outcome.matrix, spec.pooled.source, np.flatnonzero(outcome.of_z))
         self.on_z = Projection(self._within(on_z), self.weights)
 
     def _totals(self, values: np.ndarray) -> np.ndarray:
@@ -62,8 +63,8 @@ class SitePredictions:
         folds = self.codes % _MOST_FOLDS
         for fold in np.unique(folds):
             out = folds == fold
-            rows, sample = np.vstack([design[~out], design[out]]), Sample(None, self.weights[~out])
-            fit = OutcomeFit(rows, outcome.y[~out], sample)
+            rows, sample = np.argsort(out, kind="stable"), Sample(None, self.weights[~out])
+            fit = OutcomeFit(design[rows], outcome.y[~out], sample)
             residuals[out] = outcome.y[out] - fit.mean[fit.target]
         return residuals
 

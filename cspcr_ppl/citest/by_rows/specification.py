@@ -21,7 +21,13 @@ from cspcr_ppl.learners.selection import (
 )
 from cspcr_ppl.learners.terms import Term, evaluate
 from cspcr_ppl.learners.thresholds import improves, sharpened_score, soft_step
-from cspcr_ppl.runtime.arrays import combine, pick_rows, side_by_side
+from cspcr_ppl.runtime.arrays import (
+    add_combined,
+    combine,
+    pick_rows,
+    side_by_side,
+    weighted_squares,
+)
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.nuisance import first_guess, suits_logistic
 from cspcr_ppl.stats.projection import Projection, clipping_limit
@@ -225,13 +231,13 @@ def _with_threshold(
     rows, response = regressors.rows[some], response[some]
     lines, matrix = (
         pooled.dictionary.line_values(rows, pooled.z),
-        regressors.matrix[rows].astype(float),
+        pick_rows(regressors.matrix, rows),
     )
     linear = Projection(matrix[:, : 1 + len(regressors.lines)])
     weights = sharpened_score(lines, pooled.dictionary.columns[rows, indexes[0]], response, linear)
     if not improves(soft_step(lines, weights), len(weights), response, Projection(matrix)):
         return spec
-    step = soft_step(pooled.dictionary.line_values(slice(None), pooled.z), weights)[:, None]
+    step = soft_step(pooled.dictionary.line_matrix(pooled.z), weights)[:, None]
     on_z, outcome = spec.on_z.with_columns(step, True), spec.outcome.with_columns(step, True)
     return replace(spec, on_z=on_z, outcome=outcome)
 
@@ -246,18 +252,23 @@ def _search_for_balance(spec: Specification) -> Specification:
     if not spec.search:
         return spec
     pooled, outcome, fit = spec.pooled, spec.outcome, spec.outcome.fit
-    responses, rows = _imbalances(spec), np.arange(len(pooled.data))
-    columns = pooled.outcome_columns
-    terms = select_terms(
-        pooled.dictionary, rows, responses, fit.design, columns, chosen=outcome.terms
+    on_z, rows = spec.on_z, np.arange(len(pooled.data))
+    count = on_z.contrasts.shape[1] + on_z.plan.n_trends
+    rows = rows[searched_rows(rows, outcome.width, count, 0)]
+    responses = side_by_side(
+        _imbalances(spec, on_z.contrasts, on_z.for_test, rows),
+        _imbalances(spec, on_z.effect_centring(on_z.plan.trends), on_z.for_effect, rows),
     )
+    given, columns = pick_rows(fit.design, rows), pooled.outcome_columns
+    terms = select_terms(pooled.dictionary, rows, responses, given, columns, chosen=outcome.terms)
     if not terms:
         return spec
 
     # Balancing a term costs its imbalance squared, over what the source's rows show of it.
     values = evaluate(terms, pooled.dictionary.columns)
-    values = values - combine(fit.design, fit.projection.slopes(values[pooled.source]))
-    support, trend = fit.projection.weights @ values[pooled.source] ** 2, responses[:, 0]
+    add_combined(values, fit.design, -fit.projection.slopes(values[pooled.source]))
+    support = weighted_squares(values[pooled.source], fit.projection.weights)
+    trend = _imbalances(spec, on_z.contrasts[:, :1], on_z.for_test, np.arange(len(values)))[:, 0]
     variance = np.sum(trend[pooled.source] ** 2 / fit.projection.weights)
     cheap = (trend @ values) ** 2 < variance * support
     kept = [term for term, ok in zip(terms, cheap, strict=True) if ok]
@@ -266,14 +277,13 @@ def _search_for_balance(spec: Specification) -> Specification:
     return replace(spec, outcome=outcome, unbalanced=unbalanced)
 
 
-def _imbalances(spec: Specification) -> np.ndarray:
-    """What each row's error in μ adds to T: for the test's contrasts, then the effect's trends."""
-    on_z, fit, source, target = spec.on_z, spec.outcome.fit, spec.pooled.source, spec.pooled.target
-    signed = side_by_side(on_z.contrasts, on_z.effect_centring(on_z.plan.trends))
-    parts = np.split(signed, [on_z.contrasts.shape[1]], axis=1)
-    for part, weighting in zip(parts, (on_z.for_test, on_z.for_effect), strict=True):
-        alpha = first_guess(weighting.weights, fit.in_source(part, weighting.mass), part[target])
-        part[target] *= weighting.mass[:, None]
-        np.negative(fit.balanced(alpha, part[target]), out=part[source])
-    signed *= fit.gradient[:, None]
-    return signed
+def _imbalances(
+    spec: Specification, contrasts: np.ndarray, weighting: Weighting, rows: np.ndarray
+) -> np.ndarray:
+    """What the error in μ at each of the `rows`, which are in order, adds to each contrast's T."""
+    fit, mass, in_target = spec.outcome.fit, weighting.mass, contrasts[spec.pooled.target]
+    alpha = first_guess(weighting.weights, fit.in_source(contrasts, mass), in_target)
+    alpha = fit.balanced(alpha, in_target, mass)
+    source, target = np.split(rows, [rows.searchsorted(len(alpha))])
+    wanted = pick_rows(contrasts, target) * mass[target - len(alpha), None]
+    return np.vstack([-pick_rows(alpha, source), wanted]) * fit.gradient[rows, None]

@@ -25,12 +25,16 @@ from cspcr_ppl.stats.variance import Influence
 
 @dataclass(frozen=True, eq=False)
 class RowsRun:
-    """A finished test. Its p-value is `moments.pvalue()`."""
+    """A finished test. Its p-value is `moments.pvalue()`.
+
+    The `influence` is on the trends alone. `spreads` has each contrast's mean square in the target.
+    """
 
     ratios: Ratios
     spec: Specification
     influence: Influence
     moments: ContrastMoments
+    spreads: np.ndarray
 
 
 def run_on_rows(setting: Setting, target: Data, options: Options, seed: int) -> RowsRun:
@@ -73,7 +77,8 @@ def run_specified(ratios: Ratios, spec: Specification) -> RowsRun:
     # 5. Refer each sum to its standard error, at its contrast's share of the level.
     described, freedom = plan.described(), influence.freedom
     moments = ContrastMoments(influence.total, influence.covariance, described, freedom)
-    return RowsRun(ratios, spec, influence, moments)
+    assert influence.spread is not None
+    return RowsRun(ratios, spec, influence.first(plan.n_trends), moments, influence.spread)
 
 
 def sums_on_rows(

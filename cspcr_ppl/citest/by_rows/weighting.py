@@ -102,7 +102,9 @@ class Ratios:
         spread = float(v.clip(-tuning.BULK_V, tuning.BULK_V).var())
         self.signal = 1 - noise / spread if spread > noise else 0.0
         self.shrinkage = min(self.signal, tuning.SPREAD_V / max(spread, 1e-12) ** 0.5)
-        self.v = self.shrinkage * v.clip(-_LOG_BOUND, _LOG_BOUND)
+        v = self.shrinkage * v.clip(-_LOG_BOUND, _LOG_BOUND)
+        v -= np.log(np.exp(np.minimum(v, tuning.LOG_CAP_V)).mean())
+        self.v = np.minimum(v, tuning.LOG_CAP_V)
 
     def for_test(self, kind: str) -> Weighting:
         tilt = np.ones(len(self.xz))
@@ -126,11 +128,8 @@ class Ratios:
         if pooled.source_sample.weights is not None:
             xz += np.log(pooled.source_sample.weights)
         xz = np.where(self.ruled_out, -np.inf, xz)
-        v = np.minimum(
-            self.v - np.log(np.exp(np.minimum(self.v, tuning.LOG_CAP_V)).mean()), tuning.LOG_CAP_V
-        )
-        weights = np.exp(xz + v)
-        parts = {"z": xz - np.log(weights.mean()), "v": v}
+        weights = np.exp(xz + self.v)
+        parts = {"z": xz - np.log(weights.mean()), "v": self.v}
         return Weighting(mass / mass.sum(), weights / weights.sum(), parts, covered)
 
 
