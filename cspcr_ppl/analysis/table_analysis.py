@@ -31,6 +31,7 @@ from cspcr_ppl.runtime.arrays import spread_rows
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.runtime.spelling import level_name, quoted
+from cspcr_ppl.runtime.threads import one_thread
 
 _GUIDING_ROWS = 30_000
 _ROWS_A_VALUE = 100
@@ -117,6 +118,7 @@ class TableAnalysis:
             options = replace(options, z_ratio=estimate_ratio(*rows, roles="z", rng=seed))
         return Procedure.of(source, None if options.method == "pcr" else target, options)
 
+    @one_thread
     def run(self, seed: int) -> Result:
         if self.options.detect == "any" and has_unordered_y(self.pair):
 

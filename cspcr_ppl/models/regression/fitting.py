@@ -62,9 +62,10 @@ def fit_regressions(
             replace(report, converged=all(f[1] for f in fits)),
         )
     pairs = list(zip(problems, frames, strict=True))
+    roots = [problem.to_raw @ frame.root for problem, frame in pairs]
     gaussian = Approximation(
         np.concatenate([problem.raw(frame.mean) for problem, frame in pairs]),
-        block_diag(*(problem.to_raw @ frame.root for problem, frame in pairs)),
+        block_diag(*roots) if roots[1:] else roots[0],
     )
     curvature = min(curvature_ratio(problem.objective, frame) for problem, frame in pairs)
     point = named([frame.mean for frame in frames])
