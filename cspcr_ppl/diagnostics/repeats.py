@@ -56,11 +56,6 @@ class _Keys:
                 if role != "z":
                     self.noisy += [own for own in bits if own.min() < own.max()]
 
-    def count_repeats(self) -> int:
-        """How many rows equal an earlier one. A sort is several times faster than a hash table."""
-        ordered = np.sort(self.total)
-        return int(np.count_nonzero(ordered[1:] == ordered[:-1]))
-
     def are_copies(self, rows: np.ndarray | slice) -> bool:
         """Whether the equal ones among these rows are more alike than chance would make them."""
         total = self.total[rows]
@@ -99,10 +94,10 @@ def _example(rows: Data, row: int) -> str:
 
 def repeated_rows(rows: Data) -> Repeats | None:
     keys = _Keys([rows], "zxv" if rows.y is None else "zxvy")
-    if (count := keys.count_repeats()) < _LEAST_COPIES:
-        return None
     places = pd.factorize(keys.total)[0]
     sizes = np.bincount(places)
+    if (count := len(rows) - len(sizes)) < _LEAST_COPIES:
+        return None
     is_multiple = len(sizes) >= _LEAST_MULTIPLES and np.gcd.reduce(sizes) > 1
     if not (is_multiple or keys.are_copies(slice(None))):
         return None
@@ -115,8 +110,6 @@ def repeated_rows(rows: Data) -> Repeats | None:
 def shared_rows(source: Data, target: Data) -> tuple[np.ndarray, Repeats] | None:
     """A mask of the target's rows that are the source's, in every column that both have."""
     keys = _Keys([source, target], "zxv" if target.y is None else "zxvy")
-    if not keys.count_repeats():
-        return None
     first, second = (pd.Index(part) for part in np.split(keys.total, [len(source)]))
     shared = second.isin(first)
     if shared.sum() < _LEAST_COPIES:
