@@ -14,6 +14,7 @@ from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime import limits
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.spelling import level_name
+from cspcr_ppl.stats.contrasts import sidak
 
 
 def has_unordered_y(pair: Pair) -> bool:
@@ -35,8 +36,7 @@ def each_category(pair: Pair, alpha: float, run: Callable[[Pair, float], Result]
         )
 
     def joined(pvalue: float, power: float = len(tested)) -> float:
-        """By Šidák's formula."""
-        return float(-np.expm1(power * np.log1p(-pvalue))) if pvalue < 1 else 1.0
+        return float(sidak(np.array([pvalue]), power))
 
     results = {}
     for category in tested:

@@ -54,12 +54,26 @@ def choose_modifiers(z: np.ndarray, y: np.ndarray, n_trends: int) -> np.ndarray:
 
     The choice never looks at X, so it cannot bias the test.
     """
-    usual = medians(pick_rows(z, spread_rows(len(z), 10_000)))
-    usable = np.flatnonzero((z != usual).sum(axis=0) >= tuning.ROWS_A_MODIFIER)
+    # An unusual row makes at most two changes, so a column that keeps changing needs no median.
+    first = z[: 4 * tuning.ROWS_A_MODIFIER]
+    varied = (first[1:] != first[:-1]).sum(axis=0) >= 2 * tuning.ROWS_A_MODIFIER
+    if len(doubtful := np.flatnonzero(~varied)):
+        usual = medians(pick_rows(z, spread_rows(len(z), 10_000), doubtful))
+        varied[doubtful] = (z[:, doubtful] != usual).sum(axis=0) >= tuning.ROWS_A_MODIFIER
+    usable = np.flatnonzero(varied)
     if len(usable) * n_trends <= tuning.MOST_INTERACTIONS:
         return usable
     relevance = np.abs(standardise(y[:, None])[0][:, 0] @ standardise(z[:, usable])[0])
     return np.sort(usable[np.argsort(-relevance)[: tuning.MOST_INTERACTIONS // max(n_trends, 3)]])
+
+
+def sidak(levels: np.ndarray, times: float = 1.0) -> np.ndarray:
+    """The chance that any test rejects, of independent ones at `levels` (..., tests).
+
+    Each test counts so many `times`.
+    """
+    with np.errstate(divide="ignore"):
+        return np.asarray(-np.expm1(times * np.log1p(-levels).sum(axis=-1)))
 
 
 @dataclass(frozen=True)
@@ -109,8 +123,7 @@ class ContrastMoments(Moments):
     def _adjusted(self) -> np.ndarray:
         shares = np.array([contrast.share for contrast in self.plan])
         scaled = 2 * special.stdtr(self.freedom, -np.abs(self.studentised())) / shares
-        with np.errstate(divide="ignore"):
-            return -np.expm1(np.log1p(-np.minimum(np.outer(scaled, shares), 1)).sum(axis=1))
+        return sidak(np.minimum(np.outer(scaled, shares), 1))
 
     def pvalue(self) -> float:
         self.check_variance(np.diag(self.covariance).max())
