@@ -1,5 +1,7 @@
 """Is there anything to test? X must vary given Z, and no column of Z may be made from X."""
 
+from itertools import compress
+
 import numpy as np
 
 from cspcr_ppl.data.data import Data
@@ -8,6 +10,7 @@ from cspcr_ppl.runtime.arrays import standardise
 _MOST_ROWS = 1000
 _LEAST_ROWS = 10
 _MOST_PAIRED = 300
+_MOST_ERROR = 1e-3  # as a share of a made column's variance
 
 
 def closest_column(data: Data, values: np.ndarray) -> str:
@@ -21,52 +24,72 @@ def made_from_x(data: Data) -> tuple[str, str | None] | None:
     """A column of Z that is a function of X, or that is X times the second column given."""
     # Shuffled, so that a table that is sorted by a column shows no false pattern among ties.
     rows = data[np.random.default_rng(0).permutation(len(data))[:_MOST_ROWS]]
-    ranks = _ranks(rows.z.T)
-    usual = np.partition(ranks, len(rows) // 2, axis=1)[:, len(rows) // 2, None]
-    varied = np.count_nonzero(ranks != usual, axis=1) >= _LEAST_ROWS
+    columns = np.ascontiguousarray(rows.z.T)
+    ordered = np.sort(columns)
+    varied = np.count_nonzero(ordered != ordered[:, len(rows) // 2, None], axis=1) >= _LEAST_ROWS
     if not varied.any():
         return None
-    z, names = rows.z[:, varied], np.array(data.z_names)[varied].tolist()
-    if (function := _function_of(rows.x, ranks[varied])) is not None:
+    columns, names = columns[varied], list(compress(data.z_names, varied))
+    if (function := _function_of(rows.x, columns, ordered[varied])) is not None:
         return names[function], None
-    if (pair := _product_with(rows.x, z[:, :_MOST_PAIRED])) is not None:
+    if (pair := _product_with(rows.x, columns[:_MOST_PAIRED].T)) is not None:
         return names[pair[0]], names[pair[1]]
     return None
 
 
-def _ranks(columns: np.ndarray) -> np.ndarray:
-    """For (columns, n) values, how many of the same column are smaller."""
-    columns = np.ascontiguousarray(columns)
-    count, n = columns.shape
-    places = (columns.argsort(axis=1) + n * np.arange(count)[:, None]).ravel()
-    ordered, ranks = columns.take(places).reshape(count, n), np.zeros((count, n), np.int16)
-    ranks[:, 1:] = (ordered[:, 1:] != ordered[:, :-1]) * np.arange(1, n, dtype=np.int16)
-    ranks.put(places, np.maximum.accumulate(ranks, axis=1))
-    return ranks
-
-
-def _function_of(x: np.ndarray, ranks: np.ndarray) -> int | None:
-    """A column whose rank hardly changes between rows that are neighbours in x."""
-    by_x = np.abs(np.diff(ranks.take(np.argsort(x, kind="stable"), axis=1))).sum(axis=1)
-    shares = by_x / np.abs(np.diff(ranks)).sum(axis=1)
+def _function_of(x: np.ndarray, columns: np.ndarray, ordered: np.ndarray) -> int | None:
+    """One of `columns` (p, n) whose rank hardly changes between rows that are neighbours in x."""
+    n, order = len(x), np.argsort(x, kind="stable")
     # A smooth function travels each rank once or twice, and unrelated rows n / 3 times.
-    return int(shares.argmin()) if shares.min() < min(0.1, 0.01 + 10 / len(x)) else None
+    most = min(0.1, 0.01 + 10 / n)
+    # A leap from the lowest third to the highest travels n / 3, so many leaps rule a column out.
+    by_x = columns.take(order, axis=1)
+    low, high = by_x <= ordered[:, n // 3, None], by_x > ordered[:, 2 * n // 3, None]
+    leaps = np.count_nonzero(low[:, 1:] & high[:, :-1] | high[:, 1:] & low[:, :-1], axis=1)
+    suspects = np.flatnonzero(leaps < 3 * most * n)
+    if not len(suspects):
+        return None
+    ranks = np.array([ordered[k].searchsorted(columns[k]) for k in suspects])
+    shares = np.abs(np.diff(ranks[:, order])).sum(axis=1) / np.abs(np.diff(ranks)).sum(axis=1)
+    return int(suspects[shares.argmin()]) if shares.min() < most else None
 
 
 def _product_with(x: np.ndarray, z: np.ndarray) -> tuple[int, int] | None:
     """Columns (j, k) such that z[j] is a line in x, z[k] and x · z[k], and needs the product."""
-    x, z = standardise(x[:, None])[0], standardise(z)[0]
-    line = np.hstack([np.ones_like(x), x]) / np.sqrt(len(x))
-
-    def unit(columns: np.ndarray) -> np.ndarray:
-        return columns / np.maximum(np.sqrt(np.einsum("ij,ij->j", columns, columns)), 1e-6)
-
-    plain, products = (unit(part - line @ (line.T @ part)) for part in (z, x * z))
-    products = unit(products - plain * np.einsum("ij,ij->j", plain, products))
-    by_line, by_product = (plain.T @ plain) ** 2, (plain.T @ products) ** 2
-    pairs = np.argwhere((by_line + by_product > 0.999) & (by_product > 1e-3 + 0.02 * by_line))
+    # A few rows mostly show more squared error than all of them may have.
+    few = len(x) // 16 + 16
+    by_line, by_product, squares = _explained(x[:few], z[:few])
+    errors = (1 - by_line - by_product) * squares[:, None]
+    np.fill_diagonal(errors, np.inf)
+    if (errors.min(axis=1) > _MOST_ERROR * len(x) * z.var(axis=0)).all():
+        return None
+    by_line, by_product, _ = _explained(x, z)
+    is_exact = by_line + by_product > 1 - _MOST_ERROR
+    pairs = np.argwhere(is_exact & (by_product > 1e-3 + 0.02 * by_line))
     if not len(pairs):
         return None
     # With a two-valued X the roles can be read either way; the product is the one that X explains.
-    j, k = max(pairs.tolist(), key=lambda pair: abs(x[:, 0] @ z[:, pair[0]]))
+    with_x = np.abs(standardise(x[:, None])[0][:, 0] @ standardise(z)[0])
+    j, k = max(pairs.tolist(), key=lambda pair: with_x[pair[0]])
     return j, k
+
+
+def _explained(x: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of what a line in x leaves of z[j], the shares (j, k) that z[k] and then x · z[k] explain.
+
+    Last comes the sum of squares of what that line leaves.
+    """
+    x, (z, _, inverse_sd) = standardise(x[:, None])[0], standardise(z)
+    line = np.hstack([np.ones_like(x), x]) / np.sqrt(len(x))
+
+    def sizes(columns: np.ndarray) -> np.ndarray:
+        return np.maximum(np.sqrt(np.einsum("ij,ij->j", columns, columns)), 1e-6)
+
+    plain, products = (part - line @ (line.T @ part) for part in (z, x * z))
+    left = sizes(plain)
+    plain /= left
+    products /= sizes(products)
+    products -= plain * np.einsum("ij,ij->j", plain, products)
+    products /= sizes(products)
+    squares = (left / np.where(inverse_sd > 0, inverse_sd, np.inf)) ** 2
+    return (plain.T @ plain) ** 2, (plain.T @ products) ** 2, squares

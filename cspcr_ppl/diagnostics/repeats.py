@@ -92,7 +92,18 @@ def _example(rows: Data, row: int) -> str:
     )
 
 
+def _may_have_copies(tables: list[Data]) -> bool:
+    """Equal rows are equal in each column, so a few columns can spare the look at them all."""
+    for role in "xvz":
+        values = np.sort(np.concatenate([rows.codes[role][:, :1] for rows in tables]), axis=None)
+        if len(values) and np.count_nonzero(values[1:] == values[:-1]) < _LEAST_COPIES:
+            return False
+    return True
+
+
 def repeated_rows(rows: Data) -> Repeats | None:
+    if not _may_have_copies([rows]):
+        return None
     keys = _Keys([rows], "zxv" if rows.y is None else "zxvy")
     places = pd.factorize(keys.total)[0]
     sizes = np.bincount(places)
@@ -109,6 +120,8 @@ def repeated_rows(rows: Data) -> Repeats | None:
 
 def shared_rows(source: Data, target: Data) -> tuple[np.ndarray, Repeats] | None:
     """A mask of the target's rows that are the source's, in every column that both have."""
+    if not _may_have_copies([source, target]):
+        return None
     keys = _Keys([source, target], "zxv" if target.y is None else "zxvy")
     first, second = (pd.Index(part) for part in np.split(keys.total, [len(source)]))
     shared = second.isin(first)
