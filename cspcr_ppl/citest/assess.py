@@ -31,6 +31,7 @@ from cspcr_ppl.diagnostics.weights import (
     describe_weights,
     overlap_of,
 )
+from cspcr_ppl.models.binding import kept_while_steady
 from cspcr_ppl.models.estimators import EstimatedRatio
 from cspcr_ppl.models.factor import TITLES, Factor
 from cspcr_ppl.models.population import Population
@@ -47,7 +48,6 @@ from cspcr_ppl.stats.moments import Moments
 _PROBES = 2048
 _BALANCE_ROWS = 20_000
 _PROBED: OrderedDict[Any, Overlap] = OrderedDict()
-_PROBED_Z: dict[Any, tuple[np.ndarray, np.random.Generator]] = {}
 
 
 @dataclass(frozen=True)
@@ -143,14 +143,14 @@ def _target_overlap(source: Population, target: Population, n: int) -> Overlap:
 
 
 def _probed_z(target: Population) -> tuple[np.ndarray, np.random.Generator]:
-    """Draws of Z, and their stream. The last are kept, as a study often refits only X and V."""
-    key = target.factors["z"].key
-    if (known := _PROBED_Z.get(key)) is None:
+    """Draws of Z, and their stream. A study keeps the last, as it often refits only X and V."""
+    last, key = kept_while_steady("probed Z"), target.factors["z"].key
+    if key not in last:
         rng = stream(0, Stream.SUPPORT_CHECK)
-        known = target.draw_z(2 * _PROBES, rng), rng
-        _PROBED_Z.clear()
-        _PROBED_Z[key] = known
-    return known[0], copy.deepcopy(known[1])
+        last.clear()
+        last[key] = target.draw_z(2 * _PROBES, rng), rng
+    z, rng = last[key]
+    return z, copy.deepcopy(rng)
 
 
 def assess(setting: Setting, evidence: Evidence, alpha: float, seed: int) -> Diagnostics:
@@ -214,10 +214,11 @@ def assess(setting: Setting, evidence: Evidence, alpha: float, seed: int) -> Dia
 
 
 def _pooling(setting: Setting, seed: int) -> list[Pooling]:
-    if setting.source is None or setting.target is None or not setting.target.together:
+    if setting.source is None or setting.target is None:
         return []
-    rows, rng = setting.data[setting.z_weights > 0], stream(seed, Stream.POOLING_CHECK)
-    return measure_pooling(setting.source, setting.target, rows, rng)
+    return measure_pooling(
+        setting.source, setting.target, setting.data[setting.z_weights > 0], seed
+    )
 
 
 def _factors_used(setting: Setting, default_test: bool) -> list[tuple[str, Factor]]:

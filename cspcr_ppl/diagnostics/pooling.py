@@ -13,6 +13,7 @@ from cspcr_ppl.diagnostics.fit import pit_bounds
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.runtime.arrays import standardise
+from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.stats.normal_scores import normal_scores
 
 _POINTS = 4096
@@ -33,9 +34,7 @@ class Pooling:
     prior_share: float
 
 
-def measure_pooling(
-    source: Population, target: Population, data: Data, rng: np.random.Generator
-) -> list[Pooling]:
+def measure_pooling(source: Population, target: Population, data: Data, seed: int) -> list[Pooling]:
     """For each pair of columns, at the Z of `data`. It is empty unless V's posterior is shared."""
     if not (source.together and target.together and "v" in source.factors):
         return []
@@ -43,6 +42,7 @@ def measure_pooling(
     posteriors = [factor.posterior for factor in factors if factor.uncertain and factor.posterior]
     if len(posteriors) < 2 or posteriors[0].identity != posteriors[1].identity:
         return []
+    rng = stream(seed, Stream.POOLING_CHECK)
     z = data.z[rng.integers(len(data), size=_POINTS)]
     x, other = target.factors["x"].given(z).draw(rng, 2)
     # The difference of two draws has mean zero given Z, and is correlated with the first.

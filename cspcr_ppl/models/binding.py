@@ -12,11 +12,20 @@ from cspcr_ppl.data.data import Data
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.runtime.errors import ModelError
 
-STEADY: ContextVar[object | None] = ContextVar("steady", default=None)
+
+@dataclass(frozen=True, eq=False)
+class Steady:
+    """A stretch of work in which no function changes, and what is kept until it ends."""
+
+    token: object = field(default_factory=object)  # It can outlive what is kept.
+    kept: dict[str, dict[Any, Any]] = field(default_factory=dict)
+
+
+STEADY: ContextVar[Steady | None] = ContextVar("steady", default=None)
 
 
 @contextmanager
-def steady(owner: object | None) -> Iterator[None]:
+def steady(owner: Steady | None) -> Iterator[None]:
     """Trace each function only once for this `owner`, or as usual if it is None.
 
     The caller must keep the functions alive, and run none of the user's other code meanwhile.
@@ -26,6 +35,12 @@ def steady(owner: object | None) -> Iterator[None]:
         yield
     finally:
         STEADY.reset(token)
+
+
+def kept_while_steady(name: str) -> dict[Any, Any]:
+    """The present owner's cache of this name. Without an owner, nothing is kept."""
+    owner = STEADY.get()
+    return {} if owner is None else owner.kept.setdefault(name, {})
 
 
 @dataclass(frozen=True)

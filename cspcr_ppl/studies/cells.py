@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cspcr_ppl.models.binding import steady
+from cspcr_ppl.models.binding import Steady, steady
 from cspcr_ppl.runtime.digest import digest
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.runtime.store import Arrays
@@ -106,7 +106,7 @@ class Runner:
         self.group = group
         self.worlds = [world.fresh() for world in group.worlds]
         # A user's method may change what a model reads, so the models are then traced each time.
-        self.steady = object() if all(method.built_in for _, method in group.columns) else None
+        self.steady = Steady() if all(method.built_in for _, method in group.columns) else None
 
     def replicates(
         self, seed: int, columns: Iterable[int]

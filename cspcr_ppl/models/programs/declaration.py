@@ -9,7 +9,7 @@ import numpy as np
 
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.schema import Block, Column, Schema
-from cspcr_ppl.models.binding import Binding, unfitted
+from cspcr_ppl.models.binding import Binding, kept_while_steady, unfitted
 from cspcr_ppl.models.factor import Factor
 from cspcr_ppl.models.guards import in_float32
 from cspcr_ppl.models.posterior import FitOptions, Posterior, PosteriorError
@@ -69,15 +69,22 @@ class Declaration:
 
     def program(self, schema: Schema, integer_x: bool, known: object = None) -> Program:
         record = fit_record(known, self.role)
-        *first, last = self._functions(schema, integer_x)
-        key = id(self.fn), id(record.trial if record else None), last.signature
-        for function in first if key not in self.binding.programs else []:
-            with suppress(ModelError):
-                self.binding.programs[key] = program_for(function, self._rows(known))
-        if key not in self.binding.programs:
-            self.binding.programs[key] = program_for(last, self._rows(known))
-        program: Program = self.binding.programs[key]
+        call = self.role, self.roles, self.population is None, integer_x and self.role == "v"
+        key = id(self.fn), id(record.trial if record else None), call, schema, in_float32()
+        lasting = kept_while_steady("programs")
+        program: Program | None = lasting.get(key) or self.binding.programs.get(key)
+        if program is None:
+            program = self.binding.programs[key] = self._new_program(schema, integer_x, known)
+            if not program.eager:  # An uncompiled one holds the rows at hand.
+                lasting[key] = program
         return program
+
+    def _new_program(self, schema: Schema, integer_x: bool, known: object) -> Program:
+        *first, last = self._functions(schema, integer_x)
+        for function in first:
+            with suppress(ModelError):
+                return program_for(function, self._rows(known))
+        return program_for(last, self._rows(known))
 
     def default_block(self, schema: Schema, integer_x: bool) -> Block:
         """The columns that the function draws when it is shown none, or else one column."""

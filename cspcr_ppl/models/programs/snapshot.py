@@ -52,7 +52,7 @@ def snapshot(function: Any) -> Hashable | None:
     try:
         _add(function, parts)
     except (_NotPlainError, RecursionError):
-        return None if (owner := STEADY.get()) is None else (owner, id(function))
+        return None if (owner := STEADY.get()) is None else (owner.token, id(function))
     return tuple(parts)
 
 
