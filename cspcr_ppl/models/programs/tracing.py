@@ -109,6 +109,14 @@ def _release_conversions() -> None:
     _conversions.clear()
 
 
+def _kind(leaf: Any) -> Hashable:
+    """A shape and a type. To ask JAX for those of a NumPy array would outlast a small kernel."""
+    if type(leaf) is np.ndarray or isinstance(leaf, np.generic):
+        return leaf.shape, leaf.dtype
+    kind: Hashable = shaped_abstractify(leaf)
+    return kind
+
+
 class Kernel:
     """`compute`, traced inside `guard` and compiled once for each shape of its arguments.
 
@@ -131,7 +139,7 @@ class Kernel:
 
     def _find(self, args: Any, variant: Hashable) -> tuple[Trace, Callable[..., Any]]:
         leaves, tree = jax.tree.flatten(args)
-        key = variant, tree, *map(shaped_abstractify, leaves)
+        key = variant, tree, in_float32(), *map(_kind, leaves)
         if key not in self._known:
             with self._guard():
                 traced = trace(self._compute, *args)
