@@ -58,7 +58,7 @@ def check_assumption(
 
     def residual(values: np.ndarray, forced: np.ndarray) -> np.ndarray:
         fitted = cross_fit(z, forced, values, None, rng, clusters=units)
-        return values - fitted.predict(z, forced[None], fitted.folds).mean[0]
+        return values - fitted.own_means(z, forced)
 
     level = residual(y[:, 0], t)
     # Both later learners see Y's fitted mean, so that what matters to Y is balanced.

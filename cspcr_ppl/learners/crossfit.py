@@ -90,6 +90,7 @@ class CrossFit:
     clips: bool
     pairs: set[tuple[int, int]]
     fit: float = 0.0
+    means: np.ndarray | None = None  # out of fold, if every row was used
 
     @property
     def noise_sd(self) -> float:
@@ -110,6 +111,14 @@ class CrossFit:
         if self.discrete:
             return _Classes(self.observed, values)
         return _MeanAndNoise(values, self.noise, self.observed)
+
+    def own_means(self, z: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The out-of-fold means at the very z and t (n, q) that it was given."""
+        return self.predict(z, t[None], self.folds).mean[0] if self.means is None else self.means
+
+    def folds_at(self, rows: slice, seen: bool) -> np.ndarray:
+        """Of some rows that it has `seen`. Any others are shared evenly among the folds."""
+        return self.folds[rows] if seen else np.arange(rows.start, rows.stop) % N_FOLDS
 
 
 def assign_folds(
@@ -164,7 +173,11 @@ def cross_fit(
         clips=learner is None and not discrete,
         pairs={(i, j) for _, pairs in trained for i, j in pairs},
     )
-    residual = y - fitted.predict(z, t[None], own).mean[0]
+    means = fitted.predict(z, t[None], own).mean[0]
+    if len(pool) == len(folds):
+        fitted.means = means[pool.argsort()]
+    residual = y - means
+    # These are the quantiles, which `np.quantile` takes twenty times as long to give.
     fitted.noise = np.interp(_LEVELS * (len(y) - 1), np.arange(len(y)), np.sort(residual))
     fitted.fit = float(1 - np.mean((residual / (y.std() or 1.0)) ** 2))
     return fitted

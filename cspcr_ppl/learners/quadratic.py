@@ -5,8 +5,10 @@ columns against the residuals. One matrix product scores every pair, so the scan
 """
 
 import math
+import operator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 from scipy import special
@@ -119,10 +121,12 @@ class _Search:
         self.inverse_spread = usable / (np.abs(spread) + 1e-9)
         self.rough = features.astype(np.float32)  # The scan of pairs needs few digits.
 
-    def _use(self, pairs: np.ndarray) -> None:
-        self.size = self.p + 1 + len(pairs)
-        old, new = slice(self.size), slice(self.p + 1, self.size)
-        np.multiply(self.features[pairs[:, 0]], self.features[pairs[:, 1]], out=self.terms[new])
+    def _use(self, pairs: np.ndarray, before: np.ndarray) -> None:
+        """The terms of the first pairs, as far as those are as `before`, stay in place."""
+        same = len(list(takewhile(bool, map(operator.eq, pairs.tolist(), before.tolist()))))
+        self.size, (first, second) = self.p + 1 + len(pairs), pairs[same:].T
+        old, new = slice(self.size), slice(self.p + 1 + same, self.size)
+        np.multiply(self.features[first], self.features[second], out=self.terms[new])
         if not self.logistic:
             crossed = self.terms[new] @ self.terms[old].T
             self.gram[old, new], self.gram[new, old] = crossed.T, crossed
@@ -137,8 +141,8 @@ class _Search:
         residual = self._residual(eta)
         for step in range(_ROUNDS):
             if wanted is not pairs:
+                self._use(wanted, pairs)
                 pairs = wanted
-                self._use(pairs)
             last, (beta, eta, strength, noise) = eta, self._solve(eta, residual)
             residual, move = self._residual(eta), eta - last
             wanted = self._revise(pairs, strength[self.p + 1 :], residual)

@@ -22,11 +22,14 @@ _MOST_ROWS = 1024  # at whose Z the target's model is drawn from
 def backing_by_models(result: Estimate, reference: Data | None, alpha: float) -> Backing | None:
     """`reference` has the target's rows, where a black-box ratio leaves no model to draw from."""
     summands, moments = result.summands, result.corrected
-    setting, rng = summands.setting, stream(summands.seed, Stream.BACKING)
+    setting = summands.setting
     if not isinstance(moments, ContrastMoments) or not len(setting.data.schema.v):
         return None
     if reference is None and "v" not in setting.working.factors:
         return None
+    if moments.pvalue() >= alpha:
+        return None
+    rng = stream(summands.seed, Stream.BACKING)
 
     def in_source() -> np.ndarray:
         alive = setting.subset(setting.weights > 0)
@@ -45,9 +48,9 @@ def backing_by_models(result: Estimate, reference: Data | None, alpha: float) ->
 
 def _index_of_v(summands: Summands, z: np.ndarray, x: np.ndarray, v: np.ndarray) -> np.ndarray:
     """μ at v (D, n, columns), with an x (1, n, columns) that V did not follow."""
-    outcomes, schema = summands.outcomes, summands.setting.data.schema
+    fit, schema = summands.outcomes.fits[0], summands.setting.data.schema
     points = regressors(schema, np.broadcast_to(x, (len(v), *x.shape[1:])), v)
-    return outcomes.fits[0].predict(z, points, outcomes.folds(0, slice(0, len(z)), False)).mean
+    return fit.predict(z, points, fit.folds_at(slice(0, len(z)), seen=False)).mean
 
 
 def _at_rows(

@@ -26,7 +26,7 @@ class Balancing:
     """
 
     def __init__(
-        self, fits: list[CrossFit], z: np.ndarray, points: np.ndarray, y: np.ndarray
+        self, fits: list[CrossFit], z: np.ndarray, points: np.ndarray, residuals: np.ndarray
     ) -> None:
         self._pairs = sorted({p for fit in fits for p in fit.pairs if p[0] < points.shape[1]})
         some = spread_rows(len(z), _MOST_ROWS)
@@ -34,10 +34,7 @@ class Balancing:
         self._slopes = _slopes_on(z[some], points[some] - self._mean)
         self._terms = self.terms(z, points)
         self._terms -= self._terms.mean(axis=0)
-        means = [fit.predict(z, points[None], fit.folds).mean[0] for fit in fits]
-        self._residuals = y - np.mean(means, axis=0)
-        if fits[0].clips:
-            self._residuals = clip_residuals(self._residuals)
+        self._residuals = clip_residuals(residuals) if fits[0].clips else residuals
 
     def terms(self, z: np.ndarray, points: np.ndarray) -> np.ndarray:
         """φ (..., n, terms) at points (..., n, q)."""

@@ -77,7 +77,7 @@ def model_effects(setting: Setting, outcomes: Outcomes, seed: int) -> list[Effec
         unexplained = trends * (deviations[..., None] - influence.total / influence.spread * trends)
         cotangent = np.moveaxis(unexplained, -1, 0) * nodes.weight * mass
         moved = v.effects(nodes.v, reference.z, nodes.x, cotangent)
-    posterior = posterior_effects(outcomes.setting, alpha * correction.residuals[:, None], moved)
+    posterior = posterior_effects(outcomes.setting, alpha.T * correction.residuals, moved)
     added = sum(((part**2).sum(axis=1) for part in posterior.values()), np.zeros(1))
 
     names = effect_names(setting.data, setting.x_categories)
@@ -96,7 +96,7 @@ def _draw_target(
     """The nodes, and at them the centred trends (D, n, trends) and μ − m (D, n)."""
     assert setting.target is not None
     factors = setting.target.factors
-    law, folds = factors["x"].given(z), outcomes.folds(0, slice(0, len(z)), is_source=False)
+    law, folds = factors["x"].given(z), outcomes.fits[0].folds_at(slice(0, len(z)), seen=False)
 
     def draw() -> tuple[Nodes, np.ndarray]:
         nodes = draw_nodes(law, factors.get("v"), z, rng)
@@ -119,7 +119,6 @@ def _correction(
     """From the rows whose Z the target allows."""
     assert setting.source is not None and setting.target is not None
     data, z_log_ratio = outcomes.setting.data, z_log_ratio[setting.z_weights > 0]
-    assert data.y is not None
     others = {role: part for role, part in outcomes.setting.log_parts.items() if role != "z"}
     if setting.kind == "surrogate":  # Its weights have no part for X.
         others = log_ratios(setting.source.without_z(), setting.target.without_z(), data)
@@ -127,16 +126,13 @@ def _correction(
     weights = effect_tilt(z_log_ratio) * np.exp(log_weights) / (covered * len(setting.data))
     if (survey := normalised(setting.data.sampling.row_weights)) is not None:
         weights *= survey[setting.z_weights > 0]
-    trends, means = [], []
+    trends = []
     for rows in row_chunks(len(data)):
         part = data[rows]
         values, chances = x_nodes(setting.target.factors["x"].given(part.z), rng)
         expected = (_trends(setting, values) * chances[..., None]).sum(axis=(0, 1))
         trends.append(_trends(setting, part.codes["x"]) - expected)
-        points = regressors(data.schema, part.codes["x"], part.codes["v"])[None]
-        predicted = [fit.predict(part.z, points, fit.folds[rows]).mean[0] for fit in outcomes.fits]
-        means.append(np.mean(predicted, axis=0))
-    return Correction(weights, np.vstack(trends), data.y - np.concatenate(means))
+    return Correction(weights, np.vstack(trends), outcomes.residuals)
 
 
 def _target_z(setting: Setting, rng: np.random.Generator) -> _TargetZ | None:

@@ -6,6 +6,7 @@ it with w (s − a). Both take a times γ, so that a poor learner costs nothing.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Estimate:
             return moments.projected(np.diag(self.summands.tested * 1.0))
         return ContrastMoments(moments.deviation, moments.covariance, plan, self.freedom)
 
-    @property
+    @cached_property
     def plugin(self) -> Moments:
         return self.tested(self.moments)
 
@@ -53,9 +54,9 @@ class Estimate:
     def widened(self) -> Moments:
         return self.moments.widened(sum(self.posterior.values(), np.zeros(1)))
 
-    @property
+    @cached_property
     def corrected(self) -> Moments:
-        return self.tested(self.widened)
+        return self.tested(self.widened) if self.posterior else self.plugin
 
     @property
     def leading(self) -> np.ndarray:
@@ -130,7 +131,7 @@ def estimate(summands: Summands, n: int, reference: Data | None) -> Estimate:
     added += np.outer(gamma, gamma) * noise
     moments = Moments(np.sqrt(scale) * influence.total, scale * (influence.covariance + added))
 
-    cotangent = _signed(w[:, None] * contrasts * residuals, signs).T
+    cotangent = _signed(w[:, None] * contrasts * residuals, signs)
     inner = np.tile(gamma, signs.shape[1])[:, None] * sums.inner
     effects = posterior_effects(setting, cotangent, inner)
     by_pattern = {k: e.reshape(signs.shape[1], summands.width, -1) for k, e in effects.items()}
@@ -275,12 +276,18 @@ def _uncertain_factors(setting: Setting) -> list[tuple[str, Factor, float]]:
 def posterior_effects(
     setting: Setting, cotangent: np.ndarray, inner: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """How Σ c moves with each posterior. Factors that share one are added before squaring."""
+    """How Σ c moves with each posterior, for a `cotangent` (K, n).
+
+    Factors that share a posterior are added before squaring.
+    """
+    factors = _uncertain_factors(setting)
+    if not factors:
+        return {}
     alive = setting.weights > 0
-    data, cotangent = setting.subset(alive).data, (cotangent if alive.all() else cotangent[alive]).T
+    data, cotangent = setting.data[alive], cotangent if alive.all() else cotangent[:, alive]
     totals: dict[str, np.ndarray] = {}
     users: dict[str, list[tuple[str, str]]] = {}
-    for population, factor, sign in _uncertain_factors(setting):
+    for population, factor, sign in factors:
         assert factor.posterior is not None
         effects = sign * _over_rows(factor, data, cotangent) + (inner if sign > 0 else 0)
         key = factor.posterior.identity

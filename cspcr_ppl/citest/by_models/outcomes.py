@@ -11,11 +11,10 @@ from cspcr_ppl.citest.nodes import draw_nodes, regressor_names, regressors
 from cspcr_ppl.citest.scores import Feature
 from cspcr_ppl.citest.setting import Setting
 from cspcr_ppl.data.data import Data, cluster_numbers
-from cspcr_ppl.learners.crossfit import CrossFit, Prediction, assign_folds, cross_fit
+from cspcr_ppl.learners.crossfit import CrossFit, Prediction, cross_fit
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.laws import Law
-from cspcr_ppl.stats.tuning import N_FOLDS
 
 
 @dataclass(frozen=True)
@@ -54,45 +53,40 @@ class Outcomes:
             cross_fit(data.z, others, data.y, learner, rng, names, self.clusters) for rng in streams
         ]
 
+    @property
+    def _points(self) -> np.ndarray:
+        data = self.setting.data
+        return regressors(data.schema, data.codes["x"], data.codes["v"])
+
     @cached_property
     def fits(self) -> list[CrossFit]:
+        return self._learn(self._points, self.learner)
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """y − μ, out of fold."""
         data = self.setting.data
-        return self._learn(regressors(data.schema, data.codes["x"], data.codes["v"]), self.learner)
+        assert data.y is not None
+        return data.y - np.mean([fit.own_means(data.z, self._points) for fit in self.fits], axis=0)
 
     @cached_property
     def balancing(self) -> Balancing:
-        data = self.setting.data
-        assert data.y is not None
-        points = regressors(data.schema, data.codes["x"], data.codes["v"])
-        return Balancing(self.fits, data.z, points, data.y)
+        return Balancing(self.fits, self.setting.data.z, self._points, self.residuals)
 
     @cached_property
     def _fits_on_z(self) -> list[CrossFit]:
         """By the default learner, since a user's always gets the columns of X and V too."""
         return self._learn(np.empty((len(self.setting.data), 0)), None)
 
-    @cached_property
-    def _folds(self) -> list[np.ndarray]:
-        n = len(self.setting.data)
-        return [
-            assign_folds(n, self._stream(repeat), self.clusters)[0]
-            for repeat in range(self.repeats)
-        ]
-
-    def folds(self, repeat: int, rows: slice, is_source: bool) -> np.ndarray:
-        """Rows that no fit has seen are shared evenly among the folds."""
-        return (
-            self._folds[repeat][rows] if is_source else np.arange(rows.start, rows.stop) % N_FOLDS
-        )
-
     def clipped_size(
-        self, data: Data, law: Law, repeat: int, folds: np.ndarray, rng: np.random.Generator
+        self, data: Data, law: Law, repeat: int, rows: slice, seen: bool, rng: np.random.Generator
     ) -> ClippedSize:
+        """At `data`, which is some `rows` of those that the fits have `seen`, or of others."""
+        fit = (self.fits if self.can_draw else self._fits_on_z)[repeat]
+        folds = fit.folds_at(rows, seen)
         if not self.can_draw:  # there is nothing to average over, so m(z) is learned directly
-            fit = self._fits_on_z[repeat]
             mean = fit.predict(data.z, np.empty((1, len(data), 0)), folds).mean[0]
             return ClippedSize(mean, np.full(len(data), self.clip * fit.noise_sd))
-        fit = self.fits[repeat]
         nodes = draw_nodes(law, self.setting.working.factors.get("v"), data.z, rng)
         means = fit.predict(data.z, regressors(data.schema, nodes.x, nodes.v), folds).mean
         mean = nodes.average(means)

@@ -40,8 +40,7 @@ def compute_by_models(setting: Setting, options: Options, seed: int) -> Computed
         effects = _effects(setting, options, outcomes, seed)
         return Description(diagnostics, effects, [] if effects else [no_effect_note()])
 
-    plugin = result.plugin
-    return Computed(result.corrected if result.posterior else plugin, plugin, describe)
+    return Computed(result.corrected, result.plugin, describe)
 
 
 def _reference(setting: Setting, options: Options, seed: int) -> Data | None:

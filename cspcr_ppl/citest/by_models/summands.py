@@ -117,15 +117,15 @@ class Summands:
         width = self.width if self.contrasts is None else 1
         features, predictions = (np.zeros((count, len(data), width)) for count in (n_own, len(xs)))
         for repeat in range(repeats):
-            folds = self.outcomes.folds(repeat, rows, is_source)
-            feature = self._feature(data, law, repeat, folds, rng)
+            feature = self._feature(data, law, repeat, rows, is_source, rng)
             if is_source and data.y is not None:
                 features += feature.observed(xs[:n_own, :, 0], data.y) / repeats
             if control == "learned":
                 # A swap keeps the row's own law of Y, as it would under the null.
                 distinct = np.r_[0, n_own : len(xs)]
                 points = regressors(data.schema, xs[distinct], vs[distinct])
-                learned = self.outcomes.fits[repeat].predict(data.z, points, folds)
+                fit = self.outcomes.fits[repeat]
+                learned = fit.predict(data.z, points, fit.folds_at(rows, is_source))
                 learned = learned[np.maximum(np.arange(len(xs)) - len(swaps), 0)]
                 predictions += feature.predicted(xs[..., 0], learned) / repeats
         if callable(control):
@@ -180,12 +180,12 @@ class Summands:
         return values @ self.basis if values.shape[-1] > 1 else values
 
     def _feature(
-        self, data: Data, law: Law, repeat: int, folds: np.ndarray, rng: np.random.Generator
+        self, data: Data, law: Law, repeat: int, rows: slice, seen: bool, rng: np.random.Generator
     ) -> Feature:
         labelling, score = self.options.labelling, self.options.score
         if callable(score):
             return CustomScore(labelling, law, data.z, score, rng)
-        size = self.outcomes.clipped_size(data, law, repeat, folds, rng)
+        size = self.outcomes.clipped_size(data, law, repeat, rows, seen, rng)
         if score == "sign":
             return SignScore(labelling, law, size.mean, self.categories, rng)
         return size
