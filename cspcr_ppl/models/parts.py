@@ -10,7 +10,7 @@ from cspcr_ppl.data.schema import Block, Schema
 from cspcr_ppl.models.binding import Binding, binding_to
 from cspcr_ppl.models.declared import Declared, arguments
 from cspcr_ppl.models.factor import Factor
-from cspcr_ppl.models.guards import UnmatchedError
+from cspcr_ppl.models.guards import UnmatchedError, renumbered
 from cspcr_ppl.models.population import Population
 from cspcr_ppl.models.recoding import Recoded
 from cspcr_ppl.models.supplied import Origin, Supplied
@@ -112,14 +112,18 @@ def bind_without_data(
 def bind_to_data(parts: ModelParts, data: Data, roles: str, binding: Binding) -> Population:
     """Bind `roles` to the columns of `data`, recoding a model that was fitted with other codes."""
     common = data.schema
+    audited: slice | np.ndarray = slice(None)
     own = parts.origin.schema if parts.origin else common
     own = own if "v" in parts.declared else replace(own, v=common.v)
     if own != common:
         for role in "zxv":
             own[role].check_same_columns(common[role], role)
+        codes = {k: common[k].translate(data.codes[k], own[k]) for k in "zxv"}
         # A category that the model lacks reads as its first, as it does in `Recoded`.
-        codes = {k: np.nan_to_num(common[k].translate(data.codes[k], own[k])) for k in "zxv"}
-        binding = binding_to(from_codes(own, codes))
+        data = from_codes(own, {k: np.nan_to_num(values) for k, values in codes.items()})
+        binding = binding_to(data)
+        # Such a row is not as it was recorded, so it must not fail the audit.
+        audited = np.flatnonzero(~np.any([np.isnan(v).any(axis=1) for v in codes.values()], axis=0))
     if parts.rows is not None and any(
         isinstance(p.known, Supplied) for p in parts.declared.values()
     ):
@@ -129,9 +133,10 @@ def bind_to_data(parts: ModelParts, data: Data, roles: str, binding: Binding) ->
         if role in roles:
             integer_x = "x" in factors and factors["x"].is_integer
             factors[role] = part.within(binding).bind(own, integer_x)
-    if own == common:
-        audit_factors(factors, data)
-    else:
+    if rows := data[audited]:
+        with renumbered(audited):
+            audit_factors(factors, rows)
+    if own != common:
         factors = {role: Recoded(factor, own, common) for role, factor in factors.items()}
     seen = parts.origin.seen if parts.origin else {}
     together = "v" in parts.declared and parts.declared["v"].population is not None
