@@ -48,7 +48,7 @@ class Binding:
     """`rows` gives those at hand, for a NumPyro function that must see values.
 
     `populations` has a 0 or a 1 for each, if they are of both. `programs` keeps each function's
-    trace, so that the call takes it only once, and `factors` those that have no parameters.
+    trace, so that the call takes it only once, and `factors` those that have nothing to estimate.
     """
 
     rows: Callable[[], Data | None] = lambda: None

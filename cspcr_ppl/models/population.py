@@ -76,16 +76,23 @@ class Population:
 
     def draw(self, z_codes: np.ndarray, rng: np.random.Generator) -> Data:
         """Rows with the given Z, and X and V drawn from their factors."""
-        pieces: dict[str, list[np.ndarray]] = {role: [] for role in "xv" if role in self.factors}
-        for rows in row_chunks(len(z_codes), _CHUNK):
-            z = self.schema.z.design(z_codes[rows])
-            with renumbered(rows, shown=False):
-                x = self.factors["x"].given(z).draw(rng, 1)[0]
-                pieces["x"].append(x)
-                if "v" in pieces:
-                    pieces["v"].append(self.factors["v"].given(z, x).draw(rng, 1)[0])
-        codes = {role: np.concatenate(parts) for role, parts in pieces.items()}
+        if len(z_codes) <= _CHUNK:  # Left whole, the rows are known again by a factor's last law.
+            codes = self._draw_chunk(z_codes, slice(None), rng)
+        else:
+            chunks = row_chunks(len(z_codes), _CHUNK)
+            pieces = [self._draw_chunk(z_codes[rows], rows, rng) for rows in chunks]
+            codes = {role: np.concatenate([piece[role] for piece in pieces]) for role in pieces[0]}
         return from_codes(self.schema, {"z": z_codes, **codes})
+
+    def _draw_chunk(
+        self, z_codes: np.ndarray, rows: slice, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        z = self.schema.z.design(z_codes)
+        with renumbered(rows, shown=False):
+            codes = {"x": self.factors["x"].given(z).draw(rng, 1)[0]}
+            if "v" in self.factors:
+                codes["v"] = self.factors["v"].given(z, codes["x"]).draw(rng, 1)[0]
+        return codes
 
 
 def categories_in(data: Data) -> dict[str, list[str]]:

@@ -14,12 +14,19 @@ from cspcr_ppl.citest.nodes import regressors
 from cspcr_ppl.data.data import Data, from_codes
 from cspcr_ppl.data.schema import Column
 from cspcr_ppl.learners.quadratic import QuadraticFit, fit_quadratic
-from cspcr_ppl.models.guards import LOCK, ChangedModelError, as_model_error, float32_note
+from cspcr_ppl.models.guards import (
+    LOCK,
+    ChangedModelError,
+    as_model_error,
+    float32_note,
+    in_float32,
+)
 from cspcr_ppl.models.programs import indices
 from cspcr_ppl.models.programs.arguments import named_arguments
 from cspcr_ppl.models.programs.formulas import hashed, read_formulas
 from cspcr_ppl.models.programs.function import NEEDS_VALUES
 from cspcr_ppl.models.programs.sites import valid_arguments
+from cspcr_ppl.models.programs.snapshot import snapshot
 from cspcr_ppl.models.programs.tracing import Trace, trace
 from cspcr_ppl.models.samplers import as_key, new_keys
 from cspcr_ppl.runtime.errors import ModelError
@@ -29,7 +36,8 @@ _FOLDS = 5
 _MOST_LEARNED_ROWS = 25_000
 _PARENTS = ("z", "x", "v")
 _MOST_KERNELS = 256
-_KERNELS: OrderedDict[str, "_Kernel"] = OrderedDict()  # by the digest of their traces
+# By the digest of their traces, and by the snapshot of a plain function that gave them.
+_KERNELS: OrderedDict[Any, "_Kernel"] = OrderedDict()
 
 
 def with_outcome(rows: Data, y: np.ndarray, column: Column | None = None) -> Data:
@@ -53,8 +61,8 @@ def outcome_arguments(model: Any) -> list[str]:
 class _Kernel:
     """A compiled trace of the outcome model for n rows, which refuses indices out of bounds."""
 
-    def __init__(self, traced: Trace, n: int, has_indexing: bool) -> None:
-        self.traced, self.n, self.has_indexing = traced, n, has_indexing
+    def __init__(self, traced: Trace, digest: str, n: int, has_indexing: bool) -> None:
+        self.traced, self.digest, self.n, self.has_indexing = traced, digest, n, has_indexing
         self.sample = jax.jit(traced)
         self.misread = jax.jit(lambda *inputs: indices.misread(traced, inputs, n))
 
@@ -75,8 +83,8 @@ class _Kernel:
 class OutcomeModel:
     """It is only ever sampled, so unlike a covariate's model it may have any latent sites.
 
-    The function is traced when rows of a new shape are first drawn for. Functions whose traces
-    are equal share their compiled code.
+    The function is traced when rows of a new shape are first drawn for, unless its snapshot is
+    known. Functions whose traces are equal share their compiled code.
     """
 
     def __init__(self, model: Callable[..., Any], values: Mapping[str, Any], integer_x: bool):
@@ -123,25 +131,35 @@ class OutcomeModel:
         return sites["y"]["value"], valid
 
     def _kernel(self, inputs: tuple[Any, ...], n: int) -> Callable[..., Any]:
-        try:
-            traced = trace(self._sample, *inputs)
-        except NEEDS_VALUES:  # It applies NumPy to its parents, so it runs uncompiled.
+        leaves, tree = jax.tree.flatten(inputs)
+        call = tree, in_float32(), *((leaf.shape, leaf.dtype) for leaf in leaves)
+        state = snapshot(self.model)
+        kernel = _KERNELS.get((state, call)) or self._traced(inputs, n, call)
+        if kernel is None:
             return self._sample
-        formulas = read_formulas(traced)
-        if formulas.opaque:
-            return self._sample
-        digest = hashed(formulas.digests)
         if self._first_trace is None:
-            self._first_trace = inputs, digest
+            self._first_trace = inputs, kernel.digest
         else:
             self._check_unchanged(*self._first_trace)
-        key = hashed(digest, jax.tree.structure(inputs), jax.tree.map(np.shape, inputs))
-        has_indexing = indices.has_indexing(formulas.operations)
-        kernel = _KERNELS.setdefault(key, _Kernel(traced, n, has_indexing))
-        _KERNELS.move_to_end(key)
-        if len(_KERNELS) > _MOST_KERNELS:
+        is_plain = state is not None and snapshot(self.model) == state
+        for key in [kernel.digest, state] if is_plain else [kernel.digest]:
+            _KERNELS[key, call] = kernel
+            _KERNELS.move_to_end((key, call))
+        while len(_KERNELS) > _MOST_KERNELS:
             _KERNELS.popitem(last=False)
         return kernel
+
+    def _traced(self, inputs: tuple[Any, ...], n: int, call: Any) -> _Kernel | None:
+        """None for a model that must run uncompiled."""
+        try:
+            traced = trace(self._sample, *inputs)
+        except NEEDS_VALUES:  # It applies NumPy to its parents.
+            return None
+        formulas = read_formulas(traced)
+        if formulas.opaque:
+            return None
+        digest, has_indexing = hashed(formulas.digests), indices.has_indexing(formulas.operations)
+        return _KERNELS.get((digest, call)) or _Kernel(traced, digest, n, has_indexing)
 
     def _check_unchanged(self, inputs: tuple[Any, ...], digest: str) -> None:
         if hashed(read_formulas(trace(self._sample, *inputs)).digests) != digest:

@@ -134,6 +134,7 @@ class Declaration:
         shapes = program.layout.parameter_shapes
         if shapes and known is None:
             raise unfitted(self.role, str(list(shapes)))
+        exact = known is None
         if isinstance(known, Supplied):
             for name in known.values.keys() & set(program.behaviour.held):
                 raise PosteriorError(
@@ -141,9 +142,15 @@ class Declaration:
                     "stays at its initial value. Set it with `numpyro.handlers.substitute`."
                 )
             known = known.posterior(shapes, self.role)
+            exact = not known.uncertain
         factor = ProgramFactor(program, known, self.population)
-        if known is None:  # Both populations then share the factor, and the law that it last gave.
-            return self.binding.factors.setdefault(factor.key, factor)
+        if exact:  # Both populations and a study's truth then share it, and the law it last gave.
+            key, lasting = (
+                (factor.key, known),
+                {} if program.eager else kept_while_steady("factors"),
+            )
+            shared: Factor = self.binding.factors.setdefault(key, lasting.setdefault(key, factor))
+            return shared
         factor.check_fit_is_current()
         if known.draws is not None:
             factor.centre(*self._parents(program, known))

@@ -144,9 +144,8 @@ class ProgramFactor(Factor):
         self, z: np.ndarray, x: np.ndarray | None = None, started: Pending | None = None
     ) -> Law:
         """Weights, labels and diagnostics all ask about the same rows, so the answer is kept."""
-        question, last = (z, x, self.params, self.rule), self._last
-        if last is not None and all(map(operator.is_, question, last[0])):
-            return last[1]
+        if (last := self._last_law(z, x)) is not None:
+            return last
         general = self.general_law(z, x)
         law: Law = general
         if self._normal:
@@ -156,15 +155,19 @@ class ProgramFactor(Factor):
         elif self._states is not None:
             table = general.log_prob(self._states.reshape(-1, *(1,) * (general.x.ndim)))
             law = FiniteLaw(self._states, np.moveaxis(table, 0, -1))
-        self._last = question, law
+        self._last = (z, x, self.params, self.rule), law
         return law
+
+    def _last_law(self, z: np.ndarray, x: np.ndarray | None) -> Law | None:
+        question, last = (z, x, self.params, self.rule), self._last
+        return last[1] if last and all(map(operator.is_, question, last[0])) else None
 
     def start_log_prob(self, value: np.ndarray, z: np.ndarray, x: np.ndarray | None) -> Pending:
         if self.program.eager or self._states is not None:
             return super().start_log_prob(value, z, x)
         if not self._normal:
             return self.general_law(z, x).start_log_prob(value)
-        started = self.general_law(z, x).start_moments()
+        started = None if self._last_law(z, x) else self.general_law(z, x).start_moments()
         return lambda: self.given(z, x, started).log_prob(value)
 
     def _prior_rows(self) -> Rows:
