@@ -38,14 +38,17 @@ def pareto_k(log_weights: np.ndarray) -> float | None:
     tail = np.sort(np.partition(finite, -size - 1)[-size - 1 :])
     if (np.diff(tail) > 1e-9).sum() < max(5, size / 2) or tail[-1] - tail[0] < 1e-4:
         return None
-    # ArviZ gets all the weights, because their number sets the length of the tail.
     with np.errstate(all="ignore"):
-        if _is_legacy():
-            k = import_arviz().psislw(finite)[1]
+        if _is_legacy():  # Its `psislw` makes this fit too, but takes five times as long.
+            cutoff = max(tail[0] - tail[-1], np.log(np.finfo(float).tiny))
+            above = tail[tail - tail[-1] > cutoff] - tail[-1]
+            fit = import_arviz().stats.stats._gpdfit  # noqa: SLF001
+            k = fit(np.exp(above) - np.exp(cutoff))[0] if len(above) > 4 else np.inf
         else:
             from arviz_stats.base import array_stats
 
-            k = array_stats.psislw(-finite)[1]  # It expects the log weights negated.
+            # It takes all the log weights, negated, and their number sets the length of the tail.
+            k = array_stats.psislw(-finite)[1]
     return float(k) if np.isfinite(k) else None
 
 

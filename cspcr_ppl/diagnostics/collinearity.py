@@ -23,16 +23,17 @@ def closest_column(data: Data, values: np.ndarray) -> str:
 def made_from_x(data: Data) -> tuple[str, str | None] | None:
     """A column of Z that is a function of X, or that is X times the second column given."""
     # Shuffled, so that a table that is sorted by a column shows no false pattern among ties.
-    rows = data[np.random.default_rng(0).permutation(len(data))[:_MOST_ROWS]]
-    columns = np.ascontiguousarray(rows.z.T)
+    rows = np.random.default_rng(0).permutation(len(data))[:_MOST_ROWS]
+    x, columns, names = data.x[rows], data.z.take(rows, axis=0).T.copy(), data.z_names
     ordered = np.sort(columns)
-    varied = np.count_nonzero(ordered != ordered[:, len(rows) // 2, None], axis=1) >= _LEAST_ROWS
+    varied = np.count_nonzero(ordered != ordered[:, len(x) // 2, None], axis=1) >= _LEAST_ROWS
     if not varied.any():
         return None
-    columns, names = columns[varied], list(compress(data.z_names, varied))
-    if (function := _function_of(rows.x, columns, ordered[varied])) is not None:
+    if not varied.all():
+        columns, ordered, names = columns[varied], ordered[varied], list(compress(names, varied))
+    if (function := _function_of(x, columns, ordered)) is not None:
         return names[function], None
-    if (pair := _product_with(rows.x, columns[:_MOST_PAIRED].T)) is not None:
+    if (pair := _product_with(x, columns[:_MOST_PAIRED].T)) is not None:
         return names[pair[0]], names[pair[1]]
     return None
 
@@ -61,7 +62,8 @@ def _product_with(x: np.ndarray, z: np.ndarray) -> tuple[int, int] | None:
     by_line, by_product, squares = _explained(x[:few], z[:few])
     errors = (1 - by_line - by_product) * squares[:, None]
     np.fill_diagonal(errors, np.inf)
-    if (errors.min(axis=1) > _MOST_ERROR * len(x) * z.var(axis=0)).all():
+    spreads = (z - z[0]).T  # About any value, the squares are at least those about the mean.
+    if (errors.min(axis=1) > _MOST_ERROR * np.vecdot(spreads, spreads)).all():
         return None
     by_line, by_product, _ = _explained(x, z)
     is_exact = by_line + by_product > 1 - _MOST_ERROR
