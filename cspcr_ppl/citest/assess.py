@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cspcr_ppl.citest.checks import Facts, ModelFacts, WeightFacts, judge
-from cspcr_ppl.citest.nodes import x_nodes
+from cspcr_ppl.citest.nodes import Nodes, x_nodes
 from cspcr_ppl.citest.setting import Setting, custom_log_ratio
 from cspcr_ppl.data.data import Data, without_x
 from cspcr_ppl.diagnostics.assumption import MIN_OUTCOMES, Assumption, check_assumption
@@ -85,6 +85,7 @@ class Evidence:
     sensitivity: Callable[[], list[Sensitivity]] = list
     checks: list[Check] = field(default_factory=list)
     backing: Backing | None = None
+    nodes: Nodes | None = None  # any that the test drew, at all the rows or at some
 
 
 def working_rows(setting: Setting, count: int, rng: np.random.Generator) -> Data | None:
@@ -173,7 +174,7 @@ def assess(setting: Setting, evidence: Evidence, alpha: float, seed: int) -> Dia
         sampling=True,
         follow_up=setting.follow_up,
         derived=relative,
-        unexplained=_unexplained_x(setting, seed) if relative else [],
+        unexplained=_unexplained_x(setting, evidence.nodes, seed) if relative else [],
         models=ModelFacts(
             fits=fits,
             convergence=convergence,
@@ -287,11 +288,14 @@ def compare_outcomes(
     return check_assumption(source, target, stream(seed, Stream.ASSUMPTION_CHECK), spreads)
 
 
-def _unexplained_x(setting: Setting, seed: int) -> list[float]:
+def _unexplained_x(setting: Setting, nodes: Nodes | None, seed: int) -> list[float]:
     """For each column of X, the share of its variance that Z leaves, under the working law."""
     rows = setting.data[spread_rows(len(setting.data), 2048)]
     law = setting.working.factors["x"].given(rows.z)
-    values, chances = x_nodes(law, stream(seed, Stream.NODES))
+    if nodes and nodes.weight.shape[1] == len(setting.data):
+        values, chances = nodes.x, nodes.weight
+    else:
+        values, chances = x_nodes(law, stream(seed, Stream.NODES))
     chances = chances.reshape(-1, len(rows))
     if setting.x_categories is not None and law.finite() is not None:
         within = (1 - (chances**2).sum(axis=0)).mean()

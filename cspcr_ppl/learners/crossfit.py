@@ -150,7 +150,7 @@ def cross_fit(
     folds, order = assign_folds(len(y), rng, clusters)
     pool = order[:_MOST_ROWS]
     observed = np.unique(y)
-    z, t, y, own = z[pool], t[pool], y[pool], folds[pool]
+    z, t, y, own = z.take(pool, 0), t.take(pool, 0), y[pool], folds[pool]
     discrete = len(observed) == 2 or _is_classifier(learner)
     if discrete and len(observed) > _MOST_CLASSES:
         raise InputError(
@@ -159,10 +159,8 @@ def cross_fit(
     response = np.searchsorted(observed, y) if discrete else y
     n_classes = len(observed) if discrete else 0
     trained = [
-        _train(
-            learner, z[own != fold], t[own != fold], response[own != fold], n_classes, rng, names
-        )
-        for fold in range(N_FOLDS)
+        _train(learner, z.take(rows, 0), t.take(rows, 0), response[rows], n_classes, rng, names)
+        for rows in (np.flatnonzero(own != fold) for fold in range(N_FOLDS))
     ]
     fitted = CrossFit(
         folds,

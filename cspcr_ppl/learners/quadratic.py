@@ -68,7 +68,8 @@ def fit_quadratic(z: np.ndarray, t: np.ndarray, y: np.ndarray, logistic: bool) -
     shift, unit = (0.0, 1.0) if logistic else (float(medians(y)), float(y.std()) or 1.0)
     y = (y - shift) / unit
     kept = _screen(standard, y, t.shape[1])
-    beta, pairs = _Search(standard.T[kept], y, t.shape[1], logistic).run()
+    features = standard.T if len(kept) == len(centre) else standard.T[kept]
+    beta, pairs = _Search(features, y, t.shape[1], logistic).run()
     slopes = np.zeros(len(centre))
     slopes[kept] = unit * beta[1 : 1 + len(kept)]
     curvatures = unit * beta[1 + len(kept) :]
@@ -100,26 +101,27 @@ class _Search:
     """Each term is a row of `terms`: the constant, the `features` (p, n), and then their pairs."""
 
     def __init__(self, features: np.ndarray, y: np.ndarray, n_forced: int, logistic: bool) -> None:
-        self.features, self.y, self.logistic = features, y, logistic
+        self.y, self.logistic = y, logistic
         self.p, self.n = features.shape
         self.most_pairs = min(_MOST_PAIRS, self.n // 8)
         # The room for pairs is made once, so that the lines and their Gram matrix stay in place.
         self.size, room = self.p + 1, self.p + 1 + self.most_pairs
         self.terms, self.gram = np.empty((room, self.n)), np.empty((room, room))
         self.terms[0], self.terms[1 : self.size] = 1, features
-        lines = self.terms[: self.size]
+        lines, self.features = self.terms[: self.size], self.terms[1 : self.size]
         self.gram[: self.size, : self.size] = gram = lines @ lines.T
-        self.shrunk = np.arange(self.size) > n_forced
-        self.ridge = 2.0 * self.p + 1
-        self.light = 0.2 if logistic else 1e-3
-        squares = features**2
+        self.shrunk, self.ridge = np.zeros(room, dtype=bool), 2.0 * self.p + 1
+        self.shrunk[n_forced + 1 : self.size] = True
+        self.light = np.full(room, 0.2 if logistic else 1e-3)  # the penalty of any other term
+        self.light[0] = 1e-6
+        squares = self.features**2
         spread = squares @ squares.T - gram[1:, 1:] ** 2 / self.n
         usable = (spread > 1e-6 * self.n) & np.tri(self.p, dtype=bool).T
         # The square of a two-valued column is a line in that column.
-        skew = np.einsum("ij,ij->i", squares, features)
+        skew = np.vecdot(squares, self.features)
         usable.flat[:: self.p + 1] &= spread.diagonal() - skew**2 / self.n >= 1e-6 * self.n
         self.inverse_spread = usable / (np.abs(spread) + 1e-9)
-        self.rough = features.astype(np.float32)  # The scan of pairs needs few digits.
+        self.rough = self.features.astype(np.float32)  # The scan of pairs needs few digits.
 
     def _use(self, pairs: np.ndarray, before: np.ndarray) -> None:
         """The terms of the first pairs, as far as those are as `before`, stay in place."""
@@ -154,28 +156,26 @@ class _Search:
         self, eta: np.ndarray, residual: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """One step: coefficients, the fit, their squared t statistics, and the noise variance."""
-        terms = self.terms[: self.size]
+        terms, shrunk = self.terms[: self.size], self.shrunk[: self.size]
         if self.logistic:
             response, weights = working_response(eta, self.y)
             gram, moments = weighted_gram(terms.T, weights), terms @ (weights * response)
         else:
             response = eta + residual
             gram, moments = self.gram[: self.size, : self.size].copy(), terms @ response
-        penalty = np.full(self.size, self.light)
-        penalty[0] = 1e-6
-        penalty[: self.p + 1][self.shrunk] = self.ridge
+        penalty = np.where(shrunk, self.ridge, self.light[: self.size])
         gram.ravel()[:: self.size + 1] += penalty  # It makes any design's Gram matrix invertible.
         root = inverse_factor(gram)
-        beta, variance = (root @ moments) @ root, np.einsum("ij,ij->j", root, root)
+        beta, variance = (root @ moments) @ root, np.vecdot(root.T, root.T)
         eta, learned, noise = beta @ terms, np.maximum(1 - penalty * variance, 1e-12), 1.0
         if not self.logistic:
             errors = response - eta
             noise = max(float(errors @ errors) / max(self.n - learned.sum(), 1.0), 1e-12)
-        strength = beta**2 / (noise * variance * learned)
+        squares = beta * beta
+        strength = squares / (noise * variance * learned)
         # Clear signals leave the ridge; the evidence sets its strength for the rest.
-        self.shrunk &= strength[: self.p + 1] < 2 * math.log(self.p + 1) + 4
-        rest = self.shrunk.nonzero()[0]
-        ridge = noise * (learned[rest].sum() + 1e-9) / (beta[rest] @ beta[rest] + 1e-18)
+        shrunk &= strength < 2 * math.log(self.p + 1) + 4
+        ridge = noise * (learned.dot(shrunk) + 1e-9) / (squares.dot(shrunk) + 1e-18)
         self.ridge = min(max(float(ridge), 1.0), 100.0 * self.n)
         return beta, eta, strength, noise
 
@@ -184,18 +184,18 @@ class _Search:
         moments = (self.rough * residual.astype(np.float32)) @ self.rough.T
         gains = np.square(moments, dtype=float) * self.inverse_spread
         gains[pairs[:, 0], pairs[:, 1]] = 0
-        centred = residual - residual.sum() / self.n
-        variance = max(centred @ centred / self.n, 1e-12)
+        variance = max(residual.dot(residual) / self.n - (residual.sum() / self.n) ** 2, 1e-12)
         # A pair must beat the best of its rivals by chance. Few pairs join two active columns.
-        active = ~self.shrunk[1:]
+        active = ~self.shrunk[1 : self.p + 1]
         active[pairs] = True
         bar, low_bar = _bar(self.p), _bar(int(np.count_nonzero(active)))
-        kept = pairs[strength > 0.8 * low_bar]
-        first, second = np.divmod(np.flatnonzero(gains > low_bar * variance), self.p)
-        score = gains[first, second] / np.where(active[first] & active[second], low_bar, bar)
+        kept = pairs.compress(strength > 0.8 * low_bar, axis=0)
+        (strong,) = (gains.ravel() > low_bar * variance).nonzero()
+        first, second = np.divmod(strong, self.p)
+        score = gains.take(strong) / np.where(active[first] & active[second], low_bar, bar)
         room = min(_MOST_ADDED, self.most_pairs - len(kept), np.count_nonzero(score > variance))
-        if len(kept) == len(pairs) and not room:
-            return pairs
+        if not room:
+            return pairs if len(kept) == len(pairs) else kept
         best = (-score).argsort()[:room]
         return np.concatenate([kept, np.array([first[best], second[best]]).T])
 

@@ -63,7 +63,7 @@ def choose_modifiers(z: np.ndarray, y: np.ndarray, n_trends: int) -> np.ndarray:
     usable = np.flatnonzero(varied)
     if len(usable) * n_trends <= tuning.MOST_INTERACTIONS:
         return usable
-    relevance = np.abs(standardise(y[:, None])[0][:, 0] @ standardise(z[:, usable])[0])
+    relevance = np.abs(standardise(y[:, None])[0][:, 0] @ standardise(z)[0])[usable]
     return np.sort(usable[np.argsort(-relevance)[: tuning.MOST_INTERACTIONS // max(n_trends, 3)]])
 
 

@@ -38,9 +38,13 @@ class _Modifiers:
         self.names = [data.z_names[k] for k in self.picked]
         dictionary = Dictionary(data.z[:, self.picked])
         self.terms = [(dictionary.normal_score(k),) for k in range(len(self.picked))]
-        self.centre = weights @ evaluate(self.terms, dictionary.columns) / weights.sum()
+        values = evaluate(self.terms, dictionary.columns)
+        self.centre = weights @ values / weights.sum()
+        self._own_z, self._own_values = data.z, values - self.centre
 
     def at(self, z: np.ndarray) -> np.ndarray:
+        if z is self._own_z:
+            return self._own_values
         return evaluate(self.terms, z[:, self.picked]) - self.centre
 
 

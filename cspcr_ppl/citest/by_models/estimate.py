@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from cspcr_ppl.citest.by_models.summands import Chunk, Summands
+from cspcr_ppl.citest.nodes import Nodes
 from cspcr_ppl.citest.scores import ALL_TIED
 from cspcr_ppl.citest.sensitivity import Points
 from cspcr_ppl.citest.setting import Setting
@@ -39,6 +40,7 @@ class Estimate:
     moments: Moments
     freedom: np.ndarray
     posterior: dict[str, np.ndarray]  # L n Σ, by fitted factor
+    nodes: Nodes | None  # the last chunk's, if its X is continuous
 
     def tested(self, moments: Moments) -> Moments:
         plan = self.summands.plan
@@ -136,7 +138,8 @@ def estimate(summands: Summands, n: int, reference: Data | None) -> Estimate:
     effects = posterior_effects(setting, cotangent, inner)
     by_pattern = {k: e.reshape(signs.shape[1], summands.width, -1) for k, e in effects.items()}
     posterior = {k: scale * part for k, part in _posterior_covariances(by_pattern).items()}
-    return Estimate(summands, rows, plain, gamma, scale, moments, influence.freedom, posterior)
+    freedom = influence.freedom
+    return Estimate(summands, rows, plain, gamma, scale, moments, freedom, posterior, sums.nodes)
 
 
 def _over_reference(summands: Summands, reference: Data) -> tuple[np.ndarray, np.ndarray]:
@@ -144,7 +147,7 @@ def _over_reference(summands: Summands, reference: Data) -> tuple[np.ndarray, np
     controls, terms = [], np.zeros(1)
     for chunk in summands.chunks_of(reference):
         controls.append(chunk.controls[0])
-        terms = terms + chunk.terms.sum(axis=0)
+        terms = terms + chunk.terms
     return np.concatenate(controls), terms / len(reference)
 
 
@@ -161,7 +164,8 @@ def _signs(summands: Summands) -> np.ndarray:
 def _signed(values: np.ndarray, signs: np.ndarray) -> np.ndarray:
     """Values (..., n, K) under each pattern of signs, as (patterns × K, ..., n)."""
     values = np.ascontiguousarray(np.moveaxis(values, -1, 0))
-    return np.concatenate([values * pattern for pattern in np.ascontiguousarray(signs.T)])
+    patterns = np.ascontiguousarray(signs.T).reshape(-1, *(1,) * (values.ndim - 1), len(signs))
+    return (patterns * values).reshape(-1, *values.shape[1:])
 
 
 def _posterior_covariances(effects: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -231,6 +235,7 @@ class _Sums:
         self.swapped = np.zeros(1)  # Σ w² [s, a] [s, a]ᵀ with X redrawn, less that at the real X
         self.inner = np.zeros((1, 1))  # the posterior's effects on Σ u ā
         self.terms = np.zeros((1, 1))  # the first sum of the learner's terms
+        self.nodes: Nodes | None = None
 
     def take_rows(self) -> list[np.ndarray]:
         """All rows' contrasts, features, predictions and mean controls. Pieces are then freed."""
@@ -242,12 +247,13 @@ class _Sums:
 
     def add(self, chunk: Chunk) -> None:
         setting, nodes, controls = self.setting, chunk.nodes, chunk.controls
+        self.nodes = None if len(chunk.swap_weights) else nodes
         drawn = nodes.average(chunk.node_controls) if nodes else np.zeros_like(controls[0])
         own = chunk.contrasts[0], chunk.features[0], chunk.predictions[0], drawn
         for pieces, values in zip(self.pieces, own, strict=True):
             pieces.append(values.copy())
 
-        self.terms = self.terms + np.tensordot(setting.z_weights[chunk.rows], chunk.terms, 1)
+        self.terms = self.terms + chunk.terms
 
         both = np.concatenate([chunk.scores, controls], axis=-1)
         shares = np.vstack([np.full(len(drawn), -float(len(both) > 1)), chunk.swap_weights])

@@ -83,6 +83,7 @@ def _evidence(setting: Setting, result: Estimate, reference: Data | None) -> Evi
         ),
         variance_shares=result.variance_shares(),
         counts_posterior=True,
+        nodes=result.nodes,
         backing=backing_by_models(result, reference, options.alpha),
         sensitivity=lambda: sensitivity(
             live, result.corrected, result.points(), options.alpha, summands.seed

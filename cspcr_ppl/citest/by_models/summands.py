@@ -38,7 +38,7 @@ class Chunk:
     swap_weights: np.ndarray  # (swaps, n)
     nodes: Nodes | None  # None without a control variate, or with a black-box ratio
     node_controls: np.ndarray  # a at the nodes, (D, n, 1 or K)
-    terms: np.ndarray  # φξ for the learner's terms φ, at the nodes or the row, (n, terms, K)
+    terms: np.ndarray  # Σ u φξ for the learner's terms φ, at the nodes or the rows, (terms, K)
 
     @property
     def scores(self) -> np.ndarray:
@@ -136,15 +136,13 @@ class Summands:
         if self.contrasts is not None:
             contrasts = self.contrasts.at(law, xs, data.z, rng)
         own, at_nodes = slice(n_own), contrasts[n_own:] * predictions[n_own:]
-        terms = np.empty((len(data), 0, self.width))
+        terms = np.empty((0, self.width))
         if self.extrapolates:
-            used, chances = (
-                (slice(n_own, None), nodes.weight[..., None]) if nodes else (slice(1), 1)
-            )
-            values = self.outcomes.balancing.terms(
-                data.z, regressors(data.schema, xs[used], vs[used])
-            )
-            terms = np.moveaxis(chances * values, 0, -1) @ np.moveaxis(contrasts[used], 0, 1)
+            used, chances = (slice(n_own, None), nodes.weight) if nodes else (slice(1), 1.0)
+            mass = chances * (self.setting.z_weights[rows] if is_source else np.ones(len(data)))
+            points = regressors(data.schema, xs[used], vs[used])
+            values = self.outcomes.balancing.terms(data.z, points) * mass[..., None]
+            terms = values.reshape(mass.size, -1).T @ contrasts[used].reshape(mass.size, -1)
         own_values = contrasts[own], features, predictions[own]
         return Chunk(rows, x, *own_values, swap_weights, nodes, at_nodes, terms)
 
