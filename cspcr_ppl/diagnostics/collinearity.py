@@ -1,5 +1,6 @@
 """Is there anything to test? X must vary given Z, and no column of Z may be made from X."""
 
+from functools import lru_cache
 from itertools import compress
 
 import numpy as np
@@ -22,8 +23,7 @@ def closest_column(data: Data, values: np.ndarray) -> str:
 
 def made_from_x(data: Data) -> tuple[str, str | None] | None:
     """A column of Z that is a function of X, or that is X times the second column given."""
-    # Shuffled, so that a table that is sorted by a column shows no false pattern among ties.
-    rows = np.random.default_rng(0).permutation(len(data))[:_MOST_ROWS]
+    rows = _shuffled_rows(len(data))
     x, columns, names = data.x[rows], data.z.take(rows, axis=0).T.copy(), data.z_names
     ordered = np.sort(columns)
     varied = np.count_nonzero(ordered != ordered[:, len(x) // 2, None], axis=1) >= _LEAST_ROWS
@@ -36,6 +36,12 @@ def made_from_x(data: Data) -> tuple[str, str | None] | None:
     if (pair := _product_with(x, columns[:_MOST_PAIRED].T)) is not None:
         return names[pair[0]], names[pair[1]]
     return None
+
+
+@lru_cache(maxsize=8)
+def _shuffled_rows(n: int) -> np.ndarray:
+    """So that a table that is sorted by a column shows no false pattern among ties."""
+    return np.random.default_rng(0).permutation(n)[:_MOST_ROWS].copy()
 
 
 def _function_of(x: np.ndarray, columns: np.ndarray, ordered: np.ndarray) -> int | None:

@@ -212,6 +212,8 @@ def _floor(
     Rare values of X can be missing from just the rows that would show their variance.
     """
     width = summands.width
+    if not swapped.any():
+        return np.zeros((width, width))
     combine = np.hstack([np.eye(width), -gamma[:, None] * _spread(width, n_controls)])
     shortfall = combine @ swapped @ combine.T
     if summands.plan is not None:  # each contrast is tested on its own
@@ -255,10 +257,11 @@ class _Sums:
 
         self.terms = self.terms + chunk.terms
 
-        both = np.concatenate([chunk.scores, controls], axis=-1)
-        shares = np.vstack([np.full(len(drawn), -float(len(both) > 1)), chunk.swap_weights])
-        both = (both * setting.weights[chunk.rows, None]).reshape(-1, both.shape[-1])
-        self.swapped = self.swapped + (both.T * shares.ravel()) @ both
+        if len(chunk.swap_weights):
+            both = np.concatenate([chunk.scores, controls], axis=-1)
+            shares = np.vstack([np.full(len(drawn), -1.0), chunk.swap_weights])
+            both = (both * setting.weights[chunk.rows, None]).reshape(-1, both.shape[-1])
+            self.swapped = self.swapped + (both.T * shares.ravel()) @ both
         v = setting.working.factors.get("v")
         if nodes and v is not None and v.uncertain:
             mass = nodes.weight * setting.z_weights[chunk.rows]

@@ -122,7 +122,7 @@ class Summands:
                 features += feature.observed(xs[:n_own, :, 0], data.y) / repeats
             if control == "learned":
                 # A swap keeps the row's own law of Y, as it would under the null.
-                distinct = np.r_[0, n_own : len(xs)]
+                distinct = [0, *range(n_own, len(xs))]
                 points = regressors(data.schema, xs[distinct], vs[distinct])
                 fit = self.outcomes.fits[repeat]
                 learned = fit.predict(data.z, points, fit.folds_at(rows, is_source))
