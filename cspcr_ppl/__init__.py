@@ -12,8 +12,9 @@ if _typing.TYPE_CHECKING:
     from cspcr_ppl.citest.shifted import ShiftedCITest
     from cspcr_ppl.data.data import Data
     from cspcr_ppl.diagnostics.arviz_bridge import to_arviz
-    from cspcr_ppl.models.model import CovariateModel, fit_together
+    from cspcr_ppl.models.model import CovariateModel
     from cspcr_ppl.models.ratio import log_density_ratio
+    from cspcr_ppl.models.together import fit_together
     from cspcr_ppl.results.result import Result
     from cspcr_ppl.results.screen import ScreenResult
     from cspcr_ppl.runtime.errors import (
@@ -61,7 +62,7 @@ _HOMES = {
     "Result": "results.result",
     "ScreenResult": "results.screen",
     "ShiftedCITest": "citest.shifted",
-    "fit_together": "models.model",
+    "fit_together": "models.together",
     "log_density_ratio": "models.ratio",
     "read_checkpoint": "runtime.stored_results",
     "read_table": "tables.reading",
