@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
@@ -15,6 +16,17 @@ def public_data(name):
     if not path.exists():
         pytest.skip(f"the public data file {name} is missing; docs/architecture.md has its origin")
     return path
+
+
+def report_of(result, *path):
+    """The HTML report. Its plots are drawn, but not made into pixels, which takes far longer."""
+
+    def draw(figure, *_, **__):
+        figure.set_layout_engine("none")
+        figure.draw_without_rendering()
+
+    with mock.patch("matplotlib.figure.Figure.savefig", draw):
+        return result.to_html(*path)
 
 
 ACTG = {

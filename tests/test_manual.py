@@ -4,6 +4,7 @@ import doctest
 import importlib
 import pkgutil
 import re
+import runpy
 import subprocess
 import sys
 
@@ -71,24 +72,38 @@ def test_every_script_is_listed():
     assert found == set(SCRIPTS)
 
 
-def output_of(script, arguments, folder):
-    command = [sys.executable, ROOT / "examples" / script, *arguments]
-    run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
-    return run.stdout
+# One script shows that a new process has all that it needs, and the other pins its own to a core.
+# The rest run in this process, and share its imports and its compiled models.
+IN_A_NEW_PROCESS = {"trial.py", "benchmarks/speed.py"}
+
+
+@pytest.fixture
+def output_of(tmp_path, monkeypatch, capsys):
+    def output(script, arguments):
+        command = [str(ROOT / "examples" / script), *arguments]
+        if script in IN_A_NEW_PROCESS:
+            run = subprocess.run([sys.executable, *command], capture_output=True, text=True)
+            assert run.returncode == 0, run.stderr
+            return run.stdout
+        monkeypatch.setattr(sys, "argv", command)
+        runpy.run_path(command[0], run_name="__main__")
+        return capsys.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    return output
 
 
 @pytest.mark.parametrize("script", SCRIPTS)
-def test_scripts_run_outside_the_checkout(script, tmp_path):
+def test_scripts_run_outside_the_checkout(script, output_of):
     arguments, expected = SCRIPTS[script]
-    assert expected in output_of(script, arguments, tmp_path)
+    assert expected in output_of(script, arguments)
 
 
-def test_the_trial_example_reads_a_file(tmp_path):
+def test_the_trial_example_reads_a_file(tmp_path, output_of):
     rng = np.random.default_rng(0)
     trial = pd.DataFrame(rng.normal(size=(400, 12)), columns=[*ACTG["z"], *ACTG["v"]])
     trial = trial.assign(treat=rng.integers(2, size=400), str2=rng.integers(2, size=400))
     trial.assign(cens=trial.treat + trial.cd420 > 0.5).to_csv(tmp_path / "trial.csv", index=False)
-    output = output_of("trial.py", ["trial.csv"], tmp_path)
+    output = output_of("trial.py", ["trial.csv"])
     assert "'treat' and 'cens' are related" in output
     assert "simulated" not in output

@@ -2,11 +2,10 @@
 
 import re
 import shlex
-import subprocess
-import sys
 
 import pytest
 
+from tests.cli.support import cspcr
 from tests.support import ROOT
 from tests.tutorials import STEP, agree, run
 
@@ -31,9 +30,7 @@ def test_the_tutorial_on_tables(tmp_path, monkeypatch):
 
     (command,) = re.findall(r"^```sh\ncspcr (.*?)^```", text, re.DOTALL | re.MULTILINE)
     arguments = shlex.split(command.replace("\\\n", ""))
-    done = subprocess.run(
-        [sys.executable, "-m", "cspcr_ppl", *arguments], capture_output=True, text=True
-    )
+    done = cspcr(*arguments)
     assert done.returncode == 0, done.stderr
     (summary,) = (output for output in printed if "Verdict: caution" in output)
     assert agree(summary, done.stdout), done.stdout

@@ -1,8 +1,6 @@
 """What an answer rests on, and the options that let it rest on less."""
 
 import json
-import subprocess
-import sys
 from functools import partial
 
 import numpy as np
@@ -13,6 +11,8 @@ import cspcr_ppl as cs
 from cspcr_ppl.results.sections import pathways
 from cspcr_ppl.stats.sites import spread_between
 from tests.analysis.assumed import ROLES, clinics, frail, history, keeping, table
+from tests.cli.support import cspcr
+from tests.support import report_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::cspcr_ppl.ReliabilityWarning")
 one_call = partial(cs.shifted_ci_test, rng=0)
@@ -33,7 +33,7 @@ def slope(rows, response, given=("age", "risk")):
 
 def whole(result, tmp_path):
     """The report's text, once it has been drawn and has survived being stored."""
-    result.to_html(tmp_path / "report.html")
+    report_of(result, tmp_path / "report.html")
     text = result.summary(details=True)
     assert cs.Result.from_json(result.to_json()).summary(details=True) == text
     return " ".join(text.split())
@@ -254,9 +254,7 @@ def test_the_flags(tmp_path):
         "surrogacy",
         "--json",
     ]
-    done = subprocess.run(
-        [sys.executable, "-m", "cspcr_ppl", "test", *paths, *roles], capture_output=True
-    )
+    done = cspcr("test", *paths, *roles)
     assert json.loads(done.stdout)["options"]["assume"] == "surrogacy", done.stderr
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import cspcr_ppl as cs
+from tests.support import report_of
 
 COVARIANCE = np.array([[1, 0.8], [0.8, 1]])
 
@@ -86,7 +87,7 @@ def test_families_model_columns_of_different_kinds(tmp_path):
     assert all(abs(effects[k].estimate - truth[k]) < 3 * effects[k].se for k in truth)
     assert "X ('arm' and 'dose')" in result.summary()
     assert cs.Result.from_json(result.to_json()).summary() == result.summary()
-    result.to_html(tmp_path / "report.html")
+    report_of(result, tmp_path / "report.html")
 
 
 @pytest.mark.parametrize(

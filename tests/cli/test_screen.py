@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -8,11 +6,12 @@ import pytest
 
 import cspcr_ppl as cs
 from tests.analysis import field
+from tests.cli.support import cspcr
 
 
-def cspcr(folder, *arguments):
-    command = [sys.executable, "-m", "cspcr_ppl", *arguments]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True)
+@pytest.fixture(autouse=True)
+def in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 def test_a_screen_of_one_table_by_pattern(tmp_path):
@@ -20,7 +19,6 @@ def test_a_screen_of_one_table_by_pattern(tmp_path):
     table = pd.concat([source.assign(xwave="early"), target.assign(xwave="late")])
     table.rename(columns={"x5": "=x5"}).to_csv(tmp_path / "all.csv", index=False)
     run = cspcr(
-        tmp_path,
         *("screen", "all.csv", "--population", "xwave", "--target", "late", "--x", "x*,=x5"),
         *("--y", "y", "--z", "z0,z1,z2", "--v", "v", "--out", "found.csv", "--plot", "forest.svg"),
         "--json",
@@ -45,7 +43,6 @@ def test_the_designs_flags_reach_the_test(tmp_path):
         table["z1"] = table.z1.mask(table.index % 7 == 0)
         table.to_csv(tmp_path / f"{name}.csv", index=False)
     run = cspcr(
-        tmp_path,
         *(
             "test",
             "source.csv",

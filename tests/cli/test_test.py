@@ -10,14 +10,10 @@ import pytest
 
 import cspcr_ppl as cs
 from tests.analysis.admissions import ROLES, study
+from tests.cli.support import cspcr
 from tests.support import ACTG, public_data
 
 SOURCE, TARGET = study(300)
-
-
-def cspcr(*arguments):
-    command = [sys.executable, "-m", "cspcr_ppl", "test", *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True)
 
 
 def flags(roles):
@@ -35,7 +31,8 @@ def tables(tmp_path):
 
 
 def test_json_equals_the_one_call(tables):
-    run = cspcr(*tables, *flags(ROLES), "--json")
+    command = [sys.executable, "-m", "cspcr_ppl", "test", *tables, *flags(ROLES), "--json"]
+    run = subprocess.run(command, capture_output=True, text=True)
     assert (run.returncode, run.stderr) == (0, "")
     expected = cs.shifted_ci_test(SOURCE, TARGET, **ROLES, rng=0).pvalue
     assert json.loads(run.stdout)["pvalue"] == pytest.approx(expected, rel=1e-9)
@@ -53,6 +50,7 @@ def test_one_table_with_names_that_stay_text(tmp_path):
     roles = {"x": names["treated"], "y": names["died"], "z": ["age"], "v": [names["stay"]]}
     report = tmp_path / "report.html"
     run = cspcr(
+        "test",
         tmp_path / "all.csv",
         "--population=wave",
         "--target=late",
@@ -89,7 +87,7 @@ def surrogate(z, x):
 def test_the_users_own_models(tables, tmp_path):
     (tmp_path / "mine.py").write_text(MODELS)
     roles = ROLES | {"z": ["age"], "v": ["stay"]}
-    run = cspcr(*tables, *flags(roles), "--models", tmp_path / "mine.py", "--json")
+    run = cspcr("test", *tables, *flags(roles), "--models", tmp_path / "mine.py", "--json")
     assert json.loads(run.stdout)["models"]["target"] == {"x": "treatment", "v": "surrogate"}
 
 
@@ -104,7 +102,7 @@ def test_the_users_own_models(tables, tmp_path):
     ],
 )
 def test_errors_have_no_traceback(tables, extra, message):
-    run = cspcr(*tables, *flags(ROLES), *extra)
+    run = cspcr("test", *tables, *flags(ROLES), *extra)
     assert (run.returncode, run.stdout) == (2, "")
     assert message in run.stderr and "Traceback" not in run.stderr
 
@@ -120,6 +118,7 @@ def test_actg_175_from_the_clean_and_the_raw_file():
     files = {"analysis.csv": ("population", "target"), "ACTG175.txt": ("str2", "1")}
     runs = [
         cspcr(
+            "test",
             public_data(f"actg175/{name}"),
             "--population",
             column,

@@ -11,7 +11,7 @@ import xarray as xr
 
 import cspcr_ppl as cs
 from tests.release.releases import RELEASES, columns_of, load_model, recorded
-from tests.support import ROOT
+from tests.support import ROOT, report_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::cspcr_ppl.ReliabilityWarning")
 
@@ -71,7 +71,7 @@ def test_a_stored_result_keeps_every_field(path):
 @each_result
 def test_a_stored_result_gives_its_summary_and_report(path):
     stored, result = json.loads(path.read_text()), cs.Result.from_json(path)
-    report = html.unescape(result.to_html())
+    report = html.unescape(report_of(result))
     for text in (result.summary(), result.summary(details=True), report):
         assert stored["verdict"] in text.lower()
         assert stored["columns"]["x"][0] in text

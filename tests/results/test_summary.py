@@ -10,6 +10,7 @@ from cspcr_ppl.results.sections import assumptions, effects, methods, population
 from cspcr_ppl.runtime.deferred import Deferred
 from cspcr_ppl.stats.effects import Effect
 from tests.results.cases import KINDS, case, patients, run, words
+from tests.support import report_of
 
 
 def brief(kind):
@@ -79,7 +80,7 @@ def test_a_direction_needs_a_reliable_rejection_and_an_interval_beyond_zero():
 
 def test_the_plug_in_pvalue_is_never_shown():
     result = replace(case("sign"), pvalue_plugin=0.000777)
-    assert "0.00078" not in result.summary(details=True) + result.to_html()
+    assert "0.00078" not in result.summary(details=True) + report_of(result)
     assert "0.00078" in replace(result, pvalue=0.000777).summary()
 
 

@@ -19,6 +19,7 @@ from cspcr_ppl.results.notes import NoteKind, Unused, table_note, unused_option_
 from cspcr_ppl.results.sections import answer, methods
 from cspcr_ppl.runtime.deferred import Deferred
 from tests.results.cases import KINDS, case, patients, run, words
+from tests.support import report_of
 
 CONTROLS = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202e]")
 STORED = sorted(Path(__file__).parents[1].glob("re*/**/result-*.json"))
@@ -161,7 +162,7 @@ def test_no_control_character_is_shown_for_a_result(x):
         warnings.simplefilter("always")
         result = cs.shifted_ci_test(*frames, x=names[x], **roles, rng=0)
         result = result.with_notes(after=[table_note("Sheet \x1b]0;title\x07 was read.")])
-        texts = [result.summary(), result.summary(True), result.to_html(), result._repr_html_()]
+        texts = [result.summary(), result.summary(True), report_of(result), result._repr_html_()]
     assert any(warning.category is cs.ReliabilityWarning for warning in caught)
     texts += [str(warning.message) for warning in caught]
     texts += map(repr, (result, result.diagnostics, result.diagnostics.checks, result.effects))
