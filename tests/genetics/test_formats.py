@@ -34,11 +34,16 @@ def assert_same(found, expected, *ignored):
     pd.testing.assert_frame_equal(*tables, rtol=1e-9)
 
 
+@pytest.fixture(scope="module")
+def in_memory():
+    return [(genotypes, run(genotypes, FRAME, window=8)) for genotypes in (GENOTYPES, IMPUTED)]
+
+
 @pytest.mark.parametrize("kind", ["vcf", "vcf.gz", "vcf.gzip", "bcf", "bed", "pgen", "bgen"])
-def test_every_format_gives_the_table_of_the_genotypes_in_memory(kind, tmp_path):
-    for genotypes in [GENOTYPES] if kind == "bed" else [GENOTYPES, IMPUTED]:
+def test_every_format_gives_the_table_of_the_genotypes_in_memory(kind, in_memory, tmp_path):
+    for genotypes, expected in in_memory[:1] if kind == "bed" else in_memory:
         path = write(tmp_path / f"a.{kind}", genotypes)
-        assert_same(run(path, FRAME, window=8), run(genotypes, FRAME, window=8))
+        assert_same(run(path, FRAME, window=8), expected)
 
 
 @pytest.mark.parametrize("genotypes", [GENOTYPES, IMPUTED], ids=["calls", "dosages"])

@@ -15,7 +15,7 @@ from tests.models.support import factor_of, normal_rows
 
 EFFECTS = np.array([-1.0, 0.5, 0.0, -2.0, 2.0])
 RNG = np.random.default_rng(0)
-GROUP = RNG.integers(5, size=100)
+GROUP = RNG.integers(5, size=60)  # The audit of a model compiles for as many as 64 rows anyway.
 X = RNG.normal(EFFECTS[GROUP])
 
 
@@ -92,7 +92,7 @@ def test_an_index_from_x_in_a_scan_of_sites():
 
     model = cs.CovariateModel(x=counts, v=surrogate)
     with pytest.raises(cs.ModelError, match=r"'v' fails at row 17 .*x = 6\): index 6"):
-        model.log_prob(cs.Data(x=with_code(6), z=X, v=np.zeros((100, 2))))
+        model.log_prob(cs.Data(x=with_code(6), z=X, v=np.zeros((len(X), 2))))
     with pytest.raises(cs.ModelError, match=r"'v' fails at .* size 5"):
         model.sample(z=X, rng=0)
 

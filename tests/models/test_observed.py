@@ -1,5 +1,6 @@
 """A function sees the observed values, as it does in NumPyro, or is refused."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -209,6 +210,7 @@ def with_priors_of_every_kind(z, x, v=None):
 
 
 def test_the_fit_is_the_mode_of_numpyros_own_density():
+    @jax.jit
     def potential(flat):
         params = {"start": flat[0], "levels_decentered": flat[1:]}
         return -log_density(with_priors_of_every_kind, (Z[:, None], X, V), {}, params)[0]
