@@ -10,6 +10,7 @@ import pytest
 # The tests own their process. Single precision is tested in subprocesses.
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # most of their time is compiling
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # only profilers read these
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the workers already fill the cores
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -23,7 +24,7 @@ JAXLIB = ".".join(version("jaxlib").split(".")[:2])
 os.environ.setdefault("XLA_FLAGS", XLA_FLAGS.get(JAXLIB, ""))
 
 # Traces are many small objects that live long, which the collector would go over again and again.
-gc.set_threshold(50_000, 20, 20)
+gc.set_threshold(500_000, 20, 20)
 
 
 def _share_compiler_contexts():
