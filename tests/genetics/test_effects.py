@@ -84,10 +84,16 @@ def test_estimates_equal_the_engines():
         assert found["error"][k] == pytest.approx(influence.errors[0] / spread, rel=0.06)
 
 
-@pytest.mark.parametrize("snp", [4, 12, 20, 25])
-def test_a_snp_agrees_with_the_one_call(snp):
+@pytest.fixture(scope="module")
+def large_study():
     genotypes, frame = study(source=3000, target=1500)
-    row = run(genotypes, frame).table.iloc[snp - 1]
+    return genotypes, frame, run(genotypes, frame)
+
+
+@pytest.mark.parametrize("snp", [4, 12, 20, 25])
+def test_a_snp_agrees_with_the_one_call(snp, large_study):
+    genotypes, frame, scanned = large_study
+    row = scanned.table.iloc[snp - 1]
     table = frame.join(pd.DataFrame(genotypes.calls).add_prefix("g"))
     z = [f"g{k}" for k in range(30) if k != snp - 1]
     effect = cs.shifted_ci_test(

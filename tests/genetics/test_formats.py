@@ -123,8 +123,9 @@ def test_the_shared_regions_are_part_of_x(names):
     plain = subset(GENOTYPES, CHROM="X", POS=positions)
     # PLINK 1 lists both shared regions after X.
     spelt = subset(subset(plain, CHROM=np.repeat(names, 10)), columns=np.r_[10:20, :10, 20:30])
-    assert_same(run(spelt, FRAME), run(plain, FRAME), "CHROM")
-    assert_same(run(plain, FRAME, target_genotypes=spelt), run(plain, FRAME))
+    expected = run(plain, FRAME)
+    assert_same(run(spelt, FRAME), expected, "CHROM")
+    assert_same(run(plain, FRAME, target_genotypes=spelt), expected)
 
 
 def test_chromosome_25_of_another_species_stays_apart():
@@ -136,15 +137,20 @@ def test_chromosome_25_of_another_species_stays_apart():
     assert_same(found, expected, "CHROM")
 
 
+@pytest.fixture(scope="module")
+def placed():
+    return run(GENOTYPES, FRAME)
+
+
 @pytest.mark.parametrize(
     ("chromosome", "position"), [("0", 0), ("chr0", 77), ("1", 0), ("chrUn_gl000220", 5)]
 )
-def test_unplaced_variants_are_skipped_and_change_nothing(chromosome, position):
+def test_unplaced_variants_are_skipped_and_change_nothing(chromosome, position, placed):
     extra = subset(GENOTYPES, columns=np.r_[:15, 19, 15:30])
     extra.variants.loc[15, ["CHROM", "POS", "ID"]] = chromosome, position, "lost"
     table = run(extra, FRAME).table.set_index("ID")
     assert table["REASON"]["lost"] == "no known place in the genome"
-    np.testing.assert_allclose(table["P"].drop("lost"), run(GENOTYPES, FRAME).table["P"])
+    np.testing.assert_allclose(table["P"].drop("lost"), placed.table["P"])
 
 
 def two_files(swapped, frequencies, correlation=0.0, **columns):

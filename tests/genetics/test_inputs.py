@@ -22,6 +22,11 @@ def test_extract_is_a_scan_of_those_variants_alone(tmp_path):
         assert "1 IDs in extract name no variant: 'rs0'" in result.summary()
 
 
+@pytest.fixture(scope="module")
+def every_other():
+    return run(GENOTYPES, FRAME[1::2])
+
+
 @pytest.mark.parametrize(
     ("header", "line"),
     [
@@ -34,11 +39,11 @@ def test_extract_is_a_scan_of_those_variants_alone(tmp_path):
         ("", "0 {} 0 0 1 -9"),
     ],
 )
-def test_keep_is_a_scan_of_those_people_alone(header, line, tmp_path):
+def test_keep_is_a_scan_of_those_people_alone(header, line, every_other, tmp_path):
     kept = [*IDS[::-2], IDS[1], "stranger"]
     (path := tmp_path / "list").write_text(header + "\n".join(map(line.format, kept)))
     result = run(GENOTYPES, FRAME, keep=path)
-    pd.testing.assert_frame_equal(result.table, run(GENOTYPES, FRAME[1::2]).table)
+    pd.testing.assert_frame_equal(result.table, every_other.table)
     assert result.excluded["ID"].tolist() == IDS[::2]
     assert "1 people in keep have no phenotypes: 'stranger'" in result.summary()
 

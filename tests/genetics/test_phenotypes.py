@@ -23,6 +23,11 @@ def assert_same(found, expected):
     np.testing.assert_allclose(found.table[["P", "BETA"]], expected.table[["P", "BETA"]], rtol=1e-7)
 
 
+@pytest.fixture(scope="module")
+def plain():
+    return run(GENOTYPES, FRAME)
+
+
 def named(samples, families=None):
     return genetics.Genotypes(GENOTYPES.calls, samples, GENOTYPES.variants, families=families)
 
@@ -69,13 +74,13 @@ def test_real_values_are_kept():
 
 @pytest.mark.parametrize("sep", [" ", "\t"])
 @pytest.mark.parametrize("ids", [["#FID", "IID"], ["FID", "IID"], ["#fid", "iid"], ["#IID"], []])
-def test_plinks_headers_or_none(ids, sep, tmp_path):
+def test_plinks_headers_or_none(ids, sep, plain, tmp_path):
     numbers = np.array([f"{k:04}" for k in range(450)])
     columns = dict.fromkeys(ids or ["a", "b"], numbers)
     columns |= {"PHENO1": FRAME["group"], "PHENO2": FRAME["y"].fillna(-9), "PHENO3": FRAME["v"]}
     path = save(tmp_path / "a.pheno", columns, bool(ids), "## A comment\n", sep)
     roles = {"population": "PHENO1", "target": "target", "y": "PHENO2", "v": "PHENO3"}
-    assert_same(genetics.scan(named(numbers), path, **roles), run(GENOTYPES, FRAME))
+    assert_same(genetics.scan(named(numbers), path, **roles), plain)
 
 
 def test_an_oxford_sample_file_with_a_discrete_covariate(tmp_path):
@@ -120,9 +125,9 @@ def test_a_fam_file_holds_the_trait(tmp_path):
         (named(GENOTYPES.samples, GENOTYPES.samples), {"FID": 0}),
     ],
 )
-def test_people_are_matched_by_family_and_id(genotypes, columns):
+def test_people_are_matched_by_family_and_id(genotypes, columns, plain):
     frame = FRAME.assign(**columns).sample(frac=1, random_state=0)
-    assert_same(run(genotypes, frame), run(GENOTYPES, FRAME))
+    assert_same(run(genotypes, frame), plain)
 
 
 def test_someone_of_another_family_is_not_taken_for_the_same_person():

@@ -174,9 +174,10 @@ def counts(z, x, v=None):
 
 def test_draws_follow_the_density():
     model = with_coin(counts).with_posterior(v={"effect": 0.0, "sd": 0.8})
-    seen = np.bincount(model.sample(z=np.ones(20_000), rng=0).v.astype(int).clip(0, 15))
+    n = 2**15  # Two whole chunks of rows compile one shape.
+    seen = np.bincount(model.sample(z=np.ones(n), rng=0).v.astype(int).clip(0, 15))
     chances = np.exp(v_density(model, np.ones(15), np.arange(15) % 2, np.arange(15)))
-    assert stats.chisquare(seen, 20_000 * np.r_[chances, 1 - chances.sum()]).pvalue > 1e-3
+    assert stats.chisquare(seen, n * np.r_[chances, 1 - chances.sum()]).pvalue > 1e-3
 
 
 def test_the_fit_is_that_of_the_integral():

@@ -17,6 +17,7 @@ from tests.models.support import means, parents, v_density, with_coin
 Z, X, RNG = parents(300)
 V = RNG.normal(Z + X)
 PAIR = np.c_[V, RNG.normal(2 * V)]
+FEW = slice(60)  # A model's audit compiles for as many as 64 rows anyway.
 
 
 def only_when_observed(z, x, v=None):
@@ -70,7 +71,8 @@ def held_parameter(z, x):
 )
 def test_each_style_gives_the_same_law(function):
     model = with_coin(function)
-    np.testing.assert_allclose(v_density(model, Z, X, V), stats.norm.logpdf(V, Z + X))
+    found = v_density(model, Z[FEW], X[FEW], V[FEW])
+    np.testing.assert_allclose(found, stats.norm.logpdf(V, Z + X)[FEW])
     drawn = model.sample(z=np.resize(Z, 3000), rng=0)
     assert stats.kstest(drawn.v - drawn.z[:, 0] - drawn.x, "norm").pvalue > 1e-3
 
@@ -106,7 +108,7 @@ def test_a_column_may_be_read_from_an_argument(function, order):
     data = cs.Data(x=X, z={"age": Z}, v=columns if function is columns_by_name else PAIR)
     model = with_coin(function).fit(data)
     expected = stats.norm.logpdf(PAIR, np.c_[Z + X, 2 * V]).sum(axis=1)
-    np.testing.assert_allclose(model.log_prob(data) - np.log(0.5), expected)
+    np.testing.assert_allclose(model.log_prob(data[FEW]) - np.log(0.5), expected[FEW])
     drawn = model.sample(z={"age": np.resize(Z, 3000)}, rng=0)
     early, late = drawn.v.T[:: order if function is columns_by_name else 1]
     assert stats.kstest(early - drawn.z[:, 0] - drawn.x, "norm").pvalue > 1e-3
