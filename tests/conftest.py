@@ -1,8 +1,5 @@
 import gc
 import os
-import sys
-import threading
-from functools import partial
 from importlib.metadata import version
 
 import pytest
@@ -20,29 +17,13 @@ XLA_FLAGS = {
     "0.10": "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false",
     "0.12": "--xla_cpu_parallel_codegen_split_count=1",
 }
-JAXLIB = ".".join(version("jaxlib").split(".")[:2])
-os.environ.setdefault("XLA_FLAGS", XLA_FLAGS.get(JAXLIB, ""))
+os.environ.setdefault("XLA_FLAGS", XLA_FLAGS.get(".".join(version("jaxlib").split(".")[:2]), ""))
 
 # Traces are many small objects that live long, which the collector would go over again and again.
 gc.set_threshold(500_000, 20, 20)
 
 
-def _share_compiler_contexts():
-    """JAX makes and keeps a context of a megabyte for each of some thousands of compilations."""
-    mlir, own = sys.modules["jax._src.interpreters.mlir"], threading.local()
-    make = mlir.make_ir_context
-
-    def of_this_thread():
-        if not hasattr(own, "context"):
-            own.context = make()
-        return own.context
-
-    mlir.make_ir_context = of_this_thread
-
-
 def pytest_collection_finish():
-    if JAXLIB == "0.10" and "jax" in sys.modules:  # The name is private, and was tried only there.
-        _share_compiler_contexts()
     gc.freeze()
 
 
@@ -70,18 +51,6 @@ def pytest_runtest_setup(item):
     _reseed(item, 101)
 
 
-def _on_a_large_stack(run):
-    """CPython maps and frees a block of 16 kB whenever a call crosses the end of the last one.
-
-    Tracing goes deep and does that all the time. A huge frame gets a block with room to spare.
-    """
-    run()
-
-
-_on_a_large_stack.__code__ = _on_a_large_stack.__code__.replace(co_stacksize=70_000)
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_call(item):
     _reseed(item, 102)
-    item.runtest = partial(_on_a_large_stack, item.runtest)
