@@ -16,8 +16,8 @@ from cspcr_ppl.diagnostics.sampling import clusters_of
 from cspcr_ppl.diagnostics.verdict import Check
 from cspcr_ppl.diagnostics.verdict.of_outcomes import agreement_check
 from cspcr_ppl.learners.classifier import classified_log_ratio
+from cspcr_ppl.learners.dictionary import Dictionary
 from cspcr_ppl.learners.selection import searched_regression
-from cspcr_ppl.learners.terms import Dictionary
 from cspcr_ppl.runtime.arrays import standardise
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.runtime.threads import one_thread

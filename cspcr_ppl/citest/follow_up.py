@@ -4,8 +4,8 @@ import numpy as np
 
 from cspcr_ppl.data.data import Data, cluster_numbers, from_codes
 from cspcr_ppl.diagnostics.sampling import FollowUp
+from cspcr_ppl.learners.dictionary import Dictionary
 from cspcr_ppl.learners.hazards import fit_hazards
-from cspcr_ppl.learners.terms import Dictionary
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.clusters import Clusters

@@ -14,8 +14,9 @@ from cspcr_ppl.genetics.regression import (
     LeastSquares,
     spline,
 )
+from cspcr_ppl.learners.dictionary import Dictionary
 from cspcr_ppl.learners.selection import select_logistic, select_terms
-from cspcr_ppl.learners.terms import Dictionary, evaluate
+from cspcr_ppl.learners.terms import evaluate
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.spelling import listing, quoted
 from cspcr_ppl.runtime.threads import one_thread

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cspcr_ppl.learners.terms import N_BINS, Curve, Dictionary, Term
+from cspcr_ppl.learners.dictionary import N_BINS, Dictionary
+from cspcr_ppl.learners.terms import Curve, Term
 from cspcr_ppl.runtime.arrays import pick_rows
 from cspcr_ppl.stats import tuning
 

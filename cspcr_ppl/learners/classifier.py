@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from cspcr_ppl.learners.dictionary import Dictionary
 from cspcr_ppl.learners.selection import search_rows, select_logistic
-from cspcr_ppl.learners.terms import Dictionary
 from cspcr_ppl.runtime.arrays import combine, pick_rows, side_by_side
 from cspcr_ppl.stats.logistic import shrunken_logistic
 

@@ -4,8 +4,9 @@ import itertools
 
 import numpy as np
 
+from cspcr_ppl.learners.dictionary import Dictionary
 from cspcr_ppl.learners.selection import select_terms
-from cspcr_ppl.learners.terms import Dictionary, Term, evaluate
+from cspcr_ppl.learners.terms import Term, evaluate
 from cspcr_ppl.runtime.arrays import standardise
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.survival import Cox, Exits, Hazard, relative_risk

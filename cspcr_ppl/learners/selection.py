@@ -10,9 +10,10 @@ import math
 import numpy as np
 
 from cspcr_ppl.learners.candidates import Candidate, Scan
+from cspcr_ppl.learners.dictionary import Dictionary
 from cspcr_ppl.learners.growing import Growing
 from cspcr_ppl.learners.products import Products
-from cspcr_ppl.learners.terms import Dictionary, Term, evaluate
+from cspcr_ppl.learners.terms import Term, evaluate
 from cspcr_ppl.runtime.arrays import Matrix, pick_rows, spread_rows, standardise
 from cspcr_ppl.stats import tuning
 from cspcr_ppl.stats.logistic import shrunken_logistic, working_response

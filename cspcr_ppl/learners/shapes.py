@@ -5,7 +5,8 @@ Shapes are one-sided and not centred, so that a rule such as "old and a smoker" 
 
 import numpy as np
 
-from cspcr_ppl.learners.terms import Curve, Dictionary
+from cspcr_ppl.learners.dictionary import Dictionary
+from cspcr_ppl.learners.terms import Curve
 from cspcr_ppl.runtime.arrays import pick_rows, row_chunks
 
 _CUTS = np.array([3, 7, 10, 13, 15, 17, 20, 23, 27])  # among the dictionary's: about the deciles

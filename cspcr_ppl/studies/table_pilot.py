@@ -15,8 +15,8 @@ from cspcr_ppl.analysis.table_analysis import TableAnalysis
 from cspcr_ppl.citest.shifted import Test
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.data.pair import Pair, covered_rows
+from cspcr_ppl.learners.dictionary import Dictionary
 from cspcr_ppl.learners.selection import searched_regression
-from cspcr_ppl.learners.terms import Dictionary
 from cspcr_ppl.results.result import Result
 from cspcr_ppl.runtime.errors import InputError
 from cspcr_ppl.runtime.seeds import Stream, stream

@@ -10,7 +10,7 @@ import pytest
 
 import cspcr_ppl as cs
 from cspcr_ppl.citest.by_rows import fixed_columns, specification
-from cspcr_ppl.learners.terms import Dictionary
+from cspcr_ppl.learners.dictionary import Dictionary
 from cspcr_ppl.stats import engine, tuning
 from tests.analysis import designs
 from tests.analysis.designs import coin

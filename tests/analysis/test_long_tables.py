@@ -9,7 +9,7 @@ import pytest
 import cspcr_ppl as cs
 from cspcr_ppl.citest.by_rows import pooled
 from cspcr_ppl.data import encoding, frames, pair
-from cspcr_ppl.learners import terms
+from cspcr_ppl.learners import dictionary
 from cspcr_ppl.runtime import long_matrix
 from cspcr_ppl.stats import variance
 
@@ -51,8 +51,8 @@ def test_blocks_and_single_precision_give_the_same_result(name, options, monkeyp
     double, verdict = numbers()
     count_as_long(monkeypatch)
     np.testing.assert_allclose(numbers()[0], double, atol=1e-7)
-    monkeypatch.setattr(terms, "_MOST_DOUBLE_ROWS", 0)
-    monkeypatch.setattr(terms, "_MOST_STORED_ROWS", 0)
+    monkeypatch.setattr(dictionary, "_MOST_DOUBLE_ROWS", 0)
+    monkeypatch.setattr(dictionary, "_MOST_STORED_ROWS", 0)
     single, other = numbers()
     assert single != double and other == verdict
     np.testing.assert_allclose(single, double, atol=1e-4)
@@ -76,9 +76,9 @@ def test_a_long_table_is_held_once_and_apart_from_the_users(monkeypatch):
 
 def test_two_regressions_share_a_term_until_neither_has_it():
     z = long_matrix.LongMatrix.of(np.random.default_rng(0).normal(size=(100, 2)))
-    dictionary = terms.Dictionary(z)
-    wanted = dictionary.smooth_terms([0, 1])
-    first, second = dictionary.matrix(wanted), dictionary.matrix(wanted[::-1])
+    curves = dictionary.Dictionary(z)
+    wanted = curves.smooth_terms([0, 1])
+    first, second = curves.matrix(wanted), curves.matrix(wanted[::-1])
     assert first.columns[0].values is second.columns[-1].values
     stored = weakref.ref(first.columns[0].values)
     del first, second

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from cspcr_ppl.learners.candidates import Candidate, Scan
+from cspcr_ppl.learners.dictionary import Dictionary
 from cspcr_ppl.learners.growing import Growing
-from cspcr_ppl.learners.terms import Curve, Dictionary, evaluate
+from cspcr_ppl.learners.terms import Curve, evaluate
 
 
 def literal(given, weights, responses, values, bars):

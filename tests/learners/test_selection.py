@@ -5,8 +5,9 @@ import pytest
 from scipy import special
 
 from cspcr_ppl.learners.classifier import classified_log_ratio
+from cspcr_ppl.learners.dictionary import Dictionary
 from cspcr_ppl.learners.selection import select_logistic, select_terms
-from cspcr_ppl.learners.terms import Dictionary, evaluate, from_table, to_table
+from cspcr_ppl.learners.terms import evaluate, from_table, to_table
 from cspcr_ppl.learners.thresholds import sharpened_score
 from cspcr_ppl.stats.projection import Projection
 

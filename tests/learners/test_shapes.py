@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from cspcr_ppl.learners.dictionary import Dictionary
 from cspcr_ppl.learners.shapes import Shapes
-from cspcr_ppl.learners.terms import Dictionary
 
 
 def table(rng, n=600):

@@ -9,8 +9,8 @@ from cspcr_ppl.citest.nodes import draw_nodes, regressors
 from cspcr_ppl.data.data import Data
 from cspcr_ppl.diagnostics.pathways import Backing
 from cspcr_ppl.diagnostics.sampling import clusters_of
+from cspcr_ppl.learners.dictionary import Dictionary
 from cspcr_ppl.learners.selection import searched_regression
-from cspcr_ppl.learners.terms import Dictionary
 from cspcr_ppl.runtime.arrays import row_chunks, spread_rows
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.stats.clusters import Sample

@@ -7,7 +7,8 @@ import numpy as np
 from cspcr_ppl.citest.naming import trend_names, trend_values
 from cspcr_ppl.citest.scores import count_below
 from cspcr_ppl.citest.setting import Setting
-from cspcr_ppl.learners.terms import Dictionary, evaluate
+from cspcr_ppl.learners.dictionary import Dictionary
+from cspcr_ppl.learners.terms import evaluate
 from cspcr_ppl.runtime.arrays import spread_rows
 from cspcr_ppl.runtime.seeds import Stream, stream
 from cspcr_ppl.stats import tuning

@@ -15,7 +15,7 @@ from cspcr_ppl.citest.nodes import Nodes, draw_nodes, regressors, x_nodes
 from cspcr_ppl.citest.setting import Setting, custom_log_ratio
 from cspcr_ppl.data.data import from_codes
 from cspcr_ppl.learners.classifier import classified_log_ratio
-from cspcr_ppl.learners.terms import Dictionary
+from cspcr_ppl.learners.dictionary import Dictionary
 from cspcr_ppl.models.ratio import log_ratios
 from cspcr_ppl.runtime.arrays import row_chunks, spread_rows
 from cspcr_ppl.runtime.seeds import Stream, stream

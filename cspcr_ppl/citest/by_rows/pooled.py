@@ -9,7 +9,8 @@ import pandas as pd
 
 from cspcr_ppl.citest.naming import trend_values
 from cspcr_ppl.data.data import Data, cluster_numbers, stacked
-from cspcr_ppl.learners.terms import Dictionary, Term
+from cspcr_ppl.learners.dictionary import Dictionary
+from cspcr_ppl.learners.terms import Term
 from cspcr_ppl.runtime.arrays import combine, side_by_side, spread_rows, standardise
 from cspcr_ppl.runtime.long_matrix import LONG_ROWS, LongMatrix
 from cspcr_ppl.stats import tuning

@@ -10,7 +10,8 @@ import numpy as np
 from cspcr_ppl.citest.by_rows.contrasts import Contrasts
 from cspcr_ppl.citest.by_rows.pooled import Pooled
 from cspcr_ppl.citest.by_rows.weighting import Weighting
-from cspcr_ppl.learners.terms import Term, describe, design_type
+from cspcr_ppl.learners.dictionary import design_type
+from cspcr_ppl.learners.terms import Term, describe
 from cspcr_ppl.runtime.arrays import Matrix, combine, side_by_side, standardise, widened
 from cspcr_ppl.runtime.long_matrix import LongMatrix
 from cspcr_ppl.stats import tuning

@@ -3,8 +3,9 @@
 import numpy as np
 
 from cspcr_ppl.data.data import Data, cluster_numbers
+from cspcr_ppl.learners.dictionary import Dictionary
 from cspcr_ppl.learners.selection import select_logistic, select_terms
-from cspcr_ppl.learners.terms import Dictionary, Term, evaluate
+from cspcr_ppl.learners.terms import Term, evaluate
 from cspcr_ppl.runtime.arrays import side_by_side
 from cspcr_ppl.stats.clusters import Clusters
 from cspcr_ppl.stats.likelihoods import CountLikelihood, Likelihood
