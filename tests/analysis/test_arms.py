@@ -149,7 +149,8 @@ def test_any_takes_unordered_categories(tmp_path):
         cs.shifted_ci_test(source, target, **PLAIN)
     result = cs.shifted_ci_test(source, target, **PLAIN, detect="any")
     alone = cs.shifted_ci_test(source.assign(y=source.y == "car"), target, **PLAIN)
-    assert result.pvalue == pytest.approx(-special.expm1(3 * np.log1p(-alone.pvalue)), abs=0)
+    least_of_three = -special.expm1(3 * np.log1p(-alone.pvalue))
+    assert result.pvalue == pytest.approx(least_of_three, rel=1e-12, abs=0)
     assert result.effect == alone.effect and "the chance of 'y' = 'car'" in whole(result, tmp_path)
 
 

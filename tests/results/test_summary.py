@@ -141,7 +141,8 @@ def test_a_small_pvalue_is_never_called_no_breach():
 def test_a_target_model_without_rows_is_not_called_checked():
     result, claim = case("models"), "the covariate models are right"
     fits = [fit for fit in result.diagnostics.model_fit if fit.population == "source"]
-    declared = replace(result, diagnostics=replace(result.diagnostics, model_fit=fits))
+    diagnostics = replace(result.diagnostics, fits=Deferred(lambda: fits))
+    declared = replace(result, diagnostics=diagnostics)
     assert (statuses(result)[claim], statuses(declared)[claim]) == (
         "No breach found",
         "Not checked",
