@@ -53,7 +53,7 @@ def null_runs(name):
 
 NULLS = [name for name in DESIGNS if name != "varying"]
 MISSED = {
-    "effect_elsewhere": "0.100 ± 0.017 are rejected",
+    "effect_elsewhere": "0.103 ± 0.018 are rejected",
 }
 
 
