@@ -71,7 +71,7 @@ def test_coverage_with_survey_weights():
     assert 0.92 <= runs(field.surveyed, 1000, field.surveyed_effect(0.25), effect=0.25)[1] <= 0.98
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="0.068 ± 0.008 are rejected")
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="0.072 ± 0.008 are rejected")
 def test_size_with_weights_that_depend_on_y():
     assert runs(field.surveyed, 1000, by_outcome=True)[0] <= most_by_chance(0.05, 1000)
 
