@@ -8,7 +8,7 @@ import numpy as np
 
 from cspcr_ppl.citest.by_rows.backing import backing_on_rows
 from cspcr_ppl.citest.by_rows.effects import slopes
-from cspcr_ppl.citest.by_rows.robustness import check_testable, term_facts, unexplained_x
+from cspcr_ppl.citest.by_rows.robustness import check_testable, term_facts
 from cspcr_ppl.citest.by_rows.screening import Screening
 from cspcr_ppl.citest.by_rows.statistic import RowsRun
 from cspcr_ppl.citest.checks import Facts, judge
@@ -80,7 +80,7 @@ class Candidates:
             terms=term_facts(run, richer=pvalue < _PROMISING),
             counted=source,
             derived=pvalue < _PROMISING,
-            unexplained=unexplained_x(run.spec),
+            unexplained=run.spec.on_z.unexplained,
             backing=backing_on_rows(run, self.screening.alpha),
         )
         return judge(facts)

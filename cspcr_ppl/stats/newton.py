@@ -78,13 +78,14 @@ def _descend(objective: Objective, point: np.ndarray, tolerance: float) -> Appro
             point, value = point + step, objective.value(point + step)
             continue
         for length in _LENGTHS[: 4 if convex and distance < _ENOUGH else None]:
+            reached = point + length * step  # An objective may keep its work for this very array.
             with np.errstate(all="ignore"):
-                trial = objective.value(point + length * step)
+                trial = objective.value(reached)
             if trial < value - 1e-4 * length * distance:
                 break
         else:
             return Approximation(point + step, root) if convex and distance < _ENOUGH else None
-        point, value = point + length * step, trial
+        point, value = reached, trial
     return None
 
 

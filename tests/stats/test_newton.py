@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cspcr_ppl.stats.newton import inverse_factor
+from cspcr_ppl.stats.newton import Objective, inverse_factor, laplace
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
@@ -18,3 +18,19 @@ def test_the_inverse_factor_is_numpys_and_leaves_its_matrix_alone(order):
 def test_an_indefinite_matrix_has_no_factor():
     with pytest.raises(np.linalg.LinAlgError):
         inverse_factor(np.array([[1.0, 2.0], [2.0, 1.0]]))
+
+
+def test_derivatives_are_asked_for_at_the_array_whose_value_was_last_taken():
+    valued, same = [], []
+
+    def value(point):
+        valued.append(point)
+        return float(np.cosh(point - 2).sum())
+
+    def derivatives(point):
+        same.append(point is valued[-1])
+        return np.sinh(point - 2), np.diag(np.cosh(point - 2))
+
+    mode = laplace(Objective(value, derivatives), [np.zeros(2)], "a bowl").mean
+    np.testing.assert_allclose(mode, 2)
+    assert len(same) > 2 and all(same)

@@ -15,7 +15,7 @@ from cspcr_ppl.citest.assumptions import has_x
 from cspcr_ppl.citest.by_rows.backing import backing_on_rows
 from cspcr_ppl.citest.by_rows.effects import Effects
 from cspcr_ppl.citest.by_rows.features import with_features
-from cspcr_ppl.citest.by_rows.robustness import check_testable, term_facts, unexplained_x
+from cspcr_ppl.citest.by_rows.robustness import check_testable, term_facts
 from cspcr_ppl.citest.by_rows.sites import SitePredictions, widened_effects, widened_test
 from cspcr_ppl.citest.by_rows.specification import Specification
 from cspcr_ppl.citest.by_rows.statistic import RowsRun, run_on_rows, sums_on_rows
@@ -105,7 +105,7 @@ def _describe(run: RowsRun, setting: Setting, options: Options, seed: int) -> De
         sampling=True,
         follow_up=setting.follow_up,
         derived=True,
-        unexplained=unexplained_x(spec),
+        unexplained=spec.on_z.unexplained,
         assumption=assess.assumption(setting, seed),
         backing=backing,
     )

@@ -119,6 +119,16 @@ class OnZ(Regressors):
         """The first of the contrasts."""
         return self.contrasts[:, : self.plan.n_trends].copy(order="F")
 
+    @cached_property
+    def unexplained(self) -> list[float]:
+        """For each column of X, the share of its variance in the tilted target that Z leaves."""
+        centring, x = self.centring, self.plan.trends[self.pooled.target]
+        mass, rest = centring.mass, centring.projection.residuals(x)
+        spare, columns = 1 - centring.projection.rank / len(mass), self.pooled.data.schema.x.columns
+        starts = np.cumsum([0, *(len(c.design_names) if c.nominal else 1 for c in columns[:-1])])
+        left, whole = (np.add.reduceat(mass @ part**2, starts) for part in (rest, x - mass @ x))
+        return [float(share) for share in left / np.maximum(whole, 1e-300) / spare]
+
     def keep_only_trends(self) -> None:
         """Free the other contrasts, which are computed again if anything asks for them."""
         vars(self)["trends"] = self.trends

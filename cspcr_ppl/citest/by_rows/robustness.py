@@ -22,20 +22,10 @@ _MOST_CELLS = 10_000_000
 _MOST_TERMS = 150
 
 
-def unexplained_x(spec: Specification) -> list[float]:
-    """For each column of X, the share of its variance in the tilted target that Z leaves."""
-    centring, x = spec.on_z.centring, spec.on_z.plan.trends[spec.pooled.target]
-    mass, rest = centring.mass, centring.projection.residuals(x)
-    spare, columns = 1 - centring.projection.rank / len(mass), spec.pooled.data.schema.x.columns
-    starts = np.cumsum([0, *(len(c.design_names) if c.nominal else 1 for c in columns[:-1])])
-    left, whole = (np.add.reduceat(mass @ part**2, starts) for part in (rest, x - mass @ x))
-    return [float(share) for share in left / np.maximum(whole, 1e-300) / spare]
-
-
 def check_testable(spec: Specification) -> None:
     """Refuse an X that Z determines, and a source that cannot tell X and V apart."""
     pooled = spec.pooled
-    for data, share in zip(by_x_column(pooled.data), unexplained_x(spec), strict=True):
+    for data, share in zip(by_x_column(pooled.data), spec.on_z.unexplained, strict=True):
         if not share > 1e-8:
             raise InputError(
                 f"X (column {data.schema.x.names[0]!r}) does not vary given Z: it is set by "
