@@ -44,7 +44,8 @@ def read_sheet(content: bytes, sheet: str | int | None, notes: list[str]) -> Gri
         ) from None
     check_size(rows=chosen.height, columns=chosen.width)
     rows = _rows(chosen)
-    merged = [start[0] + 1 for start, end in chosen.merged_cell_ranges or () if end[0] > start[0]]
+    ranges = chosen.merged_cell_ranges if _lists_merges(content) else None
+    merged = [start[0] + 1 for start, end in ranges or () if end[0] > start[0]]
     if merged:
         notes.append(
             f"Cells are merged across rows, first on line {min(merged)}. "
@@ -80,14 +81,24 @@ def _as_text(cell: object) -> str:
     return repr(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
 
 
+def _lists_merges(content: bytes) -> bool:
+    """Calamine finds merged cells in every kind of workbook but OpenDocument's."""
+    zipped = content.startswith(b"PK")
+    return not zipped or "content.xml" not in zipfile.ZipFile(io.BytesIO(content)).namelist()
+
+
 def _load(workbook: Any, content: bytes, name: str) -> Any:
     """A sheet is loaded as a full rectangle, so one far-off value could exhaust the memory."""
+    import python_calamine
+
     if content.startswith(b"PK"):
         archive = zipfile.ZipFile(io.BytesIO(content))
         if member := _sheet_members(archive).get(name):
             with archive.open(member) as stream:
                 _check_extent(stream, name)
-    return workbook.get_sheet_by_name(name)
+    if not hasattr(python_calamine, "MergedCellsNotLoaded"):
+        return workbook.get_sheet_by_name(name)  # Before 0.12, it loads merged cells unasked.
+    return workbook.get_sheet_by_name(name, load_merged_cells=_lists_merges(content))
 
 
 def _sheet_members(archive: zipfile.ZipFile) -> dict[str, str]:

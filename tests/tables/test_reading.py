@@ -294,6 +294,31 @@ def test_workbook(tmp_path):
         read_table(path, sheet="Other")
 
 
+def test_cells_merged_across_rows_are_noted(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["x", "y"], [1, 2], [3, 4], [None, 6]):
+        book.active.append(row)
+    book.active.merge_cells("A3:A4")
+    book.save(path := tmp_path / "book.xlsx")
+    frame = read_table(path)
+    np.testing.assert_array_equal(frame["x"], [1, 3, np.nan])
+    assert "merged across rows, first on line 3" in notes(frame)
+
+
+@pytest.mark.filterwarnings("error")
+def test_opendocument_workbook(tmp_path):
+    cell = '<table:table-cell office:value-type="string" office:string-value="{}"/>'
+    rows = "".join(
+        f"<table:table-row>{''.join(map(cell.format, row))}</table:table-row>"
+        for row in (["x", "y"], [1, 2], [3, 4])
+    )
+    with zipfile.ZipFile(path := tmp_path / "book.ods", "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        book.writestr("content.xml", f'<table:table table:name="Data">{rows}</table:table>')
+    assert read_table(path).to_dict("list") == {"x": [1, 3], "y": [2, 4]}
+
+
 def test_only_the_values_of_the_sheet_that_is_read_count_towards_the_limits(tmp_path):
     book = openpyxl.Workbook()
     for row in (["x", "y"], [1, 2], [3, 4]):
